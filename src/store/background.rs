@@ -12,6 +12,8 @@ use super::{Core, Error, Store};
 
 /// The pause between turns, unless a writer asks for one sooner.
 const TURN_INTERVAL: Duration = Duration::from_secs(1);
+/// The further pause after a failed compaction, which has most often wasted a whole file's work.
+const COMPACTION_BACKOFF: Duration = Duration::from_mins(5);
 /// A fault that lasts is logged this often, and not at every turn.
 const REPEAT_LOG_INTERVAL: Duration = Duration::from_mins(1);
 
@@ -75,23 +77,37 @@ pub struct Background {
     threads: Mutex<Vec<(Arc<Core>, JoinHandle<()>)>>,
 }
 
-/// A thread's name, its turn, and whether writers may hurry it.
-type Job = (&'static str, fn(&Store) -> Result<(), Error>, bool);
+/// What one thread does.
+#[derive(Clone, Copy)]
+struct Job {
+    name: &'static str,
+    turn: fn(&Store) -> Result<(), Error>,
+    /// Whether writers may cut its pause short.
+    may_hurry: bool,
+    /// How much longer it pauses after a failure.
+    backoff: Duration,
+}
+
+impl Job {
+    fn new(name: &'static str, turn: fn(&Store) -> Result<(), Error>) -> Self {
+        Self { name, turn, may_hurry: false, backoff: Duration::ZERO }
+    }
+}
 
 impl Background {
     pub fn start(&self, core: &Arc<Core>) -> Result<(), Error> {
-        let mut jobs: Vec<Job> = vec![
-            ("engine", |store| Ok(store.core.turn()?), true),
-            ("registry", |store| Ok(store.core.registry.maintain()?), false),
-            ("compaction", |store| Ok(store.core.compact_if_due()?), false),
+        let mut jobs = vec![
+            Job { may_hurry: true, ..Job::new("engine", |store| Ok(store.core.turn()?)) },
+            Job::new("registry", |store| Ok(store.core.registry.maintain()?)),
+            Job { backoff: COMPACTION_BACKOFF, ..Job::new("compaction", |store| Ok(store.core.compact_if_due()?)) },
         ];
         if core.detector.is_some() {
-            jobs.push(("anomaly", |store| store.core.detector.iter().try_for_each(|own| own.turn(store)), false));
+            jobs.push(Job::new("anomaly", |store| store.core.detector.iter().try_for_each(|own| own.turn(store))));
         }
         for job in jobs {
             // A second door to the same data, which owns no threads.
             let own = Store { background: Self::default(), core: core.clone() };
-            let thread = std::thread::Builder::new().name(job.0.into()).spawn(move || run(&own, job));
+            let thread = std::thread::Builder::new().name(job.name.into()).spawn(move || run(&own, job));
             let thread = thread.map_err(|error| Error::unavailable(format!("cannot start a thread: {error}")))?;
             self.threads.lock().push((core.clone(), thread));
         }
@@ -115,7 +131,7 @@ impl Drop for Background {
     }
 }
 
-fn run(store: &Store, (name, turn, may_hurry): Job) {
+fn run(store: &Store, Job { name, turn, may_hurry, backoff }: Job) {
     let mut failure_logged: Option<Instant> = None;
     // After a failure the full pause is kept, or writers would have a broken disk tried in a tight loop.
     while store.core.signals.pause(may_hurry && failure_logged.is_none()) {
@@ -134,5 +150,6 @@ fn run(store: &Store, (name, turn, may_hurry): Job) {
             tracing::error!("{name} upkeep failed, and will be tried again: {failure}");
             failure_logged = Some(Instant::now());
         }
+        store.core.signals.rest(backoff);
     }
 }

@@ -9,14 +9,12 @@ use parking_lot::Mutex;
 
 use super::{Core, Error, Store};
 use crate::engine::{Caretaker, FilterSet, Swap};
-use crate::model::{MINUTE_MS, SeriesId, TimeRange};
+use crate::model::{SeriesId, TimeRange};
 use crate::system::{Result, StorageError};
 
 /// In the background it works for this long, and then rests three times as long: a quarter of a core.
 const STINT: Duration = Duration::from_millis(20);
 const REST_FACTOR: u32 = 3;
-/// A failure has most often wasted a whole file's work.
-const RETRY_MS: i64 = 5 * MINUTE_MS;
 /// How many series are checked for samples between two looks at whether the store is closing: milliseconds' worth.
 const SERIES_PER_LOOK: usize = 1024;
 
@@ -32,8 +30,6 @@ pub struct Compactor {
 struct State {
     /// The series that may have lost their last samples.
     emptied: Vec<SeriesId>,
-    /// When the last try failed, and why.
-    failure: Option<(i64, StorageError)>,
 }
 
 /// One run of compactions.
@@ -41,7 +37,6 @@ struct Run<'a> {
     core: &'a Core,
     /// When the throttle last let it go on.
     rested: Cell<Instant>,
-    emptied: Cell<Vec<SeriesId>>,
 }
 
 impl Caretaker for Run<'_> {
@@ -68,11 +63,6 @@ impl Caretaker for Run<'_> {
         let state = &mut *self.core.maintenance.lock();
         swap(&mut || self.core.secure(state))
     }
-
-    fn emptied(&self, mut series: Vec<SeriesId>) {
-        series.append(&mut self.emptied.take());
-        self.emptied.set(series);
-    }
 }
 
 impl Store {
@@ -93,15 +83,8 @@ impl Store {
 impl Core {
     /// One turn in the background.
     pub(super) fn compact_if_due(&self) -> Result<()> {
-        let (state, now_ms) = (&mut *self.compactor.state.lock(), self.clock.now_ms());
-        if let Some((failed_ms, error)) = &state.failure
-            && now_ms.abs_diff(*failed_ms) < RETRY_MS as u64
-        {
-            return Err(error.clone());
-        }
-        let result = self.compact_due(state).and_then(|_| self.remove_emptied(state));
-        state.failure = result.clone().err().map(|error| (now_ms, error));
-        result
+        let state = &mut *self.compactor.state.lock();
+        self.compact_due(state).and_then(|_| self.remove_emptied(state).inspect_err(count_failure))
     }
 
     fn compact_all(&self, state: &mut State) -> Result<()> {
@@ -113,34 +96,28 @@ impl Core {
             self.engine.open_all_to_compaction()?;
         }
         let damage = self.compact_due(state)?;
-        state.failure = None;
         // A crash may have come between an earlier compaction and its removals.
         state.emptied = self.registry.ids()?;
-        self.remove_emptied(state)?;
+        self.remove_emptied(state).inspect_err(count_failure)?;
         damage
     }
 
     /// The inner error is the last damage that kept a file from being compacted.
     fn compact_due(&self, state: &mut State) -> Result<Result<()>> {
-        let run = Run { core: self, rested: Cell::new(Instant::now()), emptied: Cell::default() };
+        let run = Run { core: self, rested: Cell::new(Instant::now()) };
         let mut damage = Ok(());
-        loop {
-            let result = self.engine.compact(&run);
-            state.emptied.append(&mut run.emptied.take());
-            match result {
-                Ok(true) => {}
-                Ok(false) => return Ok(damage),
+        while run.goes_on() {
+            match self.engine.compact(&run).inspect_err(count_failure) {
+                Ok(Some(emptied)) => state.emptied.extend(emptied),
+                Ok(None) => break,
                 Err(error) if error.is_damage() => {
                     tracing::warn!("{error}; the datafile that needs it is not compacted");
-                    metrics::counter!("promtier_compaction_failures_total").increment(1);
                     damage = Err(error);
                 }
-                Err(error) => {
-                    metrics::counter!("promtier_compaction_failures_total").increment(1);
-                    return Err(error);
-                }
+                Err(error) => return Err(error),
             }
         }
+        Ok(damage)
     }
 
     fn remove_emptied(&self, state: &mut State) -> Result<()> {
@@ -161,4 +138,8 @@ impl Core {
         state.emptied = Vec::new();
         Ok(())
     }
+}
+
+fn count_failure(_: &StorageError) {
+    metrics::counter!("promtier_compaction_failures_total").increment(1);
 }

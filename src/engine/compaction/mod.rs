@@ -41,8 +41,6 @@ pub trait Caretaker {
     fn filters_in(&self, range: TimeRange) -> Result<HashMap<SeriesId, FilterSet>>;
     /// Runs `swap` while nothing else changes the files.
     fn alone(&self, swap: &Swap<'_>) -> Result<()>;
-    /// These series may now have no samples at all.
-    fn emptied(&self, series: Vec<SeriesId>);
 }
 
 impl Engine {
@@ -55,12 +53,13 @@ impl Engine {
         })
     }
 
-    /// Does one compaction, for one caller at a time. False if none is due.
+    /// Does one compaction, for one caller at a time. Returns the series that may now have no samples at all, or
+    /// `None` if no compaction is due.
     ///
     /// One that meets damage fails, as it would hide the hole, and is not tried again by itself.
-    pub fn compact(&self, caretaker: &dyn Caretaker) -> Result<bool> {
+    pub fn compact(&self, caretaker: &dyn Caretaker) -> Result<Option<Vec<SeriesId>>> {
         if self.backfill_from().is_some() {
-            return Ok(false);
+            return Ok(None);
         }
         let present_ms = self.present_ms();
         for (number, tier) in self.tiers.iter().enumerate() {
@@ -70,20 +69,20 @@ impl Engine {
                 && let Some(room_bytes) = caretaker.spare_bytes().checked_sub(job.inputs.disk_bytes())
             {
                 job.full_bytes = job.full_bytes.min(room_bytes);
-                return self.run(job, caretaker).map(|()| caretaker.goes_on());
+                return self.run(job, caretaker).map(Some);
             }
         }
-        Ok(false)
+        Ok(None)
     }
 
-    fn run(&self, job: Job, caretaker: &dyn Caretaker) -> Result<()> {
+    fn run(&self, job: Job, caretaker: &dyn Caretaker) -> Result<Vec<SeriesId>> {
         let (tier, started) = (&self.tiers[job.tier], Instant::now());
         let rewritten = self.rewrite(&job, caretaker).inspect_err(|error| {
             if error.is_damage() {
                 tier.give_up(&job);
             }
         });
-        let Some(Rewritten { draft, filter_floors, emptied }) = rewritten? else { return Ok(()) };
+        let Some(Rewritten { draft, filter_floors, emptied }) = rewritten? else { return Ok(Vec::new()) };
         caretaker.alone(&|secure| {
             // As in rotation: all that the rollups need from the samples that go must be durable first.
             if let Some(&floor_ms) = filter_floors.values().max() {
@@ -92,13 +91,12 @@ impl Engine {
             }
             tier.swap(&job, &draft, &filter_floors)
         })?;
-        caretaker.emptied(emptied);
         let label = [("tier", job.tier.to_string())];
         metrics::counter!("promtier_compactions_total", &label).increment(1);
         metrics::counter!("promtier_compaction_read_bytes_total", &label).increment(job.inputs.data_bytes());
         metrics::counter!("promtier_compaction_written_bytes_total", &label).increment(draft.size());
         metrics::histogram!("promtier_compaction_duration_seconds").record(started.elapsed());
-        Ok(())
+        Ok(emptied)
     }
 
     /// `None` if it was stopped, or there is nothing to do after all.

@@ -142,6 +142,4 @@ impl Caretaker for Meddler<'_> {
         let state = &mut *self.core.maintenance.lock();
         swap(&mut || self.core.secure(state))
     }
-
-    fn emptied(&self, _: Vec<SeriesId>) {}
 }
