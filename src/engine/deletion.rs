@@ -40,6 +40,11 @@ impl Deletion {
         Self { series, range }
     }
 
+    /// Rising, each once.
+    pub fn series(&self) -> &[SeriesId] {
+        &self.series
+    }
+
     /// The one that was under way when the folder was last open.
     pub(super) fn load(root: &Folder) -> Result<Option<Self>> {
         let file = match root.open(NAME) {

@@ -27,10 +27,11 @@ impl Store {
                 self.select_with_companions(matchers, range, &Budget::default())?.iter().map(|series| series.id),
             );
         }
-        ids.sort_unstable();
+        let deletion = Deletion::new(ids, range);
+        let ids = deletion.series().to_vec();
         if !ids.is_empty() {
             let state = &mut *core.maintenance.lock();
-            core.engine.delete(Deletion::new(ids.clone(), range), || core.secure(state))?;
+            core.engine.delete(deletion, || core.secure(state))?;
         }
         Ok(ids)
     }

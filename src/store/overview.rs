@@ -27,7 +27,7 @@ impl Store {
     pub(crate) fn overview(&self) -> Overview {
         let (core, tiers) = (&self.core, self.core.engine.tier_states());
         let range = tiers.iter().fold(TimeRange::EMPTY, |range, tier| range.hull(tier.range));
-        let present_ms = core.clock.now_ms().min(range.last_ms().unwrap_or(i64::MAX));
+        let present_ms = core.engine.present_ms();
         let (index, log) = (core.registry.stats(), core.wal.size());
         Overview {
             tiers,
