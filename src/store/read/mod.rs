@@ -4,20 +4,20 @@
 
 mod blocks;
 mod cursor;
+mod guess;
 mod lookups;
 mod outline;
 mod planner;
 mod queue;
-mod replica;
 mod stand_ins;
 mod tiers;
 
+pub use guess::{Guess, Shape};
 pub use lookups::{Census, Lookup, Topic};
 pub use outline::Outline;
 #[cfg(test)]
 pub use planner::Aggregate;
 pub use planner::{Piece, Planner};
-pub use replica::{Guess, Shape};
 pub use stand_ins::Fill;
 
 use super::{Budget, Core, Error, Store, companions};

@@ -10,8 +10,8 @@ use std::sync::Arc;
 
 use super::Series;
 use super::blocks::Blocks;
+use super::guess::Guess;
 use super::queue::Queue;
-use super::replica::Guess;
 use crate::engine::Points;
 use crate::model::{Bucket, Samples, Step, TimeRange};
 use crate::store::{Error, Store};
