@@ -163,7 +163,7 @@ impl Store {
             wal,
             engine,
             replicas: Replicas::open(&ledgers, options, clock.now_ms())?,
-            exemplars: Ledger::open(ledgers.clone(), Exemplars::new(options.exemplar_store_bytes))?,
+            exemplars: Ledger::open(ledgers.clone(), Exemplars::new(options.exemplar_store_bytes as usize))?,
             metadata: Ledger::open(ledgers, Families::default())?,
             detector,
             skip_damaged: options.skip_damaged,

@@ -38,7 +38,7 @@ pub struct Options {
     /// How far a standby's samples must be past those of the stored replica for it to take over.
     pub ha_failover_timeout: Duration,
     /// The room for exemplars. Those that arrived first make way for new ones.
-    pub exemplar_store_bytes: usize,
+    pub exemplar_store_bytes: u64,
     /// The least room for pages that queries have read. The caches grow past it with the number of active series.
     pub page_cache_bytes: u64,
     /// Whether reads of samples answer around a damaged extent instead of failing.
