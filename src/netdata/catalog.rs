@@ -252,7 +252,7 @@ pub fn info(source: &Source<'_>, _: Args<'_>) -> Result<Answer> {
         "alarms": { "normal": 0, "warning": 0, "critical": 0 },
         "os_name": std::env::consts::OS,
         "architecture": std::env::consts::ARCH,
-        "cores_total": std::thread::available_parallelism().map_or(1, usize::from).to_string(),
+        "cores_total": crate::system::cores().to_string(),
         "ram_total": (u128::from(system.totalram) * u128::from(system.mem_unit)).to_string(),
         "host_labels": {},
         "collectors": [{ "plugin": "prometheus", "module": "remote_write" }],

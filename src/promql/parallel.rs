@@ -21,7 +21,7 @@ struct Helpers {
 
 /// `None` on one core, or if no thread can be started.
 static HELPERS: LazyLock<Option<Helpers>> = LazyLock::new(|| {
-    let count = Some(std::thread::available_parallelism().ok()?.get() - 1).filter(|&count| count > 0)?;
+    let count = Some(crate::system::cores() - 1).filter(|&count| count > 0)?;
     let pool = ThreadPoolBuilder::new()
         .num_threads(count)
         .stack_size(STACK_BYTES)

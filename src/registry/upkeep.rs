@@ -18,7 +18,7 @@ use super::segment::{self, Segment, Tally};
 use super::state::Frozen;
 use super::{Registry, SERIES_PER_LOCK, log, merge};
 use crate::model::{HOUR_MS, MINUTE_MS, SeriesId};
-use crate::system::Result;
+use crate::system::{Result, has_passed};
 
 /// Recents are scanned by every select, so even a few are frozen after this long.
 const FREEZE_INTERVAL_MS: i64 = 5 * MINUTE_MS;
@@ -58,9 +58,8 @@ fn holds_at_least(recents: &Recents, entries: usize) -> bool {
     recents.entries.len() >= entries || recents.logged_bytes >= entries * LOG_BYTES_PER_ENTRY
 }
 
-/// Whether the clock is an interval away from `last_ms`, in either direction.
 fn is_due(last_ms: &AtomicI64, now_ms: i64, interval_ms: i64) -> bool {
-    now_ms.abs_diff(last_ms.load(Ordering::Relaxed)) >= interval_ms as u64
+    has_passed(last_ms.load(Ordering::Relaxed), now_ms, interval_ms)
 }
 
 impl Registry {
@@ -83,7 +82,7 @@ impl Registry {
             |segment, horizon| {
                 segment.summary.series <= self.limits.max_recent_entries
                     || segment.summary.hours.last < horizon
-                    || now_ms.abs_diff(segment.opened_ms) >= PURGE_INTERVAL_MS as u64
+                    || has_passed(segment.opened_ms, now_ms, PURGE_INTERVAL_MS)
             },
         )
     }

@@ -15,6 +15,7 @@ mod gate;
 mod gzip;
 mod page;
 mod params;
+mod query;
 mod reply;
 mod routes;
 mod telemetry;
@@ -70,7 +71,7 @@ pub struct Limits {
 pub fn serve(config: Config) -> Result<(), String> {
     let open_files = raise_open_file_limit();
     // Reactors have little to do, and each one more means more wake-ups for the same requests.
-    let reactors = std::thread::available_parallelism().map_or(1, usize::from).div_ceil(4);
+    let reactors = crate::system::cores().div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(reactors)
         .thread_stack_size(crate::promql::STACK_BYTES)

@@ -1,11 +1,9 @@
 //! When pages are flushed, checkpoints written and files dropped, and when writers must wait for that.
 
-use std::num::NonZero;
-
 use super::Core;
 use crate::engine::SWEEP_INTERVAL_MS;
 use crate::model::MINUTE_MS;
-use crate::system::Result;
+use crate::system::{Result, cores, has_passed};
 
 /// The backlog at which writers wait: this much, or this much for each active series, which is a page apiece.
 const MIN_BACKLOG_LIMIT: usize = 64 << 20;
@@ -93,9 +91,7 @@ impl Core {
 
     fn flush_if_due(&self, state: &mut Maintenance) -> Result<()> {
         let (now_ms, pressure) = (self.clock.now_ms(), self.flush_pressure());
-        // A clock that is set back counts like one that has moved on.
-        let has_passed = |since_ms: i64, wait_ms: i64| now_ms.abs_diff(since_ms) >= wait_ms as u64;
-        let sweeps = has_passed(state.last_sweep_ms, SWEEP_INTERVAL_MS);
+        let sweeps = has_passed(state.last_sweep_ms, now_ms, SWEEP_INTERVAL_MS);
         if sweeps {
             state.last_sweep_ms = now_ms;
             self.engine.release_idle();
@@ -103,7 +99,7 @@ impl Core {
             let _no_writes = self.accepting.write();
             self.registry.expire(self.engine.oldest_ms().min(now_ms));
         }
-        if sweeps || pressure > Pressure::None || has_passed(state.clean_ms, DIRTY_WAIT_MS) {
+        if sweeps || pressure > Pressure::None || has_passed(state.clean_ms, now_ms, DIRTY_WAIT_MS) {
             self.flush_queued(state, if pressure >= Pressure::High { cores() } else { 1 })?;
             state.clean_ms = now_ms;
         } else if self.engine.backlog() == 0 {
@@ -165,8 +161,4 @@ impl Core {
         self.wal.commit_all()?;
         if state.replayed || self.wal.size().segment_bytes > 0 { self.checkpoint(state) } else { Ok(()) }
     }
-}
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, NonZero::get)
 }

@@ -12,6 +12,7 @@ use super::Store;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{HOUR_MS, Labels, MINUTE_MS, Metadata, MetricType, SentMetadata, labels};
 use crate::system::format::FileKind;
+use crate::system::has_passed;
 use crate::system::ledger::{Contents, Dump, Ledger};
 
 /// About 100,000 usual descriptions. A large Kubernetes cluster has a tenth of that.
@@ -89,7 +90,7 @@ impl Families {
     fn touch(&self, sent: &SentMetadata<'_>, now_ms: i64) -> bool {
         let entry = self.by_name.get(sent.family).and_then(|entries| entries.iter().find(|entry| entry.is(sent)));
         // Seldom stored, so that parallel writers do not fight over the cache line.
-        if let Some(entry) = entry.filter(|entry| entry.sent_ms.load(Relaxed).abs_diff(now_ms) >= MINUTE_MS as u64) {
+        if let Some(entry) = entry.filter(|entry| has_passed(entry.sent_ms.load(Relaxed), now_ms, MINUTE_MS)) {
             entry.sent_ms.store(now_ms, Relaxed);
         }
         entry.is_some()

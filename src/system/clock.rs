@@ -8,6 +8,12 @@ pub trait Clock: Send + Sync {
     fn now_ms(&self) -> i64;
 }
 
+/// Whether `wait_ms` lie between two readings of a clock. One that is set back counts like one that has moved on, so
+/// that no periodic work waits for it to catch up.
+pub fn has_passed(since_ms: i64, now_ms: i64, wait_ms: i64) -> bool {
+    now_ms.abs_diff(since_ms) >= wait_ms.unsigned_abs()
+}
+
 pub struct SystemClock;
 
 impl Clock for SystemClock {

@@ -22,7 +22,7 @@ pub mod text_file;
 pub use capture::Capture;
 #[cfg(any(test, feature = "internals"))]
 pub use clock::ManualClock;
-pub use clock::{Clock, SystemClock};
+pub use clock::{Clock, SystemClock, has_passed};
 pub use disk::{Disk, Mapped};
 pub use error::{Result, StorageError};
 pub use findings::{Findings, check_log};
@@ -30,3 +30,8 @@ pub use folder::{File, Folder};
 pub use limit::Limit;
 pub use os_disk::OsDisk;
 pub use overlay::Overlay;
+
+/// How many threads can run at once, within any limit that a container sets.
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}

@@ -5,24 +5,21 @@
 
 mod chart;
 mod largest;
-mod query;
+mod query_box;
 mod storage;
 mod words;
 
 use std::fmt::{Result, Write};
 
-use hyper::HeaderMap;
 use hyper::header::HOST;
 use hyper::http::uri::Authority;
 
 pub use self::largest::LastCount;
 use self::words::{ago, quantity};
-use super::app::App;
 use super::arrivals::Recent;
-use super::params::Params;
+use super::query::Query;
 use crate::model::{HOUR_MS, MINUTE_MS};
 use crate::netdata::markup;
-use crate::store::{Budget, Store};
 use crate::system::{Clock, SystemClock};
 
 pub const STYLE: &str = include_str!("style.css");
@@ -35,24 +32,15 @@ const SILENCE_MS: i64 = 2 * MINUTE_MS;
 /// For how long a refused write is shown.
 const REFUSAL_SHOWN_MS: i64 = HOUR_MS;
 
-pub struct Visit<'a> {
-    pub app: &'a App,
-    pub store: &'a Store,
-    pub params: &'a Params,
-    pub headers: &'a HeaderMap,
-    pub budget: &'a Budget,
-    /// The methods and path of each route.
-    pub routes: &'a [(&'a str, &'a str)],
-}
-
-pub fn render(visit: &Visit<'_>) -> String {
+/// `routes` has the methods and the path of each route.
+pub fn render(visit: &Query<'_>, routes: &[(&str, &str)]) -> String {
     let mut page = String::new();
     // Writing to a string cannot fail.
-    _ = put_page(&mut page, visit);
+    _ = put_page(&mut page, visit, routes);
     page
 }
 
-fn put_page(out: &mut String, visit: &Visit<'_>) -> Result {
+fn put_page(out: &mut String, visit: &Query<'_>, routes: &[(&str, &str)]) -> Result {
     let (overview, now_ms) = (visit.store.overview(), SystemClock.now_ms());
     let is_empty = overview.range.is_empty();
     let has_query_box = !is_empty || visit.params.get("query").is_some();
@@ -78,7 +66,7 @@ fn put_page(out: &mut String, visit: &Visit<'_>) -> Result {
     let mut storage = String::new();
     storage::put(&mut storage, visit, &overview, now_ms)?;
     if has_query_box {
-        query::put(out, visit, overview.present_ms)?;
+        query_box::put(out, visit, overview.present_ms)?;
     }
     out.push_str(&storage);
     if !is_empty {
@@ -87,7 +75,7 @@ fn put_page(out: &mut String, visit: &Visit<'_>) -> Result {
         out.push_str("</details>");
     }
     out.push_str(r#"<details id="routes"><summary>Routes</summary><table>"#);
-    for (methods, path) in visit.routes {
+    for (methods, path) in routes {
         write!(out, r#"<tr><td><code>{path}</code><td class="end">{}"#, methods.replace(", HEAD", ""))?;
     }
     out.write_str("</table></details></main></body></html>\n")
@@ -134,7 +122,7 @@ remote_read:
 }
 
 /// The URL by which the visitor has reached the server, which is the likeliest to work for a sender too.
-fn own_url(visit: &Visit<'_>) -> String {
+fn own_url(visit: &Query<'_>) -> String {
     let header = |name: &str| visit.headers.get(name)?.to_str().ok();
     let host = header(HOST.as_str()).and_then(|host| host.parse::<Authority>().ok());
     let host = host.map_or_else(|| visit.app.config.listen.to_string(), |host| host.to_string());

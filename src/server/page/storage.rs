@@ -2,14 +2,14 @@
 
 use std::fmt::{Result, Write};
 
-use super::Visit;
 use super::largest::Largest;
 use super::words::{self, count, size, span};
 use crate::model::duration;
 use crate::netdata::markup;
-use crate::store::{Lookup, Overview, TierState};
+use crate::server::query::Query;
+use crate::store::{Overview, TierState};
 
-pub fn put(out: &mut String, visit: &Visit<'_>, overview: &Overview, now_ms: i64) -> Result {
+pub fn put(out: &mut String, visit: &Query<'_>, overview: &Overview, now_ms: i64) -> Result {
     out.push_str(r#"<div class="pair"><section id="tiers"><h2>Tiers</h2><table>"#);
     out.push_str(r#"<tr><th>Tier<th>Reach<th class="end">Retention<th class="end">On disk"#);
     overview.tiers.iter().try_for_each(|tier| put_tier(out, tier))?;
@@ -20,8 +20,7 @@ pub fn put(out: &mut String, visit: &Visit<'_>, overview: &Overview, now_ms: i64
     out.push_str("</table></section>");
     if !overview.range.is_empty() {
         out.push_str(r#"<section id="largest"><h2>Largest metrics</h2>"#);
-        let max_memory_bytes = visit.app.config.limits.query_memory_bytes;
-        let lookup = Lookup { selectors: &[], range: overview.recent, budget: visit.budget, max_memory_bytes };
+        let lookup = visit.lookup(&[], overview.recent);
         match visit.app.largest_metrics.get(now_ms, || Largest::count(visit.store, lookup)) {
             Ok(largest) => put_largest(out, visit, &largest)?,
             Err(error) => write!(out, r#"<p class="error">{}</p>"#, markup(&error.to_string()))?,
@@ -48,7 +47,7 @@ fn put_tier(out: &mut String, tier: &TierState) -> Result {
     options.quota_bytes.map_or(Ok(()), |quota| write!(out, "<small>of {}</small>", size(quota)))
 }
 
-fn put_largest(out: &mut String, visit: &Visit<'_>, largest: &Largest) -> Result {
+fn put_largest(out: &mut String, visit: &Query<'_>, largest: &Largest) -> Result {
     let most = largest.first.first().map_or(1, |&(_, series)| series);
     out.push_str("<table>");
     for (name, series) in &largest.first {

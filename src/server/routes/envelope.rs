@@ -7,10 +7,11 @@ use hyper::StatusCode;
 use hyper::header::{HeaderValue, RETRY_AFTER};
 
 use super::Call;
-use super::querying::{self, Query, Whole};
+use super::querying::{self, Whole};
 use crate::model::{duration, json};
 use crate::server::app::App;
 use crate::server::params::Params;
+use crate::server::query::Query;
 use crate::server::reply::{self, Body, Refusal, Response};
 use crate::store::{Error, ErrorKind};
 

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use hyper::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, HOST, HeaderValue, REFERRER_POLICY};
 
-use super::querying::{self, Query};
-use super::{Call, ROUTES};
+use super::{Call, ROUTES, querying};
 use crate::server::app::App;
-use crate::server::page::{self, Visit};
+use crate::server::page;
 use crate::server::reply::{self, Body, Refusal, Response};
 
 pub async fn page(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
@@ -15,9 +14,9 @@ pub async fn page(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> 
     if let Some(host) = call.head.uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()) {
         call.head.headers.insert(HOST, host);
     }
-    querying::run(app, call, |&Query { app, store, params, headers, budget }| {
+    querying::run(app, call, |query| {
         let routes = Vec::from_iter(ROUTES.iter().map(|route| (route.methods, route.path)));
-        let html = page::render(&Visit { app, store, params, headers, budget, routes: &routes });
+        let html = page::render(query, &routes);
         let mut response = reply::typed("text/html; charset=utf-8", html.into_bytes());
         let policies =
             [(CONTENT_SECURITY_POLICY, page::POLICY), (CACHE_CONTROL, "no-store"), (REFERRER_POLICY, "no-referrer")];

@@ -6,11 +6,11 @@ use serde_json::{Map, Value, json};
 
 use super::Call;
 use super::envelope::{self, Failure, Success};
-use super::querying::Query;
 use crate::model::{Matcher, Metadata, TimeRange, float, json};
 use crate::promql::{self, MAX_COMPILED_PATTERNS, put_labels};
 use crate::server::app::App;
 use crate::server::params::Params;
+use crate::server::query::Query;
 use crate::server::reply::{Refusal, Response};
 use crate::store::{Lookup, Topic};
 

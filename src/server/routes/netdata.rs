@@ -5,10 +5,11 @@ use std::sync::Arc;
 use hyper::header::{CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, HeaderValue, REFERER, REFRESH};
 
 use super::Call;
-use super::querying::{self, Query, Whole};
+use super::querying::{self, Whole};
 use crate::netdata::{self, Answer, Args, Error, Selector, Source};
 use crate::promql::parse_selector;
 use crate::server::app::App;
+use crate::server::query::Query;
 use crate::server::reply::{self, Refusal, Response};
 
 /// Defines handlers that each call the function of their name in `netdata`.

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::Call;
 use super::envelope::{self, Failure, Success};
-use super::querying::Query;
 use crate::model::{Step, duration, json};
 use crate::promql::{self, DEFAULT_LOOKBACK_MS, Expr, MAX_TIME_MS, Request, Stats, Times, ValueType};
 use crate::server::app::App;
 use crate::server::params::Params;
+use crate::server::query::Query;
 use crate::server::reply::{Refusal, Response};
 use crate::system::{Clock, SystemClock};
 

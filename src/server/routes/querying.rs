@@ -4,39 +4,23 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hyper::Method;
 use hyper::header::CONTENT_TYPE;
-use hyper::{HeaderMap, Method};
 
 use super::Call;
-use crate::model::{Matcher, TimeRange};
 use crate::server::app::App;
 use crate::server::body::SizeLimit;
 use crate::server::gate::{Place, Turn};
 use crate::server::gzip;
 use crate::server::params::{Params, split_target};
+use crate::server::query::Query;
 use crate::server::reply::{Body, Refusal, Response};
-use crate::store::{Budget, Lookup, Store};
+use crate::store::Budget;
 
 /// As for a remote read: room for several patterns of the greatest length.
 const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 4 << 20, advice: "send a shorter query" };
 /// An answer from this size on keeps its turn until it is sent, so that slow clients cannot pile up memory.
 const LARGE_ANSWER_BYTES: usize = 1 << 20;
-
-/// What a query works with.
-pub struct Query<'a> {
-    pub app: &'a App,
-    pub store: &'a Store,
-    pub params: &'a Params,
-    pub headers: &'a HeaderMap,
-    /// Cancelled when the client leaves.
-    pub budget: &'a Budget,
-}
-
-impl<'a> Query<'a> {
-    pub fn lookup(&self, selectors: &'a [Vec<Matcher>], range: TimeRange) -> Lookup<'a> {
-        Lookup { selectors, range, budget: self.budget, max_memory_bytes: self.app.config.limits.query_memory_bytes }
-    }
-}
 
 /// An answer before compression. `reply::typed` makes one from a `Vec<u8>`.
 pub type Whole = hyper::Response<Vec<u8>>;

@@ -25,8 +25,8 @@ use self::agenda::{Agenda, LATE_MS, union};
 use self::watch::{Turn, Watch};
 use super::{Error, Options, Store};
 use crate::model::{HOUR_MS, MINUTE_MS, Run, SeriesId, TimeRange};
-use crate::system::Folder;
 use crate::system::ledger::Ledger;
+use crate::system::{Folder, has_passed};
 
 /// How long a turn may take. There is one a second.
 const TURN: Duration = Duration::from_millis(100);
@@ -89,7 +89,7 @@ impl Detector {
         let (work, now_ms) = (&mut *self.work.lock(), store.core.clock.now_ms());
         let horizon_ms = now_ms.saturating_add(self.ahead_ms);
         let result = work.watch.turn(&Turn { store, agenda: &self.agenda, now_ms, horizon_ms, spent });
-        let is_due = now_ms.abs_diff(work.saved_ms) >= SAVE_INTERVAL_MS as u64;
+        let is_due = has_passed(work.saved_ms, now_ms, SAVE_INTERVAL_MS);
         result.and(if is_due { self.save_work(work, now_ms) } else { Ok(()) })
     }
 

@@ -13,6 +13,7 @@ use super::judge::{Judge, MAX_MODEL_BYTES, Verdicts, first_hour};
 use super::source;
 use crate::model::{HOUR_MS, MINUTE_MS, Matcher, SeriesId, TimeRange};
 use crate::store::{Error, Series, Store};
+use crate::system::has_passed;
 use crate::system::ledger::Ledger;
 
 /// A third of the usual scrape interval.
@@ -46,11 +47,6 @@ pub struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    /// A clock that is set back counts like one that has moved on.
-    fn has_passed(&self, since_ms: i64, wait_ms: i64) -> bool {
-        self.now_ms.abs_diff(since_ms) >= wait_ms as u64
-    }
-
     fn progress<T>(&self, series: SeriesId, change: impl FnOnce(&mut Progress) -> T) -> T {
         self.agenda.change(|agenda, _| change(agenda.progress.entry(series).or_default()))
     }
@@ -161,7 +157,7 @@ impl Watch {
     }
 
     fn search(&mut self, turn: &Turn<'_>) -> Result<(), Error> {
-        if !turn.has_passed(self.search_ms.0, self.search_ms.1) {
+        if !has_passed(self.search_ms.0, turn.now_ms, self.search_ms.1) {
             return Ok(());
         }
         let written = turn.agenda.change(|agenda, _| std::mem::replace(&mut agenda.written, TimeRange::EMPTY));
@@ -207,7 +203,7 @@ impl Watch {
 
     fn round(&mut self, turn: &Turn<'_>) -> Result<(), Error> {
         if self.round_at.is_none() {
-            if !turn.has_passed(self.round_started_ms, ROUND_INTERVAL_MS) {
+            if !has_passed(self.round_started_ms, turn.now_ms, ROUND_INTERVAL_MS) {
                 return Ok(());
             }
             self.round_started_ms = turn.now_ms;
@@ -221,7 +217,9 @@ impl Watch {
                 self.catching_up.take_if(|(own, _)| *own == id);
             }
             result = result.and(watched.judge_newest(turn, &mut self.unwritten));
-            if turn.has_passed(watched.active_ms, IDLE_MS) && !turn.progress(id, |progress| progress.is_behind()) {
+            if has_passed(watched.active_ms, turn.now_ms, IDLE_MS)
+                && !turn.progress(id, |progress| progress.is_behind())
+            {
                 self.watched.remove(&id);
             }
             if (turn.spent)() >= ROUND_SHARE {

@@ -17,9 +17,9 @@ use self::group::{Group, Replica, Timing, Verdict};
 use super::{Error, Options, WriteBatch};
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{MINUTE_MS, MetricType, Sample, TimeRange, labels};
-use crate::system::Folder;
 use crate::system::format::FileKind;
 use crate::system::ledger::{Contents, Dump, Ledger};
+use crate::system::{Folder, has_passed};
 
 const SWEEP_INTERVAL_MS: i64 = 10 * MINUTE_MS;
 /// A group is forgotten after four hours without a sample: more than the backlog that Prometheus keeps. Writes do the
@@ -173,7 +173,7 @@ impl Groups {
 
     /// Forgets idle groups, if that is due. The file does so when it is next replaced.
     fn sweep(&mut self, now_ms: i64) {
-        if now_ms.abs_diff(self.swept_ms) < SWEEP_INTERVAL_MS as u64 {
+        if !has_passed(self.swept_ms, now_ms, SWEEP_INTERVAL_MS) {
             return;
         }
         self.swept_ms = now_ms;

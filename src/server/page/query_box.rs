@@ -4,12 +4,12 @@ use std::fmt::{Result, Write};
 
 use serde_json::Value;
 
-use super::Visit;
 use super::chart::{self, Line, Window};
 use super::words::quantity;
 use crate::model::{DAY_MS, HOUR_MS, MINUTE_MS, duration, labels};
 use crate::netdata::markup;
 use crate::promql::{self, DEFAULT_LOOKBACK_MS, MAX_TIME_MS, Request, Times, ValueType};
+use crate::server::query::Query;
 
 /// More cannot be told apart.
 const MAX_LINES: usize = 20;
@@ -33,7 +33,7 @@ struct Drawn {
 }
 
 /// The chart ends at `end_ms`.
-pub fn put(out: &mut String, visit: &Visit<'_>, end_ms: i64) -> Result {
+pub fn put(out: &mut String, visit: &Query<'_>, end_ms: i64) -> Result {
     let (text, end_ms) = (visit.params.get("query").unwrap_or_default(), end_ms.max(-MAX_TIME_MS / 2));
     let asked_ms = visit.params.get("range").and_then(|range| duration::parse(range).ok());
     let window = WINDOWS.into_iter().find(|own| Some(own.length_ms) == asked_ms).unwrap_or(WINDOWS[DEFAULT_WINDOW]);
@@ -76,7 +76,7 @@ fn put_answer(out: &mut String, drawn: &Drawn, window: Window, end_ms: i64) -> R
 }
 
 /// Goes by way of the API's JSON, so that the chart shows what any client would get.
-fn evaluate(visit: &Visit<'_>, text: &str, window: Window, end_ms: i64) -> std::result::Result<Drawn, String> {
+fn evaluate(visit: &Query<'_>, text: &str, window: Window, end_ms: i64) -> std::result::Result<Drawn, String> {
     let expr = promql::parse(text).map_err(|error| error.to_string())?;
     if !matches!(expr.value_type, ValueType::Scalar | ValueType::Vector) {
         return Err(format!("a chart needs a scalar or an instant vector, and this is a {}", expr.value_type.name()));
