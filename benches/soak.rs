@@ -1,12 +1,16 @@
 //! Runs the real binary under writers, readers, rotation and `kill -9`, and fails if anything acknowledged is lost.
 //!
 //! ```text
-//! cargo bench --bench soak        SOAK_SECONDS=1200 by default; SOAK_BINARY=path runs another build
+//! cargo bench --bench soak        SOAK_SECONDS=1200 and SOAK_PODS=2 by default; SOAK_BINARY=path runs another build
 //! ```
 //!
 //! Every value follows from its series and time, so the readers need only know how far each writer has been
 //! acknowledged. The samples' clock starts in the past and runs 2,400 times as fast, so raw files rotate every few
-//! seconds. The server is killed during the first and last quarter. In between it runs on, to show its memory.
+//! seconds. The server is killed during the first and last quarter, or five minutes. A kill would hide a leak, so in
+//! between it runs on, and its heap must level off.
+//!
+//! A series that has stopped leaves memory up to 20 minutes later by the real clock. So that a run of that length has a
+//! steady state, the same few pods come and go in it. With a large `SOAK_PODS` every pod is new, which needs an hour.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -36,6 +40,16 @@ const REQUEST_INTERVAL: Duration = Duration::from_millis(100);
 /// How many scrapes a writer may be ahead of the slowest.
 const MAX_LEAD: i64 = 4 * SCRAPES_PER_REQUEST;
 const RAW_HOURS: i64 = 8;
+/// What the server says that its heap holds: a column's heading, the line of `/metrics`, and the unit.
+const GAUGES: [(&str, &str, u64); 7] = [
+    ("series", "promtier_active_series", 1),
+    ("hot", "promtier_page_bytes{state=\"hot\"}", 1 << 20),
+    ("dirty", "promtier_page_bytes{state=\"dirty\"}", 1 << 20),
+    ("clean", "promtier_page_bytes{state=\"clean\"}", 1 << 20),
+    ("extents", "promtier_cache_bytes{cache=\"extent\"}", 1 << 20),
+    ("open", "promtier_cache_bytes{cache=\"open\"}", 1 << 20),
+    ("index", "promtier_index_memory_bytes", 1 << 20),
+];
 /// Only ends a run that hangs.
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -45,6 +59,8 @@ struct Soak {
     address: SocketAddr,
     /// The time of scrape 0, which is never sent. A whole hour.
     origin_ms: i64,
+    /// How many names a slot's pods have before the first comes back.
+    pods: i64,
     /// By writer, the last scrape that got its 2xx.
     acknowledged: [AtomicI64; WRITERS],
     /// Odd from a kill until the next server is ready. Only a request that overlaps such a time may fail.
@@ -125,7 +141,7 @@ impl Soak {
         while !self.is_over.load(SeqCst) {
             let (began, done) = (Instant::now(), self.acknowledged[writer].load(SeqCst));
             let series = (writer * SLOTS_PER_WRITER..(writer + 1) * SLOTS_PER_WRITER).map(|slot| {
-                let pod = (done + 97 * slot as i64) / SCRAPES_PER_POD;
+                let pod = (done + 97 * slot as i64) / SCRAPES_PER_POD % self.pods;
                 let labels = [("__name__", "soak".into()), ("instance", (slot / 16).to_string())].into_iter();
                 let labels = labels.chain([("pod", pod.to_string()), ("slot", slot.to_string())]);
                 proto::TimeSeries {
@@ -196,30 +212,41 @@ impl Soak {
         names.filter_map(|name| number(name.to_str()?)).min().unwrap_or(1) - 1
     }
 
+    fn gauges(&self) -> [u64; GAUGES.len()] {
+        let text = String::from_utf8(self.ask("GET /metrics", &[]).unwrap()).unwrap();
+        GAUGES.map(|(_, name, unit)| {
+            let value = text.lines().find_map(|line| line.strip_prefix(name)?.trim().parse::<f64>().ok());
+            value.expect(name) as u64 / unit
+        })
+    }
+
     fn verify(&self, folder: &str) {
         let status =
             Command::new(&self.binary).args(["verify", "--data-dir", folder]).current_dir(self.home.path()).status();
         assert!(status.unwrap().success(), "{folder} is damaged");
     }
 
-    /// Kills and watches the server until the time is up. Returns its heap in MiB during the calm half.
+    /// Kills and watches the server until the time is up. Returns its heap in MiB while it was left alone.
     fn supervise(&self, mut server: Server, length: Duration) -> (Server, Vec<u64>) {
         let (_leash, mut dice, started) = (Leash(self), fastrand::Rng::new(), Instant::now());
         let (mut next_kill, mut next_line, mut calm_heap) =
             ((length / 10).min(Duration::from_secs(10)), Duration::ZERO, Vec::new());
-        println!("seconds  kills  samples  checks  rotations  heap MiB  resident MiB");
+        let rough = (length / 4).min(Duration::from_mins(5));
+        let headings = ["seconds", "kills", "Msamples", "checks", "dropped", "rss MiB", "heap"];
+        print_row(headings.into_iter().chain(GAUGES.map(|(heading, ..)| heading)));
         while started.elapsed() < length && !self.is_over.load(SeqCst) {
             thread::sleep(Duration::from_millis(dice.u64(100..300)));
             let (now, [heap, resident]) =
                 (started.elapsed(), ["RssAnon:", "VmRSS:"].map(|name| memory_mib(&server, name)));
             if now >= next_line {
-                next_line += length / 20;
+                next_line += (length / 20).min(Duration::from_mins(1));
                 let samples = self.progress().sum::<i64>() * SLOTS_PER_WRITER as i64;
                 let (kills, checks, rotations) =
                     (self.epoch.load(SeqCst) / 2 - 1, self.checks.load(SeqCst), self.rotations());
-                println!("{:7} {kills:6} {samples:8} {checks:7} {rotations:10} {heap:9} {resident:13}", now.as_secs());
+                let row = [now.as_secs(), kills, samples as u64 / 1_000_000, checks, rotations, resident, heap];
+                print_row(row.into_iter().chain(self.gauges()));
             }
-            if (length / 4..3 * length / 4).contains(&now) {
+            if (rough..length - rough).contains(&now) {
                 calm_heap.push(heap);
             } else if now >= next_kill {
                 self.epoch.fetch_add(1, SeqCst);
@@ -230,6 +257,10 @@ impl Soak {
         }
         (server, calm_heap)
     }
+}
+
+fn print_row(cells: impl Iterator<Item = impl std::fmt::Display>) {
+    println!("{}", String::from_iter(cells.map(|cell| format!("{cell:>9}"))));
 }
 
 fn memory_mib(server: &Server, field: &str) -> u64 {
@@ -243,7 +274,8 @@ fn main() {
     if !env::args().any(|argument| argument == "--bench") {
         return;
     }
-    let length = Duration::from_secs(env::var("SOAK_SECONDS").map_or(1200, |text| text.parse().expect("SOAK_SECONDS")));
+    let setting = |name, default| env::var(name).map_or(default, |text| text.parse::<u32>().expect(name));
+    let length = Duration::from_secs(setting("SOAK_SECONDS", 1200).into());
     let binary = env::var_os("SOAK_BINARY").unwrap_or(env!("CARGO_BIN_EXE_promtier").into());
     let span_ms = SCRAPE_MS * SCRAPES_PER_REQUEST * (length.as_millis() / REQUEST_INTERVAL.as_millis() + 1000) as i64;
     let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64;
@@ -252,6 +284,7 @@ fn main() {
         home: tempfile::Builder::new().prefix("soak").disable_cleanup(true).tempdir().unwrap(),
         address: TcpListener::bind("127.0.0.1:0").and_then(|listener| listener.local_addr()).unwrap(),
         origin_ms: (now_ms - span_ms) / 3_600_000 * 3_600_000,
+        pods: setting("SOAK_PODS", 2).into(),
         acknowledged: Default::default(),
         epoch: 1.into(),
         checks: 0.into(),
@@ -276,11 +309,11 @@ fn main() {
 
     let peaks =
         Vec::from_iter(calm_heap.chunks(calm_heap.len().div_ceil(3).max(1)).filter_map(|third| third.iter().max()));
-    println!("nothing acknowledged was lost; the heap's peaks in the thirds of the calm half were {peaks:?} MiB");
+    println!("nothing acknowledged was lost; the heap's peaks in the thirds of the calm time were {peaks:?} MiB");
     // A shorter run ends before the caches have filled.
     if length >= Duration::from_mins(10) {
         assert!(soak.rotations() > 0, "no datafile was dropped");
-        assert!(*peaks[2] <= peaks[0].max(peaks[1]) * 5 / 4, "the heap grows");
+        assert!(*peaks[2] <= peaks[0].max(peaks[1]) * 11 / 10, "the heap grows");
     }
     fs::remove_dir_all(soak.home.path()).unwrap();
 }
