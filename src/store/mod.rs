@@ -137,8 +137,13 @@ impl Store {
         let has_flushed = !engine.seen().is_empty();
         let ledgers = root.child("ledgers")?;
         let detector = Detector::open(&ledgers, options, clock.now_ms())?;
+        let log = root.child("wal")?;
+        // The ledgers are made before the log's first file, and that before any series.
+        let had_log = !log.list()?.is_empty();
+        Ledger::<Exemplars>::provide(&ledgers, had_log || has_flushed)?;
+        Ledger::<Families>::provide(&ledgers, had_log || has_flushed)?;
         let mut replayed = false;
-        let wal = Wal::open(root.child("wal")?, &mut |entry| {
+        let wal = Wal::open(log.clone(), &mut |entry| {
             replayed |= !matches!(entry, Entry::Image(_));
             match entry {
                 Entry::Image(part) => return engine.restore(part),
@@ -150,9 +155,9 @@ impl Store {
             }
             Ok(())
         })?;
+        let outcome = "the samples that were only there are lost, and the rollups are checked against the rest";
         if has_flushed && wal.size().checkpoint_bytes == 0 {
-            let outcome = "the samples that were only there are lost, and the rollups are checked against the rest";
-            root.child("wal")?.refusal("has lost its checkpoint").report(outcome);
+            log.refusal("has lost its checkpoint").report(outcome);
             engine.request_backfill();
         }
         // A full disk should not stop queries, and the delete was never acknowledged.
@@ -179,6 +184,9 @@ impl Store {
             clock,
             _folder_lock: folder_lock,
         };
+        if !had_log && !has_flushed && core.registry.stats().series > 0 {
+            log.refusal("has lost all its files").report(outcome);
+        }
         core.registry.limit_new_series(options.max_hourly_series, options.max_daily_series);
         Ok(Self { background: Background::default(), core: Arc::new(core) })
     }

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{MappedRwLockReadGuard, Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use super::format::FileKind;
+use super::format::{FileKind, HEADER_BYTES};
 use super::{File, Folder, Result, records};
 use crate::model::varint::{Malformed, Reader};
 
@@ -75,10 +75,24 @@ struct Tail {
 }
 
 impl<C: Contents> Ledger<C> {
+    /// Puts an empty file in place if there is none, so that its absence means something from then on: with
+    /// `is_expected`, a loss.
+    pub fn provide(folder: &Folder, is_expected: bool) -> Result<()> {
+        if folder.list()?.iter().any(|name| name == C::FILE_NAME) {
+            return Ok(());
+        }
+        if is_expected {
+            folder.existing(C::FILE_NAME).refusal("is missing").report("its entries are lost, and no sample is");
+        }
+        // A full disk should not stop queries.
+        let made = folder.replace(C::FILE_NAME, &C::KIND.header());
+        made.or_else(|error| if is_expected && error.is_disk_full() { Ok(()) } else { Err(error) })
+    }
+
     /// Replays the file, if there is one, into `contents`. Damage costs the records that it touches.
     pub fn open(folder: Folder, mut contents: C) -> Result<Self> {
         let found = match folder.open(C::FILE_NAME) {
-            Ok(file) => replay(&file, &mut contents).map(|()| true)?,
+            Ok(file) => replay(&file, &mut contents).and_then(|()| file.size())? > HEADER_BYTES as u64,
             Err(error) if error.is_not_found() => false,
             Err(error) => return Err(error),
         };

@@ -2,14 +2,18 @@
 //!
 //! Bad bytes never keep the store from starting. At the end of a segment they are a write that was cut short and never
 //! acknowledged. Anywhere else they are reported, and the sound records around them are kept.
+//!
+//! The first segment to replay is made before it is needed, so that its absence means a loss. Later ones are made by
+//! the write that needs them, and the loss of the newest of those cannot be known.
 
 use parking_lot::{Condvar, Mutex};
 
 use super::checkpoint::{CHECKPOINT, CHECKPOINT_NAME, remove_replaced};
-use super::{SEGMENT, SEGMENT_NAME, State, Ticket, Wal, Writer, file_name, record};
+use super::{SEGMENT, SEGMENT_BYTES, SEGMENT_NAME, Segment, State, Ticket, Wal, Writer, file_name, record};
 use crate::model::Run;
 use crate::model::varint::Malformed;
-use crate::system::{File, Folder, Result, records};
+use crate::system::format::HEADER_BYTES;
+use crate::system::{File, Findings, Folder, Result, records};
 
 /// What the log holds, in the order of replay.
 pub enum Entry<'a> {
@@ -32,23 +36,65 @@ impl Wal {
             Some(number) => replay_checkpoint(&folder.open(&file_name(CHECKPOINT_NAME, number))?, visit)?,
             None => 0,
         };
-        let (mut next_number, mut segment_bytes) = (first_segment, 0);
+        let mut sizes = Vec::new();
         for number in folder.numbered(SEGMENT_NAME.0, SEGMENT_NAME.1)?.into_iter().filter(|&n| n >= first_segment) {
-            segment_bytes += replay_segment(&folder.open(&file_name(SEGMENT_NAME, number))?, visit)?;
-            next_number = number + 1;
+            sizes.push((number, replay_segment(&folder.open(&file_name(SEGMENT_NAME, number))?, visit)?));
+        }
+        let is_new = checkpoint.is_none() && sizes.is_empty();
+        if !is_new && report_gaps(&folder, checkpoint, &sizes) {
+            visit(Entry::Damaged).map_err(|Malformed| folder.refusal("lacks a segment"))?;
         }
         remove_replaced(&folder, first_segment)?;
+        let has_records = |size_bytes: &u64| *size_bytes > HEADER_BYTES as u64;
+        let segment = match sizes.last() {
+            None if is_new => Some(Segment::begin(&folder, first_segment)?),
+            // On a full disk, the next write makes a segment of its own.
+            Some((number, size_bytes)) if !has_records(size_bytes) => Segment::begin(&folder, *number).ok(),
+            _ => None,
+        };
+        let next_number = sizes.last().map_or(first_segment, |&(number, _)| number) + 1;
+        let segment_bytes = sizes.iter().map(|&(_, size_bytes)| size_bytes).filter(has_records).sum();
         let state = State {
             queue: Vec::new(),
             queued: Ticket::default(),
             durable: Ticket::default(),
-            writer: Some(Writer { segment: None, next_number }),
+            writer: Some(Writer { segment, next_number }),
             failing: false,
             segment_bytes,
             checkpoint_bytes,
         };
         Ok(Self { folder, state: Mutex::new(state), committed: Condvar::new() })
     }
+}
+
+/// Reports what is missing among the segments with these numbers and sizes, and says whether anything is.
+pub(super) fn report_gaps(folder: &Folder, checkpoint: Option<u64>, sizes: &[(u64, u64)]) -> bool {
+    let report = |reason: String, outcome: &str| folder.refusal(reason).report(outcome);
+    let lost = "the samples that were only there are lost, and the rollups are checked against the rest";
+    let segments = |first: u64, next: u64| match [first, next - 1].map(|number| file_name(SEGMENT_NAME, number)) {
+        [first, last] if first == last => first,
+        [first, last] => format!("{first} to {last}"),
+    };
+    let first = checkpoint.unwrap_or(1);
+    let oldest = sizes.first().map_or(first + 1, |&(number, _)| number);
+    let mut has_gap = oldest > first;
+    match checkpoint {
+        _ if !has_gap => {}
+        Some(_) => report(format!("lacks {}", segments(first, oldest)), lost),
+        None => report(format!("lacks {}, or {}", file_name(CHECKPOINT_NAME, oldest), segments(first, oldest)), lost),
+    }
+    for pair in sizes.windows(2).filter(|pair| pair[0].0 + 1 < pair[1].0) {
+        let ((before, size_bytes), after) = (pair[0], pair[1].0);
+        let reason = format!("lacks {}", segments(before + 1, after));
+        // A write that the disk refuses ends its segment early, and each further try uses up a number.
+        if size_bytes < SEGMENT_BYTES {
+            Findings::note(folder.path(), format_args!("{reason}, which is normal after the disk has refused writes"));
+        } else {
+            report(reason, &format!("unless the disk refused writes just then, {lost}"));
+            has_gap = true;
+        }
+    }
+    has_gap
 }
 
 /// Returns the file's size.

@@ -1,5 +1,6 @@
 use super::*;
 use crate::model::{Placement, Run, Sample, SeriesId};
+use crate::system::Findings;
 use crate::system::sim_disk::{Fault, SimDisk};
 
 /// Opens the log, and lists what it holds: a write's time, an image part's first byte negated, or 0 for damage.
@@ -94,7 +95,58 @@ fn a_damaged_or_shortened_checkpoint_is_noticed() {
     for (damage, kept) in [(flip, -8), (shorten, -7)] {
         let disk = SimDisk::new(1);
         open(&disk).0.checkpoint(|put| put(&[7]).and_then(|()| put(&[8]))).unwrap();
-        disk.corrupt("wal/checkpoint-0000000001.ckp", damage);
+        disk.corrupt("wal/checkpoint-0000000002.ckp", damage);
         assert_eq!(open(&disk).1, [kept, 0]);
+    }
+}
+
+#[test]
+fn a_removed_segment_or_checkpoint_is_noticed_until_the_next_checkpoint() {
+    for (name, words, kept) in [
+        ("segment-0000000002.wal", "wal: lacks segment-0000000002.wal; ", [-7, 0]),
+        ("checkpoint-0000000002.ckp", "wal: lacks checkpoint-0000000002.ckp, or segment-0000000001.wal; ", [2, 0]),
+    ] {
+        let disk = SimDisk::new(1);
+        let (wal, _) = open(&disk);
+        write(&wal, 1).and_then(|()| wal.checkpoint(|put| put(&[7]))).unwrap();
+        // After a clean stop, writes go on in the segment that the checkpoint vouches for.
+        write(&open(&disk).0, 2).unwrap();
+        wal.folder.remove(name).unwrap();
+        for _ in 0..2 {
+            let ((_, found), findings) = Findings::gather(|| open(&disk));
+            assert!(found == kept && findings.damage[0].starts_with(words), "{found:?} {findings:?}");
+        }
+        open(&disk).0.checkpoint(|put| put(&[8])).unwrap();
+        assert_eq!(open(&disk).1, [-8]);
+    }
+}
+
+#[test]
+fn a_gap_is_damage_after_a_full_segment_and_a_note_after_one_that_ended_early() {
+    let folder = SimDisk::new(1).folder();
+    let report = |size_bytes| Findings::gather(|| replay::report_gaps(&folder, Some(4), &[(4, size_bytes), (7, 99)]));
+    let ((is_lost, full), (is_also_lost, early)) = (report(SEGMENT_BYTES), report(SEGMENT_BYTES - 1));
+    assert!(is_lost && full.damage[0].contains("lacks segment-0000000005.wal to segment-0000000006.wal"), "{full:?}");
+    assert!(!is_also_lost && early.damage.is_empty() && early.notes.len() == 1, "{early:?}");
+}
+
+#[test]
+fn no_failure_of_the_disk_passes_for_a_removed_file() {
+    for (calls, fault) in (0..50).flat_map(|calls| [(calls, Fault::Once), (calls, Fault::Lasting)]) {
+        let disk = SimDisk::new(calls);
+        let (wal, _) = open(&disk);
+        disk.fail_after(calls, fault);
+        _ = [write(&wal, 1), write(&wal, 2), wal.checkpoint(|put| put(&[7])), write(&wal, 3)];
+        _ = wal.checkpoint(|put| {
+            _ = write(&wal, 4);
+            disk.heal();
+            put(&[8])
+        });
+        disk.heal();
+        write(&wal, 5).unwrap();
+        drop(wal);
+        disk.cut_power();
+        let ((_, found), findings) = Findings::gather(|| open(&disk));
+        assert!(found.contains(&5) && !findings.damage.concat().contains("lacks"), "{calls}: {findings:?}");
     }
 }

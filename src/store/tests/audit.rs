@@ -82,6 +82,8 @@ fn a_missing_file_is_damage_if_samples_or_labels_went_with_it() {
         ("index/segment-0000000002.idx", "segment-0000000002.idx: is missing; it had the labels of 3 series"),
         ("index/segment-0000000002.idx", "index: lacks the labels of 3 series with samples from 2024-10-03T23:59:15Z"),
         ("index/recent-0000000003.log", "index: lacks the labels of 3 series"),
+        ("ledgers/metadata.log", "ledgers/metadata.log: is missing"),
+        ("ledgers/exemplars.log", "ledgers/exemplars.log: is missing"),
     ] {
         let rig = filled();
         rig.remove(path);
@@ -91,6 +93,28 @@ fn a_missing_file_is_damage_if_samples_or_labels_went_with_it() {
     rig.remove("tier0/journalfile-1-0000000001.njfv2");
     let Findings { damage, notes, .. } = audit(&rig).findings;
     assert_eq!((damage.len(), notes.len()), (0, 1));
+}
+
+#[test]
+fn a_log_that_lacks_a_file_is_damage_also_before_the_first_flush() {
+    let young = || {
+        let rig = rig(1);
+        write(&rig.open(), 0, &[Sample::new(NOW, 1.0)]);
+        rig
+    };
+    for (rig, suffix, words) in [
+        (filled(), ".wal", "wal: lacks segment-"),
+        (filled(), ".ckp", "wal: lacks checkpoint-"),
+        (young(), ".wal", "wal: has lost all its files"),
+    ] {
+        rig.files("wal", suffix).iter().for_each(|name| rig.remove(&format!("wal/{name}")));
+        assert_reports(&audit(&rig).findings, words);
+        let (store, at_start) = Findings::gather(|| rig.open());
+        assert_reports(&at_start, words);
+        store.maintain().and_then(|()| store.close()).unwrap();
+        drop(store);
+        assert_eq!(audit(&rig).findings.damage, [""; 0]);
+    }
 }
 
 #[test]

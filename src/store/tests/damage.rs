@@ -118,7 +118,7 @@ fn a_shortened_datafile_is_damage_and_not_a_torn_tail() {
 
 #[test]
 fn a_file_from_a_newer_release_is_refused_by_name() {
-    for path in [DATAFILE, JOURNAL, INDEX_JOURNAL, "tier2/manifest", "wal/checkpoint-0000000002.ckp"] {
+    for path in [DATAFILE, JOURNAL, INDEX_JOURNAL, "tier2/manifest", "wal/checkpoint-0000000003.ckp"] {
         let rig = filled(true);
         rig.disk.corrupt(path, |bytes| {
             let newer = crate::system::format::FileKind { magic: bytes[..8].try_into().unwrap(), version: 99 };
@@ -165,7 +165,7 @@ fn rollups_lost_with_the_log_or_one_of_its_records_are_backfilled() {
         if is_deleted {
             rig.files("wal", "").iter().for_each(|name| rig.remove(&format!("wal/{name}")));
         } else {
-            rig.disk.corrupt("wal/segment-0000000001.wal", flip(50));
+            rig.disk.corrupt(format!("wal/{}", rig.files("wal", ".wal")[0]), flip(50));
         }
         let store = rig.open();
         rig.pass(&store, 5 * MINUTE_MS);

@@ -69,7 +69,7 @@ fn a_second_store_is_turned_away_and_a_closed_one_takes_no_writes() {
     write(&store, 0, &[Sample::new(NOW, 1.0)]);
     store.close().unwrap();
     assert_eq!(try_write(&store, &[(0, vec![Sample::new(NOW, 2.0)])]).unwrap_err().kind(), ErrorKind::Unavailable);
-    assert_eq!(rig.files("wal", ".wal"), [""; 0]);
+    assert_eq!(store.core.wal.size().segment_bytes, 0);
     drop(store);
     assert_eq!(read(&rig.open(), 0), [Sample::new(NOW, 1.0)]);
 }
