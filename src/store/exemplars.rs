@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
-use super::{Error, QUOTED_BYTES, Store, WriteBatch};
+use super::{Budget, Error, QUOTED_BYTES, Store, WriteBatch};
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Exemplar, LabelError, Labels, Matcher, Sample, TimeRange, labels};
 use crate::system::format::FileKind;
@@ -182,10 +182,16 @@ fn is_selected(series: &Labels, selectors: &[Vec<Matcher>]) -> bool {
 
 impl Store {
     /// The exemplars in `range` of the series that any selector matches: series by labels, exemplars by time.
-    pub(crate) fn exemplars(&self, selectors: &[Vec<Matcher>], range: TimeRange) -> Vec<(Labels, Vec<Exemplar>)> {
+    pub(crate) fn exemplars(
+        &self,
+        selectors: &[Vec<Matcher>],
+        range: TimeRange,
+        budget: &Budget,
+    ) -> Result<Vec<(Labels, Vec<Exemplar>)>, Error> {
         // Matching may be slow, and writers must not wait for it.
         let mut selected = Vec::from_iter(self.core.exemplars.read().by_series.keys().cloned());
-        selected.retain(|series| is_selected(series, selectors));
+        selected.retain(|series| budget.check().is_ok() && is_selected(series, selectors));
+        budget.check()?;
         selected.sort_unstable();
         let in_range = |series: Arc<Labels>| {
             let stored = self.core.exemplars.read();
@@ -194,7 +200,7 @@ impl Store {
             found.sort_by_key(|exemplar| exemplar.sample.time_ms);
             (!found.is_empty()).then(|| (Labels::clone(&series), found))
         };
-        selected.into_iter().filter_map(in_range).collect()
+        Ok(selected.into_iter().filter_map(in_range).collect())
     }
 
     /// Removes what [`Store::exemplars`] would return, from memory and from the file.

@@ -78,7 +78,7 @@ pub fn run(input: &[u8], scratch: &Path) {
 
 fn read_all(store: &Store) {
     _ = answer_all(store);
-    store.exemplars(&[Vec::new()], TimeRange::ALL);
+    _ = store.exemplars(&[Vec::new()], TimeRange::ALL, &Default::default());
     store.list_metadata(None, usize::MAX, usize::MAX);
     for series in store.select(&[], TimeRange::ALL).unwrap_or_default() {
         for tier in [None, Some(1), Some(2)] {

@@ -75,7 +75,8 @@ pub async fn exemplars(app: &Arc<App>, call: &mut Call) -> Result<Response, Refu
         if selectors.len() > MAX_SELECTORS {
             return Err(Failure::bad_parameter("query", format!("it has over {MAX_SELECTORS} selectors")));
         }
-        put_list(query, success, &query.store.exemplars(&selectors, range), usize::MAX, |out, (series, exemplars)| {
+        let found = query.store.exemplars(&selectors, range, query.budget)?;
+        put_list(query, success, &found, usize::MAX, |out, (series, exemplars)| {
             out.extend_from_slice(br#"{"seriesLabels":"#);
             put_labels(out, series);
             out.extend_from_slice(br#","exemplars":["#);

@@ -37,7 +37,7 @@ fn exemplars_at(times_ms: impl IntoIterator<Item = i64>) -> Vec<(Labels, Exempla
 }
 
 fn all_exemplars(store: &Store) -> Vec<(Labels, Exemplar)> {
-    let by_series = store.exemplars(&[vec![]], TimeRange::ALL).into_iter();
+    let by_series = store.exemplars(&[vec![]], TimeRange::ALL, &Budget::default()).unwrap().into_iter();
     let mut all =
         Vec::from_iter(by_series.flat_map(|(series, own)| own.into_iter().map(move |one| (series.clone(), one))));
     all.sort_by_key(|(_, exemplar)| exemplar.sample.time_ms);
@@ -160,11 +160,22 @@ fn exemplars_are_selected_and_deleted_by_matchers_and_time() {
     let selectors = ["2", "0"].map(|number| vec![Matcher::new("n", MatchKind::Equal, number).unwrap()]);
     let range = TimeRange::new(3, 8);
     let expected = [(labels(0), vec![exemplar(3), exemplar(6)]), (labels(2), vec![exemplar(5), exemplar(8)])];
-    assert_eq!(store.exemplars(&selectors, range), expected);
+    assert_eq!(store.exemplars(&selectors, range, &Budget::default()).unwrap(), expected);
     store.delete_exemplars(&selectors, range).unwrap();
     rig.kill(store);
     rig.disk.cut_power();
     assert_eq!(all_exemplars(&rig.open()), exemplars_at([0, 1, 2, 4, 7, 9, 10, 11]));
+}
+
+#[test]
+fn a_search_for_exemplars_ends_with_its_budget() {
+    let store = Rig::new(0).open();
+    add_exemplars(&store, &exemplars_at(0..3)).unwrap();
+    let failure = |budget| store.exemplars(&[vec![]], TimeRange::ALL, budget).unwrap_err().kind();
+    let (late, left) = (Budget::default(), Budget::default());
+    late.shorten(Duration::ZERO);
+    left.cancel();
+    assert_eq!([failure(&late), failure(&left)], [ErrorKind::Timeout, ErrorKind::Cancelled]);
 }
 
 #[test]

@@ -138,7 +138,7 @@ fn only_the_leaders_exemplars_are_stored() {
         batch.push_exemplar(Sample::new(NOW, replica.into()), |_| ());
         assert_eq!(store.write(&batch).unwrap().stored_exemplars, stored);
     }
-    assert_eq!(store.exemplars(&[vec![]], TimeRange::ALL)[0].0, labels(0));
+    assert_eq!(store.exemplars(&[vec![]], TimeRange::ALL, &Budget::default()).unwrap()[0].0, labels(0));
 }
 
 #[test]
