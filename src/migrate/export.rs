@@ -98,7 +98,7 @@ fn spell(labels: &Labels) -> String {
             && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == extra)
     };
     let quoted = |text: &str| format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n"));
-    let metric = labels.get(labels::NAME).unwrap_or_default();
+    let metric = labels.name();
     let (front, inside) = if is_classic(metric, ':') { (metric, None) } else { ("", Some(quoted(metric))) };
     let others = labels.iter().filter(|&(name, _)| name != labels::NAME).map(|(name, value)| {
         format!("{}={}", if is_classic(name, '_') { name.into() } else { quoted(name) }, quoted(value))

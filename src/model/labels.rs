@@ -80,6 +80,11 @@ impl Labels {
         &self.0
     }
 
+    /// The metric's name. Empty if the set has none.
+    pub(crate) fn name(&self) -> &str {
+        self.get(NAME).unwrap_or_default()
+    }
+
     /// The names and values, sorted by name.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         pairs(&self.0).map(|(name, value)| (text(name), text(value)))

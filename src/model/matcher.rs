@@ -8,6 +8,7 @@ use super::pattern::Pattern;
 /// How a matcher compares a label's value with its own text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MatchKind {
+    // The order is part of the file format: a retention filter's key hashes these as numbers.
     /// `=`
     Equal,
     /// `!=`
@@ -16,6 +17,18 @@ pub enum MatchKind {
     Regex,
     /// `!~`
     NotRegex,
+}
+
+impl MatchKind {
+    /// As PromQL spells it.
+    pub(crate) fn symbol(self) -> &'static str {
+        match self {
+            Self::Equal => "=",
+            Self::NotEqual => "!=",
+            Self::Regex => "=~",
+            Self::NotRegex => "!~",
+        }
+    }
 }
 
 /// What an index can know of the values that a matcher accepts, without trying each.
@@ -80,12 +93,7 @@ impl Matcher {
 
 impl fmt::Debug for Matcher {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let operator = match self.kind {
-            MatchKind::Equal => "=",
-            MatchKind::NotEqual => "!=",
-            MatchKind::Regex => "=~",
-            MatchKind::NotRegex => "!~",
-        };
+        let operator = self.kind.symbol();
         write!(f, "{}{operator}{:?}", self.name.escape_debug(), self.text)
     }
 }

@@ -56,6 +56,11 @@ impl MetricType {
     }
 }
 
+/// Whether a series' name ends as those of counters do by convention.
+pub fn is_named_like_counter(name: &str) -> bool {
+    ["_total", "_count", "_sum", "_bucket"].iter().any(|suffix| name.ends_with(suffix))
+}
+
 /// One description of a metric family. Help and unit may be empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Metadata {

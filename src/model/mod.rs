@@ -22,7 +22,7 @@ pub use bucket::Bucket;
 pub use exemplar::Exemplar;
 pub use labels::{LabelError, Labels};
 pub use matcher::{MatchKind, Matcher, Shortlist};
-pub use metadata::{Metadata, MetricType, SentMetadata};
+pub use metadata::{Metadata, MetricType, SentMetadata, is_named_like_counter};
 pub use sample::{Sample, Samples};
 pub use series::{Placement, Run, SeriesId};
 pub use time::{DAY_MS, HOUR_MS, MINUTE_MS, Step, TimeRange};

@@ -6,12 +6,11 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
 use super::args::{Args, choose};
-use super::chart::{ALL_TIMES, Chart, Member, Selector, dimension_name, extent, interval_s, metric_name};
+use super::chart::{ALL_TIMES, Chart, Member, Selector, dimension_name, extent, interval_s};
 use super::options::Options;
 use super::window::{Edge, Window, frame_range};
 use super::{Answer, Error, JSON, Result, Source, second_of};
 use crate::model::{DAY_MS, TimeRange, duration, labels};
-use crate::store::Series;
 
 /// A listing's JSON tree takes about a kilobyte for each.
 const MAX_LISTED_SERIES: usize = 500_000;
@@ -34,7 +33,7 @@ pub fn listed(source: &Source<'_>, args: Args<'_>) -> Result<BTreeMap<String, Ve
     let found = Selector::of_names(args.get("filter").unwrap_or("*"))?.select(source, range)?;
     check_listing(found.len())?;
     let mut charts = BTreeMap::<String, Vec<Member>>::new();
-    for series in found.into_iter().filter(|series| !metric_name(series.labels()).is_empty()) {
+    for series in found.into_iter().filter(|series| !series.labels().name().is_empty()) {
         if let Some(member) = Member::new(source, series)?.filter(|own| own.outline.range.overlaps(range)) {
             charts.entry(member.name().into()).or_default().push(member);
         }
@@ -243,7 +242,7 @@ pub fn contexts(source: &Source<'_>, args: Args<'_>) -> Result<Answer> {
 pub fn info(source: &Source<'_>, _: Args<'_>) -> Result<Answer> {
     let recent = ALL_TIMES.since(source.store.present_ms().saturating_sub(DAY_MS));
     let series = Selector::of_names("*")?.select(source, recent)?;
-    let names = BTreeSet::from_iter(series.iter().map(Series::labels).map(metric_name));
+    let names = BTreeSet::from_iter(series.iter().map(|series| series.labels().name()));
     let system = rustix::system::sysinfo();
     answer(&json!({
         "version": VERSION,

@@ -65,7 +65,7 @@ impl Selector {
     /// The rest of the conditions, which the index cannot test.
     fn accepts(&self, labels: &Labels) -> bool {
         let has_pair = |filter: &Pattern| labels.iter().any(|(name, value)| filter.accepts(&format!("{name}:{value}")));
-        self.names.as_ref().is_none_or(|names| names.accepts(metric_name(labels)))
+        self.names.as_ref().is_none_or(|names| names.accepts(labels.name()))
             && self.label_keys.iter().all(|key| labels.get(key).is_some())
             && self.label_filter.as_ref().is_none_or(has_pair)
     }
@@ -88,7 +88,7 @@ impl Member {
     }
 
     pub fn name(&self) -> &str {
-        metric_name(self.series.labels())
+        self.series.labels().name()
     }
 
     /// Its scrape interval, to the nearest second.
@@ -105,10 +105,6 @@ impl Member {
 /// The increase per second from a run's first number to its last. As in PromQL, a counter that drops restarted at 0.
 pub fn rate(run: &Bucket) -> f64 {
     (run.last.value - run.first.value + run.reset_loss) / ((run.last.time_ms - run.first.time_ms) as f64 / 1000.0)
-}
-
-pub fn metric_name(labels: &Labels) -> &str {
-    labels.get(labels::NAME).unwrap_or_default()
 }
 
 /// `k=v` for each label, after the metric's name if that is wanted or there is nothing else.

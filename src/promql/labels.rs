@@ -3,21 +3,15 @@
 use hashbrown::HashMap;
 
 use super::syntax::Grouping;
-use crate::model::Labels;
 use crate::model::labels::{NAME, name_in, split};
+use crate::model::{Labels, is_named_like_counter};
 
 const TYPE: &str = "__type__";
 const UNIT: &str = "__unit__";
 
-pub fn name_of(labels: &Labels) -> &str {
-    labels.get(NAME).unwrap_or_default()
-}
-
 /// Whether the metric's name or type says that it is a counter.
 pub fn is_counter(labels: &Labels) -> bool {
-    let name = name_of(labels);
-    ["_total", "_sum", "_count", "_bucket"].iter().any(|suffix| name.ends_with(suffix))
-        || labels.get(TYPE) == Some("counter")
+    is_named_like_counter(labels.name()) || labels.get(TYPE) == Some("counter")
 }
 
 /// Whether a label says what a metric is, and so goes when arithmetic turns it into something else.

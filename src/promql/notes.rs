@@ -4,7 +4,6 @@ use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
 
-use super::labels;
 use super::syntax::Place;
 use crate::model::Labels;
 use crate::model::histogram::Incompatible;
@@ -143,7 +142,7 @@ impl Notes {
 
     /// Adds remarks whose subject is a series' metric.
     pub fn add_about(&self, remarks: Remarks, series: &Labels, offset: usize) {
-        remarks.0.into_iter().for_each(|note| self.add(note, labels::name_of(series), offset));
+        remarks.0.into_iter().for_each(|note| self.add(note, series.name(), offset));
     }
 
     /// Warns of the first value of a parameter that is not a quantile.

@@ -14,13 +14,13 @@ use super::{Result, STACK_BYTES};
 /// Threads take several tasks at a time, but have about this many turns each, so that they end together.
 const TURNS_PER_THREAD: usize = 64;
 
-struct Helpers {
+struct Workers {
     pool: ThreadPool,
     idle: AtomicUsize,
 }
 
 /// `None` on one core, or if no thread can be started.
-static HELPERS: LazyLock<Option<Helpers>> = LazyLock::new(|| {
+static WORKERS: LazyLock<Option<Workers>> = LazyLock::new(|| {
     let count = Some(crate::system::cores() - 1).filter(|&count| count > 0)?;
     let pool = ThreadPoolBuilder::new()
         .num_threads(count)
@@ -28,11 +28,11 @@ static HELPERS: LazyLock<Option<Helpers>> = LazyLock::new(|| {
         .thread_name(|_| "query".into())
         .build()
         .ok()?;
-    Some(Helpers { pool, idle: count.into() })
+    Some(Workers { pool, idle: count.into() })
 });
 
 /// A claim on one thread of the pool, given up even by a panic.
-struct Claim<'a>(&'a Helpers);
+struct Claim<'a>(&'a Workers);
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
@@ -42,10 +42,10 @@ impl Drop for Claim<'_> {
 
 /// The results of the tasks numbered up to `count`, in order, or the error of the first that fails.
 pub fn map<T: Send>(count: usize, task: impl Fn(usize) -> Result<T> + Sync) -> Result<Vec<T>> {
-    let Some(helpers) = HELPERS.as_ref().filter(|_| count > 1) else { return (0..count).map(task).collect() };
-    let turn_len = count.div_ceil((helpers.pool.current_num_threads() + 1) * TURNS_PER_THREAD);
+    let Some(workers) = WORKERS.as_ref().filter(|_| count > 1) else { return (0..count).map(task).collect() };
+    let turn_len = count.div_ceil((workers.pool.current_num_threads() + 1) * TURNS_PER_THREAD);
     let (next, turns) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
-    helpers.run(count - 1, &|| {
+    workers.run(count - 1, &|| {
         let start = next.fetch_add(turn_len, Relaxed);
         let results = (start..count.min(start + turn_len)).map(&task).collect::<Result<Vec<T>>>();
         if results.is_err() {
@@ -62,7 +62,7 @@ pub fn map<T: Send>(count: usize, task: impl Fn(usize) -> Result<T> + Sync) -> R
     Ok(all)
 }
 
-impl Helpers {
+impl Workers {
     /// Calls `turn` on this thread and on up to `wanted` others, on each until it says that nothing is left.
     fn run(&self, mut wanted: usize, turn: &(dyn Fn() -> bool + Sync)) {
         self.pool.in_place_scope(|scope| {

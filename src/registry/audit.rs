@@ -23,8 +23,7 @@ impl Registry {
             segment.has_id(Key::of(&[]), SeriesId(0));
             for row in 0..body.len() {
                 let entry = body.entry(row);
-                wire.clear();
-                body.pairs(row).for_each(|pair| body.put_pair(pair, &mut value, &mut wire));
+                body.read_labels(row, &mut value, &mut wire);
                 if !segment.has_id(Key::of(&wire), entry.id) || !segment.summary.hours.covers(entry.hours) {
                     let (name, offset) = (segment::file_name(segment.number), segment.summary.body_offset as u64);
                     let damage = self.folder.damage(&name, "index segment body", offset);

@@ -80,8 +80,7 @@ pub fn combine(inputs: &[Arc<Segment>], horizon: Hour, gone: &[SeriesId]) -> Res
         let others = versions[1..].iter().map(|&(_, input, row)| bodies[input as usize].entry(row).hours);
         let hours = others.fold(body.entry(row).hours, |hull, hours| hull.hull(hours));
         if hours.last < horizon || gone.binary_search(&id).is_ok() {
-            wire.clear();
-            body.pairs(row).for_each(|pair| body.put_pair(pair, &mut value, &mut wire));
+            body.read_labels(row, &mut value, &mut wire);
             merged.dropped.push(Dropped { key: Key::of(&wire), id });
             continue;
         }

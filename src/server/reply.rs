@@ -58,17 +58,22 @@ impl Refusal {
 
     pub fn into_response(self) -> Response {
         let mut response = text(self.message + "\n");
-        *response.status_mut() = self.status;
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
-            // Senders obey this instead of their own backoff, so a longer one would leave a recovered server idle.
-            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
-        }
-        if self.status == StatusCode::UNAUTHORIZED {
-            for challenge in [r#"Basic realm="promtier", charset="UTF-8""#, r#"Bearer realm="promtier""#] {
-                response.headers_mut().append(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
-            }
-        }
+        set_status(&mut response, self.status);
         response
+    }
+}
+
+/// Sets the status of a failure, and the headers that go with it.
+pub fn set_status<B>(response: &mut hyper::Response<B>, status: StatusCode) {
+    *response.status_mut() = status;
+    if status == StatusCode::SERVICE_UNAVAILABLE {
+        // Senders obey this instead of their own backoff, so a longer one would leave a recovered server idle.
+        response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+    }
+    if status == StatusCode::UNAUTHORIZED {
+        for challenge in [r#"Basic realm="promtier", charset="UTF-8""#, r#"Bearer realm="promtier""#] {
+            response.headers_mut().append(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 
 use super::Store;
 use crate::model::varint::{self, Malformed, Reader};
-use crate::model::{HOUR_MS, Labels, MINUTE_MS, Metadata, MetricType, SentMetadata, labels};
+use crate::model::{HOUR_MS, Labels, MINUTE_MS, Metadata, MetricType, SentMetadata, is_named_like_counter, labels};
 use crate::system::format::FileKind;
 use crate::system::has_passed;
 use crate::system::ledger::{Contents, Dump, Ledger};
@@ -25,8 +25,6 @@ const MAX_TEXT_BYTES: usize = labels::MAX_VALUE_BYTES;
 const ENTRY_BYTES: usize = 160;
 /// A description that has not been sent for this long is out of use. Prometheus sends all of its own every minute.
 const IN_USE_MS: i64 = HOUR_MS;
-/// How the names of counters end, by convention.
-const COUNTER_SUFFIXES: [&str; 4] = ["_total", "_count", "_sum", "_bucket"];
 
 const FORGET: u8 = 0;
 const ADD: u8 = 1;
@@ -266,9 +264,9 @@ impl Store {
 
     /// Whether a series only rises, short of a reset: by its family's type, or else by how its name ends.
     pub(crate) fn is_counter(&self, series: &Labels) -> bool {
-        let name = series.get(labels::NAME).unwrap_or_default();
+        let name = series.name();
         match self.core.metadata.read().of_series(name).map(|(metadata, is_own)| (metadata.kind, is_own)) {
-            None | Some((MetricType::Unknown, _)) => COUNTER_SUFFIXES.iter().any(|suffix| name.ends_with(suffix)),
+            None | Some((MetricType::Unknown, _)) => is_named_like_counter(name),
             Some((MetricType::Counter | MetricType::Histogram, _)) => true,
             // The series with a summary's own name are its quantiles.
             Some((MetricType::Summary, is_own)) => !is_own,

@@ -9,7 +9,6 @@ use super::{Format, View};
 use crate::model::json::put_string;
 use crate::model::labels;
 use crate::netdata::args::Args;
-use crate::netdata::chart::metric_name;
 use crate::netdata::options::{Flag, Options};
 use crate::netdata::second_of;
 use crate::netdata::table::{Column, Table};
@@ -80,7 +79,7 @@ fn describe(table: &Table, format: Format, options: Options, echo: &Echo<'_>) ->
         "max": if max.is_nan() { 0.0 } else { max },
     });
     if echo.args.get("context").is_some() {
-        description["chart_ids"] = each(&|column| json!(metric_name(&column.labels)));
+        description["chart_ids"] = each(&|column| json!(column.labels.name()));
     }
     let keys = BTreeSet::from_iter(echo.args.words("chart_label_key"));
     if !keys.is_empty() {
@@ -91,8 +90,7 @@ fn describe(table: &Table, format: Format, options: Options, echo: &Echo<'_>) ->
         let all = &table.all_labels;
         let pairs = all.iter().flat_map(|(_, labels)| labels.iter()).filter(|&(name, _)| name != labels::NAME);
         description["full_dimension_list"] = all.iter().map(|(name, _)| json!([name, name])).collect();
-        description["full_chart_list"] =
-            json!(BTreeSet::from_iter(all.iter().map(|(_, labels)| [metric_name(labels); 2])));
+        description["full_chart_list"] = json!(BTreeSet::from_iter(all.iter().map(|(_, labels)| [labels.name(); 2])));
         description["full_chart_labels"] = json!(BTreeSet::from_iter(pairs));
     }
     description

@@ -49,7 +49,7 @@ pub fn evaluate<'q>(
                 match text.parse::<f64>().ok().filter(|bound| !bound.is_nan()) {
                     Some(bound) => buckets.push((bound, column.floats)),
                     None => {
-                        let subject = format!("{text:?} for metric name {:?}", labels::name_of(&head.labels));
+                        let subject = format!("{text:?} for metric name {:?}", head.labels.name());
                         context.notes.add(Note::BadBucketLabel, &subject, offset);
                     }
                 }

@@ -6,7 +6,7 @@ use crate::model::labels::NAME;
 use crate::model::{Labels, MatchKind, Matcher};
 use crate::promql::column::{Column, Grid};
 use crate::promql::context::Context;
-use crate::promql::labels::{self, Groups};
+use crate::promql::labels::Groups;
 use crate::promql::syntax::{Expr, Kind, Shift};
 use crate::promql::vector::{Head, Held, Vector};
 use crate::promql::windows::{Reading, Windows};
@@ -43,7 +43,7 @@ pub fn evaluate<'q>(context: &'q Context<'q>, input: &Vector<'q>, args: &[Expr],
     let results = parallel::map(input.heads.len(), |at| {
         context.budget.check()?;
         let (head, column) = (&input.heads[at], input.column(at)?);
-        if of_name.iter().all(|matcher| matcher.matches(labels::name_of(&head.labels).as_bytes())) {
+        if of_name.iter().all(|matcher| matcher.matches(head.labels.name().as_bytes())) {
             return Ok(vec![Held::new(context, head.clone(), column)?]);
         }
         let candidates = matches[at].map_or(&[][..], |group| &groups.members[group]);
@@ -76,7 +76,7 @@ fn first_shift(expr: &Expr) -> Option<&Shift> {
 /// Of each info metric among the candidates, the series with the newest sample. Just after a label has changed, the
 /// series with its old value is still within the lookback.
 fn newest(infos: &[Held<'_>], candidates: &[usize], step: usize) -> Result<Vec<usize>> {
-    let key = |at: usize| (labels::name_of(&infos[at].head.labels), infos[at].column.floats[step]);
+    let key = |at: usize| (infos[at].head.labels.name(), infos[at].column.floats[step]);
     let mut present = Vec::from_iter(candidates.iter().copied().filter(|&at| infos[at].column.has(step)));
     present.sort_by(|&a, &b| key(a).0.cmp(key(b).0).then(key(b).1.total_cmp(&key(a).1)));
     let newest = |of_metric: &[usize]| match *of_metric {

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter, Write};
 
 use super::{Aggregation, At, Binary, Expr, Kind, Selector, Shift, Span, Subquery};
-use crate::model::{MatchKind, duration, float};
+use crate::model::{duration, float};
 
 /// An expression that is longer on one line is broken.
 const MAX_LINE_BYTES: usize = 100;
@@ -137,12 +137,7 @@ impl Display for Matchers<'_> {
         let (name, others) = self.0.matchers.split_at(usize::from(self.0.is_named));
         name.iter().try_for_each(|name| f.write_str(name.text()))?;
         let mut others = Vec::from_iter(others.iter().map(|matcher| {
-            let operator = match matcher.kind() {
-                MatchKind::Equal => "=",
-                MatchKind::NotEqual => "!=",
-                MatchKind::Regex => "=~",
-                MatchKind::NotRegex => "!~",
-            };
+            let operator = matcher.kind().symbol();
             format!("{}{operator}{}", label_name(matcher.name()), Quoted(matcher.text()))
         }));
         others.sort_unstable();

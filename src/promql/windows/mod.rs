@@ -74,7 +74,7 @@ impl Reading {
     /// Remarks on a `rate` or `increase` of floats whose labels do not say that they are a counter.
     pub fn doubt_counter(&self, labels: &Labels, result: &Column, remarks: &mut Remarks) {
         let Self::Function { function: RangeFunction::Rate | RangeFunction::Increase, .. } = self else { return };
-        let is_doubtful = !labels::is_counter(labels) && !labels::name_of(labels).is_empty();
+        let is_doubtful = !labels::is_counter(labels) && !labels.name().is_empty();
         if is_doubtful && result.floats.iter().copied().any(is_present) {
             remarks.add(Note::MaybeNotCounter);
         }

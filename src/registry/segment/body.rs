@@ -107,6 +107,12 @@ impl Body<'_> {
         labels::put_label(out, self.layout.dictionary.name_of(self.file, pair as usize), value);
     }
 
+    /// Replaces `wire` with a row's labels. `value` is scratch space.
+    pub fn read_labels(self, row: u32, value: &mut Vec<u8>, wire: &mut Vec<u8>) {
+        wire.clear();
+        self.pairs(row).for_each(|pair| self.put_pair(pair, value, wire));
+    }
+
     /// Whether a row has exactly these labels.
     pub fn equals(self, row: u32, canonical: &[u8]) -> bool {
         let (dictionary, mut wanted) = (&self.layout.dictionary, labels::pairs(canonical));

@@ -21,7 +21,7 @@ const VALUES_PER_SCAN: usize = 1024;
 impl Body<'_> {
     fn labels(self, row: u32) -> Labels {
         let (mut value, mut wire) = (Vec::new(), Vec::new());
-        self.pairs(row).for_each(|pair| self.put_pair(pair, &mut value, &mut wire));
+        self.read_labels(row, &mut value, &mut wire);
         Labels::from_canonical(wire)
     }
 

@@ -138,8 +138,7 @@ impl Segment {
         let damage = self.folder.damage(&file_name(self.number), "index hash table", summary::END as u64);
         damage.report("nothing is lost: it is rebuilt in memory until the file is next merged");
         let keys = Vec::from_iter((0..body.len()).map(|row| {
-            wire.clear();
-            body.pairs(row).for_each(|pair| body.put_pair(pair, &mut value, &mut wire));
+            body.read_labels(row, &mut value, &mut wire);
             Key::of(&wire)
         }));
         table::put(&mut bytes, &keys);

@@ -4,7 +4,6 @@
 use std::sync::Arc;
 
 use hyper::StatusCode;
-use hyper::header::{HeaderValue, RETRY_AFTER};
 
 use super::Call;
 use super::querying::{self, Whole};
@@ -41,10 +40,7 @@ impl Failure {
         json::put_string(&mut out, &self.message);
         out.push(b'}');
         let mut response = reply::typed("application/json", out);
-        *response.status_mut() = self.status;
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
-            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
-        }
+        reply::set_status(&mut response, self.status);
         response
     }
 }
