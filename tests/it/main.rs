@@ -10,6 +10,7 @@ mod deletes;
 mod edges;
 mod grafana;
 mod histograms;
+mod layers;
 mod lifecycle;
 mod limits;
 mod lookups;
