@@ -271,7 +271,7 @@ fn size(path: &Path, counts: &dyn Fn(&str) -> bool) -> u64 {
     }
 }
 
-/// `--nocapture` shows the figures of `docs/codecs.md`.
+/// `--nocapture` shows the figures of `docs/senders.md`.
 #[test]
 #[ignore = "needs .ci/install-peers"]
 fn histograms_take_no_more_room_than_in_prometheus() {
