@@ -35,6 +35,17 @@ fn each_query_has_its_own_result_within_inclusive_bounds() {
 }
 
 #[test]
+fn the_url_can_ask_for_samples_whatever_the_client_prefers() {
+    let (server, sent) = (Server::start(&[]), noise(3, 10));
+    server.client.write(&sent).expect(204, "");
+    let ask = |path| server.client.post(path, PROTOBUF, wire::read_request(&[named(".+")], Form::StreamedChunks));
+    let reply = ask("/api/v1/read?form=samples").expect(200, "");
+    assert_eq!(reply.headers["content-type"], "application/x-protobuf");
+    assert_eq!(wire::results(&reply, 1), [sent]);
+    ask("/api/v1/read?form=whole").expect(400, "expected samples");
+}
+
+#[test]
 fn bad_reads_are_told_why() {
     let server = Server::start(&["--max-read-size", "64KiB"]);
     let sent = noise(4, 1000);

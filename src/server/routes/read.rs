@@ -11,12 +11,13 @@ use super::Call;
 use crate::remote::read::{Form, MAX_REQUEST_BYTES, Notes, Read, Request};
 use crate::server::app::App;
 use crate::server::body::{self, SizeLimit};
+use crate::server::params::Params;
 use crate::server::reply::{self, Body, Producer, Refusal, Response};
 
 const LIMIT: SizeLimit = SizeLimit { bytes: MAX_REQUEST_BYTES, advice: "use fewer or shorter matchers" };
 
 pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
-    let encoding = body::encoding(&call.head.headers)?;
+    let (encoding, forced_form) = (body::encoding(&call.head.headers)?, forced_form(call)?);
     let mut place = app.reads.join()?;
     let body = call.body.receive(LIMIT, &mut place).await?;
     LIMIT.check(encoding.declared_len(&body)?.unwrap_or_default())?;
@@ -28,7 +29,8 @@ pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> 
     let (app, shared_notes, held) = (app.clone(), notes.clone(), (turn, call.busy.clone()));
     tokio::task::spawn_blocking(move || {
         let request = LIMIT.decode(encoding, &body, &mut Vec::new()).and_then(|message| Ok(Request::decode(message)?));
-        let outcome = request.and_then(|request| {
+        let outcome = request.and_then(|mut request| {
+            request.form = forced_form.unwrap_or(request.form);
             _ = tell_form.send(request.form);
             produce(&app, &request, &shared_notes, &producer)
         });
@@ -49,6 +51,16 @@ pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> 
     };
     reply::note_doubts(response.headers_mut(), notes.from_rollups.load(Relaxed), notes.skipped_damage.load(Relaxed));
     Ok(response)
+}
+
+/// Prometheus has no setting for the form. It can do without a server that fails midway only in the samples form, which
+/// it reads whole before it uses any of it.
+fn forced_form(call: &Call) -> Result<Option<Form>, Refusal> {
+    match Params::parse(b"", call.head.uri.query().unwrap_or_default())?.get("form") {
+        None => Ok(None),
+        Some("samples") => Ok(Some(Form::Samples)),
+        Some(_) => Err(Refusal::invalid("the parameter form: expected samples, or none at all")),
+    }
 }
 
 fn produce(app: &App, request: &Request, notes: &Notes, producer: &Producer) -> Result<(), Refusal> {
