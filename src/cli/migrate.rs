@@ -21,6 +21,10 @@ fn flag(name: impl Into<String>, value_name: &'static str, help: impl Into<Strin
 pub fn commands() -> [Command; 2] {
     let import = Command::new("import")
         .about("Copy history from a running Prometheus to a running promtier, by remote read and write")
+        .after_help(
+            "If it is interrupted, the same command goes on from there.\n\n\
+             Example:\n  promtier import --from http://127.0.0.1:9090 --to http://127.0.0.1:9201 --start 2026-01-01",
+        )
         .arg(flag("from", "URL", "The server to read from, such as http://127.0.0.1:9090").required(true))
         .arg(flag("to", "URL", "The server to write to, such as http://127.0.0.1:9201").required(true))
         .args(selection_flags())
@@ -37,6 +41,7 @@ pub fn commands() -> [Command; 2] {
         .args(["from", "to"].into_iter().flat_map(access_flags));
     let export = Command::new("export")
         .about("Print the raw samples of a stopped data folder or a snapshot as OpenMetrics")
+        .after_help("Example:\n  promtier export --data-dir /var/lib/promtier --match 'up{job=\"node\"}' > up.om")
         .args(folder_flags(&["skip-damaged"]))
         .mut_arg("skip-damaged", |flag| flag.help("Export around damage instead of failing"))
         .args(selection_flags());

@@ -42,10 +42,16 @@ fn command() -> Command {
     let config = Command::new("config").about("Check the settings, and print them as TOML with where each came from");
     Command::new("promtier")
         .version(env!("CARGO_PKG_VERSION"))
-        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .about(concat!(
+            env!("CARGO_PKG_DESCRIPTION"),
+            "\n\nWithout a command it serves remote write at /api/v1/write, remote read at /api/v1/read, \
+             and Prometheus's query API."
+        ))
         .after_help(
-            "Each flag is also a variable (PROMTIER_DATA_DIR) and a key of the config file (data-dir). \
-             A flag wins over a variable, and a variable over the file.",
+            "Durations are written as 90d or 1h30m, sizes as 512MiB, and a value for each tier as 90d,2y.\n\n\
+             Each flag is also a variable (PROMTIER_DATA_DIR) and a key of the config file (data-dir). \
+             A flag wins over a variable, and a variable over the file.\n\n\
+             Example:\n  promtier --data-dir /var/lib/promtier --retention 30d,1y,forever",
         )
         .args(sources::flags())
         .args_conflicts_with_subcommands(true)
@@ -59,7 +65,7 @@ fn command() -> Command {
 fn folder_flags(heeded: &'static [&str]) -> impl Iterator<Item = Arg> {
     sources::flags().map(move |flag| match flag.get_id().as_str() {
         "data-dir" => flag.help("The data folder or snapshot [default: ./data]"),
-        name if name == "config" || heeded.contains(&name) => flag,
+        name if name == "config" || heeded.contains(&name) => flag.help_heading(None),
         _ => flag.hide(true),
     })
 }

@@ -14,6 +14,7 @@ pub fn commands() -> [Command; 2] {
     [
         Command::new("verify")
             .about("Check every checksum and cross-reference of a stopped data folder or a snapshot")
+            .after_help("It changes nothing. The exit status is 0 if all is sound, and 1 if not.")
             .args(folder_flags(&[])),
         Command::new("inspect")
             .about("Show the tiers, files and costliest metrics of a stopped data folder or a snapshot")

@@ -52,6 +52,16 @@ macro_rules! set {
     };
 }
 
+/// The headings of the help, each with the first setting that stands under it.
+pub const HEADINGS: [(&str, &str); 6] = [
+    ("Tiers and retention", "tiers"),
+    ("Redundant senders", "dedup-interval"),
+    ("Storage", "exemplar-store-size"),
+    ("Anomalies", "detect-anomalies"),
+    ("Access", "enable-admin-api"),
+    ("Limits", "min-free-disk"),
+];
+
 pub static SETTINGS: &[Setting] = &[
     Setting {
         name: "data-dir",
@@ -66,6 +76,13 @@ pub static SETTINGS: &[Setting] = &[
         default: "127.0.0.1:9201",
         help: "Where to serve HTTP. :9201 is every IPv4 interface",
         apply: set!(server.listen, values::address),
+    },
+    Setting {
+        name: "log-level",
+        value_name: "LEVEL",
+        default: "info",
+        help: "How much to log: error, warn, info, or debug, which shows each refused request",
+        apply: set!(log_level, values::log_level),
     },
     Setting {
         name: "tiers",
@@ -202,13 +219,6 @@ pub static SETTINGS: &[Setting] = &[
         default: "none",
         help: "Web pages that may read answers in a browser: origins separated by commas, or * for all",
         apply: set!(server.cors_origins, CorsOrigins::parse),
-    },
-    Setting {
-        name: "log-level",
-        value_name: "LEVEL",
-        default: "info",
-        help: "error, warn, info, or debug, which shows each refused request",
-        apply: set!(log_level, values::log_level),
     },
     Setting {
         name: "min-free-disk",

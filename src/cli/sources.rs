@@ -6,14 +6,16 @@ use std::path::PathBuf;
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
 use super::config_file;
-use super::settings::{REPEATED, SETTINGS, SWITCH, Setting, Settings};
+use super::settings::{HEADINGS, REPEATED, SETTINGS, SWITCH, Setting, Settings};
 
 const CONFIG: &str = "config";
 
 pub fn flags() -> impl Iterator<Item = Arg> {
     let flag = |name: &'static str| Arg::new(name).long(name).value_parser(value_parser!(OsString));
+    let mut heading = None;
     let settings = SETTINGS.iter().map(move |setting| {
-        let flag = flag(setting.name).value_name(setting.value_name);
+        heading = HEADINGS.iter().find(|(_, first)| *first == setting.name).map(|(title, _)| *title).or(heading);
+        let flag = flag(setting.name).value_name(setting.value_name).help_heading(heading);
         if setting.value_name == SWITCH {
             flag.help(setting.help).num_args(0..=1).require_equals(true).default_missing_value("true")
         } else {
