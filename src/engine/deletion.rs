@@ -23,7 +23,7 @@ use crate::system::format::{self, FileKind, HEADER_BYTES};
 use crate::system::{Folder, Result};
 
 const NOTE: FileKind = FileKind { magic: *b"PTIERDEL", version: 1 };
-const NAME: &str = "deleting";
+pub const DELETION_NOTE: &str = "deleting";
 /// How many series' tombstones and buckets are written with one sync: a few megabytes.
 const SERIES_PER_BATCH: usize = 16_384;
 
@@ -47,7 +47,7 @@ impl Deletion {
 
     /// The one that was under way when the folder was last open.
     pub(super) fn load(root: &Folder) -> Result<Option<Self>> {
-        let file = match root.open(NAME) {
+        let file = match root.open(DELETION_NOTE) {
             Err(error) if error.is_not_found() => return Ok(None),
             result => result?,
         };
@@ -119,10 +119,10 @@ impl Engine {
     pub fn finish_deletion(&self) -> Result<()> {
         let mut pending = self.deletion.lock();
         let Some(deletion) = &*pending else { return Ok(()) };
-        self.root.replace(NAME, &deletion.to_bytes())?;
+        self.root.replace(DELETION_NOTE, &deletion.to_bytes())?;
         deletion.series.chunks(SERIES_PER_BATCH).try_for_each(|series| self.delete_batch(series, deletion.range))?;
         self.tiers.iter().try_for_each(|tier| tier.save_manifest())?;
-        self.root.remove(NAME)?;
+        self.root.remove(DELETION_NOTE)?;
         self.root.sync()?;
         *pending = None;
         Ok(())

@@ -34,7 +34,7 @@ use parking_lot::Mutex;
 use cache::Caches;
 pub use compaction::{Caretaker, Swap};
 pub use dedup::Dedup;
-pub use deletion::Deletion;
+pub use deletion::{DELETION_NOTE, Deletion};
 use files::Tier;
 pub use files::{FileAudit, TierAudit, TierOptions, audit_tiers, stored_steps};
 use filters::Filters;

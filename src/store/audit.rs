@@ -8,14 +8,12 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
+use super::compatibility::OTHER_FOLDERS;
 use super::read::{Fill, Series};
 use super::{Error, QUOTED_BYTES, Store, offline};
 use crate::engine::{self, TierAudit};
 use crate::model::{Labels, Samples, SeriesId, TimeRange, labels};
 use crate::system::{self, Disk, Findings, Folder, OsDisk};
-
-/// The folders beside the tiers, whose files are logs but for the index's segments and manifest.
-const OTHER_FOLDERS: [&str; 3] = ["index", "wal", "ledgers"];
 
 #[derive(Default)]
 pub struct Audit {

@@ -10,6 +10,7 @@ mod batch;
 mod budget;
 mod compaction;
 mod companions;
+mod compatibility;
 mod delete;
 mod error;
 mod exemplars;
@@ -130,6 +131,7 @@ impl Store {
     ) -> Result<Self, Error> {
         let (tiers, dedup, filters) = (options.per_tier()?, options.dedup()?, options.filters()?);
         let root = Folder::new(disk, path)?;
+        compatibility::refuse_newer(&root)?;
         let folder_lock = root.lock()?;
         snapshot::remove_partial(&root)
             .unwrap_or_else(|error| tracing::warn!("{error}; the next snapshot tries again"));

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Error, Options, Store};
+use super::{Error, Options, Store, compatibility};
 use crate::engine;
 use crate::model::TimeRange;
 use crate::system::{Disk, Folder, OsDisk, Overlay, SystemClock};
@@ -29,9 +29,10 @@ impl Store {
     }
 }
 
-/// The folder at `path`, on which no call has any effect, if it looks like a data folder.
+/// The folder at `path`, on which no call has any effect, if it looks like a data folder that this release can read.
 pub(super) fn data_folder(disk: Arc<dyn Disk>, path: &Path) -> Result<Folder, Error> {
     let root = Folder::new(Arc::new(Overlay::new(disk)), path)?;
+    compatibility::refuse_newer(&root)?;
     if root.list()?.iter().any(|name| ["tier0", "index"].contains(&name.as_str())) {
         Ok(root)
     } else {

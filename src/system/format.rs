@@ -5,6 +5,9 @@ use std::path::Path;
 use super::{File, Result, StorageError};
 
 pub const HEADER_BYTES: usize = 16;
+/// The highest version of any kind of file. All kinds count in one sequence, so that even a kind that this release has
+/// never heard of can be told to be newer.
+const NEWEST_VERSION: u32 = 1;
 
 /// CRC-32C. In a build for fuzzing it is 0, or no changed file would get past it.
 pub fn checksum(bytes: &[u8]) -> u32 {
@@ -21,6 +24,17 @@ pub fn append_checksum(bytes: &mut Vec<u8>, from: usize) {
 pub fn verified(bytes: &[u8]) -> Option<&[u8]> {
     let (body, sum) = bytes.split_last_chunk()?;
     (checksum(body) == u32::from_le_bytes(*sum)).then_some(body)
+}
+
+/// Fails if the file has a sound header, of any kind, with a version that this release does not know.
+pub fn refuse_newer(file: &File) -> Result<()> {
+    let header = file.read_up_to(0, HEADER_BYTES).unwrap_or_default();
+    match header.get(..HEADER_BYTES).and_then(verified).and_then(<[u8]>::last_chunk).copied().map(u32::from_le_bytes) {
+        Some(found) if found > NEWEST_VERSION => {
+            Err(StorageError::NewerFormat { path: file.path().to_owned(), found, known: NEWEST_VERSION })
+        }
+        _ => Ok(()),
+    }
 }
 
 /// A kind of file, and the newest version of it that this release writes and reads.
