@@ -3,6 +3,8 @@
 //! Invariant: the file never claims a sample whose flag is not durable. It may claim less, or be lost, since judging a
 //! sample again changes nothing. `docs/format.md` has its bytes.
 
+use std::collections::BTreeMap;
+
 use hashbrown::HashMap;
 
 use crate::model::varint::{self, Malformed, Reader};
@@ -126,7 +128,8 @@ impl Contents for Agenda {
 
     fn dump(&self, entries: &mut Dump) {
         self.put_search(entries.entry());
-        for (id, mut progress) in self.progress.iter().map(|(id, progress)| (id, *progress)) {
+        // In order, so that the same state gives the same file.
+        for (id, mut progress) in BTreeMap::from_iter(self.progress.iter().map(|(id, progress)| (id, *progress))) {
             progress.take_late();
             let (out, has_backlog) = (entries.entry(), !progress.backlog.is_empty());
             out.push(if has_backlog { SERIES_WITH_BACKLOG } else { SERIES });

@@ -108,6 +108,13 @@ impl Detector {
         self.save_work(&mut self.work.lock(), now_ms)
     }
 
+    /// Up to when a series is judged, and what before that is not.
+    #[cfg(test)]
+    pub fn progress(&self, series: SeriesId) -> (i64, TimeRange) {
+        let progress = self.agenda.read().progress[&series];
+        (progress.until_ms, progress.backlog)
+    }
+
     fn save_work(&self, work: &mut Work, now_ms: i64) -> Result<(), Error> {
         if !work.watch.has_unwritten_flags() {
             let unfinished = work.watch.unfinished().hull(TimeRange::at(now_ms));

@@ -117,18 +117,6 @@ fn a_shortened_datafile_is_damage_and_not_a_torn_tail() {
 }
 
 #[test]
-fn a_file_from_a_newer_release_is_refused_by_name() {
-    for path in [DATAFILE, JOURNAL, INDEX_JOURNAL, "tier2/manifest", "wal/checkpoint-0000000003.ckp"] {
-        let rig = filled(true);
-        rig.disk.corrupt(path, |bytes| {
-            let newer = crate::system::format::FileKind { magic: bytes[..8].try_into().unwrap(), version: 99 };
-            bytes[..16].copy_from_slice(&newer.header());
-        });
-        assert!(rig.try_open().err().unwrap().to_string().starts_with(&format!("{path}: has format version 99")));
-    }
-}
-
-#[test]
 fn rollups_lost_with_a_checkpoint_are_backfilled() {
     let rig = Rig::new(1);
     let store = rig.open();

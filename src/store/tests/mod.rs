@@ -6,6 +6,7 @@ mod companions;
 mod concurrency;
 mod crashes;
 mod damage;
+mod format_1;
 mod full_disk;
 mod histograms;
 mod ledgers;
@@ -26,8 +27,8 @@ use std::time::Duration;
 use self::histograms::histogram_of;
 use super::*;
 use crate::model::Samples;
-use crate::model::histogram::HistogramSample;
 use crate::model::histogram::tests::assert_run;
+use crate::model::histogram::{Histogram, HistogramSample};
 use crate::model::{Bucket, DAY_MS, HOUR_MS, Labels, MINUTE_MS, MatchKind, Matcher, Sample, TimeRange};
 use crate::system::ManualClock;
 use crate::system::sim_disk::{Fault, SimDisk};
@@ -140,6 +141,17 @@ fn noise(start_ms: i64, end_ms: i64) -> Vec<Sample> {
 /// Checks an aggregate against plain arithmetic on the samples that it should stand for.
 #[track_caller]
 fn assert_aggregates(bucket: &Bucket, samples: &[Sample], context: impl std::fmt::Debug) {
+    assert_aggregates_with(bucket, samples, histogram_of, context);
+}
+
+/// The same, where `histogram_of` tells which samples are histograms.
+#[track_caller]
+fn assert_aggregates_with(
+    bucket: &Bucket,
+    samples: &[Sample],
+    histogram_of: impl Fn(Sample) -> Option<Arc<Histogram>>,
+    context: impl std::fmt::Debug,
+) {
     let measured = Vec::from_iter(samples.iter().copied().filter(|sample| !sample.is_stale()));
     assert!(
         measured.windows(2).all(|pair| pair[1].time_ms - pair[0].time_ms >= bucket.min_gap_ms.into()),

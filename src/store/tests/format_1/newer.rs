@@ -1,0 +1,38 @@
+//! A folder with a file from a newer release is refused before anything in it changes.
+
+use super::*;
+use crate::system::format::FileKind;
+
+#[test]
+fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
+    let mut files = load(FOLDER);
+    assert!(files.contains_key("deleting"));
+    files.retain(|path, _| !path.starts_with("snapshots/"));
+    // Kinds that do not exist yet, and what a start would clear away.
+    for path in ["tier2/novelty", "ledgers/novelty.log", "wal/segment-0000000000.wal", "tier0/compacted.tmp"] {
+        files.insert(path.into(), FileKind { magic: *b"EXAMPLE\0", version: 1 }.header());
+    }
+    let paths = Vec::from_iter(files.keys().cloned());
+    files.insert("snapshots/1.partial/deleting".into(), Vec::new());
+    let copy = copy_of(&files);
+
+    for path in paths {
+        let (own, mut changed) = (copy.path().join(&path), files.clone());
+        let header = FileKind { magic: files[&path][..8].try_into().unwrap(), version: 2 }.header();
+        // A newer release need keep nothing but the header as it is.
+        changed.insert(path.clone(), [&header[..], b"anything"].concat());
+        fs::write(&own, &changed[&path]).unwrap();
+        let other_tiers = Options { tiers: [1, 5, 60].map(Duration::from_mins).into(), ..Options::default() };
+        for error in [
+            Store::open(copy.path(), &history::options()).err(),
+            Store::open(copy.path(), &other_tiers).err(),
+            Store::open_read_only(copy.path(), true).err(),
+            Audit::of(copy.path()).err(),
+        ] {
+            let message = error.unwrap_or_else(|| panic!("{path} was not refused")).to_string();
+            assert!(message.starts_with(&format!("{}: has format version 2,", own.display())), "{message}");
+        }
+        assert!(load(copy.path()) == changed, "{path}");
+        fs::write(&own, &files[&path]).unwrap();
+    }
+}
