@@ -10,7 +10,7 @@ use std::process::Command;
 
 use serde_json::Value;
 
-use crate::client::Client;
+use crate::client::{Client, Http};
 use crate::process::{Process, Server, eventually};
 use crate::wire::{Form, T, named, noise, series};
 
@@ -36,6 +36,15 @@ pub fn prometheus(program: &str, example: &str, server: &Server) -> (Process, Cl
     let mut process = Process::start(&mut command, path.with_extension("log"));
     let client = process.ready("Listening on");
     (process, client)
+}
+
+/// Runs vmagent in `home`. The flags must say where it listens.
+pub fn vmagent<'a>(home: &Path, flags: impl IntoIterator<Item = &'a str>) -> (Process, Client) {
+    let process = Process::start(peer("vmagent").current_dir(home).args(flags), home.join("vmagent.log"));
+    let address = eventually("vmagent's port", || {
+        process.log().split_once("started server at http://")?.1.split_once('/')?.0.parse().ok()
+    });
+    (process, Client { address, http: Http::One })
 }
 
 /// The client that Home Assistant uses.

@@ -8,10 +8,10 @@ use std::time::SystemTime;
 
 use promtier::Sample;
 
-use crate::client::{Client, Http};
+use crate::client::Client;
 use crate::histograms::{prometheus, query};
-use crate::peers::peer;
-use crate::process::{Process, Server, eventually};
+use crate::peers::vmagent;
+use crate::process::{Server, eventually};
 use crate::wire::{Form, named, noise};
 
 /// Serves a counter of its own scrapes, with metadata and an exemplar, until the tests end.
@@ -105,17 +105,14 @@ fn prometheus_sends_version_2() {
 #[test]
 #[ignore = "needs .ci/install-peers"]
 fn vmagent_scrapes_and_relays_over_many_connections() {
-    let (server, mut command) = (Server::start(&[]), peer("vmagent"));
+    let server = Server::start(&[]);
     fs::write(server.home().join("vmagent.yml"), example("vmagent.yml", &server, &[exporter()])).unwrap();
-    command.current_dir(server.home()).args(["-promscrape.config=vmagent.yml", "-httpListenAddr=127.0.0.1:0"]);
-    command.arg(format!("-remoteWrite.url=http://{}/api/v1/write", server.client.address));
-    command.args(["-remoteWrite.queues=8", "-remoteWrite.maxRowsPerBlock=200"]);
-    let process = Process::start(&mut command, server.home().join("vmagent.log"));
-    let address = eventually("vmagent's port", || {
-        process.log().split_once("started server at http://")?.1.split_once('/')?.0.parse().ok()
-    });
+    let url = format!("-remoteWrite.url=http://{}/api/v1/write", server.client.address);
+    let flags = ["-promscrape.config=vmagent.yml", "-httpListenAddr=127.0.0.1:0", &url];
+    let (_relaying, relay) =
+        vmagent(server.home(), flags.into_iter().chain(["-remoteWrite.queues=8", "-remoteWrite.maxRowsPerBlock=200"]));
     let sent = noise(10, 2000);
-    Client { address, http: Http::One }.write(&sent).expect(204, "");
+    relay.write(&sent).expect(204, "");
     eventually("all to be relayed", || (server.client.read(named("noise.+"), Form::Samples) == sent).then_some(()));
     assert!(work(&server, 3, 0).is_sorted_by(|earlier, later| earlier.value < later.value));
     await_some(&server, "promtier_metadata_entries");
