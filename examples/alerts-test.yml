@@ -239,3 +239,27 @@ tests:
       - expr: *firing
         eval_time: 4h
         exp_samples: [{labels: '{alertname="PromtierCompactionLags", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_cold_point_timestamp_seconds{instance="ill"}'
+        values: 0x240
+      - series: 'promtier_cold_sync_interval_seconds{instance="ill"}'
+        values: 3600x240
+      - series: 'promtier_cold_point_timestamp_seconds{instance="well"}'
+        values: 0x139 8400x100
+      - series: 'promtier_cold_sync_interval_seconds{instance="well"}'
+        values: 3600x240
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 4h
+        exp_samples: [{labels: '{alertname="PromtierColdStoreLags", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_cold_up{instance="ill"}'
+        values: 1x20 0x19
+      - series: 'promtier_cold_up{instance="well"}'
+        values: 1x35 0x4
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierColdStoreFails", instance="ill"}', value: 1}]

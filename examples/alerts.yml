@@ -166,3 +166,19 @@ groups:
         annotations:
           summary: Datafiles of tier {{ $labels.tier }} pile up uncompacted in promtier at {{ $labels.instance }}.
           description: After an import this passes by itself. Until then, the data takes more space and reads more slowly.
+
+      - alert: PromtierColdStoreLags
+        expr: time() - promtier_cold_point_timestamp_seconds > 2 * promtier_cold_sync_interval_seconds
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: promtier at {{ $labels.instance }} has missed a restore point in its cold store.
+          description: A restore would lack what came since, and no datafile leaves the disk. Its log has the cause.
+
+      - alert: PromtierColdStoreFails
+        expr: promtier_cold_up == 0 or promtier_cold_superseded == 1 or promtier_cold_lost_datafiles > 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: The cold store of promtier at {{ $labels.instance }} is down, taken over, or lacks objects.
+          description: Queries of old data may fail. Its log has the cause.

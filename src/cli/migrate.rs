@@ -133,7 +133,7 @@ pub fn import(matches: &ArgMatches) -> Result<(), Failure> {
 pub fn export(matches: &ArgMatches) -> Result<(), Failure> {
     let (config, selection) = (choose(matches)?.settings.server, selection(matches)?);
     let say = |line: &str| _ = writeln!(std::io::stderr(), "{line}");
-    let (store, findings) = Findings::gather(|| Store::open_read_only(&config.data_dir, config.store.skip_damaged));
+    let (store, findings) = Findings::gather(|| Store::open_read_only(&config.data_dir, &config.store));
     findings.damage.iter().for_each(|line| say(&format!("damage: {line}")));
     let store = store.map_err(|error| error.to_string())?;
     if !findings.damage.is_empty() && !config.store.skip_damaged {

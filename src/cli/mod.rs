@@ -5,6 +5,7 @@ mod migrate;
 mod report;
 mod settings;
 mod sources;
+mod takeover;
 mod values;
 
 use std::io::{IsTerminal, Write};
@@ -12,6 +13,9 @@ use std::process::ExitCode;
 
 use clap::{Arg, ArgMatches, Command};
 use sources::Chosen;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
 
 /// As clap exits on a flag that it does not know.
 const USAGE: u8 = 2;
@@ -27,6 +31,8 @@ pub fn run_cli() -> ExitCode {
         Some(("inspect", matches)) => report::inspect(matches),
         Some(("import", matches)) => migrate::import(matches),
         Some(("export", matches)) => migrate::export(matches),
+        Some(("restore", matches)) => takeover::restore(matches),
+        Some(("adopt", matches)) => takeover::adopt(matches),
         _ => serve(&matches),
     };
     outcome.map_or_else(
@@ -58,6 +64,7 @@ fn command() -> Command {
         .subcommand(config.args(sources::flags()))
         .subcommands(report::commands())
         .subcommands(migrate::commands())
+        .subcommands(takeover::commands())
 }
 
 /// The flags of a subcommand that works on a data folder. It takes all of the server's, so that one config file or
@@ -65,7 +72,8 @@ fn command() -> Command {
 fn folder_flags(heeded: &'static [&str]) -> impl Iterator<Item = Arg> {
     sources::flags().map(move |flag| match flag.get_id().as_str() {
         "data-dir" => flag.help("The data folder or snapshot [default: ./data]"),
-        name if name == "config" || heeded.contains(&name) => flag.help_heading(None),
+        "config" | "cold-store" | "cold-endpoint" | "cold-credentials" => flag.help_heading(None),
+        name if heeded.contains(&name) => flag.help_heading(None),
         _ => flag.hide(true),
     })
 }
@@ -85,10 +93,16 @@ fn choose(matches: &ArgMatches) -> Result<Chosen, Failure> {
     sources::choose(matches, |name| std::env::var_os(name)).map_err(|message| Failure { status: USAGE, message })
 }
 
-/// Like `choose`, and tries the files that only a server needs.
+/// Like `choose`, and tries the files and keys that only a server needs.
 fn choose_for_server(matches: &ArgMatches) -> Result<Chosen, Failure> {
     let chosen = choose(matches)?;
     chosen.settings.server.access.check().map_err(|message| Failure { status: USAGE, message })?;
+    chosen
+        .settings
+        .server
+        .store
+        .connect_cold()
+        .map_err(|error| Failure { status: USAGE, message: error.to_string() })?;
     Ok(chosen)
 }
 
@@ -101,7 +115,9 @@ fn serve(matches: &ArgMatches) -> Result<(), Failure> {
         .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
         // It would report a failed write with `eprintln!`, which panics when the log's disk is full.
         .log_internal_errors(false);
-    logger.try_init().map_err(|error| format!("cannot start logging: {error}"))?;
+    // The cold store's client would tell of each retry, several times a second during an outage.
+    let quieter = Targets::new().with_default(settings.log_level).with_target("object_store", Level::WARN);
+    logger.finish().with(quieter).try_init().map_err(|error| format!("cannot start logging: {error}"))?;
     Ok(crate::server::serve(settings.server)?)
 }
 

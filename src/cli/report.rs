@@ -25,7 +25,8 @@ pub fn commands() -> [Command; 2] {
 }
 
 fn audit(matches: &ArgMatches) -> Result<Audit, Failure> {
-    Ok(Audit::of(&choose(matches)?.settings.server.data_dir).map_err(|error| error.to_string())?)
+    let config = choose(matches)?.settings.server;
+    Ok(Audit::of(&config.data_dir, &config.store).map_err(|error| error.to_string())?)
 }
 
 fn damage_count(audit: &Audit) -> u64 {
@@ -41,6 +42,7 @@ pub fn verify(matches: &ArgMatches) -> Result<(), Failure> {
     let (pages, series) = (files().map(|file| file.pages).sum::<u64>(), audit.series);
     let checked =
         format!("{} datafiles, {pages} pages, {series} series, {}", files().count(), size(total_bytes(&audit)));
+    out += &cold_line(&audit);
     match damage_count(&audit) {
         0 => print(&format!("{out}sound: {checked}\n")),
         count => print(&out).and(Err(format!("found damage in {count} place(s), having checked {checked}").into())),
@@ -58,6 +60,7 @@ pub fn inspect(matches: &ArgMatches) -> Result<(), Failure> {
     let (samples, bytes) = (samples.map(|file| file.points).sum::<u64>(), total_bytes(&audit));
     let (series, unflushed) = (audit.series, audit.unflushed_samples);
     _ = writeln!(out, "{series} series, with {samples} raw samples in datafiles and {unflushed} in the log");
+    out += &cold_line(&audit);
     _ = writeln!(out, "{} in all, or {} bytes per sample\n", size(bytes), ratio(bytes as f64, samples + unflushed));
 
     let weight = |cost: &Cost| cost.raw_bytes + cost.rollup_bytes;
@@ -84,6 +87,14 @@ pub fn inspect(matches: &ArgMatches) -> Result<(), Failure> {
     }
 }
 
+/// Empty without a cold store.
+fn cold_line(audit: &Audit) -> String {
+    let Some((number, taken_ms)) = audit.restore_point else { return String::new() };
+    let cold = audit.tiers.iter().flat_map(|tier| &tier.files).map(|file| file.cold_bytes).filter(|&bytes| bytes > 0);
+    let (count, bytes, time) = (cold.clone().count(), size(cold.sum()), TimeRange::print_time(taken_ms));
+    format!("{count} datafiles of {bytes} are only in the cold store, whose restore point {number} is of {time}\n")
+}
+
 fn total_bytes(audit: &Audit) -> u64 {
     let in_tiers = audit.tiers.iter().flat_map(|tier| &tier.files).map(|file| file.bytes);
     in_tiers.chain(audit.others.iter().map(|&(_, _, bytes)| bytes)).sum()
@@ -105,7 +116,8 @@ fn folders(audit: &Audit) -> String {
 }
 
 fn file_row(tier: &TierAudit, file: &FileAudit) -> Vec<String> {
-    let start = vec![format!("{}/{}", tier.folder, file.name), if file.is_sealed { "sealed" } else { "open" }.into()];
+    let state = if file.is_sealed { "sealed" } else { "open" };
+    let start = vec![format!("{}/{}", tier.folder, file.name), if file.cold_bytes > 0 { "cold" } else { state }.into()];
     [start, contents(file.bytes, file.points, file.range)].concat()
 }
 

@@ -7,6 +7,7 @@ use tracing::Level;
 use super::values::{self, Parsed};
 use crate::server::{Config, CorsOrigins, Limits};
 use crate::store::Options;
+use crate::system::cold;
 
 pub struct Settings {
     pub server: Config,
@@ -53,8 +54,9 @@ macro_rules! set {
 }
 
 /// The headings of the help, each with the first setting that stands under it.
-pub const HEADINGS: [(&str, &str); 6] = [
+pub const HEADINGS: [(&str, &str); 7] = [
     ("Tiers and retention", "tiers"),
+    ("Cold store", "cold-store"),
     ("Redundant senders", "dedup-interval"),
     ("Storage", "exemplar-store-size"),
     ("Anomalies", "detect-anomalies"),
@@ -111,6 +113,49 @@ pub static SETTINGS: &[Setting] = &[
         default: "none",
         help: "The most disk that each tier may use, raw first, or none. The last value stands for further tiers",
         apply: set!(server.store.disk_quota, |text| values::per_tier(text, "none", values::size)),
+    },
+    Setting {
+        name: "cold-store",
+        value_name: "URL",
+        default: "none",
+        help: "Where a copy of everything goes, and old datafiles stay: s3://BUCKET/PREFIX or file:///PATH",
+        apply: set!(server.store.cold_store, |text| values::optional_url(text, cold::check_url)),
+    },
+    Setting {
+        name: "cold-after",
+        value_name: "DURATIONS",
+        default: "30d",
+        help: "The age from which each tier's datafiles are only in the cold store, raw first, or never",
+        apply: set!(server.store.cold_after, |text| values::per_tier(text, "never", values::duration)),
+    },
+    Setting {
+        name: "cold-sync-interval",
+        value_name: "DURATION",
+        // Each time, the checkpoint is uploaded whole.
+        default: "1h",
+        help: "How often a restore point is made in the cold store",
+        apply: set!(server.store.cold_sync_interval, values::duration),
+    },
+    Setting {
+        name: "cold-endpoint",
+        value_name: "URL",
+        default: "none",
+        help: "The S3 service of the cold store. With none, AWS_ENDPOINT_URL or else Amazon's",
+        apply: set!(server.store.cold_endpoint, |text| values::optional_url(text, cold::check_endpoint)),
+    },
+    Setting {
+        name: "cold-credentials",
+        value_name: "SOURCE",
+        default: "env",
+        help: "env for AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or role to ask the pod's or instance's metadata service",
+        apply: set!(server.store.cold_asks_for_role, values::asks_for_role),
+    },
+    Setting {
+        name: "cold-read-only",
+        value_name: SWITCH,
+        default: "false",
+        help: "Change nothing in the cold store: for a copy or a snapshot of the data folder that owns it",
+        apply: set!(server.store.cold_read_only, values::switch),
     },
     Setting {
         name: "dedup-interval",

@@ -59,7 +59,9 @@ pub fn choose(matches: &ArgMatches, variable: impl Fn(&str) -> Option<OsString>)
         let (text, source) = given(name)
             .or_else(|| Some((in_file.remove(name)?.into(), format!("the config file {:?}", path.as_ref()?))))
             .unwrap_or_else(|| (setting.default.into(), "the default".into()));
-        let bad = |expected: &str| format!("{name} is {text:?}, from {source}: {expected}");
+        // A URL may have been given with credentials in it.
+        let shown = if setting.value_name == "URL" { "unusable".into() } else { format!("{text:?}") };
+        let bad = |expected: &str| format!("{name} is {shown}, from {source}: {expected}");
         let text = text.to_str().ok_or_else(|| bad("expected UTF-8"))?;
         (setting.apply)(&mut chosen.settings, text).map_err(|expected| bad(&expected))?;
         // The store's own rules, checked after each setting so that a breach is laid at the right source.

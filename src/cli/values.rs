@@ -37,6 +37,22 @@ pub fn optional_file(text: &str) -> Parsed<Option<PathBuf>> {
     }
 }
 
+pub fn optional_url(text: &str, check: fn(&str) -> Parsed<()>) -> Parsed<Option<String>> {
+    if text == "none" {
+        Ok(None)
+    } else {
+        check(text).map(|()| Some(text.into())).map_err(|expected| expected + ", or none")
+    }
+}
+
+pub fn asks_for_role(text: &str) -> Parsed<bool> {
+    match text {
+        "env" => Ok(false),
+        "role" => Ok(true),
+        _ => Err("expected env or role".into()),
+    }
+}
+
 pub fn address(text: &str) -> Parsed<SocketAddr> {
     let expected = "expected a host and a port, such as 127.0.0.1:9201, [::1]:9201 or :9201";
     if text.contains('/') {

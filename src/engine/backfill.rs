@@ -4,6 +4,7 @@
 //! It goes series by series in the background, and resumes after a restart. Until it is done the tier vouches for
 //! nothing, so queries work its buckets out from the finer tiers, and no datafile is dropped or compacted.
 
+use super::files::{Place, ReadAhead};
 use super::packing::{self, Outbox};
 use super::page::PageMaker;
 use super::rollup::{self, Folded};
@@ -39,10 +40,14 @@ impl Engine {
         let mut outboxes = Vec::from_iter(self.steps.iter().map(|_| Outbox::default()));
         let (mut maker, mut next, mut damaged_until) = (PageMaker::default(), self.next_series(from)?, None);
         let waiting = Vec::from_iter((1..self.tiers.len()).filter(|&tier| self.tiers[tier].backfill_from().is_some()));
+        let first = next.map_or(0, |series| series.0);
+        let places = Place::all_of((first..=u64::MAX).take(SERIES_PER_CALL).map(SeriesId).collect());
+        let places = Vec::from_iter(places);
         for _ in 0..SERIES_PER_CALL {
             let is_full = outboxes.iter().map(Outbox::size).sum::<usize>() >= BYTES_PER_CALL;
             let Some(series) = next.filter(|_| !is_full) else { break };
-            self.missing_buckets(series, &mut damaged_until, |folded| {
+            let place = places.get((series.0 - first) as usize).cloned().unwrap_or_default();
+            self.missing_buckets(series, place, &mut damaged_until, |folded| {
                 for &tier in &waiting {
                     let buckets = Bucket::ending_in(&folded.buckets[tier - 1], TimeRange::ALL.since(horizons[tier]));
                     let pages = packing::rollup_pages(buckets, self.steps[tier - 1], Placement::default(), &mut maker);
@@ -74,10 +79,12 @@ impl Engine {
     fn missing_buckets(
         &self,
         series: SeriesId,
+        place: Place,
         damaged_until: &mut Option<i64>,
         mut take: impl FnMut(Folded),
     ) -> Result<()> {
         let mut stored = self.memory.with_head(series, |head| Stored::new(self, series, head));
+        stored.ahead = ReadAhead::new(place, TimeRange::ALL);
         let (grid, stretch_ms) = (rollup::widest_step(&self.steps), BUCKETS_PER_STRETCH * self.steps[0].ms());
         let (mut folded, mut histogram_bytes, mut rest) = (Folded::new(self.steps.len()), 0, TimeRange::ALL);
         while let Some(start_ms) = stored.next_time_ms(rest)? {

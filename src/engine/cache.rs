@@ -31,7 +31,7 @@ const OTHER_OPEN_FILES: u64 = 20;
 /// More than every tier's datafiles together at the usual 50 each.
 const MAX_OPEN_FILES: u64 = 512;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileKey {
     pub tier: u8,
     /// Counts the files opened since start-up. A file's own number passes to its compacted form.
@@ -45,9 +45,9 @@ type KeyHasher = quick_cache::DefaultHashBuilder;
 type KeyHasher = std::hash::BuildHasherDefault<std::hash::DefaultHasher>;
 
 /// A file and an offset.
-type ExtentKey = (FileKey, u32);
+pub type ExtentKey = (FileKey, u32);
 /// An extent, a series and the page's first time.
-type PageKey = (FileKey, u32, SeriesId, i64);
+pub type PageKey = (FileKey, u32, SeriesId, i64);
 
 /// Where a page that was read came from.
 #[derive(Clone, Copy)]
@@ -117,6 +117,11 @@ impl<K: Hash + Eq + Clone, V> Pool<K, V> {
         let value = Arc::new(load()?);
         self.entries.insert(key, (value.clone(), size(&value)));
         Ok(value)
+    }
+
+    /// Counts as no use.
+    pub fn has(&self, key: &K) -> bool {
+        self.entries.contains_key(key)
     }
 
     pub fn len(&self) -> usize {

@@ -4,7 +4,7 @@
 //! and each bucket that an end of the range cuts is worked out again from what the finer tiers keep of it.
 //!
 //! A note on disk lets a start finish what a crash cut short, which is safe because doing it twice changes nothing.
-//! While the note may exist nothing is flushed, so it can never reach a sample that was written later.
+//! While the note may exist they are not flushed, so it can never reach a sample that was written later.
 //!
 //! ```text
 //! note: header | start, signed varint | length in ms varint | series, each a varint from the last | checksum
@@ -12,6 +12,7 @@
 
 use std::collections::BTreeSet;
 
+use super::files::{Place, ReadAhead};
 use super::memory::{Head, Release};
 use super::packing::{self, Outbox};
 use super::page::{Page, PageMaker};
@@ -103,6 +104,15 @@ impl Engine {
                 break;
             }
         }
+        // A delete that has begun holds up its series' flushes, so one that the cold store would fail does not begin.
+        let grid = rollup::widest_step(&self.steps);
+        if [deletion.range.start_ms, deletion.range.end_ms].iter().any(|&ms| self.is_cold_in(grid.span_at(ms))) {
+            for (&series, place) in deletion.series.iter().zip(Place::all_of(deletion.series.clone())) {
+                let mut stored = Stored::new(self, series, None);
+                stored.ahead = ReadAhead::new(place, TimeRange::EMPTY);
+                edge_buckets(&mut stored, deletion.range)?;
+            }
+        }
         *self.deletion.lock() = Some(deletion);
         self.finish_deletion()
     }
@@ -113,6 +123,11 @@ impl Engine {
         pending
             .as_ref()
             .is_some_and(|Deletion { range, .. }| cells.contains(range.start_ms) || cells.contains(range.end_ms))
+    }
+
+    /// Whether a deletion that is under way is of this series.
+    pub(super) fn is_deleting(&self, series: SeriesId) -> bool {
+        self.deletion.lock().as_ref().is_some_and(|deletion| deletion.series.binary_search(&series).is_ok())
     }
 
     /// Carries out the deletion that is under way, if there is one.
@@ -131,8 +146,9 @@ impl Engine {
     fn delete_batch(&self, all_series: &[SeriesId], range: TimeRange) -> Result<()> {
         let mut outboxes = Vec::from_iter(self.tiers.iter().map(|_| Outbox::default()));
         let (mut reached, mut maker) = (vec![BTreeSet::new(); self.tiers.len()], PageMaker::default());
-        for &series in all_series {
+        for (&series, place) in all_series.iter().zip(Place::all_of(all_series.into())) {
             let mut stored = Stored::new(self, series, None);
+            stored.ahead = ReadAhead::new(place, TimeRange::EMPTY);
             let edges = edge_buckets(&mut stored, range)?;
             for (tier, outbox) in outboxes.iter_mut().enumerate() {
                 let step = tier.checked_sub(1).map(|rollup| self.steps[rollup]);

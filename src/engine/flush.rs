@@ -3,6 +3,7 @@
 //! The order is: the log, the raw tier, the rollup tiers from fine to coarse, and only then memory. So after a crash or
 //! an error no tier is ahead of a finer one, and all that any of them gained will be folded in again.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -12,7 +13,7 @@ use super::page::{Page, PageMaker};
 use super::stored::Stored;
 use super::{Engine, rollup};
 use crate::model::{Bucket, Placement, Samples, SeriesId, TimeRange};
-use crate::system::Result;
+use crate::system::{Result, StorageError};
 
 /// How many dirty pages are written with one sync of each file: a few megabytes of output, held in memory meanwhile.
 const PAGES_PER_BATCH: usize = 8192;
@@ -43,6 +44,23 @@ struct Outcome {
     presumed_resends: u64,
 }
 
+/// The first failure of the cold store during a flush.
+#[derive(Default)]
+struct Setback(OnceLock<StorageError>);
+
+impl Setback {
+    /// `None` if the cold store has failed.
+    fn excuse<T>(&self, result: Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(error) if error.is_cold() => {
+                self.0.get_or_init(|| error);
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
+    }
+}
+
 impl Engine {
     /// Queues every series to be flushed whole.
     pub fn release_all(&self) {
@@ -62,14 +80,18 @@ impl Engine {
 
     /// Flushes all that is queued now, on up to `workers` threads. `sync_log` must make every sample durable that has
     /// been appended: a sample that reached a datafile but not the log might never reach the rollups.
+    ///
+    /// A series that needs the cold store while that fails stays queued. The others are flushed before that is reported.
     pub fn flush(&self, workers: usize, sync_log: &dyn Fn() -> Result<()>) -> Result<()> {
-        self.finish_deletion()?;
+        let setback = &Setback::default();
+        let is_deleting = setback.excuse(self.finish_deletion())?.is_none();
         let mut tasks =
             Vec::from_iter(self.memory.queued().into_iter().map(|(series, dirty_pages, size_bytes)| Task {
                 series,
                 dirty_pages,
                 size_bytes,
             }));
+        tasks.retain(|task| !(is_deleting && self.is_deleting(task.series)));
         while !tasks.is_empty() {
             let (mut batch, mut batch_pages, mut batch_bytes) = (Vec::new(), 0, 0);
             for task in &mut tasks {
@@ -79,11 +101,11 @@ impl Engine {
                 batch_pages += dirty_pages.max(1);
                 batch_bytes += task.size_bytes;
                 if batch_pages >= PAGES_PER_BATCH || batch_bytes >= BYTES_PER_BATCH {
-                    self.flush_batch(&batch, workers, sync_log)?;
+                    self.flush_batch(&batch, workers, sync_log, setback)?;
                     (batch, batch_pages, batch_bytes) = (Vec::new(), 0, 0);
                 }
             }
-            self.flush_batch(&batch, workers.min(batch_pages / MIN_PAGES_PER_WORKER), sync_log)?;
+            self.flush_batch(&batch, workers.min(batch_pages / MIN_PAGES_PER_WORKER), sync_log, setback)?;
             tasks.retain(|task| task.dirty_pages > 0);
             // A page that held only stragglers has gone with those before it.
             tasks.retain_mut(|task| {
@@ -92,15 +114,21 @@ impl Engine {
                 task.dirty_pages > 0
             });
         }
-        Ok(())
+        setback.0.get().cloned().map_or(Ok(()), Err)
     }
 
-    fn flush_batch(&self, tasks: &[Task], workers: usize, sync_log: &dyn Fn() -> Result<()>) -> Result<()> {
+    fn flush_batch(
+        &self,
+        tasks: &[Task],
+        workers: usize,
+        sync_log: &dyn Fn() -> Result<()>,
+        setback: &Setback,
+    ) -> Result<()> {
         if tasks.is_empty() {
             return Ok(());
         }
         let started = Instant::now();
-        let mut outcomes = self.prepare_all(tasks, workers.max(1))?;
+        let mut outcomes = self.prepare_all(tasks, workers.max(1), setback)?;
         sync_log()?;
         for (number, tier) in self.tiers.iter().enumerate() {
             let mut outbox = Outbox::default();
@@ -118,10 +146,11 @@ impl Engine {
         Ok(())
     }
 
-    fn prepare_all(&self, tasks: &[Task], workers: usize) -> Result<Vec<Outcome>> {
+    fn prepare_all(&self, tasks: &[Task], workers: usize, setback: &Setback) -> Result<Vec<Outcome>> {
         let prepare = |tasks: &[Task]| {
             let (mut maker, mut samples) = (PageMaker::default(), Samples::default());
-            tasks.iter().map(|&task| self.prepare(task, &mut maker, &mut samples)).collect::<Result<Vec<_>>>()
+            let prepare = |&task| setback.excuse(self.prepare(task, &mut maker, &mut samples)).transpose();
+            tasks.iter().filter_map(prepare).collect::<Result<Vec<_>>>()
         };
         let mut shares = tasks.chunks(tasks.len().div_ceil(workers));
         let own_share = shares.next().unwrap_or_default();

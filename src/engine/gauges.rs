@@ -30,7 +30,8 @@ impl Engine {
             let range = view.range().since(horizon_ms);
             let seconds = |time_ms: i64| if range.is_empty() { 0.0 } else { time_ms as f64 / 1000.0 };
             gauge!("promtier_tier_datafiles", &label).set(view.datafiles() as f64);
-            gauge!("promtier_tier_bytes", &label).set(view.disk_bytes() as f64);
+            gauge!("promtier_tier_bytes", &label).set(view.disk_bytes().saturating_sub(view.cold_bytes()) as f64);
+            gauge!("promtier_tier_cold_bytes", &label).set(view.cold_bytes() as f64);
             gauge!("promtier_tier_oldest_timestamp_seconds", &label).set(seconds(range.start_ms));
             gauge!("promtier_tier_newest_timestamp_seconds", &label).set(seconds(range.end_ms));
             gauge!("promtier_tier_backfilling", &label).set(u8::from(tier.backfill_from().is_some()));

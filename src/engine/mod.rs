@@ -36,7 +36,7 @@ pub use compaction::{Caretaker, Swap};
 pub use dedup::Dedup;
 pub use deletion::{DELETION_NOTE, Deletion};
 use files::Tier;
-pub use files::{FileAudit, TierAudit, TierOptions, audit_tiers, stored_steps};
+pub use files::{FileAudit, Place, TierAudit, TierOptions, audit_tiers, cold_datafiles, stored_steps};
 use filters::Filters;
 pub use filters::{Filter, FilterSet};
 use memory::Memory;
@@ -50,6 +50,7 @@ pub use tier_state::TierState;
 
 use crate::model::varint::Malformed;
 use crate::model::{Run, SeriesId, Step, TimeRange};
+use crate::system::cold::ColdStore;
 use crate::system::{Clock, Folder, Result};
 
 /// After how many calls of `tend_caches` without use an index journal is unmapped: minutes, at a call a second, or
@@ -87,9 +88,10 @@ impl Engine {
         dedup: Dedup,
         filters: Vec<Filter>,
         clean_floor_bytes: u64,
+        cold: Option<&Arc<ColdStore>>,
     ) -> Result<Self> {
         let caches = Arc::new(Caches::new(options.len(), clean_floor_bytes, root.open_file_limit()));
-        let tiers = files::open_tiers(root, options, &caches)?;
+        let tiers = files::open_tiers(root, options, &caches, cold)?;
         let range_at_start = tiers.iter().fold(TimeRange::EMPTY, |range, tier| range.hull(tier.view().range()));
         let steps = options.iter().filter_map(|tier| tier.step).collect();
         let (memory, flushed_from_ms, aged_to_ms) = (Memory::new(dedup), i64::MAX.into(), i64::MIN.into());

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use super::files::{Place, ReadAhead};
 use super::memory::HotPage;
 use super::page::Points;
 use super::stored::Stored;
@@ -39,6 +40,13 @@ impl Engine {
 }
 
 impl<'a> SeriesReader<'a> {
+    /// Says that `range` is about to be read, of this series and of those after its place. What is cold of that is
+    /// then fetched in few requests.
+    pub fn expecting(mut self, place: &Place, range: TimeRange) -> Self {
+        self.stored.ahead = ReadAhead::new(place.clone(), range);
+        self
+    }
+
     /// The steps of the rollup tiers: tier `n` has `steps()[n - 1]`.
     pub fn steps(&self) -> &'a [Step] {
         self.stored.steps

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::dedup::Dedup;
-use super::files::{PageRef, View};
+use super::files::{PageRef, ReadAhead, View};
 use super::memory::Head;
 use super::page::{Page, Points};
 use crate::model::varint::Malformed;
@@ -28,6 +28,7 @@ pub struct Stored<'a> {
     pub damage: Vec<StorageError>,
     /// Whether the pages that are read stay out of the main cache.
     reads_once: bool,
+    pub ahead: ReadAhead,
 }
 
 impl<'a> Stored<'a> {
@@ -45,13 +46,23 @@ impl<'a> Stored<'a> {
             hot_rollups,
             damage: Vec::new(),
             reads_once: false,
+            ahead: ReadAhead::default(),
         }
     }
 
     /// What some files of one tier hold, for a single pass. They answer for whichever tier is asked.
     pub fn in_files(engine: &'a Engine, series: SeriesId, files: &Arc<View>) -> Self {
         let (views, hot_rollups, damage) = (vec![files.clone(); engine.tiers.len()], Vec::new(), Vec::new());
-        Self { steps: &engine.steps, dedup: engine.dedup, series, views, hot_rollups, damage, reads_once: true }
+        Self {
+            steps: &engine.steps,
+            dedup: engine.dedup,
+            series,
+            views,
+            hot_rollups,
+            damage,
+            reads_once: true,
+            ahead: ReadAhead::default(),
+        }
     }
 
     fn hot_rollup(&self, tier: usize) -> Option<&Page> {
@@ -84,7 +95,7 @@ impl<'a> Stored<'a> {
     fn read_pages(&mut self, tier: usize, range: TimeRange, mut visit: impl FnMut(&Points, TimeRange)) -> Result<()> {
         let mut unreadable = Vec::new();
         visible_parts(&self.views[tier], self.series, range, &mut self.damage, |page, parts| {
-            match if self.reads_once { page.read_once() } else { page.read() } {
+            match self.ahead.read(&self.views[tier], page, range, self.reads_once) {
                 Ok(points) => parts.iter().for_each(|part| visit(&points, part.intersect(range))),
                 Err(error) if error.is_damage() => unreadable.push(error),
                 Err(error) => return Err(error),
@@ -127,7 +138,7 @@ impl<'a> Stored<'a> {
         })?;
         // Damage is left to the reads that copy, which may need less of the range.
         let is_sound = self.damage.drain(known_damage..).len() == 0;
-        match sole.filter(|_| is_sound).map(|page| page.read()) {
+        match sole.filter(|_| is_sound).map(|page| self.ahead.read(&self.views[tier], page, range, false)) {
             Some(Err(error)) if error.is_damage() => Ok(None),
             read => read.transpose(),
         }

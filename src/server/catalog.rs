@@ -104,6 +104,19 @@ pub static CATALOG: &[Metric] = catalog! {
     Histogram promtier_compaction_duration_seconds [] "Time that a compaction took, its pauses included.";
     Counter promtier_compaction_failures_total [] "Compactions that failed, or met damage.";
 
+    // Cold store
+    Gauge promtier_tier_cold_bytes [tier] "Bytes of a tier's datafiles that are only in the cold store.";
+    Gauge promtier_cold_up [] "0 from a failed read of the cold store until one succeeds.";
+    Gauge promtier_cold_superseded [] "1 if another data folder has taken the cold store over.";
+    Gauge promtier_cold_point_timestamp_seconds [] "Time up to which a restore would have every write, or 0 if that is not known.";
+    Gauge promtier_cold_sync_interval_seconds [] "How often that should move on.";
+    Gauge promtier_cold_store_bytes [] "Bytes that the cold store held after the last sync.";
+    Gauge promtier_cold_lost_datafiles [] "Cold datafiles of which it lacked a part at the last sync.";
+    Counter promtier_cold_requests_total [operation] "Requests to the cold store: read, list, write or delete.";
+    Counter promtier_cold_failures_total [operation] "Those that failed after their retries. Reads made side by side count once.";
+    Counter promtier_cold_read_bytes_total [] "Bytes read from it.";
+    Counter promtier_cold_written_bytes_total [] "Bytes written to it.";
+
     // Anomalies
     Gauge promtier_anomaly_watched_series [] "Series that the anomaly detector watches.";
     Gauge promtier_anomaly_left_out_series [] "Selected series that the last search found no room for.";

@@ -10,9 +10,10 @@ use hashbrown::HashMap;
 
 use super::compatibility::OTHER_FOLDERS;
 use super::read::{Fill, Series};
-use super::{Error, QUOTED_BYTES, Store, offline};
+use super::{Error, Options, QUOTED_BYTES, Store, cold, offline};
 use crate::engine::{self, TierAudit};
 use crate::model::{Labels, Samples, SeriesId, TimeRange, labels};
+use crate::system::cold::ColdStore;
 use crate::system::{self, Disk, Findings, Folder, OsDisk};
 
 #[derive(Default)]
@@ -27,6 +28,8 @@ pub struct Audit {
     pub unflushed_samples: u64,
     /// By metric name. What promtier has found out about a series counts for its metric.
     pub metrics: Vec<(String, Cost)>,
+    /// The number and time of the cold store's newest restore point.
+    pub restore_point: Option<(u64, i64)>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -58,18 +61,19 @@ type Holdings = HashMap<SeriesId, Holding>;
 
 impl Audit {
     /// Fails only if there is nothing to check. Whatever else stops the check is among its findings.
-    pub fn of(path: &Path) -> Result<Self, Error> {
-        Self::on(Arc::new(OsDisk), path)
+    pub fn of(path: &Path, options: &Options) -> Result<Self, Error> {
+        Self::on(Arc::new(OsDisk), path, options)
     }
 
-    pub(super) fn on(disk: Arc<dyn Disk>, path: &Path) -> Result<Self, Error> {
-        let root = offline::data_folder(disk.clone(), path)?;
+    pub(super) fn on(disk: Arc<dyn Disk>, path: &Path, options: &Options) -> Result<Self, Error> {
+        let (root, cold_store) = (offline::data_folder(disk.clone(), path)?, options.connect_cold()?);
         let (lock, mut audit, mut holdings) = (offline::lock(&root)?, Self::default(), Holdings::new());
         let (outcome, findings) = Findings::gather(|| {
-            audit.check_tiers(&root, &mut holdings)?;
+            audit.check_tiers(&root, cold_store.as_ref(), &mut holdings)?;
+            audit.restore_point = cold_store.as_ref().map_or(Ok(None), |store| cold::audit(&root, store))?;
             drop(lock);
             // Replay comes before the check of the logs, as it knows better what their damage costs.
-            let store = Store::open_read_only_on(disk, path, true);
+            let store = Store::open_read_only_on(disk, path, &Options { skip_damaged: true, ..options.clone() });
             audit.check_others(&root)?;
             audit.check_labels(&store?, &root.existing("index"), holdings)
         });
@@ -78,8 +82,13 @@ impl Audit {
         Ok(audit)
     }
 
-    fn check_tiers(&mut self, root: &Folder, holdings: &mut Holdings) -> system::Result<()> {
-        self.tiers = engine::audit_tiers(root, &mut |page| {
+    fn check_tiers(
+        &mut self,
+        root: &Folder,
+        cold: Option<&Arc<ColdStore>>,
+        holdings: &mut Holdings,
+    ) -> system::Result<()> {
+        self.tiers = engine::audit_tiers(root, cold, &mut |page| {
             let Holding { range, cost, .. } = holdings.entry(page.series).or_default();
             *range = range.hull(page.range);
             cost.samples += if page.is_raw { page.points } else { 0 };
@@ -155,7 +164,7 @@ fn report_strays(store: &Store, index: &Folder, holdings: &Holdings) -> Result<(
         let range = holding.range.intersect(vouched_for);
         for part in covered.map_or(vec![range], |covered| range.without(covered).collect()) {
             // Reading tells samples from pages that tombstones hide.
-            let series = Series { labels: Labels::default(), id };
+            let series = Series::new(Labels::default(), id);
             if store.cursor(&series, part, Fill::Ends).next(&mut Samples::default())? {
                 strays[fault] = (strays[fault].0 + 1, strays[fault].1.hull(part));
                 break;

@@ -1,5 +1,5 @@
 //! The threads that do a store's upkeep: one for the engine and the log, and one each for the registry and for
-//! compaction, so that their long work never holds up a flush. The anomaly detector has a fourth.
+//! compaction, so that their long work never holds up a flush. The anomaly detector and the cold store have their own.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -103,6 +103,9 @@ impl Background {
         ];
         if core.detector.is_some() {
             jobs.push(Job::new("anomaly", |store| store.core.detector.iter().try_for_each(|own| own.turn(store))));
+        }
+        if core.cold.is_some() {
+            jobs.push(Job::new("cold", |store| Ok(store.core.tend_cold()?)));
         }
         for job in jobs {
             // A second door to the same data, which owns no threads.

@@ -110,7 +110,7 @@ impl Core {
             match self.engine.compact(&run).inspect_err(count_failure) {
                 Ok(Some(emptied)) => state.emptied.extend(emptied),
                 Ok(None) => break,
-                Err(error) if error.is_damage() => {
+                Err(error) if error.is_damage() || error.is_missing_object() => {
                     tracing::warn!("{error}; the datafile that needs it is not compacted");
                     damage = Err(error);
                 }

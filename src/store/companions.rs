@@ -29,7 +29,7 @@ impl Store {
     /// if no sample was ever flagged.
     pub(crate) fn anomalies(&self, series: &Series) -> Result<Option<Series>, Error> {
         let labels = anomaly_labels(series.labels());
-        Ok(self.core.registry.find(&labels).map(|id| Series { labels, id }))
+        Ok(self.core.registry.find(&labels).map(|id| Series::new(labels, id)))
     }
 
     /// Durably marks as anomalous the samples that these series have at these times. Marking one twice changes nothing.

@@ -3,6 +3,7 @@
 //! Each reader checks its own file's version too. But by then a start has mended or removed other files, and some files
 //! are read only under certain settings. So this comes first, and looks at headers alone, of kinds known and unknown.
 
+use super::cold::CLAIM_FOLDER;
 use crate::engine::DELETION_NOTE;
 use crate::system::{Folder, Result, format};
 
@@ -17,7 +18,9 @@ pub(super) fn refuse_newer(root: &Folder) -> Result<()> {
     };
     check(root, DELETION_NOTE)?;
     let tiers = root.numbered("tier", "").unwrap_or_default().into_iter().map(|number| format!("tier{number}"));
-    for folder in tiers.chain(OTHER_FOLDERS.map(String::from)).map(|name| root.existing(&name)) {
+    for folder in
+        tiers.chain(OTHER_FOLDERS.map(String::from)).chain([CLAIM_FOLDER.into()]).map(|name| root.existing(&name))
+    {
         folder.list().unwrap_or_default().iter().try_for_each(|name| check(&folder, name))?;
     }
     Ok(())

@@ -8,7 +8,7 @@ use crate::system::StorageError;
 pub enum ErrorKind {
     /// The request or a setting is at fault, and trying again will not help.
     Invalid,
-    /// The disk failed or fell behind, or the store is closing. Try again later.
+    /// The disk or the cold store failed or fell behind, or the store is closing. Try again later.
     Unavailable,
     /// Stored data is damaged, or not meant for this release or these settings. An operator must look.
     Damaged,
@@ -27,6 +27,7 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     is_disk_full: bool,
+    is_cold: bool,
 }
 
 impl Error {
@@ -39,8 +40,13 @@ impl Error {
         self.is_disk_full
     }
 
+    /// Whether the cold store is the cause.
+    pub(crate) fn is_cold(&self) -> bool {
+        self.is_cold
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), is_disk_full: false }
+        Self { kind, message: message.into(), is_disk_full: false, is_cold: false }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -54,7 +60,8 @@ impl Error {
 
 impl From<StorageError> for Error {
     fn from(error: StorageError) -> Self {
-        let kind = if matches!(error, StorageError::Io { .. }) { ErrorKind::Unavailable } else { ErrorKind::Damaged };
-        Self { kind, message: error.to_string(), is_disk_full: error.is_disk_full() }
+        let may_pass = matches!(error, StorageError::Io { .. } | StorageError::Cold { .. });
+        let kind = if may_pass { ErrorKind::Unavailable } else { ErrorKind::Damaged };
+        Self { kind, message: error.to_string(), is_disk_full: error.is_disk_full(), is_cold: error.is_cold() }
     }
 }

@@ -63,6 +63,6 @@ impl Core {
 
     /// A reader that hides what the series' filters have let expire.
     pub(super) fn reader(&self, series: &Series, range: TimeRange) -> SeriesReader<'_> {
-        self.engine.reader(series.id, self.filters_of(series.labels.wire()), range)
+        self.engine.reader(series.id, self.filters_of(series.labels.wire()), range).expecting(&series.place, range)
     }
 }

@@ -3,7 +3,7 @@
 use super::Core;
 use crate::engine::SWEEP_INTERVAL_MS;
 use crate::model::MINUTE_MS;
-use crate::system::{Result, cores, has_passed};
+use crate::system::{Result, StorageError, cores, has_passed};
 
 /// The backlog at which writers wait: this much, or this much for each active series, which is a page apiece.
 const MIN_BACKLOG_LIMIT: usize = 64 << 20;
@@ -75,7 +75,10 @@ impl Core {
     pub(super) fn maintain(&self) -> Result<()> {
         let state = &mut *self.maintenance.lock();
         self.engine.tend_caches();
-        let flushed = self.engine.finish_deletion().and_then(|()| self.flush_if_due(state));
+        let flushed = match self.engine.finish_deletion() {
+            Err(error) if !error.is_cold() => Err(error),
+            deleted => deleted.and(self.flush_if_due(state)),
+        };
         let saved =
             if state.replayed || self.log_pressure() > Pressure::None { self.checkpoint(state) } else { Ok(()) };
         let backfilled = self.backfill(state);
@@ -100,8 +103,12 @@ impl Core {
             self.registry.expire(self.engine.oldest_ms().min(now_ms));
         }
         if sweeps || pressure > Pressure::None || has_passed(state.clean_ms, now_ms, DIRTY_WAIT_MS) {
-            self.flush_queued(state, if pressure >= Pressure::High { cores() } else { 1 })?;
-            state.clean_ms = now_ms;
+            let flushed = self.flush_queued(state, if pressure >= Pressure::High { cores() } else { 1 });
+            // The series that wait for the cold store must not make all others flush at every turn.
+            if flushed.as_ref().err().is_none_or(StorageError::is_cold) {
+                state.clean_ms = now_ms;
+            }
+            flushed?;
         } else if self.engine.backlog() == 0 {
             state.clean_ms = now_ms;
         }

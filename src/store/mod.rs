@@ -8,6 +8,7 @@ mod audit;
 mod background;
 mod batch;
 mod budget;
+mod cold;
 mod compaction;
 mod companions;
 mod compatibility;
@@ -40,6 +41,8 @@ pub(crate) use audit::{Audit, Cost};
 use background::{Background, Signals};
 pub use batch::WriteBatch;
 pub(crate) use budget::{Budget, QueryLimits};
+use cold::Cold;
+pub(crate) use cold::{Restored, Takeover};
 use compaction::Compactor;
 pub use error::{Error, ErrorKind};
 use exemplars::Exemplars;
@@ -82,6 +85,7 @@ struct Core {
     exemplars: Ledger<Exemplars>,
     replicas: Option<Replicas>,
     detector: Option<Detector>,
+    cold: Option<Cold>,
     clock: Arc<dyn Clock>,
     skip_damaged: bool,
     /// How long a write waits for the upkeep to make room.
@@ -133,9 +137,12 @@ impl Store {
         let root = Folder::new(disk, path)?;
         compatibility::refuse_newer(&root)?;
         let folder_lock = root.lock()?;
+        cold::refuse_unfinished(&root)?;
+        let cold = Cold::open(&root, options)?;
         snapshot::remove_partial(&root)
             .unwrap_or_else(|error| tracing::warn!("{error}; the next snapshot tries again"));
-        let engine = Engine::open(&root, clock.clone(), &tiers, dedup, filters, options.page_cache_bytes)?;
+        let (cache_bytes, cold_store) = (options.page_cache_bytes, cold.as_ref().map(|cold| &cold.store));
+        let engine = Engine::open(&root, clock.clone(), &tiers, dedup, filters, cache_bytes, cold_store)?;
         let has_flushed = !engine.seen().is_empty();
         let ledgers = root.child("ledgers")?;
         let detector = Detector::open(&ledgers, options, clock.now_ms())?;
@@ -173,6 +180,7 @@ impl Store {
             exemplars: Ledger::open(ledgers.clone(), Exemplars::new(options.exemplar_store_bytes as usize))?,
             metadata: Ledger::open(ledgers, Families::default())?,
             detector,
+            cold,
             skip_damaged: options.skip_damaged,
             max_stall,
             accepting: RwLock::new(true),
@@ -233,6 +241,9 @@ impl Store {
         self.core.engine.publish_gauges();
         self.core.registry.publish_allowance();
         self.core.publish_space();
+        if let Some(cold) = &self.core.cold {
+            metrics::gauge!("promtier_cold_up").set(u8::from(!cold.store.is_down()));
+        }
         let (registry, wal) = (self.core.registry.stats(), self.core.wal.size());
         metrics::gauge!("promtier_series").set(registry.series as f64);
         metrics::gauge!("promtier_index_cached_series").set(registry.cached_series as f64);

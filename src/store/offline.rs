@@ -11,8 +11,9 @@ use crate::system::{Disk, Folder, OsDisk, Overlay, SystemClock};
 
 impl Store {
     /// Opens a stopped store with the tiers that it has, and shows all that its files still hold, whatever the retention.
-    pub(crate) fn open_read_only(path: &Path, skip_damaged: bool) -> Result<Self, Error> {
-        Self::open_read_only_on(Arc::new(OsDisk), path, skip_damaged)
+    /// Of the options, only `skip_damaged` and the way to the cold store count.
+    pub(crate) fn open_read_only(path: &Path, given: &Options) -> Result<Self, Error> {
+        Self::open_read_only_on(Arc::new(OsDisk), path, given)
     }
 
     /// The times at which raw samples may be missing that the rollups still stand for.
@@ -20,11 +21,22 @@ impl Store {
         self.core.engine.rollups_only()
     }
 
-    pub(super) fn open_read_only_on(disk: Arc<dyn Disk>, path: &Path, skip_damaged: bool) -> Result<Self, Error> {
+    pub(super) fn open_read_only_on(disk: Arc<dyn Disk>, path: &Path, given: &Options) -> Result<Self, Error> {
         let root = data_folder(disk.clone(), path)?;
         drop(lock(&root)?);
         let tiers = engine::stored_steps(&root)?.iter().map(|step| Duration::from_millis(step.ms() as u64)).collect();
-        let options = Options { tiers, retention: vec![None], skip_damaged, ..Options::default() };
+        let options = Options {
+            tiers,
+            retention: vec![None],
+            skip_damaged: given.skip_damaged,
+            cold_store: given.cold_store.clone(),
+            cold_endpoint: given.cold_endpoint.clone(),
+            cold_asks_for_role: given.cold_asks_for_role,
+            cold_read_only: true,
+            #[cfg(test)]
+            simulated_cold_store: given.simulated_cold_store.clone(),
+            ..Options::default()
+        };
         Self::recover(Arc::new(Overlay::new(disk)), Arc::new(SystemClock), path, &options, Duration::ZERO)
     }
 }

@@ -1,10 +1,12 @@
 //! The settings of a store.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Error, RetentionFilter};
 use crate::engine::{Dedup, Filter, FilterSet, TierOptions, widest_step};
 use crate::model::{DAY_MS, Matcher, Step, duration, labels};
+use crate::system::cold::{ColdStore, Credentials};
 
 /// Each tier costs memory and flush time for every series; four steps reach from minutes to days.
 const MAX_ROLLUP_TIERS: usize = 4;
@@ -27,8 +29,22 @@ pub struct Options {
     pub retention: Vec<Option<Duration>>,
     /// Shorter retentions for some series: up to 64 filters.
     pub retention_filters: Vec<RetentionFilter>,
-    /// Per tier, the most bytes that its files may take. `None` is no limit.
+    /// Per tier, the most bytes that its files may take, the cold ones included. `None` is no limit.
     pub disk_quota: Vec<Option<u64>>,
+    /// Where a copy of everything goes, and old datafiles stay: `s3://BUCKET/PREFIX` or `file:///PATH`.
+    pub cold_store: Option<String>,
+    /// Per tier, the age from which a datafile is only there. `None` is never.
+    pub cold_after: Vec<Option<Duration>>,
+    /// How often a restore point is made there.
+    pub cold_sync_interval: Duration,
+    /// The URL of an S3 service. Without it, the `AWS_*` variables decide.
+    pub cold_endpoint: Option<String>,
+    /// Whether, without keys in those variables, the services of a pod, task or instance are asked for them.
+    pub cold_asks_for_role: bool,
+    /// Whether the cold store is only read, as for a copy or a snapshot of the folder that owns it.
+    pub cold_read_only: bool,
+    #[cfg(test)]
+    pub(crate) simulated_cold_store: Option<crate::system::cold::simulated::SimObjects>,
     /// Of a series' samples in each such interval, only the last is kept. It must divide the finest step.
     pub dedup_interval: Option<Duration>,
     /// The label in which redundant senders differ. Of each group of them one is stored, without this label.
@@ -63,6 +79,14 @@ impl Default for Options {
             retention: vec![days(90), days(2 * 365), days(10 * 365)],
             retention_filters: Vec::new(),
             disk_quota: vec![None],
+            cold_store: None,
+            cold_after: vec![days(30)],
+            cold_sync_interval: Duration::from_hours(1),
+            cold_endpoint: None,
+            cold_asks_for_role: false,
+            cold_read_only: false,
+            #[cfg(test)]
+            simulated_cold_store: None,
             dedup_interval: None,
             ha_replica_label: None,
             ha_cluster_label: None,
@@ -114,13 +138,34 @@ impl Options {
             (1..=DAY_MS).contains(&millis(self.ha_failover_timeout)),
             "ha-failover-timeout: expected a duration from 1ms to 1d",
         )?;
+        require(
+            (1000..=7 * DAY_MS).contains(&self.cold_interval_ms()),
+            "cold-sync-interval: expected a duration from 1s to 7d",
+        )?;
         let steps = std::iter::once(None).chain(steps.into_iter().map(Step::from_ms));
         let tier = |(tier, step)| TierOptions {
             step,
             retention_ms: for_tier(&self.retention, tier).map(millis),
             quota_bytes: for_tier(&self.disk_quota, tier),
+            cold_after_ms: self.cold_store.as_ref().and(for_tier(&self.cold_after, tier)).map(millis),
         };
         Ok(steps.enumerate().map(tier).collect())
+    }
+
+    pub(super) fn cold_interval_ms(&self) -> i64 {
+        millis(self.cold_sync_interval)
+    }
+
+    /// Makes no request.
+    pub(crate) fn connect_cold(&self) -> Result<Option<Arc<ColdStore>>, Error> {
+        let Some(url) = &self.cold_store else { return Ok(None) };
+        #[cfg(test)]
+        if let Some(simulated) = &self.simulated_cold_store {
+            return Ok(Some(simulated.connect()));
+        }
+        let credentials = if self.cold_asks_for_role { Credentials::Role } else { Credentials::Variables };
+        let store = ColdStore::open(url, self.cold_endpoint.as_deref(), credentials);
+        store.map(Some).map_err(|reason| Error::invalid(format!("cold-store: {reason}")))
     }
 
     /// Checks the retention filters, and spells them out for each tier.

@@ -5,6 +5,8 @@
 //! one that has a name is whole and durable.
 
 use super::{Core, Error, Store};
+use crate::engine;
+use crate::system::cold::Blob;
 use crate::system::{Capture, Folder, Result};
 
 const FOLDER: &str = "snapshots";
@@ -16,7 +18,7 @@ impl Store {
     ///
     /// It holds every write that returned before this call, and opens as a data folder, in place or copied elsewhere.
     /// Sealed files are shared by hard links, so it takes little room until the store drops them. Remove the folder to
-    /// delete it.
+    /// delete it. Cold datafiles stay in the cold store, which keeps them for as long as the folder is there.
     pub fn snapshot(&self) -> std::result::Result<String, Error> {
         let core = &*self.core;
         let _one_at_a_time = core.snapshotting.lock();
@@ -38,28 +40,41 @@ impl Store {
 impl Core {
     fn capture(&self, to: &Folder) -> Result<()> {
         let mut capture = Capture::default();
-        {
-            let state = &mut *self.maintenance.lock();
-            self.checkpoint(state)?;
-            self.wal.snapshot(&to.child("wal")?, &mut capture)?;
-            self.engine.snapshot(to, &mut capture)?;
-            // After the checkpoint, so that every id in that has its labels.
-            self.registry.snapshot(&to.child("index")?, &mut capture)?;
-            let (ledgers, their_copies) = (self.root.existing("ledgers"), to.child("ledgers")?);
-            for name in ledgers.finished()? {
-                capture.copy(&ledgers, &name, u64::MAX, &their_copies)?;
-            }
-        }
+        self.gather(to, &mut capture)?;
         capture.finish()?;
         to.sync_tree()
+    }
+
+    /// Hands every file to `capture`, as they are at one moment.
+    pub(super) fn gather(&self, to: &Folder, capture: &mut Capture) -> Result<()> {
+        let state = &mut *self.maintenance.lock();
+        self.checkpoint(state)?;
+        self.wal.snapshot(&to.child("wal")?, capture)?;
+        self.engine.snapshot(to, capture)?;
+        // After the checkpoint, so that every id in that has its labels.
+        self.registry.snapshot(&to.child("index")?, capture)?;
+        let (ledgers, their_copies) = (self.root.existing("ledgers"), to.child("ledgers")?);
+        ledgers.finished()?.iter().try_for_each(|name| capture.copy(&ledgers, name, u64::MAX, &their_copies))
+    }
+
+    /// What the snapshots have in the cold store alone.
+    pub(super) fn cold_datafiles_of_snapshots(&self) -> Result<Vec<Blob>> {
+        let (snapshots, mut blobs) = (self.root.existing(FOLDER), Vec::new());
+        for name in names(&snapshots)?.iter().filter(|name| !name.ends_with(PARTIAL)) {
+            blobs.extend(engine::cold_datafiles(&snapshots.existing(name))?);
+        }
+        Ok(blobs)
     }
 }
 
 /// Removes what an interrupted snapshot has left, as its links keep dropped files on disk.
 pub(super) fn remove_partial(root: &Folder) -> Result<()> {
     let snapshots = root.existing(FOLDER);
-    let names = snapshots.list().or_else(|error| if error.is_not_found() { Ok(Vec::new()) } else { Err(error) })?;
-    names.iter().filter(|name| name.ends_with(PARTIAL)).try_for_each(|name| snapshots.remove_tree(name))
+    names(&snapshots)?.iter().filter(|name| name.ends_with(PARTIAL)).try_for_each(|name| snapshots.remove_tree(name))
+}
+
+fn names(snapshots: &Folder) -> Result<Vec<String>> {
+    snapshots.list().or_else(|error| if error.is_not_found() { Ok(Vec::new()) } else { Err(error) })
 }
 
 /// The time in UTC and a count, so that names sort by age.

@@ -22,6 +22,8 @@ pub trait Disk: Send + Sync {
     fn link(&self, from: &Path, to: &Path) -> io::Result<()>;
     /// Whether a file has more than one name.
     fn is_shared(&self, path: &Path) -> io::Result<bool>;
+    /// A number that a file or folder keeps for life, and that a copy of it has only by chance.
+    fn identity(&self, path: &Path) -> io::Result<u64>;
     /// A symbolic link is no folder, wherever it points.
     fn is_folder(&self, path: &Path) -> io::Result<bool>;
     /// Creates the folder and its parents, unless they exist.

@@ -15,6 +15,8 @@ pub enum StorageError {
     Damaged { path: PathBuf, part: &'static str, offset: u64 },
     #[error("{path}: has format version {found}, and this promtier reads up to {known}; use a newer release")]
     NewerFormat { path: PathBuf, found: u32, known: u32 },
+    #[error("the cold store {url}: cannot {action}: {cause}")]
+    Cold { url: String, action: &'static str, cause: Arc<io::Error> },
     /// The folder is sound, but cannot be used as asked.
     #[error("{path}: {reason}")]
     Refused { path: PathBuf, reason: String },
@@ -40,6 +42,14 @@ impl StorageError {
     pub fn is_disk_full(&self) -> bool {
         use io::ErrorKind::{QuotaExceeded, StorageFull};
         matches!(self, Self::Io { cause, .. } if [StorageFull, QuotaExceeded].contains(&cause.kind()))
+    }
+
+    pub fn is_cold(&self) -> bool {
+        matches!(self, Self::Cold { .. })
+    }
+
+    pub fn is_missing_object(&self) -> bool {
+        matches!(self, Self::Cold { cause, .. } if cause.kind() == io::ErrorKind::NotFound)
     }
 
     pub fn is_damage(&self) -> bool {

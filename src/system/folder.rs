@@ -6,13 +6,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::disk::{Disk, DiskFile, Mapped};
-use super::{Result, StorageError};
+use super::{Overlay, Result, StorageError};
 
 /// Ends the name of a file that is still being written. One that a crash left behind is removed.
 const UNFINISHED: &str = ".tmp";
 
 fn at<T>(path: &Path, action: &'static str, result: io::Result<T>) -> Result<T> {
-    result.map_err(|cause| StorageError::Io { path: path.to_owned(), action, cause: Arc::new(cause) })
+    // A file in the cold store has errors of its own.
+    let named = |cause| StorageError::Io { path: path.to_owned(), action, cause: Arc::new(cause) };
+    result.map_err(|cause| cause.downcast().unwrap_or_else(named))
 }
 
 #[derive(Clone)]
@@ -49,6 +51,16 @@ impl Folder {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// The same folder, on which no call has any effect.
+    pub fn overlaid(&self) -> Self {
+        Self { disk: Arc::new(Overlay::new(self.disk.clone())), path: self.path.clone() }
+    }
+
+    /// Tells the folder from a copy of it.
+    pub fn identity(&self) -> Result<u64> {
+        at(&self.path, "look at", self.disk.identity(&self.path))
     }
 
     pub fn free_bytes(&self) -> Option<u64> {
@@ -209,6 +221,10 @@ pub struct File {
 }
 
 impl File {
+    pub(super) fn new(inner: Box<dyn DiskFile>, path: PathBuf) -> Self {
+        Self { inner, path }
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

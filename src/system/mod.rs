@@ -1,8 +1,9 @@
-//! The disk and the clock, behind traits so that tests can cut the power and move time, and the framing that all files
-//! share.
+//! The disk, the cold store and the clock, behind traits so that tests can cut the power and move time, and the framing
+//! that all files share.
 
 mod capture;
 mod clock;
+pub mod cold;
 mod disk;
 mod error;
 mod findings;
@@ -19,7 +20,7 @@ pub mod records;
 pub mod sim_disk;
 pub mod text_file;
 
-pub use capture::Capture;
+pub use capture::{Capture, Content};
 #[cfg(any(test, feature = "internals"))]
 pub use clock::ManualClock;
 pub use clock::{Clock, SystemClock, has_passed};

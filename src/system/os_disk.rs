@@ -42,6 +42,11 @@ impl Disk for OsDisk {
         Ok(fs::metadata(path)?.nlink() > 1)
     }
 
+    fn identity(&self, path: &Path) -> io::Result<u64> {
+        // Without the device, whose number may change with each mount.
+        Ok(fs::metadata(path)?.ino())
+    }
+
     fn is_folder(&self, path: &Path) -> io::Result<bool> {
         Ok(fs::symlink_metadata(path)?.is_dir())
     }

@@ -118,6 +118,10 @@ impl Disk for Overlay {
         if let Place::Base(real) = self.place(path) { self.base.is_shared(&real) } else { Ok(false) }
     }
 
+    fn identity(&self, path: &Path) -> io::Result<u64> {
+        if let Place::Base(real) = self.place(path) { self.base.identity(&real) } else { Ok(0) }
+    }
+
     fn is_folder(&self, path: &Path) -> io::Result<bool> {
         match self.place(path) {
             Place::Base(real) => self.base.is_folder(&real),

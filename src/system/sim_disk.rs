@@ -342,6 +342,10 @@ impl Disk for SimDisk {
         Ok(state.nodes.iter().flat_map(|folder| folder.names.values()).filter(|&&named| named == node).count() > 1)
     }
 
+    fn identity(&self, path: &Path) -> io::Result<u64> {
+        Ok(self.0.lock().find(path)? as u64)
+    }
+
     fn is_folder(&self, path: &Path) -> io::Result<bool> {
         let state = self.0.lock();
         Ok(state.nodes[state.find(path)?].is_folder)

@@ -9,7 +9,7 @@ use parking_lot::MutexGuard;
 
 use super::{SEGMENT, SEGMENT_NAME, Segment, Wal, Writer, file_name};
 use crate::system::format::{FileKind, HEADER_BYTES};
-use crate::system::{Capture, Folder, Result, records};
+use crate::system::{Capture, Content, Folder, Result, records};
 
 pub(super) const CHECKPOINT: FileKind = FileKind { magic: *b"PTIERCKP", version: 1 };
 pub(super) const CHECKPOINT_NAME: (&str, &str) = ("checkpoint-", ".ckp");
@@ -64,7 +64,7 @@ impl Wal {
     pub fn snapshot(&self, to: &Folder, capture: &mut Capture) -> Result<()> {
         let newest = self.folder.numbered(CHECKPOINT_NAME.0, CHECKPOINT_NAME.1)?.pop();
         let newest = newest.ok_or_else(|| self.folder.refusal("has lost its checkpoint"))?;
-        Segment::begin(to, newest)?;
+        capture.add(to, &file_name(SEGMENT_NAME, newest), Content::Bytes(SEGMENT.header()));
         capture.share(&self.folder, &file_name(CHECKPOINT_NAME, newest), to)
     }
 }

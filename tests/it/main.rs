@@ -5,6 +5,7 @@ mod backup;
 mod browser;
 mod certificates;
 mod client;
+mod cold;
 mod data_api;
 mod deletes;
 mod edges;

@@ -66,7 +66,8 @@ impl Engine {
             tier.survey(&|| caretaker.goes_on())?;
             let needs_filtering = |range, filtered_ms| self.filters.are_due(number, range, filtered_ms, present_ms);
             if let Some(mut job) = tier.next_job(present_ms, needs_filtering)
-                && let Some(room_bytes) = caretaker.spare_bytes().checked_sub(job.inputs.disk_bytes())
+                && let Some(room_bytes) =
+                    caretaker.spare_bytes().checked_sub(job.inputs.disk_bytes() + job.inputs.cold_bytes())
             {
                 job.full_bytes = job.full_bytes.min(room_bytes);
                 return self.run(job, caretaker).map(Some);
@@ -78,7 +79,7 @@ impl Engine {
     fn run(&self, job: Job, caretaker: &dyn Caretaker) -> Result<Vec<SeriesId>> {
         let (tier, started) = (&self.tiers[job.tier], Instant::now());
         let rewritten = self.rewrite(&job, caretaker).inspect_err(|error| {
-            if error.is_damage() {
+            if error.is_damage() || error.is_missing_object() {
                 tier.give_up(&job);
             }
         });
@@ -106,6 +107,7 @@ impl Engine {
             self.tiers[job.tier].skip(job);
             return Ok(None);
         }
+        let _local = self.tiers[job.tier].fetch_inputs(job, &|| caretaker.goes_on())?;
         let (draft, mut maker) = (self.tiers[job.tier].draft()?, PageMaker::default());
         let mut out = Rewritten { draft, filter_floors: BTreeMap::new(), emptied: Vec::new() };
         // Series that shared extents go on doing so: each round takes the next page of all that are in a group.

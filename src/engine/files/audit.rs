@@ -2,14 +2,18 @@
 //!
 //! Nothing is changed, and no tier is opened. What is wrong goes to [`StorageError::report`].
 
+use std::sync::Arc;
+
 use super::datafile::{self, Names};
 use super::extent::{Directory, Extent};
 use super::journal::{self, Summary, Survey};
 use super::manifest::{self, Condition, Listed, Manifest};
 use super::recovery::{folder_name, stored_step};
+use super::stub::Stub;
 use crate::engine::page::Points;
 use crate::model::varint::{Malformed, Reader};
 use crate::model::{Bucket, SeriesId, Step, TimeRange};
+use crate::system::cold::ColdStore;
 use crate::system::format::HEADER_BYTES;
 use crate::system::{File, Findings, Folder, Result, records};
 
@@ -25,6 +29,8 @@ pub struct TierAudit {
 pub struct FileAudit {
     pub name: String,
     pub is_sealed: bool,
+    /// The bytes of it that are only in the cold store.
+    pub cold_bytes: u64,
     /// With its journals.
     pub bytes: u64,
     pub pages: u64,
@@ -49,15 +55,24 @@ pub fn stored_steps(root: &Folder) -> Result<Vec<Step>> {
     root.numbered("tier", "")?.into_iter().filter_map(|number| step(number).transpose()).collect()
 }
 
-pub fn audit_tiers(root: &Folder, visit: &mut dyn FnMut(PageAudit)) -> Result<Vec<TierAudit>> {
+pub fn audit_tiers(
+    root: &Folder,
+    cold: Option<&Arc<ColdStore>>,
+    visit: &mut dyn FnMut(PageAudit),
+) -> Result<Vec<TierAudit>> {
     let numbers = root.numbered("tier", "")?;
     if numbers.first().is_some_and(|&first| first > 0) {
         root.existing(&folder_name(0)).refusal("is missing").report("all raw samples that were flushed are lost");
     }
-    numbers.into_iter().map(|number| audit_tier(root, folder_name(number), visit)).collect()
+    numbers.into_iter().map(|number| audit_tier(root, folder_name(number), cold, visit)).collect()
 }
 
-fn audit_tier(root: &Folder, name: String, visit: &mut dyn FnMut(PageAudit)) -> Result<TierAudit> {
+fn audit_tier(
+    root: &Folder,
+    name: String,
+    cold: Option<&Arc<ColdStore>>,
+    visit: &mut dyn FnMut(PageAudit),
+) -> Result<TierAudit> {
     let folder = root.existing(&name);
     let (manifest, mut numbers) = (Manifest::load(&folder)?, Names::datafiles(&folder)?);
     let step = stored_step(&folder)?.0.and_then(Step::from_ms);
@@ -72,41 +87,69 @@ fn audit_tier(root: &Folder, name: String, visit: &mut dyn FnMut(PageAudit)) -> 
         None if numbers.is_empty() || folder.list()?.iter().any(|name| name == manifest::NAME) => {}
         None => folder.existing(manifest::NAME).refusal("is missing").report("the next start rebuilds it"),
     }
-    let mut files = Vec::new();
+    let (mut files, stubs, cold_numbers) = (Vec::new(), Names::stubs(&folder)?, Names::cold(&folder)?);
     for number in numbers {
         let listed = manifest.as_ref().and_then(|manifest| manifest.files.iter().find(|file| file.number == number));
         let is_newer = manifest.as_ref().is_some_and(|manifest| manifest.files.iter().all(|file| file.number < number));
         let unlisted =
             is_newer.then_some(Listed { number, sealed: false, condition: Condition::NEW, summary: Summary::EMPTY });
         let names = Names::of(number);
-        match audit_datafile(
-            &folder,
-            &names,
-            step,
-            listed.copied().filter(|file| !file.condition.replacing).or(unlisted),
-            visit,
-        ) {
+        let listed = listed.copied().filter(|file| !file.condition.replacing).or(unlisted);
+        let audit = if cold_numbers.contains(&number) {
+            let cold = cold.ok_or_else(|| datafile::needs_cold_store(&folder))?;
+            Stub::load_cold(&folder, &names.stub).and_then(|Stub { summary, datafile, .. }| {
+                let (cold_bytes, file) = (datafile.size(), cold.file(datafile, folder.path().join(&names.datafile)));
+                let listed = Listed { number, sealed: true, condition: Condition::NEW, summary };
+                Ok(FileAudit { cold_bytes, ..audit_datafile(&folder, &names, &file, step, Some(listed), visit)? })
+            })
+        } else {
+            if stubs.contains(&number) {
+                check_upload(&folder, &names, cold)?;
+            }
+            folder.open(&names.datafile).and_then(|file| audit_datafile(&folder, &names, &file, step, listed, visit))
+        };
+        match audit {
             Ok(file) => files.push(file),
+            Err(error) if error.is_missing_object() => {
+                let outcome =
+                    format!("queries that need {} fail; bring the object back, or remove its stub", names.datafile);
+                error.report(&outcome);
+            }
+            Err(error) if error.is_cold() => return Err(error),
             Err(error) => error.report(&format!("the rest of {} was not checked", names.datafile)),
         }
     }
     Ok(TierAudit { folder: name, step, files })
 }
 
+/// Reads back the cold store's copy of a local datafile.
+fn check_upload(folder: &Folder, names: &Names, cold: Option<&Arc<ColdStore>>) -> Result<()> {
+    let verify =
+        |stub: Stub| cold.map_or(Ok(()), |cold| stub.datafile.0.iter().try_for_each(|&part| cold.verify(part)));
+    match Stub::load(folder, &names.stub).and_then(verify) {
+        Err(error) if error.is_damage() || error.is_missing_object() => {
+            error.report(&format!("no sample is lost: remove that, and {} is uploaded again", names.datafile));
+            Ok(())
+        }
+        verdict => verdict,
+    }
+}
+
 fn audit_datafile(
     folder: &Folder,
     names: &Names,
+    file: &File,
     step: Option<Step>,
     listed: Option<Listed>,
     visit: &mut dyn FnMut(PageAudit),
 ) -> Result<FileAudit> {
     let journal_sizes = names.admit(folder)?;
-    let (file, is_sealed) = (folder.open(&names.datafile)?, listed.is_some_and(|listed| listed.sealed));
+    let is_sealed = listed.is_some_and(|listed| listed.sealed);
     let preamble = datafile::preamble(step);
     if let Some(offset) = first_difference(&file.read_up_to(0, preamble.len())?, &preamble) {
         file.damage("file header", offset).report("nothing is lost, unless the file belongs to another tier");
     }
-    let survey = journal::survey(folder, names, listed.map(|listed| listed.summary))?;
+    let survey = journal::survey_file(folder, names, file, listed.map(|listed| listed.summary))?;
     if let Some(offset) = survey.index.unindexed_damage {
         let outcome = format!("nobody can tell whose pages it held, so queries from {} fail", survey.summary.range);
         file.damage("extent", offset).report(&outcome);
@@ -124,9 +167,15 @@ fn audit_datafile(
     }
 
     let range = survey.summary.range;
-    let mut audit = FileAudit { name: names.datafile.clone(), is_sealed, bytes, pages: 0, points: 0, range };
+    let mut audit =
+        FileAudit { name: names.datafile.clone(), is_sealed, cold_bytes: 0, bytes, pages: 0, points: 0, range };
     for (offset, directory) in transactions(&survey) {
-        match read_pages(&file, offset, &directory, step) {
+        let mut bytes = vec![0; directory.extent_len as usize];
+        let read = match file.read_at(offset, &mut bytes) {
+            Err(error) if error.is_cold() => return Err(error),
+            read => read.map_err(|_| Malformed),
+        };
+        match read.and_then(|()| read_pages(&bytes, offset, &directory, step)) {
             Ok(pages) => pages.into_iter().for_each(|page| {
                 (audit.pages, audit.points) = (audit.pages + 1, audit.points + page.points);
                 visit(page);
@@ -178,15 +227,13 @@ fn transactions(survey: &Survey) -> impl Iterator<Item = (u64, Directory)> {
 
 /// Decodes all pages of an extent, and holds them against what the journal says.
 fn read_pages(
-    file: &File,
+    bytes: &[u8],
     offset: u64,
     directory: &Directory,
     step: Option<Step>,
 ) -> std::result::Result<Vec<PageAudit>, Malformed> {
-    let mut bytes = vec![0; directory.extent_len as usize];
-    file.read_at(offset, &mut bytes).map_err(|_| Malformed)?;
-    let extent = Extent::parse(&bytes, offset)?;
-    if Directory::parse(records::parse(&bytes, offset).ok_or(Malformed)?)? != *directory {
+    let extent = Extent::parse(bytes, offset)?;
+    if Directory::parse(records::parse(bytes, offset).ok_or(Malformed)?)? != *directory {
         return Err(Malformed);
     }
     let mut pages = Vec::new();

@@ -4,7 +4,7 @@
 //! overrides them, so every state on the way is sound:
 //!
 //! 1. The manifest notes that the file may be in either form, which makes the next start survey it.
-//! 2. Its journals are removed, the draft is renamed over it, and the new journals are written.
+//! 2. Its journals are removed, the draft is renamed over it, its stub is removed, and the new journals are written.
 //! 3. The manifest gets the new summary, and drops the other files.
 
 use std::collections::BTreeMap;
@@ -126,6 +126,7 @@ impl Tier {
         folder.remove(&names.index_journal)?;
         folder.sync()?;
         folder.rename(NAME, &names.datafile)?;
+        folder.remove(&names.stub)?;
         folder.replace(&names.journal, &draft.journal)?;
         folder.replace(&names.index_journal, &index_journal)?;
 

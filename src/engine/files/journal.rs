@@ -15,7 +15,7 @@ use crate::model::varint::{self, Reader};
 use crate::model::{SeriesId, TimeRange};
 use crate::system::format::FileKind;
 use crate::system::records::{self, Window};
-use crate::system::{Folder, Result};
+use crate::system::{File, Folder, Result};
 
 pub const JOURNAL: FileKind = FileKind { magic: *b"PTIERJV1", version: 1 };
 
@@ -63,9 +63,13 @@ pub struct Survey {
 /// Surveys a datafile. Bad bytes below the size in `known` are damage, and above it a write that was cut short, which
 /// ends the file. With nothing known, they are damage if a sound extent follows.
 pub fn survey(folder: &Folder, names: &Names, known: Option<Summary>) -> Result<Survey> {
+    survey_file(folder, names, &folder.open(&names.datafile)?, known)
+}
+
+/// The same, for a datafile that is open, and need not be in the folder.
+pub fn survey_file(folder: &Folder, names: &Names, file: &File, known: Option<Summary>) -> Result<Survey> {
     let mut transactions = read_transactions(folder, names)?;
-    let file = folder.open(&names.datafile)?;
-    let mut window = Window::new(&file)?;
+    let mut window = Window::new(file)?;
     let known_size = known.map_or(0, |known| known.size);
     let (mut index, mut summary, mut journal) = (OpenIndex::default(), Summary::EMPTY, JOURNAL.header());
     let (mut journal_is_whole, mut synced_size) = (true, known_size.max(FIRST_EXTENT));

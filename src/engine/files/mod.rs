@@ -5,16 +5,19 @@
 //! swapping one for its compacted form.
 
 mod audit;
+mod cooling;
 mod datafile;
 mod draft;
 mod extent;
 mod index;
 mod journal;
 mod manifest;
+mod read_ahead;
 mod recovery;
 mod rotation;
 mod shedding;
 mod snapshot;
+mod stub;
 mod tidying;
 mod view;
 mod writer;
@@ -28,7 +31,9 @@ use datafile::{Home, IndexState, Names};
 pub use draft::Draft;
 pub use extent::{Extent, MAX_PAGES as PAGES_PER_EXTENT};
 use manifest::{Condition, Listed, Manifest};
+pub use read_ahead::{Place, ReadAhead};
 pub use recovery::open_tiers;
+pub use stub::cold_datafiles;
 pub use tidying::Job;
 use view::Member;
 pub use view::{PageRef, View};
@@ -45,6 +50,8 @@ pub struct TierOptions {
     pub step: Option<Step>,
     pub retention_ms: Option<i64>,
     pub quota_bytes: Option<u64>,
+    /// The age from which a datafile is in the cold store alone.
+    pub cold_after_ms: Option<i64>,
 }
 
 pub struct Tier {
@@ -52,6 +59,8 @@ pub struct Tier {
     home: Arc<Home>,
     view: RwLock<Arc<View>>,
     state: Mutex<State>,
+    /// Held while a datafile is fetched from the cold store. Taken before `state`.
+    fetching: Mutex<()>,
 }
 
 /// What only the maintenance thread touches.
@@ -64,6 +73,8 @@ struct State {
     manifest: Manifest,
     /// Whether the manifest on disk may differ from `manifest`.
     unsaved: bool,
+    /// The numbers of the files that compaction is reading, which stay on the disk meanwhile.
+    compacting: Vec<u64>,
 }
 
 impl State {

@@ -7,11 +7,13 @@ use parking_lot::{Mutex, RwLock};
 use super::datafile::{self, DataFile, Home, IndexState, Names};
 use super::journal::{self, Summary};
 use super::manifest::{Condition, Manifest};
+use super::stub::Stub;
 use super::view::Member;
 use super::writer::Writer;
 use super::{State, Tier, TierOptions};
 use crate::engine::cache::Caches;
 use crate::model::{SeriesId, Step};
+use crate::system::cold::ColdStore;
 use crate::system::{Folder, Result};
 
 pub fn folder_name(tier: u64) -> String {
@@ -19,7 +21,12 @@ pub fn folder_name(tier: u64) -> String {
 }
 
 /// Opens the tiers in `root`, the raw one first. A rollup tier that is new is marked for backfill.
-pub fn open_tiers(root: &Folder, options: &[TierOptions], caches: &Arc<Caches>) -> Result<Vec<Tier>> {
+pub fn open_tiers(
+    root: &Folder,
+    options: &[TierOptions],
+    caches: &Arc<Caches>,
+    cold: Option<&Arc<ColdStore>>,
+) -> Result<Vec<Tier>> {
     arrange_folders(root, options)?;
     let mut tiers = Vec::new();
     let mut without_manifest = Vec::new();
@@ -27,7 +34,8 @@ pub fn open_tiers(root: &Folder, options: &[TierOptions], caches: &Arc<Caches>) 
         let folder = root.child(&folder_name(tier as u64))?;
         let manifest = Manifest::load(&folder)?;
         without_manifest.extend(manifest.is_none().then_some(tier));
-        let home = Arc::new(Home { folder, tier, step: options.step, caches: caches.clone() });
+        let (caches, cold, stubs) = (caches.clone(), cold.cloned(), Mutex::default());
+        let home = Arc::new(Home { folder, tier, step: options.step, caches, cold, stubs });
         tiers.push(Tier::open(home, options, manifest)?);
     }
     let newest_ms = tiers.iter().filter_map(|tier| tier.view().range().last_ms()).max();
@@ -48,9 +56,12 @@ pub fn open_tiers(root: &Folder, options: &[TierOptions], caches: &Arc<Caches>) 
 pub fn stored_step(folder: &Folder) -> Result<(Option<i64>, bool)> {
     let numbers = Names::datafiles(folder)?;
     let mut step_ms = Manifest::load(folder)?.map(|manifest| manifest.step_ms);
-    for &number in &numbers {
+    for names in numbers.iter().copied().map(Names::of) {
         if step_ms.is_none() {
-            step_ms = datafile::read_step_ms(&folder.open(&Names::of(number).datafile)?)?;
+            step_ms = match folder.open(&names.datafile) {
+                Err(error) if error.is_not_found() => Some(Stub::load_cold(folder, &names.stub)?.step_ms),
+                file => datafile::read_step_ms(&file?)?,
+            };
         }
     }
     Ok((step_ms, !numbers.is_empty()))
@@ -87,6 +98,18 @@ fn arrange_folders(root: &Folder, options: &[TierOptions]) -> Result<()> {
     down.chain(up).try_for_each(|&(from, to)| root.rename(&folder_name(from), &folder_name(to)))
 }
 
+/// The stub beside a local datafile, if it is for the file that the manifest describes. Any other is removed, durably.
+fn matching_stub(folder: &Folder, name: &str, sealed: Option<Summary>) -> Result<Option<Stub>> {
+    match Stub::load(folder, name) {
+        Ok(stub) if Some(stub.summary) == sealed => return Ok(Some(stub)),
+        Ok(_) => {}
+        Err(error) if error.is_damage() => error.report("nothing is lost: its datafile is uploaded again"),
+        Err(error) => return Err(error),
+    }
+    folder.remove(name)?;
+    folder.sync().map(|()| None)
+}
+
 impl Tier {
     fn open(home: Arc<Home>, options: TierOptions, saved: Option<Manifest>) -> Result<Self> {
         let folder = &home.folder;
@@ -94,6 +117,10 @@ impl Tier {
         let mut manifest = saved.unwrap_or_else(|| Manifest::new(options.step.map_or(0, Step::ms)));
         let mut numbers = Names::datafiles(folder)?;
         numbers.retain(|number| !manifest.dropped.contains(number));
+        let (stubs, cold) = (Names::stubs(folder)?, Names::cold(folder)?);
+        if cold.iter().any(|number| numbers.contains(number)) {
+            home.cold_store()?;
+        }
         let journal_sizes =
             numbers.iter().map(|&number| Names::of(number).admit(folder)).collect::<Result<Vec<_>>>()?;
         for number in Names::in_use(folder)? {
@@ -118,6 +145,13 @@ impl Tier {
             let unlisted = Condition { must_rewrite: is_unknown || !had_manifest, ..Condition::NEW };
             let condition = listed.map_or(unlisted, |listed| listed.condition);
             let mut sealed = listed.filter(|listed| listed.sealed).map(|listed| listed.summary);
+            let (is_cold, name) = (cold.contains(&number), Names::of(number).stub);
+            let stub = match stubs.contains(&number) {
+                true if is_cold => Some(Stub::load_cold(folder, &name)?),
+                true => matching_stub(folder, &name, sealed)?,
+                false => None,
+            };
+            sealed = stub.as_ref().map(|stub| stub.summary).or(sealed);
             // A file that a snapshot shares must never be written again, even when no manifest says that it is sealed.
             if sealed.is_none() && folder.is_shared(&Names::of(number).datafile)? {
                 sealed =
@@ -125,7 +159,9 @@ impl Tier {
             }
             if let Some(summary) = sealed {
                 let file = DataFile::new(&home, number, IndexState::Sealed(summary, None), journal_sizes.iter().sum());
-                if journal_sizes[1] == 0 {
+                file.set_stub(stub);
+                file.set_cold(is_cold);
+                if journal_sizes[1] == 0 && !is_cold {
                     file.with_index(|_| ())?;
                 }
                 files.push(Member::new(file, summary, condition));
@@ -142,8 +178,9 @@ impl Tier {
                 unsealed.push(writer);
             }
         }
-        let state = State { files, writer: open_writer, unsealed, manifest, unsaved: true };
-        let tier = Self { options, home, view: RwLock::default(), state: Mutex::new(state) };
+        let state = State { files, writer: open_writer, unsealed, manifest, unsaved: true, compacting: Vec::new() };
+        let tier =
+            Self { options, home, view: RwLock::default(), state: Mutex::new(state), fetching: Mutex::default() };
         tier.publish(&tier.state.lock());
         Ok(tier)
     }

@@ -58,14 +58,17 @@ impl Tier {
     }
 
     /// Seals the open file if it is full, holds deleted samples or only expired ones, or has been open for its share of
-    /// the retention or for `filter_age_ms`.
+    /// the retention or for `filter_age_ms`. Likewise if it has been open until it could be cold, or could be so now.
     pub fn seal_if_due(&self, now_ms: i64, horizon_ms: i64, filter_age_ms: Option<i64>) -> Result<()> {
         let state = &mut *self.state.lock();
         let Some(writer) = state.writer.as_ref().filter(|writer| !writer.is_empty()) else { return Ok(()) };
         // After the clock has been set back, the file's age counts from now.
         state.manifest.open_since_ms = state.manifest.open_since_ms.min(now_ms);
         let age_ms = now_ms.saturating_sub(state.manifest.open_since_ms);
-        let is_old = [self.share_ms(), filter_age_ms].into_iter().flatten().any(|limit_ms| age_ms >= limit_ms);
+        let cold_after_ms = self.options.cold_after_ms;
+        let is_old =
+            [self.share_ms(), filter_age_ms, cold_after_ms].into_iter().flatten().any(|limit_ms| age_ms >= limit_ms);
+        let horizon_ms = horizon_ms.max(cold_after_ms.map_or(i64::MIN, |age_ms| now_ms.saturating_sub(age_ms)));
         let must_rewrite = state.files.last().is_some_and(|open| open.condition.must_rewrite);
         let is_due = age_ms >= MIN_FILE_AGE_MS && (is_old || must_rewrite || writer.summary.range.end_ms < horizon_ms);
         if is_due || writer.is_full(self.full_size(state)) { self.seal(state) } else { Ok(()) }

@@ -1,4 +1,4 @@
-//! A tier's part of a snapshot: links to its sealed files, and a copy of the open one.
+//! A tier's part of a snapshot: links to its sealed files, and a copy of the open one. Cold ones stay where they are.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -6,7 +6,7 @@ use super::datafile::Names;
 use super::recovery::folder_name;
 use super::{Tier, manifest};
 use crate::engine::Engine;
-use crate::system::{Capture, Folder, Result};
+use crate::system::{Capture, Content, Folder, Result};
 
 impl Engine {
     /// Captures the tiers in `root`. Nothing else may change their files meanwhile.
@@ -29,9 +29,24 @@ impl Tier {
                 capture.copy(from, &names.journal, member.file.journal_bytes.load(Relaxed), to)?;
                 continue;
             }
-            capture.share(from, &names.datafile, to)?;
-            for name in [&names.journal, &names.index_journal] {
-                // One that is missing is rebuilt from the datafile.
+            if let Some(stub) = member.file.stub().filter(|_| capture.is_for_upload()) {
+                capture.add(to, &names.stub, Content::Bytes(stub.to_bytes()));
+                capture.add(to, &names.datafile, Content::Stubbed(stub.datafile.clone()));
+                for (name, blob) in [&names.journal, &names.index_journal].into_iter().zip(&stub.journals) {
+                    if blob.size() > 0 {
+                        capture.add(to, name, Content::Uploaded(blob.clone()));
+                    }
+                }
+                continue;
+            }
+            // A journal that is missing is rebuilt. A cold file that compaction was replacing has a stub or a datafile.
+            let mut optional = vec![&names.journal, &names.index_journal];
+            if member.file.is_cold() {
+                optional.extend([&names.stub, &names.datafile]);
+            } else {
+                capture.share(from, &names.datafile, to)?;
+            }
+            for name in optional {
                 capture
                     .share(from, name, to)
                     .or_else(|error| if error.is_not_found() { Ok(()) } else { Err(error) })?;

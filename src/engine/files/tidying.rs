@@ -168,7 +168,8 @@ impl Tier {
             let is_timely = self.share_ms().is_none_or(|share_ms| {
                 range.end_ms.abs_diff(range.start_ms) <= share_ms as u64 || older_range.covers(range)
             });
-            older.condition.surveyed && !older.stuck && is_similar && size <= full_size && is_timely
+            let is_out_of_reach = older.file.is_cold() && self.home.cold.as_ref().is_some_and(|cold| cold.is_down());
+            older.condition.surveyed && !older.stuck && !is_out_of_reach && is_similar && size <= full_size && is_timely
         };
         last - state.files[..last].iter().rev().take_while(joins).count()
     }

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::datafile::DataFile;
+use super::datafile::{DataFile, Fetch};
 use super::index::Span;
 use super::journal::Summary;
 use super::manifest::Condition;
-use crate::engine::cache::Source;
+use crate::engine::cache::{ExtentKey, Source};
 use crate::engine::page::{Page, Points};
 use crate::model::{SeriesId, TimeRange};
 use crate::system::{Result, StorageError};
@@ -53,9 +53,9 @@ impl Member {
 /// A page on disk.
 #[derive(Clone, Copy)]
 pub struct PageRef<'a> {
-    file: &'a DataFile,
-    series: SeriesId,
-    span: Span,
+    pub(super) file: &'a DataFile,
+    pub(super) series: SeriesId,
+    pub(super) span: Span,
 }
 
 impl PageRef<'_> {
@@ -68,19 +68,28 @@ impl PageRef<'_> {
         self.span.len == 0
     }
 
-    pub fn read(&self) -> Result<Arc<Points>> {
-        self.file.page(self.series, self.span)
+    /// With `once`, it is read past the clean pages, for work that will not need it again.
+    pub(super) fn read(&self, once: bool, fetch: Fetch<'_>) -> Result<Arc<Points>> {
+        if once {
+            self.file.decode_page(self.series, self.span, &mut Source::Disk, fetch).map(Arc::new)
+        } else {
+            self.file.page(self.series, self.span, fetch)
+        }
     }
 
-    /// Reads it past the clean pages, for work that will not need it again.
-    pub fn read_once(&self) -> Result<Arc<Points>> {
-        self.file.decode_page(self.series, self.span, &mut Source::Disk).map(Arc::new)
+    pub(super) fn extent_key(&self) -> ExtentKey {
+        (self.file.key, self.span.offset)
+    }
+
+    pub(super) fn is_cached(&self) -> bool {
+        let caches = &self.file.home.caches;
+        caches.extents.has(&self.extent_key()) || caches.clean.has(&self.file.page_key(self.series, self.span))
     }
 
     /// The page as it is stored.
     pub fn coded(&self) -> Result<Page> {
         let copy = |times: &[u8], values: &[u8]| Ok(Page::new(self.span.range, times, values));
-        self.file.with_columns(self.series, self.span, &mut Source::Disk, copy)
+        self.file.with_columns(self.series, self.span, &mut Source::Disk, &mut || Ok(None), copy)
     }
 
     pub fn file_number(&self) -> u64 {
@@ -165,6 +174,12 @@ impl View {
         self.files.iter().map(|member| member.summary.size).sum()
     }
 
+    /// The bytes of the datafiles that are only in the cold store.
+    pub fn cold_bytes(&self) -> u64 {
+        self.files.iter().filter(|member| member.file.is_cold()).map(|member| member.summary.size).sum()
+    }
+
+    /// The cold datafiles included.
     pub fn disk_bytes(&self) -> u64 {
         self.files.iter().map(Member::disk_bytes).sum()
     }

@@ -7,14 +7,15 @@ use super::{Call, lookups, querying};
 use crate::server::app::App;
 use crate::server::params::{Params, split_target};
 use crate::server::reply::{self, Refusal, Response};
-use crate::store::{ErrorKind, Store};
+use crate::store::{Error, ErrorKind, Store};
 
 pub async fn flush(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
     let turn = app.admin.join()?.wait(1).await?;
     let work = |store: &Store| {
         store.flush()?;
-        // A damaged file stays as it is, and has been logged. All samples are in datafiles even so.
-        store.compact().or_else(|error| if error.kind() == ErrorKind::Damaged { Ok(()) } else { Err(error) })
+        // A file that is damaged or out of reach stays as it is. All samples are in datafiles even so.
+        let is_excused = |error: &Error| error.kind() == ErrorKind::Damaged || error.is_cold();
+        store.compact().or_else(|error| if is_excused(&error) { Ok(()) } else { Err(error) })
     };
     app.blocking(turn, move |_, store| Ok(work(store)?)).await?;
     Ok(reply::no_content())
@@ -52,9 +53,18 @@ async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), Failure> {
 pub async fn clean_tombstones(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
     let work = async {
         let turn = app.admin.join()?.wait(1).await?;
-        app.blocking(turn, |_, store| Ok(store.compact()?)).await
+        let clean = |store: &Store| {
+            store.compact().and_then(|()| if store.has_cold_store() { store.sync_cold() } else { Ok(()) })
+        };
+        app.blocking(turn, move |_, store| Ok(clean(store)?)).await
     };
     enveloped(work.await.map_err(Failure::from))
+}
+
+pub async fn sync_cold(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
+    let turn = app.admin.join()?.wait(1).await?;
+    app.blocking(turn, |_, store| Ok(store.sync_cold()?)).await?;
+    Ok(reply::no_content())
 }
 
 fn enveloped(outcome: Result<(), Failure>) -> Result<Response, Refusal> {

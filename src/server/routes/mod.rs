@@ -126,6 +126,7 @@ static ROUTES: &[Route] = &[
     route!(GET_OR_POST, "/api/v1/status/flags", Ready, about::flags),
     route!(GET_OR_POST, "/api/v1/status/tsdb", Ready, about::cardinality),
     route!(POST, "/api/v1/admin/flush", Admin, admin::flush),
+    route!(POST, "/api/v1/admin/cold/sync", Admin, admin::sync_cold),
     route!("POST, PUT", "/api/v1/admin/tsdb/snapshot", Admin, admin::snapshot),
     route!("POST, PUT", "/api/v1/admin/tsdb/delete_series", Admin, admin::delete_series),
     route!("POST, PUT", "/api/v1/admin/tsdb/clean_tombstones", Admin, admin::clean_tombstones),

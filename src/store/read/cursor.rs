@@ -5,7 +5,7 @@
 
 use super::stand_ins::{self, Fill};
 use super::{Series, tiers};
-use crate::engine::{FilterSet, SeriesReader, widest_step};
+use crate::engine::{FilterSet, Place, SeriesReader, widest_step};
 use crate::model::{Bucket, Samples, SeriesId, TimeRange};
 use crate::store::{Core, Error, Store};
 use crate::system::Result;
@@ -13,6 +13,7 @@ use crate::system::Result;
 pub struct SampleCursor<'a> {
     core: &'a Core,
     series: SeriesId,
+    place: Place,
     filters: FilterSet,
     rest: TimeRange,
     fill: Fill,
@@ -25,6 +26,7 @@ impl Store {
         SampleCursor {
             core: &self.core,
             series: series.id,
+            place: series.place.clone(),
             filters: self.core.filters_of(series.labels.wire()),
             rest: range,
             fill,
@@ -39,7 +41,8 @@ impl SampleCursor<'_> {
     pub fn next(&mut self, out: &mut Samples) -> std::result::Result<bool, Error> {
         out.clear();
         while out.is_empty() && !self.rest.is_empty() {
-            let mut reader = self.core.engine.reader(self.series, self.filters, self.rest);
+            let mut reader =
+                self.core.engine.reader(self.series, self.filters, self.rest).expecting(&self.place, self.rest);
             let doubtful = tiers::doubtful(&reader, 0, self.rest, widest_step(reader.steps()));
             let piece = if doubtful.is_empty() || reader.steps().is_empty() {
                 let piece = tiers::first_piece(&mut reader, 0, self.rest)?;

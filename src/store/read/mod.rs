@@ -21,6 +21,7 @@ pub use planner::{Piece, Planner};
 pub use stand_ins::Fill;
 
 use super::{Budget, Core, Error, Store, companions};
+use crate::engine::Place;
 use crate::model::{Labels, MatchKind, Matcher, Sample, Samples, SeriesId, TimeRange};
 use crate::system::StorageError;
 
@@ -29,9 +30,15 @@ use crate::system::StorageError;
 pub struct Series {
     pub(super) labels: Labels,
     pub(super) id: SeriesId,
+    /// In its selection, if that may have to be fetched from the cold store.
+    pub(super) place: Place,
 }
 
 impl Series {
+    pub(super) fn new(labels: Labels, id: SeriesId) -> Self {
+        Self { labels, id, place: Place::default() }
+    }
+
     /// Its labels, the metric's name among them.
     pub fn labels(&self) -> &Labels {
         &self.labels
@@ -80,7 +87,12 @@ impl Store {
         budget: &Budget,
     ) -> Result<Vec<Series>, Error> {
         let found = budget.select(|limit| Ok(self.core.registry.select(matchers, range, limit)?))?;
-        Ok(found.into_iter().map(|(labels, id)| Series { labels, id }).collect())
+        let mut found = Vec::from_iter(found.into_iter().map(|(labels, id)| Series::new(labels, id)));
+        if self.core.cold.is_some() {
+            let places = Place::all_of(found.iter().map(|series| series.id).collect());
+            found.iter_mut().zip(places).for_each(|(series, place)| series.place = place);
+        }
+        Ok(found)
     }
 
     /// The samples of a series in `range`, in the order of time.

@@ -25,7 +25,7 @@ pub struct Outline {
 impl Store {
     /// `None` if the series has no sample in `range`, or its newest is a histogram.
     pub(crate) fn outline(&self, series: &Series, range: TimeRange) -> std::result::Result<Option<Outline>, Error> {
-        let mut reader = self.core.reader(series, range);
+        let mut reader = self.core.reader(series, range).expecting(&series.place, TimeRange::EMPTY);
         let mut extents = Vec::new();
         for tier in 0..=reader.steps().len() {
             let pages = reader.page_ranges(tier, range)?.into_iter().fold(TimeRange::EMPTY, TimeRange::hull);

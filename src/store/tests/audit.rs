@@ -5,7 +5,7 @@ use crate::system::Findings;
 
 fn audit(rig: &Rig) -> Audit {
     let before = rig.contents("");
-    let audit = Audit::on(Arc::new(rig.disk.clone()), Path::new("")).unwrap();
+    let audit = Audit::on(Arc::new(rig.disk.clone()), Path::new(""), &rig.options).unwrap();
     assert!(rig.contents("") == before, "the check has changed the folder");
     audit
 }

@@ -2,6 +2,7 @@
 
 mod anomalies;
 mod audit;
+mod cold;
 mod companions;
 mod concurrency;
 mod crashes;
@@ -63,6 +64,7 @@ impl Rig {
         self.disk.fail_after(0, Fault::Lasting);
         drop(store);
         self.disk.heal();
+        self.options.simulated_cold_store.iter().for_each(|objects| _ = objects.heal());
     }
 
     fn files(&self, folder: &str, suffix: &str) -> Vec<String> {

@@ -4,6 +4,7 @@
 //! history never change. A later format gets a folder and a history of its own.
 
 mod census;
+mod cold;
 mod generator;
 mod history;
 mod newer;

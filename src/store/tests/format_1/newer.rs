@@ -9,7 +9,9 @@ fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
     assert!(files.contains_key("deleting"));
     files.retain(|path, _| !path.starts_with("snapshots/"));
     // Kinds that do not exist yet, and what a start would clear away.
-    for path in ["tier2/novelty", "ledgers/novelty.log", "wal/segment-0000000000.wal", "tier0/compacted.tmp"] {
+    for path in
+        ["tier2/novelty", "cold/claim", "ledgers/novelty.log", "wal/segment-0000000000.wal", "tier0/compacted.tmp"]
+    {
         files.insert(path.into(), FileKind { magic: *b"EXAMPLE\0", version: 1 }.header());
     }
     let paths = Vec::from_iter(files.keys().cloned());
@@ -26,8 +28,8 @@ fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
         for error in [
             Store::open(copy.path(), &history::options()).err(),
             Store::open(copy.path(), &other_tiers).err(),
-            Store::open_read_only(copy.path(), true).err(),
-            Audit::of(copy.path()).err(),
+            Store::open_read_only(copy.path(), &Options::default()).err(),
+            Audit::of(copy.path(), &Options::default()).err(),
         ] {
             let message = error.unwrap_or_else(|| panic!("{path} was not refused")).to_string();
             assert!(message.starts_with(&format!("{}: has format version 2,", own.display())), "{message}");

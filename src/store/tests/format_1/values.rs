@@ -14,7 +14,7 @@ pub fn assert_history(files: &Files, now_ms: i64) {
         assert_eq!(findings.damage, [""; 0]);
         store.unwrap()
     };
-    let findings = Audit::of(copy.path()).unwrap().findings;
+    let findings = Audit::of(copy.path(), &Options::default()).unwrap().findings;
     assert!(findings.damage.is_empty() && findings.notes.is_empty(), "{findings:?}");
 
     let store = open(copy.path());
@@ -86,7 +86,7 @@ fn assert_floors(store: &Store) {
     let floor_ms = |name| {
         let labels = history::labels(name);
         let id = store.core.registry.find(&labels).unwrap();
-        store.core.reader(&Series { labels, id }, TimeRange::ALL).floor_ms(0).unwrap()
+        store.core.reader(&Series::new(labels, id), TimeRange::ALL).floor_ms(0).unwrap()
     };
     let filtered_ms = history::START_MS - 2 * DAY_MS;
     assert!(floor_ms("linear") < filtered_ms && floor_ms("filtered") > filtered_ms);

@@ -5,7 +5,11 @@ use super::*;
 impl World {
     pub fn check(&mut self) {
         let fails_reads = self.rig.disk.fail_reads(false);
+        let pending = self.heal_cold_store();
         self.check_all();
+        if let Some((objects, (calls, mishap))) = self.rig.options.simulated_cold_store.as_ref().zip(pending) {
+            objects.fail_after(calls, mishap);
+        }
         self.rig.disk.fail_reads(fails_reads);
     }
 
@@ -82,7 +86,7 @@ impl World {
     /// Ends the run with an offline check of the folder. Returns how many faults have struck it.
     pub fn check_files(mut self) -> u64 {
         self.rig.kill(self.store.take().unwrap());
-        let audit = Audit::on(Arc::new(self.rig.disk.clone()), Path::new("")).unwrap();
+        let audit = Audit::on(Arc::new(self.rig.disk.clone()), Path::new(""), &self.rig.options).unwrap();
         assert_eq!(audit.findings.damage, [""; 0]);
         self.rig.disk.crash_points()
     }

@@ -4,6 +4,7 @@
 //! `MODEL_SEEDS=100..5000 cargo test --release model` runs other seeds than the few that every test run takes.
 
 mod checks;
+mod cold;
 mod removals;
 mod snapshots;
 
@@ -37,6 +38,8 @@ struct World {
     is_thinning: bool,
     /// Each with its name, and the world as it was.
     snapshots: Vec<(String, World)>,
+    /// The world at each moment at which a restore point may have been taken.
+    moments: Vec<World>,
 }
 
 impl World {
@@ -70,6 +73,7 @@ impl World {
             is_faulty: false,
             is_thinning: false,
             snapshots: Vec::new(),
+            moments: Vec::new(),
         }
     }
 
@@ -91,7 +95,7 @@ impl World {
 
     /// By tier, the time from which it vouches for a series.
     fn whole_since_ms(&self, number: usize) -> Vec<i64> {
-        let series = Series { labels: labels(number), id: SeriesId(u64::MAX) };
+        let series = Series::new(labels(number), SeriesId(u64::MAX));
         let reader = self.store().core.reader(&series, TimeRange::ALL);
         let since_ms = |tier| reader.floor_ms(tier).map_or(i64::MIN, |floor_ms| floor_ms.saturating_add(1));
         let whole_ms = Vec::from_iter((0..=reader.steps().len()).map(since_ms));
@@ -113,6 +117,9 @@ impl World {
         if self.is_hostile {
             self.heal();
             self.arm_fault();
+        }
+        if self.rig.options.cold_store.is_some() && self.dice.u8(..4) == 0 {
+            return self.cold_step();
         }
         match self.dice.u8(..25) {
             0..=5 => {
@@ -140,7 +147,10 @@ impl World {
     }
 
     fn arm_fault(&mut self) {
-        if self.has_faults {
+        if self.has_faults && self.rig.options.cold_store.is_some() && self.dice.bool() {
+            self.arm_mishap();
+            self.is_faulty = true;
+        } else if self.has_faults {
             let calls = self.dice.choice(if self.is_hostile { [2, 8, 30, 100] } else { [4, 20, 80, 200] }).unwrap();
             self.rig.disk.fail_after(
                 self.dice.u64(..calls),
@@ -152,6 +162,7 @@ impl World {
 
     fn heal(&mut self) {
         self.rig.disk.heal();
+        self.heal_cold_store();
         self.is_faulty = false;
         if self.store.as_ref().is_some_and(|store| store.core.spare_bytes() == 0) {
             self.store().maintain().unwrap();
@@ -170,6 +181,9 @@ impl World {
         }
         if self.dice.u8(..16) == 0 {
             self.rig.options.retention_filters.clear();
+        }
+        if self.rig.options.cold_store.is_some() && self.dice.u8(..4) == 0 {
+            self.choose_cold_after();
         }
         if thins {
             self.widen_dedup();
@@ -307,9 +321,12 @@ impl World {
 }
 
 /// Returns how many faults have struck, or `None` if the store has failed the test.
-fn run(seed: u64, ignored_syncs: fn(&str) -> bool) -> Option<u64> {
+fn run(seed: u64, is_cold: bool, ignored_syncs: fn(&str) -> bool) -> Option<u64> {
     let run = || {
         let mut world = World::new(seed, ignored_syncs);
+        if is_cold {
+            world.add_cold_store();
+        }
         (0..OPERATIONS).for_each(|_| world.step());
         world.check();
         world.heal();
@@ -319,6 +336,10 @@ fn run(seed: u64, ignored_syncs: fn(&str) -> bool) -> Option<u64> {
         world.heal();
         world.store().compact().unwrap();
         world.check();
+        if is_cold {
+            world.check_restore();
+            world.store().sync_cold().unwrap();
+        }
         world.check_snapshots();
         world.check_files()
     };
@@ -327,10 +348,20 @@ fn run(seed: u64, ignored_syncs: fn(&str) -> bool) -> Option<u64> {
 
 #[test]
 fn the_store_agrees_with_a_plain_map() {
-    let chosen = std::env::var("MODEL_SEEDS").unwrap_or("0..100".into());
+    run_seeds("0..100", false);
+}
+
+#[test]
+fn so_it_does_with_a_cold_store() {
+    run_seeds("0..40", true);
+}
+
+fn run_seeds(usual: &str, is_cold: bool) {
+    let chosen = std::env::var("MODEL_SEEDS").unwrap_or(usual.into());
     let (first, end) = chosen.split_once("..").expect("MODEL_SEEDS is FIRST..END");
-    let outcomes =
-        Vec::from_iter((first.parse().unwrap()..end.parse().unwrap()).map(|seed| (seed, run(seed, |_| false))));
+    let outcomes = Vec::from_iter(
+        (first.parse().unwrap()..end.parse().unwrap()).map(|seed| (seed, run(seed, is_cold, |_| false))),
+    );
     println!("{} crash points", outcomes.iter().filter_map(|(_, crash_points)| *crash_points).sum::<u64>());
     let failed = Vec::from_iter(outcomes.iter().filter(|(_, outcome)| outcome.is_none()).map(|(seed, _)| seed));
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
@@ -351,7 +382,7 @@ fn it_notices_when_a_sync_is_left_out() {
         |path| path == "index",
     ];
     for (kind, ignored_syncs) in kinds.into_iter().enumerate() {
-        let caught = (0..100).find(|&seed| run(seed, ignored_syncs).is_none());
+        let caught = (0..100).find(|&seed| run(seed, false, ignored_syncs).is_none());
         println!("kind {kind} is caught by seed {caught:?}");
         assert!(caught.is_some(), "kind {kind}");
     }

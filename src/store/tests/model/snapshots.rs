@@ -5,10 +5,17 @@ use super::*;
 impl World {
     pub fn snapshot(&mut self) {
         let Some(name) = self.excused(self.store().snapshot()) else { return };
+        let mut then = self.twin();
+        then.rig.options.cold_read_only = true;
+        self.snapshots.push((name, then));
+    }
+
+    /// The world as it is now, without a store.
+    pub fn twin(&mut self) -> Self {
         let clock = ManualClock::new(self.rig.clock.now_ms());
         let rig = Rig { disk: self.rig.disk.clone(), clock, options: self.rig.options.clone() };
-        let (dice, model, snapshots) = (self.dice.fork(), self.model.clone(), Vec::new());
-        self.snapshots.push((name, Self { rig, dice, store: None, model, snapshots, is_faulty: false, ..*self }));
+        let (dice, model, snapshots, moments) = (self.dice.fork(), self.model.clone(), Vec::new(), Vec::new());
+        Self { rig, dice, store: None, model, snapshots, moments, is_faulty: false, ..*self }
     }
 
     /// Opens each in place, and lets it compact, which must not touch the files that it shares.

@@ -1,0 +1,51 @@
+//! `promtier restore` and `promtier adopt`: the two ways in which a data folder comes to own a cold store.
+
+use std::fmt::Write;
+
+use clap::{Arg, ArgMatches, Command, value_parser};
+
+use super::{Failure, choose, folder_flags, print};
+use crate::model::{TimeRange, duration};
+use crate::store::{Restored, Takeover};
+
+pub fn commands() -> [Command; 2] {
+    let point = Arg::new("point").long("point").value_name("NUMBER").value_parser(value_parser!(u64));
+    [
+        Command::new("restore")
+            .about("Rebuild a lost data folder from its cold store, and make it that store's owner")
+            .args(folder_flags(&["cold-read-only", "skip-damaged"]))
+            .mut_arg("data-dir", |flag| flag.help("A new or empty folder [default: ./data]"))
+            .mut_arg("cold-read-only", |flag| flag.help("Leave the store to its owner: make a copy to look into"))
+            .mut_arg("skip-damaged", |flag| flag.help("Restore around missing or damaged objects instead of failing"))
+            .arg(point.help("The last restore point of a former owner [default: the newest point]")),
+        Command::new("adopt")
+            .about("Make a stopped data folder, such as a copy or a backup, the owner of its cold store")
+            .args(folder_flags(&["skip-damaged"]))
+            .mut_arg("skip-damaged", |flag| flag.help("Go on though the store lacks some of the folder's datafiles")),
+    ]
+}
+
+pub fn restore(matches: &ArgMatches) -> Result<(), Failure> {
+    let config = choose(matches)?.settings.server;
+    let restored =
+        Takeover::new(&config.data_dir, &config.store).and_then(|own| own.restore(matches.get_one("point").copied()));
+    let Restored { point, taken_ms, files, bytes, steps, damage } = restored.map_err(|error| error.to_string())?;
+    let mut out = String::new();
+    damage.iter().for_each(|line| _ = writeln!(out, "damage: {line}"));
+    let (size, time) = (indicatif::HumanBytes(bytes), TimeRange::print_time(taken_ms));
+    _ = writeln!(out, "restored point {point} into {}: {files} files, {size}", config.data_dir.display());
+    _ = writeln!(out, "it holds what was acknowledged before {time}, and may lack anything later");
+    let tiers = Vec::from_iter(steps.iter().map(|step| duration::print(step.ms()))).join(",");
+    let (tiers, mode) = (if tiers.is_empty() { "none" } else { &tiers }, config.store.cold_read_only);
+    let mode = if mode { " --cold-read-only" } else { "" };
+    _ = writeln!(out, "start promtier on it with the same --cold-store and --retention, and --tiers {tiers}{mode}");
+    print(&out)
+}
+
+pub fn adopt(matches: &ArgMatches) -> Result<(), Failure> {
+    let config = choose(matches)?.settings.server;
+    let kept = Takeover::new(&config.data_dir, &config.store).and_then(|own| own.adopt());
+    let kept = kept.map_err(|error| error.to_string())?;
+    let former = kept.map_or(String::new(), |point| format!("; its former owner's last restore point is {point}"));
+    print(&format!("{} now owns the cold store{former}\n", config.data_dir.display()))
+}

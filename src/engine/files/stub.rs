@@ -1,0 +1,99 @@
+//! A stub says where the cold store has a sealed datafile and its journals.
+//!
+//! ```text
+//! header | step in ms varint | size varint | start, signed varint | length in ms varint | highest series varint
+//! | the blobs of the datafile, the journal and the index journal | checksum
+//! ```
+//!
+//! Beside its datafile, a stub counts only if the manifest describes the same file, as compaction may have replaced
+//! that. Alone, it stands for the datafile, which is then *cold*, and it needs no manifest.
+
+use std::io::ErrorKind;
+
+use super::datafile::Names;
+use super::journal::Summary;
+use super::recovery::folder_name;
+use crate::model::varint::{self, Malformed, Reader};
+use crate::model::{SeriesId, TimeRange};
+use crate::system::cold::Blob;
+use crate::system::format::{self, FileKind, HEADER_BYTES};
+use crate::system::{Folder, Result, StorageError};
+
+const STUB: FileKind = FileKind { magic: *b"PTIERSTB", version: 1 };
+
+pub struct Stub {
+    /// 0 for raw samples.
+    pub step_ms: i64,
+    pub summary: Summary,
+    pub datafile: Blob,
+    /// The journal and the index journal. One that was missing is empty.
+    pub journals: [Blob; 2],
+}
+
+impl Stub {
+    pub fn load(folder: &Folder, name: &str) -> Result<Self> {
+        let file = folder.open(name)?;
+        STUB.admit(&file)?;
+        let bytes = file.read_up_to(0, usize::MAX)?;
+        let body = format::verified(&bytes).and_then(|bytes| bytes.get(HEADER_BYTES..)).ok_or(Malformed);
+        body.and_then(|body| Self::parse(&mut Reader(body))).map_err(|Malformed| file.damage("stub", 0))
+    }
+
+    /// Loads the stub of a cold datafile, without which nobody can tell what its tier lacks.
+    pub fn load_cold(folder: &Folder, name: &str) -> Result<Self> {
+        let advice = "is damaged; take it from a snapshot or from promtier restore --cold-read-only, \
+                      or remove it to give up its datafile";
+        Self::load(folder, name)
+            .map_err(|error| if error.is_damage() { folder.existing(name).refusal(advice) } else { error })
+    }
+
+    fn parse(reader: &mut Reader<'_>) -> std::result::Result<Self, Malformed> {
+        let (step_ms, size) = (reader.narrow()?, reader.narrow::<u32>()?.into());
+        let summary = Summary { size, range: TimeRange::read(reader, 0)?, highest_series: SeriesId(reader.varint()?) };
+        Ok(Self {
+            step_ms,
+            summary,
+            datafile: Blob::read(reader)?,
+            journals: [Blob::read(reader)?, Blob::read(reader)?],
+        })
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut out = STUB.header();
+        varint::put(&mut out, self.step_ms as u64);
+        varint::put(&mut out, self.summary.size);
+        self.summary.range.put(&mut out, 0);
+        varint::put(&mut out, self.summary.highest_series.0);
+        self.blobs().for_each(|blob| blob.put(&mut out));
+        format::append_checksum(&mut out, 0);
+        out
+    }
+
+    pub fn blobs(&self) -> impl Iterator<Item = &Blob> {
+        [&self.datafile].into_iter().chain(&self.journals)
+    }
+}
+
+/// What a data folder that is not open, such as a snapshot, has in the cold store alone. One that is removed meanwhile
+/// needs nothing.
+pub fn cold_datafiles(root: &Folder) -> Result<Vec<Blob>> {
+    let mut blobs = Vec::new();
+    for tier in unless_gone(root.numbered("tier", ""))? {
+        let folder = root.existing(&folder_name(tier));
+        for number in unless_gone(Names::cold(&folder))? {
+            match Stub::load(&folder, &Names::of(number).stub) {
+                Err(error) if error.is_damage() => error.report("the cold store does not keep its datafile for it"),
+                stub => blobs.push(unless_gone(stub.map(|stub| stub.datafile))?),
+            }
+        }
+    }
+    Ok(blobs)
+}
+
+fn unless_gone<T: Default>(result: Result<T>) -> Result<T> {
+    let kinds = [ErrorKind::NotFound, ErrorKind::NotADirectory];
+    match result {
+        Err(StorageError::Io { cause, .. }) if kinds.contains(&cause.kind()) => Ok(T::default()),
+        result => result,
+    }
+}

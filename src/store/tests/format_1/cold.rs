@@ -1,0 +1,62 @@
+//! `tests/format-1-cold/`: a cold store in format version 1, with stubs, and the last point of a former owner.
+
+use super::*;
+use crate::model::{MetricType, SentMetadata};
+
+const STORE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1-cold");
+
+fn options(store: &Path) -> Options {
+    Options { cold_store: Some(format!("file://{}", store.display())), retention: vec![None], ..Options::default() }
+}
+
+fn samples(number: usize) -> Vec<Sample> {
+    (0..50).map(|at| Sample::new(NOW + at * MINUTE_MS, (number as i64 * 1000 + at * at) as f64 / 8.0)).collect()
+}
+
+/// Series 0 is in cold datafiles. Series 1 is in open ones, and 2 in the checkpoint, of the second owner alone.
+fn generate(path: &Path) {
+    let (options, [first, second]) = (options(path), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let open = |home: &TempDir| Store::open_on(Arc::new(OsDisk), Arc::new(SystemClock), home.path(), &options).unwrap();
+    let (store, mut batch) = (open(&first), WriteBatch::new());
+    batch.metadata.push(SentMetadata { family: b"m", kind: MetricType::Gauge, help: b"Help.", unit: b"" });
+    store.write(&batch).unwrap();
+    write(&store, 0, &samples(0));
+    store.flush().and_then(|()| store.compact()).and_then(|()| store.sync_cold()).unwrap();
+    Takeover::new(second.path(), &options).unwrap().restore(None).unwrap();
+    let store = open(&second);
+    write(&store, 1, &samples(1));
+    store.flush().unwrap();
+    write(&store, 2, &samples(2));
+    store.sync_cold().unwrap();
+}
+
+fn assert_restores(files: &Files) {
+    for (point, series) in [(None, 3), (Some(1), 1)] {
+        let (copy, home) = (copy_of(files), tempfile::tempdir().unwrap());
+        let options = options(copy.path());
+        Takeover::new(home.path(), &options).unwrap().restore(point).unwrap();
+        assert_eq!(Audit::of(home.path(), &options).unwrap().findings.damage, [""; 0]);
+        let store = Store::open(home.path(), &options).unwrap();
+        assert!(store.core.engine.has_cold_files() && store.list_metadata(Some("m"), 9, 9)[0].1[0].help == "Help.");
+        (0..3).for_each(|number| {
+            assert_eq!(read(&store, number), if number < series { samples(number) } else { vec![] })
+        });
+    }
+}
+
+#[test]
+fn both_points_are_restored() {
+    assert_restores(&load(STORE));
+}
+
+/// If `FORMAT_COLD_FOLDER` names a new folder, the objects are saved there.
+#[test]
+fn so_are_those_of_a_new_store() {
+    let store = tempfile::tempdir().unwrap();
+    generate(store.path());
+    if let Some(folder) = std::env::var_os("FORMAT_COLD_FOLDER") {
+        fs::create_dir(&folder).unwrap();
+        save(&load(store.path()), folder.as_ref());
+    }
+    assert_restores(&load(store.path()));
+}

@@ -1,0 +1,68 @@
+//! A cold store that fails in every way, and restores from it at any moment.
+
+use super::*;
+use crate::system::cold::simulated::Mishap;
+
+impl World {
+    pub fn add_cold_store(&mut self) {
+        self.rig.add_cold_store(self.dice.u64(..), self.dice.choice([700, 5000, 1 << 20]).unwrap());
+        self.choose_cold_after();
+        self.rig.kill(self.store.take().unwrap());
+        let fails_reads = self.rig.disk.fail_reads(false);
+        self.store = Some(self.rig.open());
+        self.rig.disk.fail_reads(fails_reads);
+    }
+
+    pub fn choose_cold_after(&mut self) {
+        let ages = [age(0), age(0), age(0), age(3 * MINUTE_MS), age(20 * MINUTE_MS), None];
+        self.rig.options.cold_after = (0..3).map(|_| self.dice.choice(ages).unwrap()).collect();
+    }
+
+    pub fn arm_mishap(&mut self) {
+        if let Some(objects) = &self.rig.options.simulated_cold_store {
+            let calls = self.dice.choice([2, 10, 40, 120]).unwrap();
+            objects.fail_after(self.dice.u64(..calls), self.dice.choice(Mishap::ALL).unwrap());
+        }
+    }
+
+    /// Lets the store see that an outage is over. Returns the mishap that was still to come.
+    pub fn heal_cold_store(&self) -> Option<(u64, Mishap)> {
+        let pending = self.rig.options.simulated_cold_store.as_ref()?.heal();
+        self.store.iter().flat_map(|store| &store.core.cold).for_each(|cold| drop(cold.store.list("points").unwrap()));
+        pending
+    }
+
+    pub fn cold_step(&mut self) {
+        // So that its time tells which moment a point is of.
+        self.rig.clock.advance(1);
+        let moment = self.twin();
+        self.moments.push(moment);
+        match self.dice.u8(..8) {
+            0..=3 => drop(self.excused(self.store().sync_cold())),
+            4..=6 => drop(self.store().core.tend_cold().inspect_err(|error| assert!(self.has_faults, "{error}"))),
+            _ => self.check_restore(),
+        }
+    }
+
+    /// Whatever has failed, the newest point is whole, and is the world as it was when the point was taken.
+    pub fn check_restore(&mut self) {
+        let Some(objects) = self.rig.options.simulated_cold_store.as_ref().map(|objects| objects.fork()) else {
+            return;
+        };
+        if !objects.with_objects(|all| all.keys().any(|name| name.starts_with("points/"))) {
+            return;
+        }
+        let disk = SimDisk::new(self.dice.u64(..));
+        let options = Options { simulated_cold_store: Some(objects.clone()), ..self.rig.options.clone() };
+        let restored =
+            Takeover::on(Arc::new(disk.clone()), NOW, Path::new(""), &options).unwrap().restore(None).unwrap();
+        disk.cut_power();
+        let then = self.moments.iter_mut().find(|moment| moment.rig.clock.now_ms() == restored.taken_ms);
+        let mut then = then.unwrap().twin();
+        (then.rig.disk, then.rig.options.simulated_cold_store) = (disk, Some(objects));
+        then.store = Some(then.rig.open());
+        then.check();
+        then.store().sync_cold().unwrap();
+        then.check_files();
+    }
+}

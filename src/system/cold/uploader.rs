@@ -1,0 +1,113 @@
+//! Puts files into the cold store, and deletes the parts that nothing needs.
+//!
+//! Each part is read back before it counts, and bytes that are there already are not sent again. A name that has once
+//! been judged needless is never used again, so a deletion that arrives late can hit nothing of value.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::{Blob, ColdStore, Part};
+use crate::system::{File, Result};
+
+pub struct Uploader {
+    store: Arc<ColdStore>,
+    /// Drawn at the first upload after a start or a sweep.
+    batch: Option<u64>,
+    /// What the last listing showed, and what has been uploaded since.
+    present: BTreeSet<Part>,
+    /// Those that were found damaged since the last sweep.
+    damaged: BTreeSet<Part>,
+    /// The parts that may be used again, by their hashes.
+    reusable: BTreeMap<u128, Part>,
+}
+
+impl Uploader {
+    pub fn new(store: Arc<ColdStore>) -> Self {
+        Self { store, batch: None, present: BTreeSet::new(), damaged: BTreeSet::new(), reusable: BTreeMap::new() }
+    }
+
+    /// Looks at which parts the store has. Of those, it will reuse its own uploads and those that are `needed`.
+    pub fn take_stock(&mut self, needed: impl Iterator<Item = Part>) -> Result<()> {
+        let listing = self.store.list(Part::FOLDER)?;
+        self.present = listing.iter().filter_map(|(name, size)| Part::listed(name, *size)).collect();
+        let candidates = std::mem::take(&mut self.reusable).into_values().chain(needed);
+        self.reusable = candidates.filter(|&part| self.has_part(part)).map(|part| (part.hash, part)).collect();
+        Ok(())
+    }
+
+    fn has_part(&self, part: Part) -> bool {
+        self.present.contains(&part) && !self.distrusts(part)
+    }
+
+    /// Whether the store has all of a blob, as far as is known.
+    pub fn has(&self, blob: &Blob) -> bool {
+        blob.0.iter().all(|&part| self.has_part(part))
+    }
+
+    pub fn distrusts(&self, part: Part) -> bool {
+        self.damaged.contains(&part)
+    }
+
+    /// Has whatever relies on this part uploaded again.
+    pub fn distrust(&mut self, part: Part) {
+        self.damaged.insert(part);
+        self.batch = None;
+    }
+
+    /// Uploads the first `size` bytes of a file.
+    pub fn upload(&mut self, file: &File, size: u64, goes_on: &dyn Fn() -> bool) -> Result<Blob> {
+        let part_bytes = self.store.part_bytes;
+        let upload = |offset: u64| {
+            let mut bytes = vec![0; (size - offset).min(part_bytes.into()) as usize];
+            file.read_at(offset, &mut bytes)?;
+            file.uncache(offset, bytes.len() as u64);
+            self.upload_part(bytes, goes_on)
+        };
+        (0..size).step_by(part_bytes as usize).map(upload).collect::<Result<_>>().map(Blob)
+    }
+
+    pub fn upload_bytes(&mut self, bytes: &[u8], goes_on: &dyn Fn() -> bool) -> Result<Blob> {
+        let parts = bytes.chunks(self.store.part_bytes as usize);
+        parts.map(|bytes| self.upload_part(bytes.into(), goes_on)).collect::<Result<_>>().map(Blob)
+    }
+
+    fn upload_part(&mut self, bytes: Vec<u8>, goes_on: &dyn Fn() -> bool) -> Result<Part> {
+        self.store.check(goes_on)?;
+        let hash = xxh3_128(&bytes);
+        if let Some(&part) = self.reusable.get(&hash) {
+            return Ok(part);
+        }
+        let batch = self.batch.map_or_else(|| self.store.nonce(), Ok)?;
+        self.batch = Some(batch);
+        let (part, bytes) = (Part { batch, hash, size: bytes.len() as u32 }, bytes::Bytes::from(bytes));
+        self.store.put(&part.name(), bytes.clone(), false, goes_on)?;
+        if self.store.get(&part.name())? != bytes {
+            let cause = io::Error::other(format!("{} does not read back as it was written", part.name()));
+            return Err(self.store.failure("write", cause));
+        }
+        self.present.insert(part);
+        self.reusable.insert(hash, part);
+        Ok(part)
+    }
+
+    /// Deletes the known parts that are not `needed`, and returns the bytes of the others.
+    pub fn sweep(&mut self, needed: &BTreeSet<Part>, goes_on: &dyn Fn() -> bool) -> Result<u64> {
+        (self.batch, self.reusable) = (None, BTreeMap::new());
+        self.damaged.retain(|part| needed.contains(part));
+        // By name: an object of the wrong size is damaged, but what is left of it is still needed.
+        let names = BTreeSet::from_iter(needed.iter().map(|part| (part.batch, part.hash)));
+        let mut kept_bytes = 0;
+        for part in std::mem::take(&mut self.present) {
+            if names.contains(&(part.batch, part.hash)) {
+                kept_bytes += u64::from(part.size);
+            } else {
+                self.store.check(goes_on)?;
+                self.store.delete(&part.name())?;
+            }
+        }
+        Ok(kept_bytes)
+    }
+}
