@@ -53,7 +53,7 @@ pub struct Scan {
     pub end: u64,
     /// The first bad bytes that have a sound record after them: damage, or a write that a power cut kept in part.
     pub hole: Option<u64>,
-    /// Whether bad bytes follow the last sound record, as an interrupted write leaves them.
+    /// Whether bytes other than zeros follow the last sound record, as an interrupted write leaves them.
     pub torn_tail: bool,
 }
 
@@ -67,7 +67,7 @@ pub fn scan(file: &File, kind: FileKind, mut visit: impl FnMut(u64, &[u8]) -> Re
         hole = hole.or((offset > end).then_some(end));
         end = offset + (FRAME_BYTES + payload.len()) as u64;
     }
-    Ok(Scan { end, hole, torn_tail: end < window.size })
+    Ok(Scan { end, hole, torn_tail: window.skip_zeros(end)? < window.size })
 }
 
 /// Reads a file front to back, holding a part of it in memory.
@@ -91,9 +91,18 @@ impl<'a> Window<'a> {
             {
                 return Ok(self.get(offset + FRAME_BYTES as u64, len)?.map(|payload| (offset, payload)));
             }
-            offset += 1;
+            // No frame is all zeros.
+            offset = (offset + 1).max(self.skip_zeros(offset)?.saturating_sub(FRAME_BYTES as u64));
         }
         Ok(None)
+    }
+
+    /// The offset of the first byte from `offset` on that is not zero, or the file's size.
+    fn skip_zeros(&mut self, mut offset: u64) -> Result<u64> {
+        while let Some([0]) = self.get(offset, 1)? {
+            offset += self.bytes[(offset - self.start) as usize..].iter().take_while(|&&byte| byte == 0).count() as u64;
+        }
+        Ok(offset)
     }
 
     /// `None` if the file ends first.
@@ -141,8 +150,20 @@ mod tests {
         for len in 0..=bytes.len() {
             let (found, scan) = read(&bytes[..len]);
             assert_eq!(found, PAYLOADS[..[33, 45, 62].iter().filter(|&&end| end <= len).count()]);
-            assert_eq!((scan.hole, scan.torn_tail), (None, len > 16 && ![33, 45, 62].contains(&len)));
+            let is_torn = bytes[..len].iter().skip(scan.end as usize).any(|&byte| byte != 0);
+            assert_eq!(scan.end, [16, 33, 45, 62][found.len()]);
+            assert_eq!((scan.hole, scan.torn_tail), (None, is_torn));
         }
+    }
+
+    #[test]
+    fn zeros_are_no_torn_tail_at_the_end_and_a_hole_before_it() {
+        let mut bytes = log();
+        bytes.resize(2 * READ_BYTES, 0);
+        assert_eq!(read(&bytes).1, Scan { end: 62, hole: None, torn_tail: false });
+        put(&mut bytes, 0, b"");
+        let (found, scan) = read(&bytes);
+        assert_eq!((found.len(), scan.hole), (4, Some(62)));
     }
 
     #[test]

@@ -91,7 +91,7 @@ impl Segment {
     pub(super) fn begin(folder: &Folder, number: u64) -> Result<Self> {
         let name = file_name(SEGMENT_NAME, number);
         folder.replace(&name, &SEGMENT.header())?;
-        Ok(Self { file: folder.open_writable(&name)?, name, size: HEADER_BYTES as u64 })
+        Ok(Self { file: folder.open_writable(&name)?, name, size: HEADER_BYTES as u64, padded_size: 0 })
     }
 }
 

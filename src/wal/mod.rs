@@ -27,6 +27,11 @@ const SEGMENT: FileKind = FileKind { magic: *b"PTIERWAL", version: 1 };
 const SEGMENT_NAME: (&str, &str) = ("segment-", ".wal");
 /// Keeps a segment's offsets far below 4 GiB, and its removal quick.
 const SEGMENT_BYTES: u64 = 64 << 20;
+/// A sync that makes a file longer takes twice the time and CPU, as the file system must commit its own journal. So a
+/// segment grows by zeros ahead of its records: an eighth of its size at a time, up to this.
+const MAX_PADDING_BYTES: u64 = 1 << 20;
+/// Less would be used up by a request or two. So a quiet server's segment has none for a while.
+const MIN_PADDING_BYTES: u64 = 64 << 10;
 /// Written bytes are dropped from the system's page cache in runs of this size, as nothing reads them again.
 const UNCACHE_BYTES: u64 = 4 << 20;
 
@@ -64,7 +69,9 @@ struct Writer {
 struct Segment {
     file: File,
     name: String,
+    /// Where the records end, and where the zeros behind them do.
     size: u64,
+    padded_size: u64,
 }
 
 /// The bytes in the log's files.
@@ -150,20 +157,26 @@ impl Writer {
             None => {
                 let name = file_name(SEGMENT_NAME, self.next_number);
                 self.next_number += 1;
-                Segment { file: folder.create(&name)?, name, size: 0 }
+                Segment { file: folder.create(&name)?, name, size: 0, padded_size: 0 }
             }
         };
         let is_new = segment.size == 0;
         let mut bytes = if is_new { SEGMENT.header() } else { Vec::new() };
         bytes.reserve(group.iter().map(|record| records::FRAME_BYTES + record.bytes().len()).sum());
         group.iter().for_each(|record| records::put(&mut bytes, segment.size, record.bytes()));
+        let (len, padding) = (bytes.len() as u64, (segment.size / 8).min(MAX_PADDING_BYTES));
+        // Large writes would use the zeros up at once, and so only write everything twice.
+        if segment.size + len > segment.padded_size && padding >= MIN_PADDING_BYTES.max(4 * len) {
+            bytes.resize((len + padding) as usize, 0);
+            segment.padded_size = segment.size + len + padding;
+        }
         let written = segment.file.write_at(segment.size, &bytes).and_then(|()| segment.file.sync());
         if let Err(error) = written.and_then(|()| if is_new { folder.sync() } else { Ok(()) }) {
             // Only tidies up, so that retries on a full disk leave no trail of files. Replay copes with what stays.
             let _ = if is_new { folder.remove(&segment.name) } else { segment.file.truncate(segment.size) };
             return Err(error);
         }
-        let (old_runs, len) = (segment.size / UNCACHE_BYTES, bytes.len() as u64);
+        let old_runs = segment.size / UNCACHE_BYTES;
         segment.size += len;
         if segment.size / UNCACHE_BYTES > old_runs {
             segment.file.uncache(0, segment.size / UNCACHE_BYTES * UNCACHE_BYTES);

@@ -45,6 +45,27 @@ fn concurrent_commits_all_survive_a_power_cut() {
 }
 
 #[test]
+fn records_written_over_a_segments_padding_survive_any_fault_and_a_power_cut() {
+    for seed in 0..40 {
+        let disk = SimDisk::new(seed);
+        let (wal, _) = open(&disk);
+        let large = Vec::from_iter((0..60_000).map(|at| Sample::new(1 + at, 0.1)));
+        let run = Run { series: SeriesId(1), placement: Placement::default(), samples: &large, histogram: None };
+        wal.commit(wal.append(Record::of(&[run]))).unwrap();
+        (2..5).for_each(|time_ms| write(&wal, time_ms).unwrap());
+        let segment = wal.folder.open(&file_name(SEGMENT_NAME, 1)).unwrap();
+        assert!(segment.size().unwrap() > wal.size().segment_bytes + MIN_PADDING_BYTES / 2);
+        disk.fail_after(seed % 8, Fault::Lasting);
+        let acknowledged = (5..).take_while(|&time_ms| write(&wal, time_ms).is_ok()).last().unwrap_or(4);
+        drop((segment, wal));
+        disk.cut_power();
+        disk.heal();
+        let found = open(&disk).1;
+        assert!([acknowledged, acknowledged + 1].iter().any(|&last| found == Vec::from_iter(1..=last)), "{found:?}");
+    }
+}
+
+#[test]
 fn nothing_is_acknowledged_on_the_word_of_a_file_whose_sync_failed() {
     for seed in 0..20 {
         let disk = SimDisk::new(seed);
