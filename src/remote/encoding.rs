@@ -2,6 +2,8 @@
 
 use zstd::zstd_safe::{self, zstd_sys::ZSTD_ErrorCode};
 
+use super::snappy;
+use crate::model::varint::Reader;
 use crate::store::Error;
 
 /// Snappy's densest element turns 3 bytes into 64.
@@ -49,10 +51,10 @@ impl Encoding {
         let len = loop {
             if buffer.len() < room {
                 // The next request is likely to be a little larger or smaller.
-                *buffer = vec![0; room + room / 16];
+                *buffer = vec![0; room + (room / 16).max(snappy::SLACK_BYTES)];
             }
             if self == Self::Snappy {
-                break snap::raw::Decoder::new().decompress(body, buffer).map_err(not_snappy)?;
+                break from_snappy(body, room, buffer)?;
             }
             // In one pass zstd needs no window besides the buffer, whatever the frame asks for.
             match zstd_safe::decompress(&mut buffer[..room], body) {
@@ -65,6 +67,19 @@ impl Encoding {
             room = room.max(body.len()).saturating_mul(4).min(max_bytes);
         };
         Ok(Some(&buffer[..len]))
+    }
+}
+
+/// Decodes a body that declares `len` bytes, for which `buffer` has room.
+fn from_snappy(body: &[u8], len: usize, buffer: &mut [u8]) -> Result<usize, Error> {
+    let (mut elements, room) = (Reader(body), buffer.len().min(len + snappy::SLACK_BYTES));
+    elements.varint().map_err(not_snappy)?;
+    match snappy::decode(elements.0, &mut buffer[..room]) {
+        Ok(made) if made == len => Ok(len),
+        Ok(made) => Err(not_snappy(format_args!("it holds {made} bytes, and declares {len}"))),
+        Err(offset) => {
+            Err(not_snappy(format_args!("the element at byte {} is corrupt", body.len() - elements.0.len() + offset)))
+        }
     }
 }
 

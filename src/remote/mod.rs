@@ -7,6 +7,7 @@ pub mod client;
 mod encoding;
 mod histogram;
 pub mod read;
+mod snappy;
 pub mod write;
 
 pub use encoding::Encoding;
