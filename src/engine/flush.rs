@@ -7,12 +7,12 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use super::memory::{HotPage, Release, Stragglers};
+use super::memory::{HotPage, Release, Stragglers, Task};
 use super::packing::{self, Outbox};
 use super::page::{Page, PageMaker};
 use super::stored::Stored;
 use super::{Engine, rollup};
-use crate::model::{Bucket, Placement, Samples, SeriesId, TimeRange};
+use crate::model::{Bucket, Placement, Samples, TimeRange};
 use crate::system::{Result, StorageError};
 
 /// How many dirty pages are written with one sync of each file: a few megabytes of output, held in memory meanwhile.
@@ -20,17 +20,9 @@ const PAGES_PER_BATCH: usize = 8192;
 /// Pages of histograms are many times larger, so a batch also ends when its series take this much in memory.
 const BYTES_PER_BATCH: usize = 64 << 20;
 /// How many pages of one series are decoded together: at most 4 MiB of floats, or about 16 MiB of histograms.
-const PAGES_PER_SERIES: usize = 64;
+const PAGES_PER_SERIES: u32 = 64;
 /// Fewer pages than this are not worth another thread.
 const MIN_PAGES_PER_WORKER: usize = 256;
-
-/// A series, and how many of its dirty pages are to be flushed.
-#[derive(Clone, Copy)]
-struct Task {
-    series: SeriesId,
-    dirty_pages: usize,
-    size_bytes: usize,
-}
 
 /// What the flush of one series comes to.
 struct Outcome {
@@ -85,33 +77,28 @@ impl Engine {
     pub fn flush(&self, workers: usize, sync_log: &dyn Fn() -> Result<()>) -> Result<()> {
         let setback = &Setback::default();
         let is_deleting = setback.excuse(self.finish_deletion())?.is_none();
-        let mut tasks =
-            Vec::from_iter(self.memory.queued().into_iter().map(|(series, dirty_pages, size_bytes)| Task {
-                series,
-                dirty_pages,
-                size_bytes,
-            }));
+        let mut tasks = self.memory.queued();
         tasks.retain(|task| !(is_deleting && self.is_deleting(task.series)));
         while !tasks.is_empty() {
             let (mut batch, mut batch_pages, mut batch_bytes) = (Vec::new(), 0, 0);
             for task in &mut tasks {
-                let dirty_pages = task.dirty_pages.min(PAGES_PER_SERIES);
-                batch.push(Task { dirty_pages, ..*task });
-                task.dirty_pages -= dirty_pages;
-                batch_pages += dirty_pages.max(1);
-                batch_bytes += task.size_bytes;
+                let pages = task.pages.min(PAGES_PER_SERIES);
+                batch.push(Task { pages, ..*task });
+                task.pages -= pages;
+                batch_pages += pages.max(1) as usize;
+                batch_bytes += task.size_bytes as usize;
                 if batch_pages >= PAGES_PER_BATCH || batch_bytes >= BYTES_PER_BATCH {
                     self.flush_batch(&batch, workers, sync_log, setback)?;
                     (batch, batch_pages, batch_bytes) = (Vec::new(), 0, 0);
                 }
             }
             self.flush_batch(&batch, workers.min(batch_pages / MIN_PAGES_PER_WORKER), sync_log, setback)?;
-            tasks.retain(|task| task.dirty_pages > 0);
+            tasks.retain(|task| task.pages > 0);
             // A page that held only stragglers has gone with those before it.
             tasks.retain_mut(|task| {
                 let left = self.memory.with_head(task.series, |head| head.map_or(0, |head| head.dirty().len()));
-                task.dirty_pages = task.dirty_pages.min(left);
-                task.dirty_pages > 0
+                task.pages = task.pages.min(left as u32);
+                task.pages > 0
             });
         }
         setback.0.get().cloned().map_or(Ok(()), Err)
@@ -139,7 +126,7 @@ impl Engine {
         }
         let presumed_resends = outcomes.iter().map(|outcome| outcome.presumed_resends).sum();
         for Outcome { task, stragglers, hot_rollups, .. } in outcomes {
-            self.memory.flushed(task.series, task.dirty_pages, stragglers, hot_rollups);
+            self.memory.flushed(task.series, task.pages as usize, stragglers, hot_rollups);
         }
         metrics::counter!("promtier_rollup_presumed_resends_total").increment(presumed_resends);
         metrics::histogram!("promtier_flush_duration_seconds").record(started.elapsed());
@@ -158,10 +145,10 @@ impl Engine {
             let spawn = |share| {
                 (share, std::thread::Builder::new().name("flush".into()).spawn_scoped(scope, move || prepare(share)))
             };
-            let helpers = Vec::from_iter(shares.map(spawn));
+            let threads = Vec::from_iter(shares.map(spawn));
             let mut outcomes = prepare(own_share)?;
-            for (share, helper) in helpers {
-                outcomes.extend(match helper {
+            for (share, started) in threads {
+                outcomes.extend(match started {
                     Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
                     Err(_no_thread) => prepare(share)?,
                 });
@@ -170,13 +157,12 @@ impl Engine {
         })
     }
 
-    /// Works out a series' flush, changing nothing.
+    /// Works out a series' flush, and stores nothing.
     fn prepare(&self, task: Task, maker: &mut PageMaker, samples: &mut Samples) -> Result<Outcome> {
         samples.clear();
-        let (mut stored, dirty, next, placement, draining) = self.memory.with_head(task.series, |head| {
-            let head = head.expect("only a flush removes a head");
-            let dirty = head.dirty()[..task.dirty_pages].to_vec();
-            let next = head.stragglers(task.dirty_pages, self.dedup);
+        let (mut stored, dirty, next, placement, draining) = self.memory.begin_flush(task.series, |head| {
+            let dirty = head.dirty()[..task.pages as usize].to_vec();
+            let next = head.stragglers(dirty.len(), self.dedup);
             (Stored::new(self, task.series, Some(head)), dirty, next, head.placement, head.draining)
         });
         dirty.iter().for_each(|page| page.decode(samples));

@@ -131,8 +131,11 @@ struct Order {
 
 impl Outbox {
     pub fn add(&mut self, series: SeriesId, placement: Placement, pages: Vec<Page>) {
-        let (tombstones, pages): (Vec<_>, Vec<_>) = pages.into_iter().partition(Page::is_tombstone);
-        for (position, page) in (0..).zip(tombstones).chain((0..).zip(pages)) {
+        // Tombstones and other pages are counted apart.
+        let mut counts = [0, 0];
+        for page in pages {
+            let position = counts[usize::from(page.is_tombstone())];
+            counts[usize::from(page.is_tombstone())] += 1;
             self.bytes += size_of::<(Order, SeriesId, Page)>() + page.size();
             self.pages.push((
                 Order {

@@ -72,6 +72,9 @@ impl Bucket {
 
     /// The aggregate of floats with rising times.
     pub fn of_columns(times: &[i64], values: &[f64]) -> Self {
+        if let Some(bucket) = Self::of_constant(times, values) {
+            return bucket;
+        }
         let samples = times.iter().zip(values).map(|(&time_ms, &value)| Sample::new(time_ms, value));
         let stale_ms = samples.clone().next_back().filter(|last| last.is_stale()).map(|last| last.time_ms);
         let mut numbers = samples.filter(|sample| !sample.is_stale());
@@ -95,6 +98,24 @@ impl Bucket {
             }
         }
         bucket
+    }
+
+    /// The same, if the floats are one finite number, as they are in most series.
+    #[inline]
+    fn of_constant(times: &[i64], values: &[f64]) -> Option<Self> {
+        let (&value, last) = (values.first()?, Sample::new(*times.last()?, *values.last()?));
+        let changes = |values: &[f64]| values.iter().fold(0, |all, other| all | other.to_bits() ^ value.to_bits());
+        if !value.is_finite() || changes(&[last.value]) != 0 || changes(values) != 0 {
+            return None;
+        }
+        let min_gap_ms = times.iter().zip(&times[1..]).map(|(&before, next)| next.abs_diff(before)).min();
+        Some(Self {
+            count: values.len() as u64,
+            sum: value * values.len() as f64,
+            last,
+            min_gap_ms: min_gap_ms.and_then(|gap_ms| gap_ms.try_into().ok()).unwrap_or(u32::MAX),
+            ..Self::of_sample(Sample::new(times[0], value))
+        })
     }
 
     /// The aggregate of the samples in `range`.

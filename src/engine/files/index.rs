@@ -10,7 +10,8 @@
 //!
 //! Each list is a packed array.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::extent::Directory;
 use crate::model::varint::{self, Malformed, Reader};
@@ -20,6 +21,12 @@ use crate::system::format::{self, FileKind, HEADER_BYTES};
 use crate::system::packed::{self, Packed};
 
 pub const INDEX_JOURNAL: FileKind = FileKind { magic: *b"PTIERJV2", version: 1 };
+
+/// The open index keeps the pages of this many neighbouring ids together, which makes its tree small enough for the
+/// processor's cache.
+const BLOCK_SERIES: u32 = 8;
+/// A pass over all series asks for each within this many pages of the one before.
+const NEAR_PAGES: usize = 8;
 
 /// An extent's place in its datafile, and the times of some of its pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +49,9 @@ pub trait Index {
 #[derive(Default)]
 pub struct OpenIndex {
     spans: Vec<Span>,
-    pages: BTreeSet<(SeriesId, u32)>,
+    /// By a series' id divided by `BLOCK_SERIES`: for each page its span times that number, plus the id's remainder. Sorted.
+    blocks: BTreeMap<u64, Vec<u32>>,
+    pages: usize,
     pub unindexed_damage: Option<u64>,
 }
 
@@ -52,16 +61,24 @@ impl OpenIndex {
         let len = if directory.holds_tombstones() { 0 } else { directory.extent_len };
         let span = |&range| Span { offset: offset as u32, len, range };
         self.spans.extend(directory.columns.iter().map(span));
-        self.pages.extend(directory.pages.iter().map(|&(series, column)| (series, first_span + u32::from(column))));
+        for &(series, column) in &directory.pages {
+            let (number, rest) = split(series);
+            let (block, page) =
+                (self.blocks.entry(number).or_default(), (first_span + u32::from(column)) * BLOCK_SERIES + rest);
+            let at = block.iter().rposition(|&earlier| earlier <= page).map_or(0, |at| at + 1);
+            block.insert(at, page);
+        }
+        self.pages += directory.pages.len();
     }
 
     pub fn pages(&self) -> usize {
-        self.pages.len()
+        self.pages
     }
 
     pub fn size(&self) -> usize {
-        // The nodes of a B-tree are about two thirds full.
-        size_of::<Span>() * self.spans.capacity() + 3 * size_of::<(SeriesId, u32)>() * self.pages.len() / 2
+        // The nodes of a B-tree are about two thirds full, and so are growing vectors.
+        let used_bytes = size_of::<(u64, Vec<u32>)>() * self.blocks.len() + size_of::<u32>() * self.pages;
+        size_of::<Span>() * self.spans.capacity() + 3 * used_bytes / 2
     }
 
     /// The index journal of a datafile of this size.
@@ -73,20 +90,39 @@ impl OpenIndex {
         packed::put(&mut out, self.spans.iter().map(|span| span.len.into()));
         packed::put(&mut out, self.spans.iter().map(|span| packed::from_signed(span.range.start_ms)));
         packed::put(&mut out, self.spans.iter().map(|span| packed::from_signed(span.range.end_ms)));
-        packed::put(&mut out, self.pages.iter().map(|&(series, _)| series.0));
-        packed::put(&mut out, self.pages.iter().map(|&(_, span)| span.into()));
+        let mut pages = Vec::with_capacity(self.pages);
+        for (&number, block) in &self.blocks {
+            let start = pages.len();
+            pages.extend(block.iter().map(|&page| (series_of(number, page), page / BLOCK_SERIES)));
+            pages[start..].sort_unstable();
+        }
+        packed::put(&mut out, pages.iter().map(|&(series, _)| series.0));
+        packed::put(&mut out, pages.iter().map(|&(_, span)| span.into()));
         format::append_checksum(&mut out, 0);
         out
     }
 }
 
+/// A series' block, and its place there.
+fn split(series: SeriesId) -> (u64, u32) {
+    (series.0 / u64::from(BLOCK_SERIES), series.0 as u32 % BLOCK_SERIES)
+}
+
+fn series_of(block: u64, page: u32) -> SeriesId {
+    SeriesId(block * u64::from(BLOCK_SERIES) + u64::from(page % BLOCK_SERIES))
+}
+
 impl Index for OpenIndex {
     fn spans(&self, series: SeriesId, visit: &mut dyn FnMut(Span)) {
-        self.pages.range((series, 0)..=(series, u32::MAX)).for_each(|&(_, span)| visit(self.spans[span as usize]));
+        let (number, rest) = split(series);
+        let own = self.blocks.get(&number).into_iter().flatten().filter(|&page| page % BLOCK_SERIES == rest);
+        own.for_each(|page| visit(self.spans[(page / BLOCK_SERIES) as usize]));
     }
 
     fn next_series(&self, series: SeriesId) -> Option<SeriesId> {
-        self.pages.range((series, 0)..).next().map(|&(series, _)| series)
+        self.blocks.range(split(series).0..).find_map(|(&number, block)| {
+            block.iter().map(|&page| series_of(number, page)).filter(|&own| own >= series).min()
+        })
     }
 
     fn unindexed_damage(&self) -> Option<u64> {
@@ -103,6 +139,8 @@ pub struct IndexJournal {
     ends: Packed,
     series: Packed,
     spans: Packed,
+    /// Where the last search ended. Only a hint.
+    last_found: AtomicUsize,
 }
 
 impl IndexJournal {
@@ -119,7 +157,7 @@ impl IndexJournal {
         if size != datafile_size || series.len() as u64 > datafile_size {
             return Err(Malformed);
         }
-        Ok(Self { map, unindexed_damage, offsets, lens, starts, ends, series, spans })
+        Ok(Self { map, unindexed_damage, offsets, lens, starts, ends, series, spans, last_found: 0.into() })
     }
 
     fn bytes(&self) -> &[u8] {
@@ -132,7 +170,12 @@ impl IndexJournal {
 
     /// The positions of the pages from this series' first on.
     fn pages_from(&self, series: SeriesId) -> std::ops::Range<usize> {
-        self.series.lower_bound(self.bytes(), 0..self.series.len(), series.0)..self.series.len()
+        let (bytes, len, start) = (self.bytes(), self.series.len(), self.last_found.load(Relaxed));
+        let (end, is_below) = (len.min(start + NEAR_PAGES), |page| self.series.get(bytes, page) < series.0);
+        let is_near = (start == 0 || is_below(start - 1)) && (end == len || !is_below(end));
+        let found = self.series.lower_bound(bytes, if is_near { start..end } else { 0..len }, series.0);
+        self.last_found.store(found, Relaxed);
+        found..len
     }
 }
 

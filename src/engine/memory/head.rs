@@ -52,6 +52,8 @@ pub struct Head {
     pub queued: bool,
     /// Whether the next flush is to write its rollups too, so that it can leave memory.
     pub draining: bool,
+    /// Whether that flush is to cut the hot page first. Cutting the pages of all series at once would take memory.
+    pub awaits_cut: bool,
 }
 
 #[derive(Clone, Default)]
@@ -74,6 +76,7 @@ impl Head {
             idle_sweeps: 0,
             queued: false,
             draining: false,
+            awaits_cut: false,
         }
     }
 
@@ -145,7 +148,7 @@ impl Head {
 
     /// Makes the hot page dirty, unless it is empty.
     pub fn cut(&mut self) {
-        self.cut_after_ms = i64::MAX;
+        (self.cut_after_ms, self.awaits_cut) = (i64::MAX, false);
         if !self.hot.is_empty() {
             let dirty = &mut self.rest.get_or_insert_default().dirty;
             if dirty.is_empty() {

@@ -6,13 +6,13 @@
 //!         changes. A count of 9 to 15 marks a run of 1 to 112 samples with the same gap and value instead.
 //! ```
 //!
-//! Most series never change, and appending to those only counts, without touching the log. A histogram is
-//! logged as its sum, and the rest of it goes to a second log.
+//! Most series never change, and appending to those only counts. The others gather their last few entries in the page
+//! itself, since the log is never in the processor's cache. A histogram is logged as its sum, and the rest of it goes to
+//! a second log.
 
 use std::sync::Arc;
 
 use super::histogram_log::HistogramLog;
-use super::prefetch::prefetch;
 use crate::model::histogram::Histogram;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Sample, Samples, TimeRange};
@@ -20,10 +20,33 @@ use crate::model::{Sample, Samples, TimeRange};
 const NEW_GAP: u8 = 0x80;
 const FIRST_RUN_CODE: u8 = 9;
 const MAX_RUN: u8 = 16 * (16 - FIRST_RUN_CODE);
-/// A run's tag, then a sample's tag, gap and value.
-const MAX_PUSH_BYTES: usize = 1 + 1 + 10 + 8;
 /// In a checkpoint, the bit above the closing run.
 const HAS_HISTOGRAMS: u8 = 0x80;
+
+/// Whole entries that are not in the log yet, and in the last byte how many bytes they take.
+#[derive(Clone, Copy, Debug, Default)]
+struct Tail([u8; 16]);
+
+impl Tail {
+    const ROOM_BYTES: usize = 15;
+
+    #[inline]
+    fn bytes(&self) -> &[u8] {
+        &self.0[..usize::from(self.0[Self::ROOM_BYTES])]
+    }
+
+    /// Appends the `len` low bytes of an entry whose others are zero, if they fit.
+    #[inline]
+    fn push(&mut self, entry: u128, len: usize) -> bool {
+        let used = usize::from(self.0[Self::ROOM_BYTES]);
+        let fits = used + len <= Self::ROOM_BYTES;
+        if fits {
+            let added = entry << (8 * used) | (len as u128) << (8 * Self::ROOM_BYTES);
+            self.0 = (u128::from_le_bytes(self.0) + added).to_le_bytes();
+        }
+        fits
+    }
+}
 
 /// No larger than the vector alone, so that floats do not pay for histograms.
 #[derive(Clone, Debug)]
@@ -63,6 +86,7 @@ impl Log {
 #[derive(Clone, Debug)]
 pub struct HotPage {
     log: Log,
+    tail: Tail,
     range: TimeRange,
     last: Sample,
     gap_ms: i64,
@@ -75,6 +99,7 @@ impl Default for HotPage {
     fn default() -> Self {
         Self {
             log: Log::Floats(Vec::new()),
+            tail: Tail::default(),
             range: TimeRange::EMPTY,
             last: Sample::default(),
             gap_ms: 0,
@@ -120,12 +145,6 @@ impl HotPage {
         self.log.parts().1.is_some_and(HistogramLog::is_full)
     }
 
-    /// Prepares for a `push`.
-    #[inline]
-    pub fn prefetch(&self) {
-        prefetch(self.log.parts().0.as_ptr_range().end);
-    }
-
     /// The caller keeps the page below 65,535 samples.
     #[inline]
     pub fn push(&mut self, sample: Sample) {
@@ -164,23 +183,36 @@ impl HotPage {
     }
 
     fn log_sample(&mut self, gap_change: i64, changed: u64) {
-        let log = self.log.samples_mut();
-        if log.capacity() - log.len() < MAX_PUSH_BYTES {
-            // Grows by half and not twofold: the slack is paid for every active series.
-            log.reserve_exact((log.len() / 2).max(48));
-        }
-        if let Some(run) = std::mem::take(&mut self.run).checked_sub(1) {
-            log.push((run << 4) | (FIRST_RUN_CODE + (run >> 4)));
-        }
+        let run = std::mem::take(&mut self.run).checked_sub(1).map(|run| (run << 4) | (FIRST_RUN_CODE + (run >> 4)));
         let skipped = (changed.trailing_zeros() / 8 % 8) as u8;
         let bits = changed >> (8 * skipped);
-        let len = (u64::BITS - bits.leading_zeros()).div_ceil(8) as u8;
-        log.push(len | skipped << 4 | if gap_change == 0 { 0 } else { NEW_GAP });
+        let value_bytes = (u64::BITS - bits.leading_zeros()).div_ceil(8) as usize;
+        let tag = value_bytes as u8 | skipped << 4 | if gap_change == 0 { 0 } else { NEW_GAP };
+        // The tail takes changes of up to 8 s, as a varint of up to two bytes.
+        if let gap @ ..0x4000 = varint::zigzag(gap_change) {
+            let gap_bytes = usize::from(gap > 0) + usize::from(gap > 0x7f);
+            let gap = gap & 0x7f | u64::from(gap > 0x7f) << 7 | gap >> 7 << 8;
+            let run_bytes = usize::from(run.is_some());
+            let head = u64::from(run.unwrap_or(0)) | (u64::from(tag) | gap << 8) << (8 * run_bytes);
+            let head_bytes = run_bytes + 1 + gap_bytes;
+            if self.tail.push(u128::from(head) | u128::from(bits) << (8 * head_bytes), head_bytes + value_bytes) {
+                return;
+            }
+        }
+        let (log, tail) = (self.log.samples_mut(), std::mem::take(&mut self.tail));
+        // At most a run's tag, then a sample's tag, gap and a whole value.
+        let needed = log.len() + tail.bytes().len() + 2 + varint::size(varint::zigzag(gap_change)) + 8;
+        if needed > log.capacity() {
+            log.reserve_exact(grown(log.capacity().max(needed - 1)) - log.len());
+        }
+        log.extend_from_slice(tail.bytes());
+        log.extend(run);
+        log.push(tag);
         if gap_change != 0 {
             varint::put_signed(log, gap_change);
         }
         log.extend_from_slice(&bits.to_le_bytes());
-        log.truncate(log.len() - usize::from(8 - len));
+        log.truncate(log.len() - (8 - value_bytes));
     }
 
     /// Appends the samples in the order of writing.
@@ -188,7 +220,7 @@ impl HotPage {
         out.times.reserve(self.len());
         out.values.reserve(self.len());
         let ((log, histograms), start) = (self.log.parts(), out.len());
-        decode_log(log, self.run, self.len(), out).expect("the page wrote or checked its own log");
+        decode_log([log, self.tail.bytes()], self.run, self.len(), out).expect("the page wrote or checked its own log");
         if let Some(histograms) = histograms {
             HistogramLog::read(histograms.bytes(), out, start).expect("the page wrote or checked its own log");
         }
@@ -198,7 +230,9 @@ impl HotPage {
     pub fn put(&self, out: &mut Vec<u8>) {
         let (log, histograms) = self.log.parts();
         out.push(self.run | histograms.map_or(0, |_| HAS_HISTOGRAMS));
-        varint::put_bytes(out, log);
+        varint::put(out, (log.len() + self.tail.bytes().len()) as u64);
+        out.extend_from_slice(log);
+        out.extend_from_slice(self.tail.bytes());
         histograms.into_iter().for_each(|histograms| varint::put_bytes(out, histograms.bytes()));
     }
 
@@ -207,7 +241,7 @@ impl HotPage {
         let (head, log) = (reader.byte()?, reader.bytes()?);
         let run = head & !HAS_HISTOGRAMS;
         scratch.clear();
-        let gap_ms = decode_log(log, run, max_len, scratch)?;
+        let gap_ms = decode_log([log, &[]], run, max_len, scratch)?;
         if run > MAX_RUN || (log.is_empty() && run > 0) {
             return Err(Malformed);
         }
@@ -217,12 +251,26 @@ impl HotPage {
         if head & HAS_HISTOGRAMS != 0 {
             *log.histograms_mut() = HistogramLog::read(reader.bytes()?, scratch, 0)?;
         }
-        Ok(Self { log, range, last, gap_ms, len: scratch.len() as u16, run })
+        Ok(Self { log, tail: Tail::default(), range, last, gap_ms, len: scratch.len() as u16, run })
     }
 }
 
-/// Appends up to `max_len` samples, and returns the last gap.
-fn decode_log(log: &[u8], closing_run: u8, max_len: usize, out: &mut Samples) -> Result<i64, Malformed> {
+/// A log's next capacity. A small one doubles, as each size that it leaves behind keeps some of the allocator's pages. A
+/// large one grows by half, as its slack is paid for every active series.
+fn grown(capacity: usize) -> usize {
+    match capacity {
+        0..256 => (capacity + 1).next_power_of_two().max(64),
+        _ => capacity + capacity / 2,
+    }
+}
+
+/// Appends up to `max_len` samples from a log and its tail, and returns the last gap.
+fn decode_log(
+    [log, mut tail]: [&[u8]; 2],
+    closing_run: u8,
+    max_len: usize,
+    out: &mut Samples,
+) -> Result<i64, Malformed> {
     let (mut reader, start) = (Reader(log), out.len());
     let (mut time_ms, mut gap_ms, mut bits) = (0i64, 0i64, 0u64);
     let repeat = |out: &mut Samples, count: u8, time_ms: i64, gap_ms: i64, bits: u64| {
@@ -234,7 +282,11 @@ fn decode_log(log: &[u8], closing_run: u8, max_len: usize, out: &mut Samples) ->
         }
         time_after(count.into())
     };
-    while let Ok(tag) = reader.byte() {
+    loop {
+        if reader.is_empty() {
+            reader = Reader(std::mem::take(&mut tail));
+        }
+        let Ok(tag) = reader.byte() else { break };
         if let Some(high) = (tag & 0x0f).checked_sub(FIRST_RUN_CODE) {
             time_ms = repeat(out, (high << 4 | tag >> 4) + 1, time_ms, gap_ms, bits);
             if out.len() - start > max_len {
@@ -271,7 +323,7 @@ mod tests {
     proptest! {
         #[test]
         fn samples_come_back_in_order_and_a_checkpoint_can_be_continued(
-            stretches in prop::collection::vec((prop_oneof![-2..3i64, any::<i64>()], any::<u64>(), 0..=64u32, 1..150usize), 0..12),
+            stretches in prop::collection::vec((prop_oneof![-2..3i64, -9000..9000i64, any::<i64>()], any::<u64>(), 0..=64u32, 1..150usize), 0..12),
             checkpoint_at in 0..300usize,
         ) {
             let (mut page, mut written, mut time_ms) = (HotPage::default(), Vec::new(), 0i64);

@@ -27,7 +27,7 @@ pub use stragglers::Stragglers;
 
 use super::dedup::Dedup;
 use super::page::Page;
-use crate::model::{Run, Sample, SeriesId, TimeRange};
+use crate::model::{Placement, Run, Sample, SeriesId, TimeRange};
 
 /// Enough for the writers of several cores to overlap; every write pays for each.
 const SHARDS: usize = 8;
@@ -57,6 +57,17 @@ pub enum Release {
     Samples,
     /// Its rollups go too, and it leaves memory.
     Everything,
+}
+
+/// A series that waits for a flush.
+#[derive(Clone, Copy)]
+pub struct Task {
+    pub series: SeriesId,
+    pub placement: Placement,
+    /// How many of its oldest pages are to be flushed.
+    pub pages: u32,
+    /// What it takes in memory.
+    pub size_bytes: u32,
 }
 
 impl Memory {
@@ -191,19 +202,29 @@ impl Memory {
         });
     }
 
-    /// The series that wait for a flush, each with its number of dirty pages and its bytes in memory, by job and target.
-    pub fn queued(&self) -> Vec<(SeriesId, usize, usize)> {
-        let mut queued = Vec::new();
+    /// The series that wait for a flush, by job and target.
+    pub fn queued(&self) -> Vec<Task> {
+        let mut tasks = Vec::with_capacity(self.shards.iter().map(|shard| shard.lock().most_queued()).sum());
         for shard in &self.shards {
-            queued.extend(
-                shard
-                    .lock()
-                    .queued()
-                    .map(|head| (head.placement, (head.series, head.dirty().len(), head.page_bytes()))),
-            );
+            tasks.extend(shard.lock().queued().map(|head| Task {
+                series: head.series,
+                placement: head.placement,
+                pages: head.dirty().len() as u32 + u32::from(head.awaits_cut),
+                size_bytes: head.page_bytes().try_into().unwrap_or(u32::MAX),
+            }));
         }
-        queued.sort_unstable_by_key(|&(placement, (series, ..))| (placement.target, placement.family, series));
-        queued.into_iter().map(|(_, task)| task).collect()
+        tasks.sort_unstable_by_key(|task| (task.placement.target, task.placement.family, task.series));
+        tasks
+    }
+
+    /// Begins the flush of a queued series: makes the cut that it awaits, and looks at its head.
+    pub fn begin_flush<T>(&self, series: SeriesId, look: impl FnOnce(&Head) -> T) -> T {
+        let mut shard = self.shards[shard_of(series)].lock();
+        let slot = shard.slot(series).expect("only a flush removes a head");
+        if shard.heads()[slot].awaits_cut {
+            self.accounted(&mut shard, |shard| shard.change(slot, Head::cut));
+        }
+        look(&shard.heads()[slot])
     }
 
     /// Ends a series' flush: its oldest `dirty_pages` and their stragglers are on disk, and these are its hot rollup
@@ -240,9 +261,9 @@ impl Memory {
 
 fn release(shard: &mut Shard, slot: usize, release: Release) {
     if release != Release::Nothing {
-        shard.change(slot, |head| {
-            head.cut();
-            head.draining |= release == Release::Everything;
+        shard.change(slot, |head| match release {
+            Release::Everything => (head.draining, head.awaits_cut) = (true, !head.hot.is_empty()),
+            _ => head.cut(),
         });
     }
 }

@@ -11,7 +11,7 @@ use crate::engine::dedup::Dedup;
 use crate::model::{Placement, Run, SeriesId};
 
 /// About as many appends as one wait for memory takes.
-const SLOTS_AHEAD: usize = 8;
+const SLOTS_AHEAD: usize = 12;
 
 /// What the pages in memory amount to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -124,10 +124,9 @@ impl Shard {
             _ => self.slot_or_new(run.series, run.placement),
         };
         self.next_slot = slot + 1;
-        if let Some(head) = self.heads.get(slot + 2 * SLOTS_AHEAD) {
+        if let Some(head) = self.heads.get(slot + SLOTS_AHEAD) {
             prefetch(head);
             prefetch(std::ptr::from_ref(head).wrapping_byte_add(64));
-            self.heads[slot + SLOTS_AHEAD].hot.prefetch();
         }
         // The log does not keep placements: a head made by replay learns its own from the next live sample.
         if run.placement != Placement::default() && self.heads[slot].placement != run.placement {
@@ -165,6 +164,10 @@ impl Shard {
     /// Counts a sweep, and says whether the series has stopped.
     pub fn note_sweep(&mut self, slot: usize) -> bool {
         self.heads[slot].note_sweep()
+    }
+
+    pub fn most_queued(&self) -> usize {
+        self.queue.len()
     }
 
     /// The heads that wait for a flush.
