@@ -67,24 +67,30 @@ fn main() -> Result<()> {
     let in_order = [("", Order::Kept)];
     let any_order =
         [(", in order", Order::Kept), (", out of order", Order::Shuffled), (", with retries", Order::Retried)];
-    for (name, sender, orders) in [
+    let senders = [
         ("Prometheus 1.0", Sender::V1, &in_order[..]),
         ("Prometheus 2.0", Sender::V2, &in_order),
         ("Prometheus 2.0 with metadata", Sender::V2WithMetadata, &in_order),
         ("vmagent", Sender::Vmagent, &any_order),
-    ] {
-        let bodies = sender.bodies(series, scrapes)?;
-        let sent = bodies.iter().map(Vec::len).sum::<usize>() as f64 / samples;
+    ];
+    let bodies = senders.iter().map(|(_, sender, _)| sender.bodies(series, scrapes)).collect::<Result<Vec<_>>>()?;
+    let mut cases = Vec::new();
+    for (&(name, sender, orders), bodies) in senders.iter().zip(&bodies) {
         for (manner, order) in orders {
-            let arrivals = order.arrivals(&bodies, scrapes as i64 * SCRAPE_MS);
-            let mut best = [f64::INFINITY; 3];
-            for _ in 0..ROUNDS {
-                let found = ingest(sender, &arrivals, series * scrapes)?;
-                best.iter_mut().zip(found).for_each(|(best, found)| *best = best.min(found / samples));
-            }
-            let [cpu, raw, rollups] = best;
-            println!("{:34}{cpu:10.0}{sent:10.1}{raw:10.3}{rollups:12.3}", format!("{name}{manner}"));
+            let arrivals = order.arrivals(bodies, scrapes as i64 * SCRAPE_MS);
+            cases.push((format!("{name}{manner}"), sender, arrivals, [f64::INFINITY; 3]));
         }
+    }
+    // The cases take turns, so that a slow minute of the machine's does not fall on one alone.
+    for _ in 0..ROUNDS {
+        for (_, sender, arrivals, best) in &mut cases {
+            let found = ingest(*sender, arrivals, series * scrapes)?;
+            best.iter_mut().zip(found).for_each(|(best, found)| *best = best.min(found / samples));
+        }
+    }
+    for (name, _, arrivals, [cpu, raw, rollups]) in cases {
+        let sent = arrivals.iter().map(|(_, body)| body.len()).sum::<usize>() as f64 / samples;
+        println!("{name:34}{cpu:10.0}{sent:10.1}{raw:10.3}{rollups:12.3}");
     }
     Ok(())
 }
