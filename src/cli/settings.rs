@@ -338,9 +338,8 @@ pub static SETTINGS: &[Setting] = &[
         name: "max-concurrent-writes",
         value_name: "COUNT",
         default: "auto",
-        help: "Writes that work at once. auto is two per core, and at least 8",
-        // More than the cores, since a write mostly waits for a sync that it could share.
-        apply: set!(server.limits.concurrent_writes, |text| values::concurrency(text, 2, 8)),
+        help: "Writes that work at once. auto is two per core",
+        apply: set!(server.limits.concurrent_writes, |text| values::concurrency(text, 2, 1)),
     },
     Setting {
         name: "max-concurrent-reads",

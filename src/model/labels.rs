@@ -130,13 +130,21 @@ impl fmt::Debug for Labels {
 
 /// Appends one label in wire form.
 pub fn put_label(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
-    let field_size = |text: &[u8]| 1 + varint::size(text.len() as u64) + text.len();
     out.push(FIELD_1);
-    varint::put(out, (field_size(name) + field_size(value)) as u64);
+    varint::put(out, (field_size(name.len()) + field_size(value.len())) as u64);
     out.push(FIELD_1);
     varint::put_bytes(out, name);
     out.push(FIELD_2);
     varint::put_bytes(out, value);
+}
+
+/// How many bytes `put_label` writes.
+pub fn label_size(name: &[u8], value: &[u8]) -> usize {
+    field_size(field_size(name.len()) + field_size(value.len()))
+}
+
+fn field_size(content_bytes: usize) -> usize {
+    1 + varint::size(content_bytes as u64) + content_bytes
 }
 
 /// Appends a run of labels in wire form, less the first that has this name and a value. All else stays as it is.

@@ -15,6 +15,7 @@ mod pattern;
 pub mod re2;
 mod sample;
 mod series;
+mod symbols;
 mod time;
 pub mod varint;
 
@@ -25,4 +26,5 @@ pub use matcher::{MatchKind, Matcher, Shortlist};
 pub use metadata::{Metadata, MetricType, SentMetadata, is_named_like_counter};
 pub use sample::{Sample, Samples};
 pub use series::{Placement, Run, SeriesId};
+pub use symbols::{RefError, Symbols};
 pub use time::{DAY_MS, HOUR_MS, MINUTE_MS, Step, TimeRange};

@@ -9,7 +9,8 @@ use hashbrown::HashTable;
 use super::Known;
 use super::hash::{Seeded, widen};
 use super::hours::{Hour, Hours};
-use super::label_sets::{LabelSets, Renumbering};
+use super::label_sets::{LabelSets, Order, Renumbering};
+use super::spellings::Spellings;
 use crate::model::{MINUTE_MS, SeriesId};
 
 /// Several times the longest sensible scrape interval.
@@ -34,6 +35,7 @@ pub struct Cursor {
     next: usize,
     /// Whether the batch has shown labels that were not canonical.
     pub is_unsorted: bool,
+    order: Order,
 }
 
 /// Half a cache line.
@@ -76,17 +78,35 @@ impl Cache {
         let next = cursor.next;
         let is_next = next < self.len()
             && if cursor.is_unsorted {
-                self.sets.equals_in_any_order(next, wire)
+                self.sets.equals_in_any_order(next, wire, &mut cursor.order)
             } else {
                 self.sets.equals(next, wire)
             };
         let at = if is_next { next } else { self.position(self.hasher.hash(wire), wire)? };
+        Some(self.visit(at, cursor, now))
+    }
+
+    /// The same for references, which are found only in the slot that the cursor expects.
+    #[inline]
+    pub fn get_by_refs(
+        &self,
+        refs: &[u8],
+        spellings: &mut Spellings<'_>,
+        cursor: &mut Cursor,
+        now: Minute,
+    ) -> Option<(Known, Hours)> {
+        let next = cursor.next;
+        (next < self.len() && spellings.equals(&self.sets, next, refs)).then(|| self.visit(next, cursor, now))
+    }
+
+    #[inline]
+    fn visit(&self, at: usize, cursor: &mut Cursor, now: Minute) -> (Known, Hours) {
         cursor.next = at + 1;
         let slot = &self.slots[at];
         if slot.seen.load(Relaxed) != now.0 {
             slot.seen.store(now.0, Relaxed);
         }
-        Some((slot.known, slot.hours))
+        (slot.known, slot.hours)
     }
 
     #[inline]

@@ -15,9 +15,12 @@ pub fn is_companion(canonical: &[u8]) -> bool {
 
 impl Registry {
     /// Like `resolve`, for series with the reserved label. No range may be empty, and no limit on new series applies.
-    pub fn resolve_companions(&self, wanted: &[Wanted<'_>]) -> Result<Vec<std::result::Result<Known, Unresolved>>> {
+    pub fn resolve_companions<'w>(
+        &self,
+        wanted: impl Iterator<Item = Wanted<'w>>,
+    ) -> Result<Vec<std::result::Result<Known, Unresolved>>> {
         let (mut misses, mut missed_labels, mut canonical) = (Vec::new(), Vec::new(), Vec::new());
-        let mut answers = Vec::from_iter(wanted.iter().enumerate().map(|(at, series)| {
+        let mut answers = Vec::from_iter(wanted.enumerate().map(|(at, series)| {
             labels::canonicalize(series.labels, &mut canonical)?;
             let start = missed_labels.len();
             missed_labels.extend_from_slice(&canonical);

@@ -25,6 +25,15 @@ fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
     (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
 }
 
+/// For each label of the last series that was sent, its place in that series' set. The next series is often alike.
+pub struct Order([u8; MAX_LABELS]);
+
+impl Default for Order {
+    fn default() -> Self {
+        Self([0; MAX_LABELS])
+    }
+}
+
 pub struct LabelSets {
     hasher: Seeded,
     pair_numbers: HashTable<u32>,
@@ -84,7 +93,8 @@ impl LabelSets {
     /// One label in wire form.
     #[inline]
     pub fn pair(&self, pair: u32) -> &[u8] {
-        &self.text[self.pair_bounds[pair as usize]..self.pair_bounds[pair as usize + 1]]
+        let bounds = &self.pair_bounds[pair as usize..pair as usize + 2];
+        &self.text[bounds[0]..bounds[1]]
     }
 
     pub fn name_and_value(&self, pair: u32) -> (&[u8], &[u8]) {
@@ -103,17 +113,24 @@ impl LabelSets {
     }
 
     /// Whether these bytes are exactly the set's labels, each once, in any order.
-    pub fn equals_in_any_order(&self, set: usize, mut wire: &[u8]) -> bool {
+    pub fn equals_in_any_order(&self, set: usize, mut wire: &[u8], order: &mut Order) -> bool {
         const { assert!(MAX_LABELS <= u128::BITS as usize) };
-        let (members, mut used, mut next) = (self.members(set), 0u128, 0);
-        for _ in members {
-            // Most labels do follow the one that sorts before them.
-            let mut unused = (next..members.len()).chain(0..next).filter(|at| used >> at & 1 == 0);
-            let found = unused.find_map(|at| Some((at, after(wire, self.pair(members[at]))?)));
-            let Some((at, rest)) = found else { return false };
-            (wire, used, next) = (rest, used | 1 << at, at + 1);
+        let (members, mut used) = (self.members(set), 0u128);
+        for guess in order.0.iter_mut().take(members.len()) {
+            let (mut at, mut tries) = (usize::from(*guess).min(members.len() - 1), 0);
+            // The labels of a set differ, so only one can match here.
+            wire = loop {
+                if let Some(rest) = after(wire, self.pair(members[at])) {
+                    break rest;
+                }
+                (at, tries) = (if at + 1 == members.len() { 0 } else { at + 1 }, tries + 1);
+                if tries == members.len() {
+                    return false;
+                }
+            };
+            (*guess, used) = (at as u8, used | 1 << at);
         }
-        wire.is_empty()
+        wire.is_empty() && used.count_ones() as usize == members.len()
     }
 
     /// The set's canonical form.
@@ -183,7 +200,7 @@ mod tests {
 
     #[test]
     fn only_a_permutation_is_equal_in_any_order() {
-        let mut sets = LabelSets::default();
+        let (mut sets, mut order) = (LabelSets::default(), Order::default());
         sets.push(Labels::new([("a", "1"), ("b", "1"), ("c", "1")]).wire());
         let labels = [("a", "1"), ("b", "1"), ("c", "1"), ("c", "11")].map(|label| Labels::new([label]));
         for len in 0..=4 {
@@ -192,7 +209,7 @@ mod tests {
                 let wire = Vec::from_iter(picks.iter().flat_map(|&pick| labels[pick].wire()).copied());
                 assert_eq!(sets.equals(0, &wire), picks == [0, 1, 2]);
                 picks.sort_unstable();
-                assert_eq!(sets.equals_in_any_order(0, &wire), picks == [0, 1, 2]);
+                assert_eq!(sets.equals_in_any_order(0, &wire, &mut order), picks == [0, 1, 2]);
             }
         }
     }

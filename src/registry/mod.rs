@@ -27,6 +27,7 @@ mod recents;
 mod removal;
 mod segment;
 mod snapshot;
+mod spellings;
 mod state;
 #[cfg(test)]
 mod tests;
@@ -45,9 +46,10 @@ use self::hours::{Hour, Hours};
 use self::log::Log;
 pub use self::lookups::{Census, Judge, Scope, Topic};
 use self::manifest::Manifest;
+use self::spellings::Spellings;
 use self::state::State;
 use self::upkeep::Limits;
-use crate::model::{LabelError, Labels, Matcher, Placement, SeriesId, TimeRange, labels};
+use crate::model::{LabelError, Labels, Matcher, Placement, SeriesId, Symbols, TimeRange, labels};
 use crate::system::{Clock, Folder, Result};
 
 /// How many series the slow path handles under one lock: about a millisecond's worth.
@@ -55,7 +57,7 @@ const SERIES_PER_LOCK: usize = 1024;
 
 /// A series that a request has samples for.
 pub struct Wanted<'a> {
-    /// In wire form as sent: perhaps unsorted, perhaps invalid.
+    /// As sent: perhaps unsorted, perhaps invalid.
     pub labels: &'a [u8],
     /// The hull of its samples' times. An empty range stands for the present.
     pub range: TimeRange,
@@ -169,23 +171,45 @@ impl Registry {
     }
 
     /// The id of each series, in the same order. New series are created. On `Ok`, every id and a time range that
-    /// covers the wanted one are durable.
-    pub fn resolve(&self, wanted: &[Wanted<'_>]) -> Result<Vec<std::result::Result<Known, Unresolved>>> {
+    /// covers the wanted one are durable. The labels are references to `symbols`, or without those in wire form.
+    pub fn resolve<'w>(
+        &self,
+        wanted: impl IntoIterator<Item = Wanted<'w>>,
+        symbols: Option<&Symbols<'_>>,
+    ) -> Result<Vec<std::result::Result<Known, Unresolved>>> {
         let now_ms = self.clock.now_ms();
         let now = Minute::of(now_ms);
-        let mut answers = Vec::with_capacity(wanted.len());
+        let wanted = wanted.into_iter();
+        let mut answers = Vec::with_capacity(wanted.size_hint().0);
+        // The series of a scrape share their times.
+        let (mut range, mut needed) = (TimeRange::EMPTY, Hours::of(TimeRange::at(now_ms)));
         let (mut misses, mut missed_labels, mut canonical) = (Vec::new(), Vec::new(), Vec::new());
         let (mut cursor, mut oldest) = (Cursor::default(), Hour::MAX);
+        let (mut spellings, mut written_out) = (symbols.map(Spellings::new), Vec::new());
 
         let cache = self.cache.read();
-        for (at, series) in wanted.iter().enumerate() {
-            let needed = Hours::of(if series.range.is_empty() { TimeRange::at(now_ms) } else { series.range });
-            let mut cached = cache.get(series.labels, &mut cursor, now);
-            if !cached.is_some_and(|(_, hours)| hours.covers(needed)) {
-                if let Err(error) = labels::canonicalize(series.labels, &mut canonical) {
+        for (at, series) in wanted.enumerate() {
+            if series.range != range {
+                range = series.range;
+                needed = Hours::of(if range.is_empty() { TimeRange::at(now_ms) } else { range });
+            }
+            let mut cached = match &mut spellings {
+                Some(spellings) => cache.get_by_refs(series.labels, spellings, &mut cursor, now),
+                None => cache.get(series.labels, &mut cursor, now),
+            };
+            let covers = |cached: Option<(Known, Hours)>| cached.is_some_and(|(_, hours)| hours.covers(needed));
+            let mut wire = series.labels;
+            if let Some(symbols) = symbols.filter(|_| !covers(cached)) {
+                written_out.clear();
+                symbols.put_labels(series.labels, &mut written_out);
+                wire = &written_out;
+                cached = cached.or_else(|| cache.get(wire, &mut cursor, now));
+            }
+            if !covers(cached) {
+                if let Err(error) = labels::canonicalize(wire, &mut canonical) {
                     answers.push(Err(error.into()));
                     continue;
-                } else if cached.is_none() && canonical != series.labels {
+                } else if cached.is_none() && canonical != wire {
                     cursor.is_unsorted = true;
                     cached = cache.get(&canonical, &mut cursor, now);
                 }

@@ -6,6 +6,7 @@ use super::Config;
 use super::access::Access;
 use super::arrivals::Arrivals;
 use super::buffers::BufferPool;
+use super::commits::Commits;
 use super::gate::{Gate, Turn};
 use super::page::LastCount;
 use super::reply::Refusal;
@@ -29,6 +30,7 @@ pub struct App {
     pub scrapes: Gate,
     pub admin: Gate,
     pub buffers: BufferPool,
+    pub commits: Commits,
     pub arrivals: Arrivals,
     pub largest_metrics: LastCount,
     store: OnceLock<Arc<Store>>,
@@ -44,6 +46,7 @@ impl App {
             scrapes: gate("scrape", 2, QUEUED_CHORE_BYTES),
             admin: gate("admin", 1, QUEUED_CHORE_BYTES),
             buffers: BufferPool::default(),
+            commits: Commits::default(),
             arrivals: Arrivals::default(),
             largest_metrics: LastCount::default(),
             store: OnceLock::new(),

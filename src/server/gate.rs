@@ -31,7 +31,15 @@ pub struct Place<'a> {
 
 /// The right to work, until dropped.
 pub struct Turn {
-    _held: [OwnedSemaphorePermit; 2],
+    turns: Option<OwnedSemaphorePermit>,
+    _bytes: OwnedSemaphorePermit,
+}
+
+impl Turn {
+    /// Lets the next request work, and keeps only this one's share of the queue's bytes.
+    pub fn end_work(&mut self) {
+        self.turns = None;
+    }
 }
 
 impl Gate {
@@ -51,10 +59,15 @@ impl Gate {
         Ok(Place { gate: self, bytes: self.take_bytes(REQUEST_BYTES)? })
     }
 
+    /// How many turns are taken.
+    pub fn under_way(&self) -> usize {
+        self.all_turns as usize - self.turns.available_permits()
+    }
+
     pub fn publish_gauges(&self) {
         let (kind, turns, bytes) = ([("kind", self.kind)], self.all_turns as usize, self.all_queue_bytes);
         gauge!("promtier_http_turns", &kind).set(turns as f64);
-        gauge!("promtier_http_turns_used", &kind).set((turns - self.turns.available_permits()) as f64);
+        gauge!("promtier_http_turns_used", &kind).set(self.under_way() as f64);
         gauge!("promtier_http_queue_limit_bytes", &kind).set(bytes as f64);
         gauge!("promtier_http_queue_bytes", &kind).set((bytes - self.queue_bytes.available_permits()) as f64);
         // Shown at zero before their first event.
@@ -89,11 +102,11 @@ impl Place<'_> {
         let gate = self.gate;
         let weight = weight.clamp(1, gate.all_turns as usize) as u32;
         if let Ok(turns) = gate.turns.clone().try_acquire_many_owned(weight) {
-            return Ok(Turn { _held: [turns, self.bytes] });
+            return Ok(Turn { turns: Some(turns), _bytes: self.bytes });
         }
         let _waiting = Counted::new(gauge!("promtier_http_waiting_requests", "kind" => gate.kind));
         match tokio::time::timeout(gate.timeout, gate.turns.clone().acquire_many_owned(weight)).await {
-            Ok(Ok(turns)) => Ok(Turn { _held: [turns, self.bytes] }),
+            Ok(Ok(turns)) => Ok(Turn { turns: Some(turns), _bytes: self.bytes }),
             _ => {
                 Limit::QueueTimeout.count_hit();
                 Err(gate.overloaded("timeout", "no turn came within --queue-timeout"))

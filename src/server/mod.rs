@@ -9,6 +9,7 @@ mod arrivals;
 mod body;
 mod buffers;
 mod catalog;
+mod commits;
 mod connections;
 mod cors;
 mod gate;

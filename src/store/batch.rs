@@ -1,15 +1,21 @@
 //! The series and samples of one write, with labels borrowed from the request where they can be.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crate::model::histogram::{Histogram, HistogramError};
-use crate::model::{Labels, Sample, SentMetadata};
+use crate::model::{Labels, Sample, SentMetadata, Symbols, TimeRange};
+
+/// Room for a dozen labels.
+const USUAL_LABEL_BYTES: usize = 256;
 
 /// Samples to be stored together.
 #[derive(Debug, Default)]
 pub struct WriteBatch<'a> {
     entries: Vec<Entry<'a>>,
+    /// If there are any, the labels of all series are checked references to them, and not in wire form.
+    pub(crate) symbols: Option<Symbols<'a>>,
     samples: Vec<Sample>,
     copied_labels: Vec<u8>,
     /// Each with its series' place in the batch, and where its own labels are in `copied_labels`.
@@ -54,12 +60,12 @@ impl<'a> WriteBatch<'a> {
         Self { entries: Vec::with_capacity(series), samples: Vec::with_capacity(series), ..Self::default() }
     }
 
-    /// Makes room for labels that will be copied.
-    pub(crate) fn reserve_labels(&mut self, size_bytes: usize) {
-        self.copied_labels.reserve(size_bytes);
+    /// How many series it holds.
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
     }
 
-    /// Begins a series. The labels are in wire form as a sender wrote them; the store checks and sorts them.
+    /// Begins a series. The labels are as a sender wrote them; the store checks and sorts them.
     #[inline]
     pub(crate) fn begin_series(&mut self, labels: &'a [u8]) {
         self.entries.push(Entry { labels: LabelBytes::Borrowed(labels), first_sample: self.samples.len() });
@@ -114,6 +120,12 @@ impl<'a> WriteBatch<'a> {
         self.samples.len()
     }
 
+    /// Whether every series has samples, and all of those lie in `range`.
+    pub(super) fn is_within(&self, range: TimeRange) -> bool {
+        let starts = self.entries.iter().map(|entry| entry.first_sample).chain([self.samples.len()]);
+        starts.is_sorted_by(|a, b| a < b) && self.samples.iter().all(|sample| range.contains(sample.time_ms))
+    }
+
     /// How many of its samples are histograms.
     pub(super) fn histograms(&self) -> usize {
         self.histograms.len()
@@ -132,20 +144,32 @@ impl<'a> WriteBatch<'a> {
         self.exemplars.iter().map(|(place, labels, sample)| (*place, &self.copied_labels[labels.clone()], *sample))
     }
 
-    /// The label bytes of the series at this place.
+    /// The labels of the series at this place, in wire form.
+    pub(crate) fn labels(&self, place: usize) -> Cow<'_, [u8]> {
+        let Some(symbols) = &self.symbols else { return self.labels_as_sent(place).into() };
+        let mut wire = Vec::with_capacity(USUAL_LABEL_BYTES);
+        symbols.put_labels(self.labels_as_sent(place), &mut wire);
+        wire.into()
+    }
+
     #[inline]
-    pub(crate) fn labels(&self, place: usize) -> &[u8] {
+    fn labels_as_sent(&self, place: usize) -> &[u8] {
         match self.entries[place].labels {
             LabelBytes::Borrowed(labels) => labels,
             LabelBytes::Copied { start, end } => &self.copied_labels[start..end],
         }
     }
 
-    /// Each series' label bytes and samples, in the order added.
-    pub(crate) fn series(&self) -> impl ExactSizeIterator<Item = (&[u8], &[Sample])> {
+    /// Each series' labels in wire form and its samples, in the order added.
+    pub(crate) fn series(&self) -> impl Iterator<Item = (Cow<'_, [u8]>, &[Sample])> {
+        self.series_as_sent().enumerate().map(|(place, (_, samples))| (self.labels(place), samples))
+    }
+
+    /// The same, with labels that may be references.
+    pub(super) fn series_as_sent(&self) -> impl Iterator<Item = (&[u8], &[Sample])> + Clone {
         self.entries.iter().enumerate().map(|(at, entry)| {
             let end = self.entries.get(at + 1).map_or(self.samples.len(), |next| next.first_sample);
-            (self.labels(at), &self.samples[entry.first_sample..end])
+            (self.labels_as_sent(at), &self.samples[entry.first_sample..end])
         })
     }
 
@@ -155,12 +179,12 @@ impl<'a> WriteBatch<'a> {
         &self,
         keeps_sample: &[bool],
         keeps_rest: &[bool],
-        relabel: impl Fn(usize, &[u8], &mut Vec<u8>),
+        relabel: impl Fn(usize, &mut Vec<u8>),
     ) -> Self {
         let mut kept = Self { metadata: self.metadata.clone(), ..Self::with_capacity(self.entries.len()) };
         let (mut marks, mut exemplars) = (keeps_sample.iter(), self.exemplars().peekable());
-        for (place, (labels, samples)) in self.series().enumerate() {
-            kept.begin_series_with(|out| relabel(place, labels, out));
+        for (place, (_, samples)) in self.series_as_sent().enumerate() {
+            kept.begin_series_with(|out| relabel(place, out));
             for (sample, _) in samples.iter().zip(&mut marks).filter(|&(_, &is_kept)| is_kept) {
                 match self.histogram(sample) {
                     Some(histogram) => kept.push_histogram(sample.time_ms, histogram.clone()),

@@ -154,7 +154,7 @@ impl Ledger<Exemplars> {
     pub(super) fn keep(&self, batch: &WriteBatch<'_>) -> (u64, Option<String>) {
         let (mut entries, mut refusal, mut scratch) = (Vec::new(), None, Vec::new());
         for (place, own, sample) in batch.exemplars() {
-            let series = batch.labels(place);
+            let series = &batch.labels(place);
             match Entry::new(series, own, sample, &mut scratch) {
                 Ok(entry) => entries.push(entry),
                 Err((whose, error)) => {

@@ -56,6 +56,7 @@ pub(crate) use read::{Census, Lookup, Topic};
 pub(crate) use read::{Fill, Guess, Outline, Piece, Planner, Shape};
 use replicas::Replicas;
 use space::Space;
+pub(crate) use write::PendingWrite;
 pub use write::WriteReport;
 
 use crate::engine::Engine;

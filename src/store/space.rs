@@ -38,6 +38,11 @@ impl Space {
     }
 }
 
+fn read_only(shortage: &str) -> Error {
+    Limit::FreeDisk.count_hit();
+    Error::unavailable(format!("promtier is read-only until there is space: {shortage}"))
+}
+
 impl Core {
     /// What flushing the pages in memory and writing a checkpoint may take. The log holds those pages, so its size
     /// bounds theirs, and half as much again is for their rollups.
@@ -81,18 +86,19 @@ impl Core {
         &self,
         write: impl FnOnce() -> std::result::Result<T, Error>,
     ) -> std::result::Result<T, Error> {
-        let shortage = match self.shortage() {
-            Some(shortage) => shortage,
-            None => match write() {
-                Err(error) if error.is_disk_full() => {
-                    self.space.state.lock().refusal = Some(error.to_string());
-                    self.shortage().unwrap_or_else(|| error.to_string())
-                }
-                outcome => return outcome,
-            },
-        };
-        Limit::FreeDisk.count_hit();
-        Err(Error::unavailable(format!("promtier is read-only until there is space: {shortage}")))
+        match self.shortage() {
+            Some(shortage) => Err(read_only(&shortage)),
+            None => write().map_err(|error| self.note_if_full(error)),
+        }
+    }
+
+    /// Makes the store read-only if a write failed for lack of space. Returns the error for its sender.
+    pub(super) fn note_if_full(&self, error: Error) -> Error {
+        if !error.is_disk_full() {
+            return error;
+        }
+        self.space.state.lock().refusal = Some(error.to_string());
+        read_only(&self.shortage().unwrap_or_else(|| error.to_string()))
     }
 
     /// A turn of the engine's upkeep, and whatever a shortage of space adds to it.

@@ -7,8 +7,8 @@ use super::{Core, Error, QUOTED_BYTES, Store, WriteBatch};
 use crate::engine::FilterSet;
 use crate::model::histogram::HistogramError;
 use crate::model::{DAY_MS, Run, Sample, TimeRange, labels};
-use crate::registry::{Registry, Unresolved, Wanted};
-use crate::wal::Record;
+use crate::registry::{Unresolved, Wanted};
+use crate::wal::{Record, Ticket};
 
 /// More than any clock is wrong by accident, time zones included.
 const MAX_AHEAD_MS: i64 = 2 * DAY_MS;
@@ -24,19 +24,29 @@ pub struct WriteReport {
     /// How many samples are durable now, resent ones and histograms included.
     pub stored_samples: u64,
     /// How many of those are histograms.
-    pub stored_histograms: u64,
+    pub(crate) stored_histograms: u64,
     /// How many exemplars were taken, resent ones included.
-    pub stored_exemplars: u64,
+    pub(crate) stored_exemplars: u64,
     /// How many samples were left out because another replica leads their group.
     pub standby_samples: u64,
     /// How many of those are histograms.
-    pub standby_histograms: u64,
+    pub(crate) standby_histograms: u64,
     /// How many exemplars were left out likewise.
-    pub standby_exemplars: u64,
+    pub(crate) standby_exemplars: u64,
     /// How many were refused, and never will be stored.
     pub refused_samples: u64,
     /// If any were refused: the first series at fault and why, and how many more there are.
     pub refusal: Option<String>,
+}
+
+/// A write that is in memory and queued for the disk. Its report holds only once it is finished.
+#[must_use]
+pub(crate) struct PendingWrite {
+    report: WriteReport,
+    ticket: Ticket,
+    /// How many changes of each ledger it needs.
+    exemplar_changes: u64,
+    metadata_changes: u64,
 }
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -82,7 +92,7 @@ impl Refusals {
 
     fn describe(&self, batch: &WriteBatch<'_>) -> Option<String> {
         let (place, reason) = self.first?;
-        let series = labels::describe(batch.series().nth(place)?.0, QUOTED_BYTES);
+        let series = labels::describe(&batch.labels(place), QUOTED_BYTES);
         let others = match self.series.len() - 1 {
             0 => String::new(),
             count => format!("; {count} more series had faults too"),
@@ -98,34 +108,52 @@ impl Store {
     /// write wins, but a stale marker never replaces a number. After an error, the batch may or may not be stored;
     /// writing it again is always safe.
     pub fn write(&self, batch: &WriteBatch<'_>) -> Result<WriteReport, Error> {
+        self.finish_write(self.begin_write(batch)?)
+    }
+
+    /// The part of a write that needs the batch, and seldom waits for the disk.
+    pub(crate) fn begin_write(&self, batch: &WriteBatch<'_>) -> Result<PendingWrite, Error> {
         self.core.with_space(|| self.write_admitted(batch))
     }
 
-    fn write_admitted(&self, batch: &WriteBatch<'_>) -> Result<WriteReport, Error> {
+    /// Returns when the write is synced, and with it all that have begun.
+    pub(crate) fn finish_write(&self, write: PendingWrite) -> Result<WriteReport, Error> {
+        let core = &*self.core;
+        let synced = core.wal.commit(write.ticket);
+        let synced = synced.and_then(|()| core.exemplars.commit_first(write.exemplar_changes));
+        let synced = synced.and_then(|()| core.metadata.commit_first(write.metadata_changes));
+        synced.map_err(|error| core.note_if_full(error.into()))?;
+        metrics::counter!("promtier_samples_stored_total").increment(write.report.stored_samples);
+        Ok(write.report)
+    }
+
+    fn write_admitted(&self, batch: &WriteBatch<'_>) -> Result<PendingWrite, Error> {
         let core = &*self.core;
         let now_ms = core.clock.now_ms();
         let replicas = core.replicas.as_ref().filter(|_| !batch.of_companions);
         let elected = replicas.map(|replicas| replicas.elect(batch, core.allowed_times(), now_ms)).transpose()?;
         let (sent, batch) = (batch, elected.as_ref().unwrap_or(batch));
+        let (report, ticket) = self.write_samples(batch)?;
         let mut report = WriteReport {
             standby_samples: (sent.samples() - batch.samples()) as u64,
             standby_histograms: (sent.histograms() - batch.histograms()) as u64,
             standby_exemplars: (sent.exemplars().len() - batch.exemplars().len()) as u64,
-            ..self.write_samples(batch)?
+            ..report
         };
+        let (mut exemplar_changes, mut metadata_changes) = (0, 0);
         if batch.exemplars().len() > 0 {
             let (count, refusal) = core.exemplars.keep(batch);
-            core.exemplars.commit()?;
             (report.stored_exemplars, report.refusal) = (count, report.refusal.or(refusal));
+            exemplar_changes = core.exemplars.changes();
         }
         if !batch.metadata.is_empty() {
             report.refusal = report.refusal.or(core.metadata.learn(&batch.metadata, now_ms));
-            core.metadata.commit()?;
+            metadata_changes = core.metadata.changes();
         }
-        Ok(report)
+        Ok(PendingWrite { report, ticket, exemplar_changes, metadata_changes })
     }
 
-    fn write_samples(&self, batch: &WriteBatch<'_>) -> Result<WriteReport, Error> {
+    fn write_samples(&self, batch: &WriteBatch<'_>) -> Result<(WriteReport, Ticket), Error> {
         let core = &*self.core;
         if batch.samples() > MAX_SAMPLES {
             return Err(Error::invalid(format!("a batch may hold at most {MAX_SAMPLES} samples")));
@@ -149,19 +177,19 @@ impl Store {
             exhausted.limit.count_hit();
         }
         let stored_histograms = if histogram_bytes > 0 { set_histograms_apart(batch, &mut runs) } else { 0 };
-        let stored_samples = runs.iter().map(|run| run.samples.len() as u64).sum();
+        let (stored_samples, mut ticket) = (runs.iter().map(|run| run.samples.len() as u64).sum(), Ticket::default());
         if !runs.is_empty() {
             let record = Record::of(&runs);
-            let ticket = core.engine.append(&runs, || core.wal.append(record));
+            ticket = core.engine.append(&runs, || core.wal.append(record));
             if let Some(detector) = core.detector.as_ref().filter(|_| !batch.of_companions) {
                 detector.note(&runs, core.clock.now_ms());
             }
-            drop((accepting, runs));
-            core.wal.commit(ticket)?;
         }
-        metrics::counter!("promtier_samples_stored_total").increment(stored_samples);
+        drop(accepting);
         let (refused_samples, refusal) = (refusals.samples, refusals.describe(batch));
-        Ok(WriteReport { stored_samples, stored_histograms, refused_samples, refusal, ..WriteReport::default() })
+        let report =
+            WriteReport { stored_samples, stored_histograms, refused_samples, refusal, ..WriteReport::default() };
+        Ok((report, ticket))
     }
 }
 
@@ -206,17 +234,24 @@ impl Core {
         for &(place, time_ms, error) in batch.invalid_histograms() {
             refusals.add(place, Reason::Histogram(time_ms, error), 1);
         }
-        let count = batch.series().len();
-        let (mut wanted, mut sources) = (Vec::with_capacity(count), Vec::with_capacity(count));
-        for (place, (labels, samples)) in batch.series().enumerate() {
-            let range = Sample::hull(samples);
-            if !samples.is_empty() && allowed.since(unfiltered_ms).covers(range) {
-                wanted.push(Wanted { labels, range });
-                sources.push((place, samples));
+        let is_plain =
+            |samples: &[Sample]| !samples.is_empty() && allowed.since(unfiltered_ms).covers(Sample::hull(samples));
+        let whole_series =
+            batch.series_as_sent().enumerate().map(|(place, (labels, samples))| (place, labels, samples));
+        if batch.is_within(allowed.since(unfiltered_ms)) {
+            return self.resolve_parts(batch, whole_series, refusals);
+        }
+        let mut parts = Vec::with_capacity(batch.len());
+        for (place, labels, samples) in whole_series {
+            if is_plain(samples) {
+                parts.push((place, labels, samples));
                 continue;
             }
-            let filtered_ms =
-                if unfiltered_ms > oldest_ms { kept_since_ms(self.filters_of(labels)) } else { oldest_ms };
+            let filtered_ms = if unfiltered_ms > oldest_ms {
+                kept_since_ms(self.filters_of(&batch.labels(place)))
+            } else {
+                oldest_ms
+            };
             let fault = |sample: &Sample| match sample.time_ms {
                 time_ms if time_ms < allowed.start_ms => Some(Reason::Expired(time_ms)),
                 time_ms if time_ms < filtered_ms => Some(Reason::Filtered(time_ms)),
@@ -226,15 +261,27 @@ impl Core {
             for samples in samples.split_inclusive(|sample| fault(sample).is_some()) {
                 let refused = samples.last().and_then(fault).inspect(|&reason| refusals.add(place, reason, 1));
                 let samples = &samples[..samples.len() - usize::from(refused.is_some())];
-                if !samples.is_empty() {
-                    wanted.push(Wanted { labels, range: Sample::hull(samples) });
-                    sources.push((place, samples));
-                }
+                parts.extend((!samples.is_empty()).then_some((place, labels, samples)));
             }
         }
-        let mut runs = Vec::with_capacity(wanted.len());
-        let resolve = if batch.of_companions { Registry::resolve_companions } else { Registry::resolve };
-        for (known, (place, samples)) in resolve(&self.registry, &wanted)?.into_iter().zip(sources) {
+        self.resolve_parts(batch, parts.iter().copied(), refusals)
+    }
+
+    /// Finds the ids for samples whose times are allowed. A part has its series' place and labels, and is not empty.
+    fn resolve_parts<'b>(
+        &self,
+        batch: &WriteBatch<'_>,
+        parts: impl Iterator<Item = (usize, &'b [u8], &'b [Sample])> + Clone,
+        refusals: &mut Refusals,
+    ) -> Result<Vec<Run<'b>>, Error> {
+        let wanted = parts.clone().map(|(_, labels, samples)| Wanted { labels, range: Sample::hull(samples) });
+        let answers = if batch.of_companions {
+            self.registry.resolve_companions(wanted)?
+        } else {
+            self.registry.resolve(wanted, batch.symbols.as_ref())?
+        };
+        let mut runs = Vec::with_capacity(answers.len());
+        for (known, (place, _, samples)) in answers.into_iter().zip(parts) {
             match known {
                 Ok(known) => runs.push(Run { series: known.id, placement: known.placement, samples, histogram: None }),
                 Err(error) => refusals.add(place, Reason::Series(error), samples.len()),

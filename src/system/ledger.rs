@@ -116,7 +116,16 @@ impl<C: Contents> Ledger<C> {
 
     /// Makes all that could be read before this call durable.
     pub fn commit(&self) -> Result<()> {
-        let wanted = self.changes.load(Ordering::SeqCst);
+        self.commit_first(self.changes())
+    }
+
+    /// How many changes have been made.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Ordering::SeqCst)
+    }
+
+    /// Makes at least that many durable.
+    pub fn commit_first(&self, wanted: u64) -> Result<()> {
         let is_done = || self.committed.load(Ordering::SeqCst) >= wanted;
         if is_done() {
             return Ok(());

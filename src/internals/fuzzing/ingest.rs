@@ -24,7 +24,7 @@ pub fn run(input: &[u8], folder: &Path) {
     let Ok(batch) = write::version(choice).decode(message, Limits::for_message_bytes(1 << 20)) else { return };
     let (mut sent, mut sound, mut canonical) = (BTreeMap::<Labels, Samples>::new(), 0, Vec::new());
     for (wire, samples) in batch.series() {
-        let is_named = labels::canonicalize(wire, &mut canonical).is_ok();
+        let is_named = labels::canonicalize(&wire, &mut canonical).is_ok();
         let labels = Labels::from_canonical(&canonical[..]);
         let is_allowed = is_named && labels.get(labels::COMPANION).is_none();
         for sample in samples.iter().filter(|sample| is_allowed && sample.time_ms <= NOW_MS + 2 * DAY_MS) {

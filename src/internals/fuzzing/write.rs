@@ -35,8 +35,8 @@ pub fn run(input: &[u8], _: &Path) {
     let Some(Ok(batch)) = message.map(|message| version(choice).decode(message, limits)) else { return };
     let (mut once, mut twice) = (Vec::new(), Vec::new());
     for (wire, _) in batch.series() {
-        labels::describe(wire, 20);
-        if labels::canonicalize(wire, &mut once).is_ok() {
+        labels::describe(&wire, 20);
+        if labels::canonicalize(&wire, &mut once).is_ok() {
             assert_eq!(labels::canonicalize(&once, &mut twice), Ok(()));
             assert_eq!(once, twice);
         }

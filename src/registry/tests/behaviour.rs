@@ -16,7 +16,8 @@ fn spelling_makes_no_new_series_and_a_bad_one_fails_alone() {
     let (sorted, nameless) = (pods(0..2), Labels::new([("pod", "a")]));
     let wires = [&unsorted, nameless.wire(), sorted[1].wire(), sorted[0].wire(), b"\xff"];
     for _ in 0..2 {
-        let answers = registry.resolve(&wires.map(|labels| Wanted { labels, range: TimeRange::at(NOW_MS) })).unwrap();
+        let answers =
+            registry.resolve(wires.map(|labels| Wanted { labels, range: TimeRange::at(NOW_MS) }), None).unwrap();
         let ids = Vec::from_iter(answers.iter().map(|answer| answer.map(|known| known.id.0)));
         assert_eq!(ids, [Ok(7), Err(LabelError::NoName.into()), Ok(8), Ok(7), Err(LabelError::Malformed.into())]);
         // The second round would fail if it wrote anything.

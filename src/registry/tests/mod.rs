@@ -45,8 +45,8 @@ fn try_write(registry: &Registry, series: &[Labels], range: TimeRange) -> Result
         pairs.rotate_left(1 - series.len() % 2);
         pairs.concat()
     }));
-    let wanted = Vec::from_iter(wires.iter().map(|labels| Wanted { labels, range }));
-    Ok(registry.resolve(&wanted)?.into_iter().map(|known| known.unwrap().id).collect())
+    let wanted = wires.iter().map(|labels| Wanted { labels, range });
+    Ok(registry.resolve(wanted, None)?.into_iter().map(|known| known.unwrap().id).collect())
 }
 
 fn matcher(name: &str, kind: MatchKind, text: &str) -> Matcher {

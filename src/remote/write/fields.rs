@@ -1,9 +1,9 @@
 //! What the decoders of both versions share: the messages that are alike, the faults, and the counting of room.
 
 use super::{Limits, Version};
-use crate::model::Sample;
 use crate::model::labels::skip_field;
 use crate::model::varint::{Malformed, Reader};
+use crate::model::{RefError, Sample};
 use crate::remote::histogram;
 use crate::remote::wire::{BYTES, FIXED_64, VARINT, tag};
 use crate::store::{Error, WriteBatch};
@@ -28,6 +28,16 @@ pub enum Fault {
     Crowded,
     OddRefs,
     DanglingRef,
+}
+
+impl From<RefError> for Fault {
+    fn from(error: RefError) -> Self {
+        match error {
+            RefError::Malformed => Self::Malformed,
+            RefError::Odd => Self::OddRefs,
+            RefError::Dangling => Self::DanglingRef,
+        }
+    }
 }
 
 impl From<Malformed> for Fault {
@@ -102,9 +112,10 @@ pub fn add_histogram(message: &[u8], batch: &mut WriteBatch<'_>, room: &mut Limi
 }
 
 /// Adds an exemplar to the series that the batch began last. `put_labels` writes out its field 1, in which the versions
-/// differ. The store copies the series' labels for each exemplar, so they count again.
+/// differ. The store copies the series' labels for each exemplar, so their bytes count again.
 pub fn add_exemplar(
     message: &[u8],
+    series_label_bytes: usize,
     batch: &mut WriteBatch<'_>,
     room: &mut Limits,
     put_labels: impl FnOnce(&mut Vec<u8>, &mut Limits) -> Result<(), Fault>,
@@ -119,6 +130,6 @@ pub fn add_exemplar(
             tag => skip_field(&mut fields, tag)?,
         }
     }
-    spend(&mut room.label_bytes, EXEMPLAR_BYTES + batch.labels(batch.series().len() - 1).len())?;
+    spend(&mut room.label_bytes, EXEMPLAR_BYTES + series_label_bytes)?;
     batch.push_exemplar(sample, |out| put_labels(out, room))
 }

@@ -4,7 +4,6 @@
 //! and judges the rest.
 
 mod fields;
-mod symbols;
 #[cfg(test)]
 mod tests;
 mod v1;

@@ -93,7 +93,7 @@ fn by_hand(version: Version, message: &[u8]) -> Result<Content, Error> {
             |is_float| samples.iter().filter(|one| batch.histogram(one).is_none() == is_float).copied().collect();
         let exemplars = batch.exemplars().filter(|&(own, ..)| own == place);
         content.series.push(Series {
-            labels: split_labels(labels),
+            labels: split_labels(&labels),
             floats: of_kind(true),
             histograms: of_kind(false),
             exemplars: exemplars.map(|(_, labels, sample)| (split_labels(labels), sample)).collect(),

@@ -85,8 +85,8 @@ impl<'a> Decoder<'a> {
                     self.batch.push(sample(fields.bytes()?, Version::V1)?);
                 }
                 EXEMPLAR => {
-                    let exemplar = fields.bytes()?;
-                    add_exemplar(exemplar, &mut self.batch, &mut self.room, |out, _| {
+                    let (exemplar, label_bytes) = (fields.bytes()?, self.batch.labels(self.batch.len() - 1).len());
+                    add_exemplar(exemplar, label_bytes, &mut self.batch, &mut self.room, |out, _| {
                         Ok(gather_labels(&[], exemplar, out)?)
                     })?;
                 }

@@ -1,14 +1,13 @@
 //! The 2.0 message (`proto/write_v2.proto`), walked in place: once for its symbols, which may come last, and once for
-//! its series.
+//! its series. Their references are checked, and go to the store as they are.
 //!
 //! Prometheus writes a series as its references, one sample and its metadata. Any other series takes a slower way.
 
 use super::fields::{Fault, SAMPLE, add_exemplar, add_histogram, sample, spend, usual_sample};
-use super::symbols::Symbols;
 use super::{Limits, Version};
-use crate::model::labels::skip_field;
+use crate::model::labels::{self, skip_field};
 use crate::model::varint::{self, Malformed, Reader};
-use crate::model::{MetricType, Sample, SentMetadata};
+use crate::model::{MetricType, Sample, SentMetadata, Symbols};
 use crate::remote::wire::{BYTES, VARINT, tag};
 use crate::store::{Error, WriteBatch};
 
@@ -31,7 +30,6 @@ const UNIT: u64 = tag(4, VARINT) as u64;
 /// These size the tables, so that they seldom have to grow.
 const USUAL_MESSAGE_BYTES_PER_ENTRY: usize = 48;
 const MAX_GUESSED_ENTRIES: usize = 10_000;
-const USUAL_LABEL_BYTES: usize = 256;
 
 /// A series' metadata as it is sent: its type, and references to help and unit.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -49,7 +47,10 @@ pub fn decode(message: &[u8], limits: Limits) -> Result<WriteBatch<'_>, Error> {
     while !fields.is_empty() {
         let start = offset(fields.0);
         let mut read = || match fields.varint()? {
-            SYMBOL => spend(&mut room.samples, 1).and_then(|()| symbols.read(&mut fields)),
+            SYMBOL => {
+                symbols.push(fields.bytes()?);
+                spend(&mut room.samples, 1)
+            }
             SERIES => {
                 series.push((start, fields.bytes()?));
                 spend(&mut room.series, 1)
@@ -60,12 +61,19 @@ pub fn decode(message: &[u8], limits: Limits) -> Result<WriteBatch<'_>, Error> {
         };
         read().map_err(|fault| fault.explain(Version::V2, start, limits))?;
     }
-    let mut batch = WriteBatch::with_capacity(series.len());
-    batch.reserve_labels(series.len().min(MAX_GUESSED_ENTRIES) * USUAL_LABEL_BYTES);
-    let mut decoder = Decoder { symbols, batch, room, described: Vec::new(), descriptions: Vec::new() };
+    let mut decoder = Decoder {
+        is_roomy: symbols.most_labels_size(series.iter().map(|(_, series)| series.len()).sum()) <= room.label_bytes,
+        symbols,
+        batch: WriteBatch::with_capacity(series.len()),
+        room,
+        described: Vec::new(),
+        descriptions: Vec::new(),
+        last: None,
+    };
     for (start, series) in series {
         decoder.series(series).map_err(|fault| fault.explain(Version::V2, start, limits))?;
     }
+    decoder.batch.symbols = Some(decoder.symbols);
     Ok(decoder.batch)
 }
 
@@ -73,6 +81,10 @@ struct Decoder<'a> {
     symbols: Symbols<'a>,
     batch: WriteBatch<'a>,
     room: Limits,
+    /// Whether the series are too few and the symbols too short to reach the limit on labels, so that nobody need count.
+    is_roomy: bool,
+    /// The references of the last usual series, up to those of its metric's name, and its metadata.
+    last: Option<(&'a [u8], &'a [u8])>,
     /// Every series repeats its metric's metadata. For each symbol that names a metric, this has the place of its last
     /// in `descriptions`, plus one. Empty until there is any.
     described: Vec<u32>,
@@ -81,19 +93,33 @@ struct Decoder<'a> {
 
 impl<'a> Decoder<'a> {
     #[inline]
-    fn series(&mut self, series: &[u8]) -> Result<(), Fault> {
+    fn series(&mut self, series: &'a [u8]) -> Result<(), Fault> {
         let Some((refs, sample, metadata)) = usual_series(series) else { return self.any_series(series) };
         spend(&mut self.room.samples, 1)?;
-        self.begin(refs)?;
+        if !(self.is_roomy && self.symbols.are_plainly_sound(refs)) {
+            spend(&mut self.room.label_bytes, self.symbols.labels_size(refs)?)?;
+        }
+        self.batch.begin_series(refs);
         self.batch.push(sample);
+        // These are a few bytes each, and not worth a call of `memcmp`.
+        let is_like = |(start, its_metadata): (&[u8], &[u8])| {
+            refs.iter().take(start.len()).eq(start) && metadata.iter().eq(its_metadata)
+        };
+        if metadata.is_empty() || self.last.is_some_and(is_like) {
+            return Ok(());
+        }
         let mut description = Description::default();
         description.merge(metadata)?;
-        self.describe(refs, description, false)
+        let name = self.metric_name(refs)?;
+        self.last = name.map(|(_, len)| (&refs[..len], metadata));
+        self.describe(name.map(|(name, _)| name), description, false)
     }
 
     fn any_series(&mut self, series: &[u8]) -> Result<(), Fault> {
         let refs = gather_refs(series)?;
-        self.begin(&refs)?;
+        let label_bytes = self.symbols.labels_size(&refs)?;
+        spend(&mut self.room.label_bytes, label_bytes)?;
+        self.batch.begin_series_with(|out| out.extend_from_slice(&refs));
         let (mut fields, mut description, mut is_native) = (Reader(series), Description::default(), false);
         while !fields.is_empty() {
             match fields.varint()? {
@@ -107,8 +133,11 @@ impl<'a> Decoder<'a> {
                 }
                 EXEMPLAR => {
                     let exemplar = fields.bytes()?;
-                    add_exemplar(exemplar, &mut self.batch, &mut self.room, |out, room| {
-                        self.symbols.put_labels(&gather_refs(exemplar)?, out, &mut room.label_bytes)
+                    add_exemplar(exemplar, label_bytes, &mut self.batch, &mut self.room, |out, room| {
+                        let refs = gather_refs(exemplar)?;
+                        spend(&mut room.label_bytes, self.symbols.labels_size(&refs)?)?;
+                        self.symbols.put_labels(&refs, out);
+                        Ok(())
                     })?;
                 }
                 tag if tag == u64::from(METADATA) => description.merge(fields.bytes()?)?,
@@ -116,24 +145,32 @@ impl<'a> Decoder<'a> {
                 tag => skip_field(&mut fields, tag)?,
             }
         }
-        self.describe(&refs, description, is_native)
+        self.last = None;
+        self.describe(self.metric_name(&refs)?.map(|(name, _)| name), description, is_native)
     }
 
+    /// Which symbol is the metric's name, and after how many bytes of the references that is known.
     #[inline]
-    fn begin(&mut self, refs: &[u8]) -> Result<(), Fault> {
-        self.batch.begin_series_with(|out| self.symbols.put_labels(refs, out, &mut self.room.label_bytes))
+    fn metric_name(&self, refs: &[u8]) -> Result<Option<(usize, usize)>, Fault> {
+        let mut rest = Reader(refs);
+        while !rest.is_empty() {
+            let label = self.symbols.label(&mut rest)?;
+            if label.name == labels::NAME.as_bytes() {
+                return Ok(Some((label.value_ref, refs.len() - rest.0.len())));
+            }
+        }
+        Ok(None)
     }
 
     /// Adds a series' metadata to the batch, unless its metric has just had the same.
     #[inline]
-    fn describe(&mut self, refs: &[u8], description: Description, is_native: bool) -> Result<(), Fault> {
+    fn describe(&mut self, name: Option<usize>, description: Description, is_native: bool) -> Result<(), Fault> {
         if description == Description::default() {
             return Ok(());
         }
-        let name = self.symbols.metric_name(refs)?;
         if let Some(name) = name {
             self.described.resize(self.symbols.len(), 0);
-            let place = &mut self.described[name as usize];
+            let place = &mut self.described[name];
             if self.descriptions.get((*place as usize).wrapping_sub(1)) == Some(&description) {
                 return Ok(());
             }
@@ -141,7 +178,7 @@ impl<'a> Decoder<'a> {
             *place = self.descriptions.len() as u32;
         }
         let text = |reference| if reference == 0 { Ok(&[][..]) } else { self.symbols.get(reference) };
-        let name = name.map_or(Ok(&[][..]), |name| self.symbols.get(name))?;
+        let name = name.map_or(Ok(&[][..]), |name| self.symbols.get(name as u64))?;
         let (kind, help, unit) =
             (MetricType::from_number(description.kind), text(description.help)?, text(description.unit)?);
         let family = if is_native { name } else { kind.family_of(name) };

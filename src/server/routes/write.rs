@@ -6,11 +6,13 @@ use hyper::header::{CONTENT_TYPE, HeaderName};
 use hyper::http::request::Parts;
 use hyper::{HeaderMap, StatusCode};
 use metrics::counter;
+use tokio::sync::oneshot;
 
 use super::Call;
 use crate::remote::write::{Limits, Version};
 use crate::server::app::App;
 use crate::server::body::{self, SizeLimit};
+use crate::server::commits::Waiter;
 use crate::server::reply::{self, Refusal, Response};
 use crate::store::WriteReport;
 use crate::system::{Clock, SystemClock};
@@ -39,15 +41,23 @@ pub async fn write(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal>
     let body = call.body.receive(limit, &mut place).await?;
     let decoded_bytes = limit.check(encoding.declared_len(&body)?.unwrap_or(limit.bytes))?;
     let turn = place.wait(decoded_bytes.div_ceil(BYTES_PER_TURN)).await?;
-    let report = app.blocking(turn, move |app, store| {
-        app.buffers.with(|buffer| {
-            let message = limit.decode(encoding, &body, buffer)?;
+    let (worker, (answer_to, answered)) = (app.clone(), oneshot::channel());
+    // It goes on to its end even if the client leaves.
+    tokio::task::spawn_blocking(move || {
+        let begun = worker.buffers.with(|buffer| {
+            let (store, message) = (worker.store()?, limit.decode(encoding, &body, buffer)?);
             counter!("promtier_remote_write_bytes_total").increment(body.len() as u64);
             drop(body);
-            Ok(store.write(&version.decode(message, Limits::for_message_bytes(limit.bytes))?)?)
-        })
+            Ok((store, store.begin_write(&version.decode(message, Limits::for_message_bytes(limit.bytes))?)?))
+        });
+        match begun {
+            Ok((store, write)) => {
+                worker.commits.join(Waiter { write, decoded_bytes, turn, answer: answer_to }, store, &worker.writes);
+            }
+            Err(refusal) => _ = answer_to.send(Err(refusal)),
+        }
     });
-    let (report, now_ms) = (report.await?, SystemClock.now_ms());
+    let (report, now_ms) = (answered.await.map_err(|_panic| Refusal::bug())??, SystemClock.now_ms());
     app.arrivals.note_stored(report.stored_samples, now_ms);
     report.refusal.iter().for_each(|why| app.arrivals.note_refusal(why, now_ms));
     Ok(answer(version, report))

@@ -66,7 +66,8 @@ impl Replicas {
 
     /// A batch without what a standby sent. Samples outside `allowed` stay in it, to be refused, and win no term.
     pub fn elect<'a>(&self, batch: &WriteBatch<'a>, allowed: TimeRange, now_ms: i64) -> Result<WriteBatch<'a>, Error> {
-        let senders = Vec::from_iter(batch.series().map(|(labels, _)| self.sender(labels)));
+        let series = Vec::from_iter(batch.series());
+        let senders = Vec::from_iter(series.iter().map(|(labels, _)| self.sender(labels)));
         let mut stored = Vec::with_capacity(batch.samples());
         let leads = self.groups.change(|groups, log| {
             groups.sweep(now_ms);
@@ -74,16 +75,14 @@ impl Replicas {
                 return Err(Error::unavailable(format!("there are {MAX_GROUPS} groups of replicas already")));
             }
             let mut round = Round { groups, log, stored: &mut stored, timing: self.timing, allowed, now_ms };
-            Ok(Vec::from_iter(
-                senders.iter().zip(batch.series()).map(|(&sender, (_, samples))| round.judge(sender, samples)),
-            ))
+            Ok(Vec::from_iter(senders.iter().zip(&series).map(|(&sender, (_, samples))| round.judge(sender, samples))))
         })?;
         self.groups.commit()?;
         let standby_samples = stored.iter().filter(|&&is_stored| !is_stored).count() as u64;
         metrics::counter!("promtier_ha_standby_samples_total").increment(standby_samples);
-        let relabel = |place: usize, wire: &[u8], out: &mut Vec<u8>| match senders[place] {
-            Some(_) => labels::put_without(out, wire, self.replica_label.as_bytes()),
-            None => out.extend_from_slice(wire),
+        let relabel = |place: usize, out: &mut Vec<u8>| match senders[place] {
+            Some(_) => labels::put_without(out, &series[place].0, self.replica_label.as_bytes()),
+            None => out.extend_from_slice(&series[place].0),
         };
         Ok(batch.filtered(&stored, &leads, relabel))
     }
