@@ -8,6 +8,8 @@ pub struct TierState {
     /// From the oldest sample that it answers for to the newest, whether in its files or still in memory.
     pub range: TimeRange,
     pub disk_bytes: u64,
+    /// Of the datafiles that are only in the cold store.
+    pub cold_bytes: u64,
     pub is_backfilling: bool,
 }
 
@@ -22,7 +24,9 @@ impl Engine {
             let held = if in_memory.is_empty() { view.range() } else { view.range().hull(in_memory) };
             let range = Some(held.since(horizon_ms)).filter(|range| !range.is_empty()).unwrap_or(TimeRange::EMPTY);
             let is_backfilling = tier.backfill_from().is_some();
-            TierState { options: tier.options, range, disk_bytes: view.disk_bytes(), is_backfilling }
+            let cold_bytes = view.cold_bytes();
+            let disk_bytes = view.disk_bytes().saturating_sub(cold_bytes);
+            TierState { options: tier.options, range, disk_bytes, cold_bytes, is_backfilling }
         });
         states.collect()
     }

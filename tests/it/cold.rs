@@ -102,7 +102,9 @@ fn walk(variables: &[(&'static str, String)], instances: usize, set_up: &dyn Fn(
     );
     eventually("the datafiles to leave", || (node.local_datafiles() == 0).then_some(()));
     Node::new(variables).expect(&[], 1, "belongs to another data folder");
-    seen += &(client.get("/api/v1/status/flags").text() + &client.get("/").text() + &process.log());
+    seen += &(client.get("/api/v1/status/flags").text()
+        + &client.get("/").expect(200, " cold</small>").text()
+        + &process.log());
 
     drop(process);
     set_up(false);

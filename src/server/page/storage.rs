@@ -44,6 +44,9 @@ fn put_tier(out: &mut String, tier: &TierState) -> Result {
     }
     let kept = options.retention_ms.map_or("forever".into(), duration::print);
     write!(out, r#"<td class="end">{kept}<td class="end">{}"#, size(tier.disk_bytes))?;
+    if tier.cold_bytes > 0 {
+        write!(out, "<small>and {} cold</small>", size(tier.cold_bytes))?;
+    }
     options.quota_bytes.map_or(Ok(()), |quota| write!(out, "<small>of {}</small>", size(quota)))
 }
 

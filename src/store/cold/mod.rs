@@ -55,6 +55,8 @@ struct State {
     looked_ms: Option<i64>,
     /// When the last round ended, and how long it took from its capture on.
     last_round: Option<(i64, i64)>,
+    /// Whether a round has begun since, which may have added its point and left the sweep undone.
+    is_unfinished: bool,
     /// When the last try failed, how long the next one waits, and why.
     failure: Option<(i64, i64, StorageError)>,
 }
@@ -64,7 +66,14 @@ impl Cold {
     pub fn open(root: &Folder, options: &Options) -> std::result::Result<Option<Self>, Error> {
         let Some(store) = options.connect_cold()? else { return Ok(None) };
         let uploader = Uploader::new(store.clone());
-        let state = Mutex::new(State { uploader, own: None, looked_ms: None, last_round: None, failure: None });
+        let state = Mutex::new(State {
+            uploader,
+            own: None,
+            looked_ms: None,
+            last_round: None,
+            is_unfinished: false,
+            failure: None,
+        });
         let cold = Self { store, is_read_only: options.cold_read_only, interval_ms: options.cold_interval_ms(), state };
         if !cold.is_read_only {
             gauge!("promtier_cold_sync_interval_seconds").set(cold.interval_ms as f64 / 1000.0);
@@ -156,8 +165,7 @@ impl Core {
         let has_rested = state
             .last_round
             .is_none_or(|(ended_ms, took_ms)| has_passed(ended_ms, now_ms, MIN_REST_MS.max(REST_FACTOR * took_ms)));
-        // A round that failed may have added its point, and left the sweep undone.
-        if is_stale || state.failure.is_some() || (waits && has_rested) {
+        if is_stale || state.is_unfinished || (waits && has_rested) {
             self.round(cold, state)?;
             self.evict(cold, state)?;
         }
@@ -215,6 +223,7 @@ impl Core {
             let cause = "it is empty, though this data folder has used one; check --cold-store, or run promtier adopt";
             return Err(store.failure("write", io::Error::other(cause)));
         }
+        state.is_unfinished = true;
         state.uploader.take_stock(state.own.iter().flat_map(Point::parts))?;
         let lost = self.engine.upload_sealed(&mut state.uploader, goes_on)?;
         gauge!("promtier_cold_lost_datafiles").set(lost as f64);
@@ -238,6 +247,7 @@ impl Core {
         }
         gauge!("promtier_cold_store_bytes").set(state.uploader.sweep(&needed, goes_on)? as f64);
         let now_ms = self.clock.now_ms();
+        state.is_unfinished = false;
         state.last_round =
             Some((now_ms, now_ms.saturating_sub(point.taken_ms).clamp(0, cold.interval_ms / REST_FACTOR)));
         Ok(())

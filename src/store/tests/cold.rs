@@ -181,6 +181,49 @@ fn an_outage_stops_only_what_needs_old_data() {
 }
 
 #[test]
+fn a_delete_that_an_outage_interrupts_holds_up_its_own_series_alone() {
+    let mut interrupted = 0;
+    for calls in 0.. {
+        let (mut rig, objects, store) = cooled();
+        drop(store);
+        rig.options.page_cache_bytes = 0;
+        let store = rig.open();
+        objects.fail_after(calls, Mishap::Outage);
+        if delete(&store, 1, OLD.until(OLD.start_ms + MINUTE_MS)).is_ok() {
+            break;
+        }
+        let later = Sample::new(NOW, 1.0);
+        (0..2).for_each(|number| write(&store, number, &[later]));
+        let has_begun = store.flush().is_err();
+        assert_eq!(store.core.engine.active_series(), usize::from(has_begun));
+        interrupted += usize::from(has_begun);
+        objects.heal();
+        store.sync_cold().and_then(|()| store.flush()).unwrap();
+        assert_eq!(read(&store, 1), [&old_samples()[if has_begun { 4 } else { 0 }..], &[later]].concat());
+    }
+    assert!(interrupted > 0);
+}
+
+#[test]
+fn a_new_tier_is_filled_from_cold_datafiles_in_few_requests() {
+    let mut rig = Rig::new(0);
+    let objects = rig.add_cold_store(0, 8 << 20);
+    (rig.options.tiers, rig.options.cold_after, rig.options.page_cache_bytes) = (vec![], vec![age(0)], 0);
+    let store = rig.open();
+    (0..20).for_each(|number| write(&store, number, &old_samples()));
+    seal(&store);
+    store.sync_cold().unwrap();
+    drop(store);
+    rig.options.tiers = vec![Duration::from_hours(1)];
+    let store = rig.open();
+    objects.take_reads();
+    store.maintain().unwrap();
+    let whole = store.planner(&find(&store, 19).unwrap(), OLD, Some(1)).aggregate(OLD).unwrap();
+    assert_aggregates(&whole.bucket, &old_samples(), ());
+    assert_eq!(objects.take_reads(), 1);
+}
+
+#[test]
 fn a_missing_object_is_never_answered_around() {
     let (mut rig, objects, store) = cooled();
     drop(store);
