@@ -99,7 +99,7 @@ fn taken(store: &ColdStore) -> StorageError {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::system::cold::simulated::SimObjects;
+    use crate::system::cold::simulated::{Mishap, SimObjects};
     use crate::system::sim_disk::SimDisk;
 
     /// It cannot be in a committed folder, as a checkout has other inodes.
@@ -114,6 +114,24 @@ mod tests {
         folder.replace("claim", &bytes).unwrap();
         let Claim { last, next } = Claim::load(&root).unwrap();
         assert_eq!((last, next), (7, 256));
+    }
+
+    #[test]
+    fn a_point_that_arrives_during_the_next_try_is_still_the_folders_own() {
+        for seed in 0..50 {
+            let (objects, root) = (SimObjects::new(seed, 9), SimDisk::new(0).folder());
+            let store = objects.connect();
+            let add = |taken_ms| {
+                let point = Point { number: 1, taken_ms, ..Point::default() };
+                Claim::load(&root)?.following(&store, None)?.publish(&root, &store, point, &|| true)
+            };
+            objects.fail_after(0, Mishap::Delayed);
+            assert!(add(1).is_err());
+            let second = add(2);
+            let newest = Point::newest(&store).unwrap().unwrap();
+            assert_eq!(second.is_ok(), newest.taken_ms == 2);
+            Claim::load(&root).unwrap().check(&store, &newest).unwrap();
+        }
     }
 
     #[test]

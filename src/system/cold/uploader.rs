@@ -111,3 +111,22 @@ impl Uploader {
         Ok(kept_bytes)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::simulated::{Mishap, SimObjects};
+    use super::*;
+
+    #[test]
+    fn a_late_deletion_spares_a_new_upload_of_the_same_bytes() {
+        let objects = SimObjects::new(0, 99);
+        let (store, goes_on) = (objects.connect(), &|| true);
+        let mut uploader = Uploader::new(store.clone());
+        uploader.upload_bytes(b"same", goes_on).unwrap();
+        objects.fail_after(0, Mishap::Delayed);
+        assert!(uploader.sweep(&BTreeSet::new(), goes_on).is_err());
+        let again = uploader.upload_bytes(b"same", goes_on).unwrap();
+        (0..100).for_each(|_| store.verify(again.0[0]).unwrap());
+        assert_eq!(store.list(Part::FOLDER).unwrap().len(), 1);
+    }
+}
