@@ -1,9 +1,9 @@
 //! A page that is being filled: a byte log of samples in the order of writing, whatever their times.
 //!
 //! ```text
-//! sample: tag u8 | [change of the gap between times, signed varint] | the bytes in which the value changed
-//! tag:    bits 0-3 how many value bytes follow (0 to 8); bits 4-6 how many lower ones are unchanged; bit 7 the gap
-//!         changes. A count of 9 to 15 marks a run of 1 to 112 samples with the same gap and value instead.
+//! sample: tag u8 | [its time less when it was due, signed varint] | the bytes in which the value changed
+//! tag:    bits 0-3 how many value bytes follow (0 to 8); bits 4-6 how many lower ones are unchanged; bit 7 it
+//!         is not on time. A count of 9 to 15 marks a run of 1 to 112 samples on time and of the same value instead.
 //! ```
 //!
 //! Most series never change, and appending to those only counts. The others gather their last few entries in the page
@@ -13,11 +13,12 @@
 use std::sync::Arc;
 
 use super::histogram_log::HistogramLog;
+use super::pace::Pace;
 use crate::model::histogram::Histogram;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Sample, Samples, TimeRange};
 
-const NEW_GAP: u8 = 0x80;
+const MISSES: u8 = 0x80;
 const FIRST_RUN_CODE: u8 = 9;
 const MAX_RUN: u8 = 16 * (16 - FIRST_RUN_CODE);
 /// In a checkpoint, the bit above the closing run.
@@ -89,7 +90,7 @@ pub struct HotPage {
     tail: Tail,
     range: TimeRange,
     last: Sample,
-    gap_ms: i64,
+    pace: Pace,
     len: u16,
     /// Samples at the end that are not in the log yet.
     run: u8,
@@ -102,7 +103,7 @@ impl Default for HotPage {
             tail: Tail::default(),
             range: TimeRange::EMPTY,
             last: Sample::default(),
-            gap_ms: 0,
+            pace: Pace::default(),
             len: 0,
             run: 0,
         }
@@ -123,9 +124,9 @@ impl HotPage {
         self.range
     }
 
-    /// The time between the last two samples written, or 0.
+    /// The time between the last samples written, or 0.
     pub fn gap_ms(&self) -> u64 {
-        self.gap_ms.unsigned_abs()
+        self.pace.gap_ms().unsigned_abs()
     }
 
     #[inline]
@@ -169,47 +170,50 @@ impl HotPage {
 
     #[inline]
     fn append(&mut self, sample: Sample) {
-        let gap_ms = sample.time_ms.wrapping_sub(self.last.time_ms);
+        let miss_ms = sample.time_ms.wrapping_sub(self.pace.due_ms(self.last.time_ms, 1));
         let changed = sample.value.to_bits() ^ self.last.value.to_bits();
-        if changed == 0 && gap_ms == self.gap_ms && self.len > 0 && self.run < MAX_RUN {
-            self.run += 1;
+        if changed == 0 && miss_ms == 0 && self.len > 0 && self.run < MAX_RUN {
+            (self.run, self.pace) = (self.run + 1, self.pace.after(0));
         } else {
-            self.log_sample(gap_ms.wrapping_sub(self.gap_ms), changed);
-            self.gap_ms = if self.len == 0 { 0 } else { gap_ms };
+            self.log_sample(miss_ms, changed);
+            self.pace = if self.len == 0 { self.pace } else { self.pace.after(miss_ms) };
         }
         self.last = sample;
         self.range = self.range.hull(TimeRange::at(sample.time_ms));
         self.len += 1;
     }
 
-    fn log_sample(&mut self, gap_change: i64, changed: u64) {
+    fn log_sample(&mut self, miss_ms: i64, changed: u64) {
         let run = std::mem::take(&mut self.run).checked_sub(1).map(|run| (run << 4) | (FIRST_RUN_CODE + (run >> 4)));
         let skipped = (changed.trailing_zeros() / 8 % 8) as u8;
         let bits = changed >> (8 * skipped);
         let value_bytes = (u64::BITS - bits.leading_zeros()).div_ceil(8) as usize;
-        let tag = value_bytes as u8 | skipped << 4 | if gap_change == 0 { 0 } else { NEW_GAP };
-        // The tail takes changes of up to 8 s, as a varint of up to two bytes.
-        if let gap @ ..0x4000 = varint::zigzag(gap_change) {
-            let gap_bytes = usize::from(gap > 0) + usize::from(gap > 0x7f);
-            let gap = gap & 0x7f | u64::from(gap > 0x7f) << 7 | gap >> 7 << 8;
+        let tag = value_bytes as u8 | skipped << 4 | if miss_ms == 0 { 0 } else { MISSES };
+        // The tail takes misses of up to 8 s, as a varint of up to two bytes.
+        if let miss @ ..0x4000 = varint::zigzag(miss_ms) {
+            let miss_bytes = usize::from(miss > 0) + usize::from(miss > 0x7f);
+            let miss = miss & 0x7f | u64::from(miss > 0x7f) << 7 | miss >> 7 << 8;
             let run_bytes = usize::from(run.is_some());
-            let head = u64::from(run.unwrap_or(0)) | (u64::from(tag) | gap << 8) << (8 * run_bytes);
-            let head_bytes = run_bytes + 1 + gap_bytes;
+            let head = u64::from(run.unwrap_or(0)) | (u64::from(tag) | miss << 8) << (8 * run_bytes);
+            let head_bytes = run_bytes + 1 + miss_bytes;
             if self.tail.push(u128::from(head) | u128::from(bits) << (8 * head_bytes), head_bytes + value_bytes) {
                 return;
             }
         }
         let (log, tail) = (self.log.samples_mut(), std::mem::take(&mut self.tail));
-        // At most a run's tag, then a sample's tag, gap and a whole value.
-        let needed = log.len() + tail.bytes().len() + 2 + varint::size(varint::zigzag(gap_change)) + 8;
+        // At most a run's tag, then a sample's tag, miss and a whole value.
+        let entry_bytes = 2 + varint::size(varint::zigzag(miss_ms)) + 8;
+        let needed = log.len() + size_of::<Tail>().max(tail.bytes().len() + entry_bytes);
         if needed > log.capacity() {
             log.reserve_exact(grown(log.capacity().max(needed - 1)) - log.len());
         }
-        log.extend_from_slice(tail.bytes());
+        // A copy of fixed length need not wait for the log's memory.
+        log.extend_from_slice(&tail.0);
+        log.truncate(log.len() - (size_of::<Tail>() - tail.bytes().len()));
         log.extend(run);
         log.push(tag);
-        if gap_change != 0 {
-            varint::put_signed(log, gap_change);
+        if miss_ms != 0 {
+            varint::put_signed(log, miss_ms);
         }
         log.extend_from_slice(&bits.to_le_bytes());
         log.truncate(log.len() - (8 - value_bytes));
@@ -241,7 +245,7 @@ impl HotPage {
         let (head, log) = (reader.byte()?, reader.bytes()?);
         let run = head & !HAS_HISTOGRAMS;
         scratch.clear();
-        let gap_ms = decode_log([log, &[]], run, max_len, scratch)?;
+        let pace = decode_log([log, &[]], run, max_len, scratch)?;
         if run > MAX_RUN || (log.is_empty() && run > 0) {
             return Err(Malformed);
         }
@@ -251,7 +255,7 @@ impl HotPage {
         if head & HAS_HISTOGRAMS != 0 {
             *log.histograms_mut() = HistogramLog::read(reader.bytes()?, scratch, 0)?;
         }
-        Ok(Self { log, tail: Tail::default(), range, last, gap_ms, len: scratch.len() as u16, run })
+        Ok(Self { log, tail: Tail::default(), range, last, pace, len: scratch.len() as u16, run })
     }
 }
 
@@ -264,23 +268,22 @@ fn grown(capacity: usize) -> usize {
     }
 }
 
-/// Appends up to `max_len` samples from a log and its tail, and returns the last gap.
+/// Appends up to `max_len` samples from a log and its tail, and returns the pace after them.
 fn decode_log(
     [log, mut tail]: [&[u8]; 2],
     closing_run: u8,
     max_len: usize,
     out: &mut Samples,
-) -> Result<i64, Malformed> {
+) -> Result<Pace, Malformed> {
     let (mut reader, start) = (Reader(log), out.len());
-    let (mut time_ms, mut gap_ms, mut bits) = (0i64, 0i64, 0u64);
-    let repeat = |out: &mut Samples, count: u8, time_ms: i64, gap_ms: i64, bits: u64| {
-        let time_after = |steps: i64| time_ms.wrapping_add(gap_ms.wrapping_mul(steps));
-        out.times.extend((1..i64::from(count) + 1).map(time_after));
+    let (mut time_ms, mut pace, mut bits) = (0i64, Pace::default(), 0u64);
+    let repeat = |out: &mut Samples, count: u8, time_ms: i64, pace: Pace, bits: u64| {
+        out.times.extend((1..i64::from(count) + 1).map(|nth| pace.due_ms(time_ms, nth)));
         out.values.resize(out.times.len(), f64::from_bits(bits));
         if !out.histograms.is_empty() {
             out.histograms.resize(out.times.len(), None);
         }
-        time_after(count.into())
+        (pace.due_ms(time_ms, count.into()), pace.after(0))
     };
     loop {
         if reader.is_empty() {
@@ -288,24 +291,24 @@ fn decode_log(
         }
         let Ok(tag) = reader.byte() else { break };
         if let Some(high) = (tag & 0x0f).checked_sub(FIRST_RUN_CODE) {
-            time_ms = repeat(out, (high << 4 | tag >> 4) + 1, time_ms, gap_ms, bits);
+            (time_ms, pace) = repeat(out, (high << 4 | tag >> 4) + 1, time_ms, pace, bits);
             if out.len() - start > max_len {
                 return Err(Malformed);
             }
             continue;
         }
-        if tag & NEW_GAP != 0 {
-            gap_ms = gap_ms.wrapping_add(reader.signed()?);
-        }
-        time_ms = time_ms.wrapping_add(gap_ms);
+        let miss_ms = if tag & MISSES != 0 { reader.signed()? } else { 0 };
+        time_ms = pace.due_ms(time_ms, 1).wrapping_add(miss_ms);
         bits ^= reader.little_endian(usize::from(tag & 0x0f))? << (8 * (tag >> 4 & 7));
-        if out.len() == start {
-            gap_ms = 0;
+        if out.len() > start {
+            pace = pace.after(miss_ms);
         }
         out.push(Sample::new(time_ms, f64::from_bits(bits)));
     }
-    repeat(out, closing_run, time_ms, gap_ms, bits);
-    if out.len() - start > max_len { Err(Malformed) } else { Ok(gap_ms) }
+    if closing_run > 0 {
+        (_, pace) = repeat(out, closing_run, time_ms, pace, bits);
+    }
+    if out.len() - start > max_len { Err(Malformed) } else { Ok(pace) }
 }
 
 #[cfg(test)]
@@ -325,7 +328,9 @@ mod tests {
         fn samples_come_back_in_order_and_a_checkpoint_can_be_continued(
             stretches in prop::collection::vec((prop_oneof![-2..3i64, -9000..9000i64, any::<i64>()], any::<u64>(), 0..=64u32, 1..150usize), 0..12),
             checkpoint_at in 0..300usize,
+            seed: u64,
         ) {
+            let mut dice = fastrand::Rng::with_seed(seed);
             let (mut page, mut written, mut time_ms) = (HotPage::default(), Vec::new(), 0i64);
             for (gap, bits, shift, count) in stretches {
                 for _ in 0..count {
@@ -334,7 +339,7 @@ mod tests {
                         page.put(&mut image);
                         page = HotPage::read(&mut Reader(&image), 4096, &mut Samples::default()).unwrap();
                     }
-                    time_ms = time_ms.wrapping_add(gap);
+                    time_ms = time_ms.wrapping_add(gap).wrapping_add(if count % 2 == 0 && dice.u8(..4) == 0 { dice.i64(-9..9) } else { 0 });
                     written.push(Sample::new(time_ms, f64::from_bits(bits.checked_shl(shift).unwrap_or(0))));
                     page.push(written[written.len() - 1]);
                 }
@@ -358,6 +363,7 @@ mod tests {
     #[test]
     fn floats_do_not_pay_for_histograms() {
         assert_eq!(size_of::<Log>(), size_of::<Vec<u8>>());
+        assert_eq!(size_of::<super::super::Head>(), 128);
     }
 
     #[test]

@@ -11,6 +11,7 @@ mod head;
 mod histogram_log;
 mod hot_page;
 mod image;
+mod pace;
 mod prefetch;
 mod shard;
 mod stragglers;
