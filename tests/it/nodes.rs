@@ -126,11 +126,13 @@ fn queries_stay_complete_while_a_node_dies_and_returns() {
     // The node that came back now stands in for another: first for one that hangs, then for one that is gone.
     let (_waiting, hasty) = prometheus("prometheus", home.path(), "hasty", &config.replace(": 30s", ": 2s"));
     first.process.signal(Signal::STOP);
-    let has_one_warning = |answer: &Value| answer["warnings"].as_array().is_some_and(|all| all.len() == 1);
-    assert_complete(
-        &eventually("the other two to answer in time", || Some(ask(hasty, sent)).filter(has_one_warning)),
-        sent,
-    );
+    let answer = eventually("the other two to answer in time", || {
+        let answer = ask(hasty, sent);
+        let warnings = answer["warnings"].as_array().unwrap_or_else(|| panic!("{}", answer["error"])).len();
+        (warnings == 1).then_some(answer)
+    });
+    assert_complete(&answer, sent);
+    assert!(!hasty.get("/metrics").text().contains("response_type=\"chunked\""), "a stream may fail the query");
     drop(first);
     let warnings = assert_complete(&ask(reader, sent), sent);
     assert!(
