@@ -14,7 +14,7 @@ use super::{Error, Options, QUOTED_BYTES, Store, cold, offline};
 use crate::engine::{self, TierAudit};
 use crate::model::{Labels, Samples, SeriesId, TimeRange, labels};
 use crate::system::cold::ColdStore;
-use crate::system::{self, Disk, Findings, Folder, OsDisk};
+use crate::system::{self, Disk, Findings, Folder, OsDisk, StorageError};
 
 #[derive(Default)]
 pub struct Audit {
@@ -60,7 +60,7 @@ impl Default for Holding {
 type Holdings = HashMap<SeriesId, Holding>;
 
 impl Audit {
-    /// Fails only if there is nothing to check. Whatever else stops the check is among its findings.
+    /// Fails only if there is nothing that this release can check. Whatever else stops the check is among its findings.
     pub fn of(path: &Path, options: &Options) -> Result<Self, Error> {
         Self::on(Arc::new(OsDisk), path, options)
     }
@@ -68,15 +68,19 @@ impl Audit {
     pub(super) fn on(disk: Arc<dyn Disk>, path: &Path, options: &Options) -> Result<Self, Error> {
         let (root, cold_store) = (offline::data_folder(disk.clone(), path)?, options.connect_cold()?);
         let (lock, mut audit, mut holdings) = (offline::lock(&root)?, Self::default(), Holdings::new());
+        let mut newer_point = None;
         let (outcome, findings) = Findings::gather(|| {
             audit.check_tiers(&root, cold_store.as_ref(), &mut holdings)?;
-            audit.restore_point = cold_store.as_ref().map_or(Ok(None), |store| cold::audit(&root, store))?;
+            let point = cold_store.as_ref().map_or(Ok(None), |store| cold::audit(&root, store));
+            newer_point = point.clone().err().filter(|error| matches!(error, StorageError::NewerFormat { .. }));
+            audit.restore_point = point?;
             drop(lock);
             // Replay comes before the check of the logs, as it knows better what their damage costs.
             let store = Store::open_read_only_on(disk, path, &Options { skip_damaged: true, ..options.clone() });
             audit.check_others(&root)?;
             audit.check_labels(&store?, &root.existing("index"), holdings)
         });
+        newer_point.map_or(Ok(()), Err)?;
         audit.findings = findings;
         audit.findings.damage.extend(outcome.err().map(|error| format!("{error}; the check ended here")));
         Ok(audit)

@@ -10,7 +10,7 @@ use super::claim::Claim;
 use super::point::Point;
 use crate::engine;
 use crate::model::{DAY_MS, Step};
-use crate::store::{Error, Options, offline};
+use crate::store::{Error, Options, compatibility, offline};
 use crate::system::cold::{ColdStore, Uploader};
 use crate::system::{Clock, Disk, Folder, OsDisk, StorageError, SystemClock};
 
@@ -96,6 +96,7 @@ impl<'a> Takeover<'a> {
             let copied = root.child(folder)?.replace_with(name, |file| store.copy(blob, file, &|| true));
             copied.flatten().or_else(|error| excuse(path, error))?;
         }
+        compatibility::refuse_newer(&root)?;
         self.find_datafiles(&root)?.or_else(|error| excuse("a cold datafile", error))?;
 
         let (files, bytes) = (point.files.len(), point.files.iter().map(|(_, blob)| blob.size()).sum());

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::model::{MetricType, SentMetadata};
+use crate::system::format::FileKind;
 
 const STORE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1-cold");
 
@@ -59,4 +60,38 @@ fn so_are_those_of_a_new_store() {
         save(&load(store.path()), folder.as_ref());
     }
     assert_restores(&load(store.path()));
+}
+
+#[track_caller]
+fn assert_refused<T>(outcome: Result<T, Error>, name: &str) {
+    let message = outcome.err().expect("it was not refused").to_string();
+    assert!(message.contains(&format!("/{name}: has format version 2,")), "{message}");
+}
+
+#[test]
+fn a_store_that_a_newer_release_has_written_to_is_left_to_it() {
+    let (copy, [home, other]) = (copy_of(&load(STORE)), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let (options, newer) = (options(copy.path()), FileKind { magic: *b"EXAMPLE\0", version: 2 }.header());
+    let takeover = |home| Takeover::new(home, &options).unwrap();
+    takeover(home.path()).restore(None).unwrap();
+
+    // A point that is itself in version 1, with a newer file.
+    let store = Store::open_on(Arc::new(OsDisk), Arc::new(SystemClock), home.path(), &options).unwrap();
+    fs::write(home.path().join("ledgers/novelty.log"), &newer).unwrap();
+    store.sync_cold().unwrap();
+    drop(store);
+    fs::remove_file(home.path().join("ledgers/novelty.log")).unwrap();
+    let before = load(copy.path());
+    assert_refused(takeover(other.path()).restore(None), "ledgers/novelty.log");
+    assert!(load(copy.path()) == before);
+
+    let point = "points/00000000000000000099";
+    fs::write(copy.path().join(point), FileKind { magic: *b"PTIERPNT", version: 2 }.header()).unwrap();
+    let before = [&copy, &home].map(|folder| load(folder.path()));
+    assert_refused(Store::open(home.path(), &options), point);
+    assert_refused(Audit::of(home.path(), &options), point);
+    assert_refused(takeover(home.path()).adopt(), point);
+    assert_refused(takeover(other.path()).restore(None), point);
+    assert_refused(takeover(other.path()).restore(Some(1)), point);
+    assert!([&copy, &home].map(|folder| load(folder.path())) == before);
 }
