@@ -166,7 +166,7 @@ impl Engine {
 
     /// Takes back one part of an image.
     pub fn restore(&self, part: &[u8]) -> std::result::Result<(), Malformed> {
-        self.memory.restore(&self.steps, part)
+        self.memory.restore(&self.steps, part, self.clock.now_ms())
     }
 
     /// Resizes the caches and unmaps idle index journals. To be called about once a second.

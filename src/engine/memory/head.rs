@@ -163,10 +163,18 @@ impl Head {
         let silent_ms = u64::from(self.idle_sweeps) * SWEEP_INTERVAL_MS as u64;
         self.idle_sweeps = self.idle_sweeps.saturating_add(1);
         let limit_ms = match self.hot.gap_ms() {
-            0 => FIRST_SAMPLE_IDLE_MS,
+            // An empty page is no new series: its samples were flushed to let a datafile go.
+            0 if !self.hot.is_empty() => FIRST_SAMPLE_IDLE_MS,
             gap_ms => gap_ms.saturating_mul(3).clamp(MIN_IDLE_MS, MAX_IDLE_MS),
         };
         silent_ms >= limit_ms
+    }
+
+    /// Takes the age of its newest sample for its silence so far, which a checkpoint does not record. Otherwise
+    /// frequent restarts would keep every series that has ever stopped in memory.
+    pub fn resume(&mut self, now_ms: i64) {
+        let sweeps = now_ms.saturating_sub(self.range().end_ms) / SWEEP_INTERVAL_MS;
+        self.idle_sweeps = sweeps.clamp(0, u8::MAX.into()) as u8;
     }
 
     pub fn dirty(&self) -> &[HotPage] {

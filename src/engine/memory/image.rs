@@ -25,10 +25,11 @@ impl Memory {
         )
     }
 
-    pub fn restore(&self, steps: &[Step], part: &[u8]) -> std::result::Result<(), Malformed> {
+    pub fn restore(&self, steps: &[Step], part: &[u8], now_ms: i64) -> std::result::Result<(), Malformed> {
         let (mut reader, mut scratch) = (Reader(part), Samples::default());
         while !reader.is_empty() {
             let mut read = read_head(&mut reader, steps, &mut scratch)?;
+            read.resume(now_ms);
             self.note_seen(read.range());
             self.accounted(&mut self.shards[shard_of(read.series)].lock(), |shard| {
                 read.plan_cut(shard.dedup);
