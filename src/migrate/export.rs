@@ -81,7 +81,9 @@ impl Counts {
             (self.damaged_series, "series lack samples in damaged files".into()),
             (
                 self.histograms,
-                "native histogram samples were left out, as OpenMetrics text has no form for them".into(),
+                "native histogram samples were left out, as OpenMetrics text has no form for them; \
+                 promtier import copies them to any receiver of remote write"
+                    .into(),
             ),
             (self.stale_markers, "stale markers were left out, as OpenMetrics text has no form for them".into()),
         ];

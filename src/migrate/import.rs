@@ -156,12 +156,12 @@ impl Copier<'_> {
         loop {
             let (mut outbox, mut count, mut sent) = (Outbox::default(), 0, Ok(()));
             let read = source.read(window, |labels, point| {
-                outbox.push(labels, point);
-                (count, *copied) = (count + 1, copied.hull(TimeRange::at(point.time_ms())));
-                if outbox.size_bytes() >= REQUEST_BYTES {
+                if outbox.size_bytes() >= REQUEST_BYTES || outbox.must_precede(labels, point) {
                     sent = sink.send(&mut outbox, *patience, progress);
                     progress.show(window.start_ms, *samples + count);
                 }
+                outbox.push(labels, point);
+                (count, *copied) = (count + 1, copied.hull(TimeRange::at(point.time_ms())));
                 sent.is_ok()
             });
             sent?;

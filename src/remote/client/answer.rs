@@ -65,7 +65,7 @@ pub fn read_frame<E: From<BadAnswer>>(message: &[u8], visit: &mut Visit<'_, E>) 
     Ok(())
 }
 
-/// Walks a `ReadResponse`, as it was sent.
+/// Walks a `ReadResponse`, as it was sent. The floats and histograms of a series come in one order of time.
 pub fn read_samples<E: From<BadAnswer>>(body: &[u8], visit: &mut Visit<'_, E>) -> Result<(), E> {
     let mut buffer = Vec::new();
     let message = Encoding::Snappy.decode(body, MAX_MESSAGE_BYTES, &mut buffer).map_err(|_| BadAnswer::Garbled)?;
@@ -73,18 +73,32 @@ pub fn read_samples<E: From<BadAnswer>>(body: &[u8], visit: &mut Visit<'_, E>) -
         for series in nested(result?, 1) {
             let series = series?;
             let labels = labels(series)?;
+            let mut histograms = nested(series, 4).map(|message| histogram(message?)).peekable();
             for sample in nested(series, 2) {
-                let sample = sample?;
-                let (bits, time) = (scalar(sample, tag(1, FIXED_64))?, scalar(sample, tag(2, VARINT))?);
-                visit(&labels, Point::Float(Sample::new(time as i64, f64::from_bits(bits))))?;
+                let float = float(sample?)?;
+                while let Some(older) = histograms.next_if(|own| own.is_ok_and(|own| own.time_ms() < float.time_ms())) {
+                    visit(&labels, older?)?;
+                }
+                visit(&labels, float)?;
             }
-            for histogram in nested(series, 4) {
-                let histogram = histogram?;
-                visit(&labels, Point::Histogram(scalar(histogram, tag(15, VARINT))? as i64, histogram))?;
-            }
+            histograms.try_for_each(|rest| visit(&labels, rest?))?;
         }
     }
     Ok(())
+}
+
+fn float(message: &[u8]) -> Result<Point<'_>, BadAnswer> {
+    let (bits, time) = (scalar(message, tag(1, FIXED_64))?, scalar(message, tag(2, VARINT))?);
+    Ok(Point::Float(Sample::new(time as i64, f64::from_bits(bits))))
+}
+
+fn histogram(message: &[u8]) -> Result<Point<'_>, BadAnswer> {
+    Ok(Point::Histogram(scalar(message, tag(15, VARINT))? as i64, message))
+}
+
+/// Whether a `Histogram` message gives its count as a float.
+pub(super) fn has_float_counts(message: &[u8]) -> bool {
+    seek(&mut Reader(message), tag(2, FIXED_64)).unwrap_or(false)
 }
 
 /// They are field 1 in every message that has them.

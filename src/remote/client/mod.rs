@@ -28,6 +28,21 @@ impl Point<'_> {
             Self::Float(Sample { time_ms, .. }) | Self::Histogram(time_ms, _) => time_ms,
         }
     }
+
+    fn kind(self) -> Kind {
+        match self {
+            Self::Float(_) => Kind::Float,
+            Self::Histogram(_, message) if answer::has_float_counts(message) => Kind::FloatHistogram,
+            Self::Histogram(..) => Kind::IntHistogram,
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Float,
+    IntHistogram,
+    FloatHistogram,
 }
 
 /// Why an answer cannot be read.
@@ -86,19 +101,25 @@ pub fn read_request(selectors: &[Vec<Matcher>], range: TimeRange) -> Vec<u8> {
 #[derive(Default)]
 pub struct Outbox {
     message: Vec<u8>,
-    /// The last `TimeSeries`, which may still grow. It holds either floats or histograms, so their order is kept.
+    /// The last `TimeSeries`, which may still grow, and the one kind of point that it holds.
     series: Vec<u8>,
     labels_len: usize,
-    holds_floats: bool,
+    kind: Option<Kind>,
 }
 
 impl Outbox {
+    /// Whether the point must wait for the next request, as its series changes kind. Prometheus commits a request's
+    /// samples kind by kind, and silently drops those that are then out of order.
+    pub fn must_precede(&self, labels: &[u8], point: Point<'_>) -> bool {
+        self.kind.is_some_and(|kind| kind != point.kind()) && self.series[..self.labels_len] == *labels
+    }
+
     pub fn push(&mut self, labels: &[u8], point: Point<'_>) {
-        let is_float = matches!(point, Point::Float(_));
-        if self.holds_floats != is_float || self.series[..self.labels_len] != *labels {
+        let kind = Some(point.kind());
+        if self.kind != kind || self.series[..self.labels_len] != *labels {
             self.end_series();
             self.series.extend_from_slice(labels);
-            (self.labels_len, self.holds_floats) = (labels.len(), is_float);
+            (self.labels_len, self.kind) = (labels.len(), kind);
         }
         match point {
             Point::Float(Sample { time_ms, value }) => {
@@ -115,7 +136,7 @@ impl Outbox {
             put_bytes(&mut self.message, 1, &self.series);
         }
         self.series.clear();
-        self.labels_len = 0;
+        (self.labels_len, self.kind) = (0, None);
     }
 
     /// Before compression.

@@ -114,3 +114,29 @@ fn an_answer_of_samples_becomes_a_write_of_the_same() {
     let request = snap::raw::Decoder::new().decompress_vec(&outbox.take()).unwrap();
     assert_eq!(request, proto::WriteRequest { series: all, metadata: vec![] }.encode_to_vec());
 }
+
+#[test]
+fn a_mixed_series_is_walked_in_order_and_each_change_of_kind_ends_a_request() {
+    use proto::histogram::Count::{FloatCount, IntCount};
+    let histogram = |(time_ms, count)| proto::Histogram { time_ms, count: Some(count), ..Default::default() };
+    let histograms = [(1, IntCount(0)), (4, IntCount(0)), (5, FloatCount(0.0)), (7, IntCount(0)), (8, IntCount(0))];
+    let mixed = |name: &str, times: &[i64]| proto::TimeSeries {
+        labels: vec![proto::Label { name: "__name__".into(), value: name.into() }],
+        samples: times.iter().map(|&time_ms| proto::Sample { value: Some(1.0), time_ms }).collect(),
+        histograms: histograms.map(|one| histogram(one).encode_to_vec()).into(),
+        ..Default::default()
+    };
+    let series = vec![mixed("a", &[2, 3, 6]), mixed("b", &[0])];
+    let answer = proto::ReadResponse { results: vec![proto::QueryResult { series }] };
+    let (mut outbox, mut seen) = (Outbox::default(), String::new());
+    let outcome = read_samples::<BadAnswer>(&compress(&answer.encode_to_vec()), &mut |labels, point| {
+        if outbox.must_precede(labels, point) {
+            outbox.take();
+            seen.push('|');
+        }
+        seen += &point.time_ms().to_string();
+        outbox.push(labels, point);
+        Ok(())
+    });
+    assert_eq!((outcome, &*seen), (Ok(()), "1|23|4|5|6|780|14|5|78"));
+}
