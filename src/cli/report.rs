@@ -38,6 +38,9 @@ pub fn verify(matches: &ArgMatches) -> Result<(), Failure> {
     let mut out = String::new();
     audit.findings.notes.iter().for_each(|line| _ = writeln!(out, "note: {line}"));
     audit.findings.damage.iter().for_each(|line| _ = writeln!(out, "damage: {line}"));
+    if let count @ 1.. = audit.findings.unlisted_damage {
+        _ = writeln!(out, "and {count} more");
+    }
     let files = || audit.tiers.iter().flat_map(|tier| &tier.files);
     let (pages, series) = (files().map(|file| file.pages).sum::<u64>(), audit.series);
     let checked =

@@ -323,7 +323,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "SIZE",
         // An answer of 40 million points, about where Prometheus's default limit ends a query.
         default: "1GiB",
-        help: "The most memory that one PromQL query may hold, and the largest answer that it may have",
+        help: "The most memory that one PromQL query, lookup or list of charts may hold, and the largest answer that it may have",
         apply: set!(server.limits.query_memory_bytes, |text| values::size_within(text, "1KiB", "1TiB")),
     },
     Setting {

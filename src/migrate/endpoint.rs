@@ -53,6 +53,8 @@ pub struct Endpoint {
     tls: Option<(TlsConnector, ServerName<'static>)>,
     sender: Option<SendRequest<Full<Bytes>>>,
     runtime: Runtime,
+    connect_timeout: Duration,
+    silence_timeout: Duration,
 }
 
 impl Endpoint {
@@ -71,7 +73,9 @@ impl Endpoint {
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| format!("cannot start the runtime: {error}"))?;
-        Ok(Self { uri, authorization: authorization(access)?, tls, sender: None, runtime })
+        let (authorization, connect_timeout, silence_timeout) =
+            (authorization(access)?, CONNECT_TIMEOUT, SILENCE_TIMEOUT);
+        Ok(Self { uri, authorization, tls, sender: None, runtime, connect_timeout, silence_timeout })
     }
 
     pub(super) fn uri(&self) -> &Uri {
@@ -91,8 +95,8 @@ impl Endpoint {
         }
         let request = request.body(Full::new(body)).map_err(|error| Fault::Lasting(self.describe(&error)))?;
         let kept = self.sender.take().filter(|sender| self.is_usable(sender));
-        let mut sender = kept.map_or_else(|| self.wait(CONNECT_TIMEOUT, self.connect()), Ok)?;
-        let mut response = self.wait(SILENCE_TIMEOUT, async {
+        let mut sender = kept.map_or_else(|| self.wait(self.connect_timeout, self.connect()), Ok)?;
+        let mut response = self.wait(self.silence_timeout, async {
             sender.ready().await?;
             Ok(sender.send_request(request).await?)
         })?;
@@ -117,7 +121,7 @@ impl Endpoint {
 
     /// The next bytes of an answer, or `None` at its end.
     pub(super) fn next_piece(&self, response: &mut Response<Incoming>) -> Result<Option<Bytes>, Fault> {
-        let frame = self.wait(SILENCE_TIMEOUT, async { Ok(response.body_mut().frame().await.transpose()?) })?;
+        let frame = self.wait(self.silence_timeout, async { Ok(response.body_mut().frame().await.transpose()?) })?;
         Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
     }
 
@@ -241,7 +245,33 @@ fn connector(access: &Access) -> Result<TlsConnector, String> {
 
 #[cfg(test)]
 mod tests {
+    use std::io::{Read, Write};
+
     use super::*;
+
+    /// With a second in place of the one wait, and the other as it is.
+    #[test]
+    fn a_silent_server_is_given_up_on_for_now_at_each_stage() {
+        let (ca, authority) =
+            (tempfile::NamedTempFile::new().unwrap(), rcgen::generate_simple_self_signed([]).unwrap());
+        std::fs::write(&ca, authority.cert.pem()).unwrap();
+        let head = "HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\n";
+        for (scheme, said) in [("https", ""), ("http", ""), ("http", head)] {
+            let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+            let (url, is_tls) = (format!("{scheme}://{}", listener.local_addr().unwrap()), scheme == "https");
+            let access = Access { ca: is_tls.then(|| ca.path().into()), ..Access::default() };
+            let mut endpoint = Endpoint::new(&url, "read", &access).unwrap();
+            assert_eq!([endpoint.connect_timeout, endpoint.silence_timeout].map(|wait| wait.as_secs()), [30, 300]);
+            *(if is_tls { &mut endpoint.connect_timeout } else { &mut endpoint.silence_timeout }) =
+                Duration::from_secs(1);
+            let _open = std::thread::spawn(move || {
+                let (mut stream, _) = listener.accept()?;
+                stream.read_exact(&mut [0]).and_then(|()| stream.write_all(said.as_bytes())).map(|()| stream)
+            });
+            let outcome = endpoint.post("x", Bytes::new()).and_then(|mut answer| endpoint.next_piece(&mut answer));
+            assert!(matches!(&outcome, Err(Fault::Passing(text)) if text.ends_with("within 1 s")), "{outcome:?}");
+        }
+    }
 
     #[test]
     fn a_base_gets_its_route_and_a_whole_route_stays() {

@@ -11,9 +11,10 @@ use super::options::Options;
 use super::window::{Edge, Window, frame_range};
 use super::{Answer, Error, JSON, Result, Source, second_of};
 use crate::model::{DAY_MS, TimeRange, duration, labels};
+use crate::system::Limit;
 
-/// A listing's JSON tree takes about a kilobyte for each.
-const MAX_LISTED_SERIES: usize = 500_000;
+/// What a listing takes for a series with few labels, mostly in its JSON tree.
+const LISTED_SERIES_BYTES: u64 = 2048;
 /// Netdata names the machine. Here the series of any number of machines are one host's.
 pub const HOSTNAME: &str = "promtier";
 const GUID: &str = "00000000-0000-0000-0000-000000000000";
@@ -31,7 +32,7 @@ pub fn listed(source: &Source<'_>, args: Args<'_>) -> Result<BTreeMap<String, Ve
         Edge::At(time_s) => frame_range((time_s, time_s)).start_ms,
     });
     let found = Selector::of_names(args.get("filter").unwrap_or("*"))?.select(source, range)?;
-    check_listing(found.len())?;
+    check_listing(source, found.len())?;
     let mut charts = BTreeMap::<String, Vec<Member>>::new();
     for series in found.into_iter().filter(|series| !series.labels().name().is_empty()) {
         if let Some(member) = Member::new(source, series)?.filter(|own| own.outline.range.overlaps(range)) {
@@ -41,12 +42,14 @@ pub fn listed(source: &Source<'_>, args: Args<'_>) -> Result<BTreeMap<String, Ve
     Ok(charts)
 }
 
-fn check_listing(series: usize) -> Result<()> {
-    if series <= MAX_LISTED_SERIES {
+fn check_listing(source: &Source<'_>, series: usize) -> Result<()> {
+    let most = source.max_memory_bytes / LISTED_SERIES_BYTES;
+    if series as u64 <= most {
         return Ok(());
     }
+    Limit::QueryMemory.count_hit();
     Err(Error::Invalid(format!(
-        "the list has {series} series, over the limit of {MAX_LISTED_SERIES}; name fewer charts"
+        "the list has {series} series, and --max-query-memory has room for {most}; name fewer charts"
     )))
 }
 
@@ -196,7 +199,7 @@ fn describe_one(source: &Source<'_>, selector: &Selector, show: impl Fn(&Descrip
     let whole =
         Window { after: Edge::Stored, before: Edge::Stored, points: None, gtime_s: None, options: Options::default() };
     let chart = Chart::open(source, selector, &whole)?;
-    check_listing(chart.members().count())?;
+    check_listing(source, chart.members().count())?;
     answer(&show(&Description::new(source, &selector.text, chart.members())))
 }
 

@@ -41,13 +41,14 @@ pub const SCRIPT: &str = "application/x-javascript; charset=utf-8";
 pub struct Source<'a> {
     store: &'a Store,
     budget: &'a Budget,
+    max_memory_bytes: u64,
     pub is_estimate: Cell<bool>,
     pub skipped_damage: Cell<bool>,
 }
 
 impl<'a> Source<'a> {
-    pub fn new(store: &'a Store, budget: &'a Budget) -> Self {
-        Self { store, budget, is_estimate: Cell::new(false), skipped_damage: Cell::new(false) }
+    pub fn new(store: &'a Store, budget: &'a Budget, max_memory_bytes: u64) -> Self {
+        Self { store, budget, max_memory_bytes, is_estimate: Cell::new(false), skipped_damage: Cell::new(false) }
     }
 
     fn note_estimate(&self, is_estimate: bool) {

@@ -17,7 +17,7 @@ use crate::store::Store;
 const QUEUED_WRITE_BYTES: usize = 128 << 20;
 /// Read requests are a few hundred bytes, and 4 MiB at most.
 const QUEUED_READ_BYTES: usize = 32 << 20;
-/// These requests have no body, so this is a thousand of them.
+/// A thousand requests. Only a delete has a body, and seldom a long one.
 const QUEUED_CHORE_BYTES: usize = 4 << 20;
 
 pub struct App {

@@ -27,14 +27,13 @@ mod tests {
 
     #[test]
     fn buffers_are_kept_up_to_a_total() {
-        let pool = BufferPool::default();
-        pool.with(|outer| {
-            outer.reserve_exact(MAX_IDLE_BYTES);
-            pool.with(|inner| inner.push(7));
-        });
-        pool.with(|kept| {
-            assert_eq!(kept, &[7]);
-            pool.with(|fresh| assert_eq!(fresh.capacity(), 0));
-        });
+        for (bytes, kept_bytes) in [(16 << 20, 16 << 20), ((16 << 20) + 1, 1)] {
+            let pool = BufferPool::default();
+            pool.with(|outer| {
+                outer.reserve_exact(bytes - 1);
+                pool.with(|inner| inner.reserve_exact(1));
+            });
+            assert_eq!(pool.with(|last| last.capacity() + pool.with(|first| first.capacity())), kept_bytes);
+        }
     }
 }

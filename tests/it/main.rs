@@ -26,5 +26,6 @@ mod query;
 mod read;
 mod real_senders;
 mod senders;
+mod stand_in;
 mod wire;
 mod write;

@@ -14,6 +14,7 @@ use crate::client::Client;
 use crate::histograms::{histograms, prometheus, query, read_all, requests, send, send_in_order, wild_services};
 use crate::peers::peer;
 use crate::process::{Outcome, Process, Server, eventually, run};
+use crate::stand_in::stand_in;
 use crate::wire::{Form, Series, T, named, proto, series};
 
 const HOUR_MS: i64 = 3_600_000;
@@ -123,6 +124,18 @@ fn selectors_and_times_narrow_an_import() {
 }
 
 #[test]
+fn what_a_source_sends_beyond_the_range_is_left_out() {
+    let (source, target) =
+        (server_with(&[series("m", [(999, 1.0), (1000, 2.0), (2000, 3.0), (2001, 4.0)])]), Server::start(&[]));
+    let whole = source.client.ask(&[named("m")], Form::StreamedChunks).body;
+    let (from, to) =
+        (stand_in(move |_| (200, "application/x-streamed-protobuf", whole.to_vec())), url(target.client.address));
+    run(target.home(), &["import", "--from", &from, "--to", &to, "--start", "1", "--end", "2"])
+        .expect(0, "copied 2 samples");
+    assert_eq!(floats(target.client), [series("m", [(1000, 2.0), (2000, 3.0)])]);
+}
+
+#[test]
 fn an_import_outlasts_broken_connections_on_both_sides() {
     let (all, target) = (history(30), Server::start(&[]));
     let source = server_with(&all);
@@ -178,8 +191,10 @@ fn a_wrong_address_is_named_at_once() {
     let server = Server::start(&[]);
     let (right, wrong) = (url(server.client.address), url(server.client.address) + "/wrong");
     let import = |from: &str, to: &str| run(server.home(), &["import", "--from", from, "--to", to]);
-    import(&wrong, &right).expect(1, "/wrong/api/v1/read: 404");
-    import(&right, &wrong).expect(1, "/wrong/api/v1/write: 404");
+    for (from, to, words) in [(&wrong, &right, "/wrong/api/v1/read: 404"), (&right, &wrong, "/wrong/api/v1/write: 404")]
+    {
+        assert!(!import(from, to).expect(1, words).stderr.contains("trying again"));
+    }
     import("127.0.0.1", &right).expect(2, "--from: expected a URL");
 }
 
@@ -285,17 +300,20 @@ fn floats_are_imported_from_prometheus_2_and_3_and_back() {
 
 #[test]
 #[ignore = "needs .ci/install-peers"]
-fn histograms_are_imported_from_prometheus() {
+fn histograms_among_floats_are_imported_from_prometheus_and_back() {
     let target = Server::start(&[]);
     let (_holding, holder) = prometheus("prometheus", target.home(), "holder", "");
     requests(wild_services(), 600).iter().for_each(|request| send_in_order(holder, request));
     import(target.home(), holder.address, target.client.address, &[]).expect(0, "copied 3,000 samples");
     let config = format!("remote_read: [{{url: 'http://{}/api/v1/read', read_recent: true}}]", target.client.address);
     let (_reading, reader) = prometheus("prometheus", target.home(), "reader", &config);
+    let (_taking, taker) = prometheus("prometheus", target.home(), "taker", "");
+    import(target.home(), target.client.address, taker.address, &["--window", "30m"]).expect(0, "copied 3,000 samples");
     for name in ["custom", "custom_float", "exponential_float", "exponential_gauge", "exponential_int"] {
         for text in [format!("{name}[3h]"), format!("{name}[3h:15s]"), format!("increase({name}[2m])[3h:1m]")] {
-            let [found, expected] = [reader, holder].map(|client| query(client, &text, T + 9_000_000));
-            assert!(found == expected, "{text}");
+            let [read, taken, expected] = [reader, taker, holder].map(|client| query(client, &text, T + 9_000_000));
+            assert!(read == expected, "{text} through remote read");
+            assert!(taken == expected, "{text} after the way back");
         }
     }
 }
@@ -317,9 +335,16 @@ fn promtool_makes_blocks_of_an_export_that_prometheus_reads() {
             vec![Sample::new(T + 1, 1e300), Sample::new(T + 2, -1e-7)],
         ));
     }
-    let mut server = server_with(&all);
+    assert_promtool_takes(&all);
+    // Just above a power of two of seconds, as in 2004 and 2038, a float of seconds can fall short of its millisecond.
+    assert_promtool_takes(&[series("m", (0..1000).map(|ms| ((1000 << 30) + ms, 1.0)))]);
+}
+
+fn assert_promtool_takes(all: &[Series]) {
+    let mut server = server_with(all);
     server.stop();
-    fs::write(server.home().join("all.om"), run(server.home(), &["export"]).expect(0, "of 6 series").stdout).unwrap();
+    let exported = run(server.home(), &["export"]).expect(0, &format!("of {} series", all.len()));
+    fs::write(server.home().join("all.om"), exported.stdout).unwrap();
     let mut promtool = peer("promtool");
     promtool.args(["tsdb", "create-blocks-from", "openmetrics", "all.om", "blocks"]).current_dir(server.home());
     let output = promtool.output().unwrap();

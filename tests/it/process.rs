@@ -59,6 +59,15 @@ impl Process {
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }
 
+    /// The CPU time that its thread of this name has had.
+    pub fn thread_time(&self, name: &str) -> Duration {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap().flatten();
+        let mut all = threads.filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok());
+        let own = all.find(|stat| stat.contains(&format!("({name})"))).unwrap();
+        // In user and in kernel mode, in hundredths of a second.
+        Duration::from_millis(own.split(' ').skip(13).take(2).map(|ticks| 10 * ticks.parse::<u64>().unwrap()).sum())
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
@@ -85,6 +94,15 @@ pub fn promtier() -> Command {
     command
 }
 
+/// A program and its variables under limits, each given as the arguments of the shell's `ulimit`.
+pub fn limited(plain: &Command, limits: &[&str]) -> Command {
+    let mut shell = Command::new("/bin/sh");
+    shell.env_clear().envs(plain.get_envs().filter_map(|(name, value)| Some((name, value?))));
+    let script = format!("ulimit {} && exec \"$0\" \"$@\"", limits.join(" && ulimit "));
+    shell.args(["-c", &script]).arg(plain.get_program());
+    shell
+}
+
 /// How a subcommand ended.
 #[derive(Debug)]
 pub struct Outcome {
@@ -94,6 +112,12 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let output = command.output().unwrap();
+        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        Self { status: output.status.code(), stdout, stderr }
+    }
+
     #[track_caller]
     pub fn expect(self, status: i32, words: &str) -> Self {
         let matches = self.status == Some(status) && (self.stdout.contains(words) || self.stderr.contains(words));
@@ -104,9 +128,7 @@ impl Outcome {
 
 /// Runs a subcommand to its end, in the working folder `home`.
 pub fn run(home: &Path, arguments: &[&str]) -> Outcome {
-    let output = promtier().args(arguments).current_dir(home).output().unwrap();
-    let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-    Outcome { status: output.status.code(), stdout, stderr }
+    Outcome::of(promtier().args(arguments).current_dir(home))
 }
 
 /// A running promtier with a folder of its own.
@@ -121,13 +143,9 @@ impl Server {
         Self::start_in(tempfile::tempdir().unwrap(), flags)
     }
 
-    /// Starts it under limits, each given as the arguments of the shell's `ulimit`.
     pub fn start_limited(limits: &[&str], flags: &[&str]) -> Self {
         let home = tempfile::tempdir().unwrap();
-        let (plain, mut shell) = (Self::command(home.path()), Command::new("/bin/sh"));
-        shell.env_clear().envs(plain.get_envs().filter_map(|(name, value)| Some((name, value?))));
-        let script = format!("ulimit {} && exec \"$0\" \"$@\"", limits.join(" && ulimit "));
-        Self::run(shell.args(["-c", &script]).arg(plain.get_program()).args(flags), home)
+        Self::run(limited(&Self::command(home.path()), limits).args(flags), home)
     }
 
     fn start_in(home: TempDir, flags: &[&str]) -> Self {

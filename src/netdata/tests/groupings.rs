@@ -169,3 +169,11 @@ fn anomaly_flags_read_as_a_rate() {
     let wrapped = rig.json(&format!("{window}&format=array&options=jsonwrap,jw-anomaly-rates"));
     assert_eq!((&wrapped["result"], &wrapped["anomaly_rates"]), (&json!([0, 0]), &json!([100, 25])));
 }
+
+#[test]
+fn a_row_has_room_for_twenty_million_values_to_sort() {
+    use crate::netdata::grouping::{Method, Reducer};
+    let mut reducer = Reducer::new(Method::Median, 1, 1);
+    (0..20_000_000).for_each(|_| reducer.add(1.0).unwrap());
+    assert!(matches!(reducer.add(1.0), Err(Error::Invalid(text)) if text.contains("over 20000000 values")));
+}

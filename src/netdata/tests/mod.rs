@@ -56,7 +56,7 @@ impl Rig {
         let pairs = query.split('&').filter_map(|pair| pair.split_once('='));
         let pairs = Vec::from_iter(pairs.map(|(name, value)| (name.into(), expand(value).unwrap_or(value.into()))));
         let budget = Budget::default();
-        let source = Source::new(&self.store, &budget);
+        let source = Source::new(&self.store, &budget, u64::MAX);
         Ok((String::from_utf8(route(&source, Args(&pairs))?.body).unwrap(), source.is_estimate.get()))
     }
 

@@ -18,7 +18,8 @@ const GROUP_SAMPLES: usize = 32 << 10;
 const SERIES_COST_SAMPLES: usize = 128;
 const QUEUED_PIECES: usize = 4;
 /// Beyond four, the client's own decoding is the limit, and other requests want cores too.
-static LANES: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from).min(4));
+const MAX_LANES: usize = 4;
+static CORES: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
 
 /// Gathers bytes into pieces of bounded size.
 pub struct Output<'a, 's> {
@@ -64,9 +65,18 @@ pub fn encode_in_order<T: Sync, S: Default>(
     encode: impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error> + Sync,
     sink: &mut Sink<'_>,
 ) -> Result<(), Error> {
+    encode_on(*CORES, items, encode, sink)
+}
+
+fn encode_on<T: Sync, S: Default>(
+    cores: usize,
+    items: &[T],
+    encode: impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error> + Sync,
+    sink: &mut Sink<'_>,
+) -> Result<(), Error> {
     let (mut scratch, mut output) = (S::default(), Output::new(sink));
     let (mut done, mut cost) = (0, 0);
-    while done < items.len() && (cost < GROUP_SAMPLES || *LANES == 1 || items.len() - done <= done) {
+    while done < items.len() && (cost < GROUP_SAMPLES || cores == 1 || items.len() - done <= done) {
         cost += SERIES_COST_SAMPLES + encode(&items[done], &mut scratch, &mut output)?;
         done += 1;
     }
@@ -76,7 +86,7 @@ pub fn encode_in_order<T: Sync, S: Default>(
         return Ok(());
     }
     let groups = items[done..].chunks(done);
-    let lanes = groups.len().min(*LANES);
+    let lanes = groups.len().min(cores).min(MAX_LANES);
     thread::scope(|scope| {
         let mut queues = Vec::new();
         for lane in 0..lanes {
@@ -135,6 +145,21 @@ mod tests {
             assert!(pieces.concat() == items.concat(), "{count}");
             assert!(pieces.iter().all(|piece| (1..=PIECE_BYTES).contains(&piece.len())));
         }
+    }
+
+    #[test]
+    fn there_is_a_lane_for_each_core_up_to_four() {
+        let threads = |cores| {
+            let ids = parking_lot::Mutex::new(std::collections::HashSet::new());
+            let encode = |&item: &usize, _: &mut (), _: &mut Output<'_, '_>| {
+                // The first is encoded before any lane starts.
+                ids.lock().extend((item > 0).then(|| thread::current().id()));
+                Ok(GROUP_SAMPLES)
+            };
+            encode_on(cores, &Vec::from_iter(0..100), encode, &mut |_| Ok(())).unwrap();
+            ids.into_inner().len()
+        };
+        assert_eq!([1, 2, 4, 5, 64].map(threads), [1, 2, 4, 4, 4]);
     }
 
     #[test]

@@ -33,7 +33,7 @@ fn answer(
     query: &Query<'_>,
     work: impl FnOnce(&Source<'_>, Args<'_>) -> Result<Answer, Error>,
 ) -> Result<Whole, Refusal> {
-    let source = Source::new(query.store, query.budget);
+    let source = Source::new(query.store, query.budget, query.app.config.limits.query_memory_bytes);
     let answer = work(&source, Args(query.params.pairs())).map_err(|error| match error {
         Error::Invalid(message) => Refusal::invalid(message),
         Error::NotFound(message) => Refusal::new(hyper::StatusCode::NOT_FOUND, message),

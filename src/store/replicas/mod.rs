@@ -40,6 +40,7 @@ pub struct Replicas {
     cluster_label: Option<String>,
     timing: Timing,
     groups: Ledger<Groups>,
+    max_groups: usize,
 }
 
 #[derive(Default)]
@@ -57,7 +58,8 @@ impl Replicas {
         let groups = Ledger::open(folder.clone(), Groups::default())?;
         groups.change(|groups, _| groups.resume(now_ms));
         let timing = Timing { timeout_ms: options.ha_failover_timeout.as_millis() as i64 };
-        Ok(Some(Self { replica_label, cluster_label: options.ha_cluster_label.clone(), timing, groups }))
+        let cluster_label = options.ha_cluster_label.clone();
+        Ok(Some(Self { replica_label, cluster_label, timing, groups, max_groups: MAX_GROUPS }))
     }
 
     pub fn groups(&self) -> usize {
@@ -71,8 +73,8 @@ impl Replicas {
         let mut stored = Vec::with_capacity(batch.samples());
         let leads = self.groups.change(|groups, log| {
             groups.sweep(now_ms);
-            if groups.by_key.len() >= MAX_GROUPS {
-                return Err(Error::unavailable(format!("there are {MAX_GROUPS} groups of replicas already")));
+            if !groups.has_room(&senders, self.max_groups) {
+                return Err(Error::unavailable(format!("there would be over {} groups of replicas", self.max_groups)));
             }
             let mut round = Round { groups, log, stored: &mut stored, timing: self.timing, allowed, now_ms };
             Ok(Vec::from_iter(senders.iter().zip(&series).map(|(&sender, (_, samples))| round.judge(sender, samples))))
@@ -170,6 +172,13 @@ impl Groups {
         }
     }
 
+    /// Whether the groups of these senders fit. Those that are known always do.
+    fn has_room(&self, senders: &[Option<(GroupKey, Replica)>], max_groups: usize) -> bool {
+        let room = max_groups.saturating_sub(self.by_key.len());
+        let new = senders.iter().flatten().map(|&(key, _)| key).filter(|key| !self.by_key.contains_key(key));
+        senders.len() <= room || new.collect::<HashSet<_>>().len() <= room
+    }
+
     /// Forgets idle groups, if that is due. The file does so when it is next replaced.
     fn sweep(&mut self, now_ms: i64) {
         if !has_passed(self.swept_ms, now_ms, SWEEP_INTERVAL_MS) {
@@ -214,5 +223,32 @@ impl Contents for Groups {
     fn dump(&self, dump: &mut Dump) {
         self.leases_ms.iter().for_each(|(&replica, &lease_ms)| put_lease(dump.entry(), replica, lease_ms));
         self.by_key.iter().for_each(|(&key, (group, _))| put_group(dump.entry(), key, group));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Labels;
+    use crate::store::ErrorKind;
+    use crate::system::sim_disk::SimDisk;
+
+    #[test]
+    fn at_the_limit_known_groups_go_on_and_new_ones_wait_for_idle_ones_to_go() {
+        let options = Options { ha_replica_label: Some("replica".into()), ..Options::default() };
+        let mut replicas = Replicas::open(&SimDisk::new(1).folder(), &options, 0).unwrap().unwrap();
+        assert_eq!(std::mem::replace(&mut replicas.max_groups, 3), 20_000_000);
+        let send = |names: &str, minutes: i64| {
+            let all = Vec::from_iter(names.split(' ').map(|name| Labels::new([("__name__", name), ("replica", "a")])));
+            let mut batch = WriteBatch::new();
+            all.iter().for_each(|labels| batch.add(labels, [Sample::new(0, 1.0)]));
+            replicas.elect(&batch, TimeRange::ALL, minutes * MINUTE_MS).map(drop).map_err(|error| error.kind())
+        };
+        let full = Err(ErrorKind::Unavailable);
+        assert_eq!(["a b c d", "a b c c", "d", "a b"].map(|names| send(names, 0)), [full, Ok(()), full, Ok(())]);
+        for minutes in (10..=4 * 60).step_by(10) {
+            assert_eq!([send("a b", minutes), send("d", minutes)], [Ok(()), full]);
+        }
+        assert_eq!((send("d", 4 * 60 + 10), replicas.groups()), (Ok(()), 3));
     }
 }

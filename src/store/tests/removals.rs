@@ -189,7 +189,13 @@ fn a_reader_keeps_its_files_through_a_swap() {
     let store = compacted(&rig, std::slice::from_ref(&samples));
     let mut reader = store.core.reader(&find(&store, 0).unwrap(), TimeRange::ALL);
     store.delete(&selector(0), TimeRange::ALL).and_then(|()| store.compact()).unwrap();
-    (0..400).for_each(|_| store.core.engine.tend_caches());
+    // More files than stay open, so that only the reader can keep the old one within reach.
+    for minute in 0..rig.disk.open_file_limit() as i64 / 4 {
+        write(&store, 2, &[Sample::new(NOW + minute * MINUTE_MS, 1.0)]);
+        store.flush().unwrap();
+        store.core.engine.open_all_to_compaction().unwrap();
+        read(&store, 2);
+    }
     let mut found = Samples::default();
     reader.samples(TimeRange::ALL, &mut found).unwrap();
     assert_eq!((Vec::from_iter(found.iter()), read(&store, 1)), (samples.clone(), samples));

@@ -129,7 +129,10 @@ fn a_snapshot_under_load_holds_all_that_was_acknowledged_before_it() {
             }
         });
         let mut taken = Vec::new();
-        while taken.is_empty() || (taken.len() < 12 && !writer.is_finished()) {
+        for least in (5..200).step_by(17) {
+            while acknowledged.load(SeqCst) < least && !writer.is_finished() {
+                std::thread::yield_now();
+            }
             taken.push((acknowledged.load(SeqCst), store.snapshot().unwrap()));
         }
         taken

@@ -83,15 +83,55 @@ fn heavy_batch(round: i64) -> Vec<(usize, Vec<Sample>)> {
 #[test]
 fn writers_are_turned_away_while_flushes_lag_and_welcome_again_after() {
     let rig = Rig::new(1);
-    let store = rig.open();
-    let refused_round =
-        (0..20).find(|&round| try_write(&store, &heavy_batch(round)).is_err()).expect("memory is bounded");
-    let (backlog, error) = (store.core.engine.backlog(), try_write(&store, &heavy_batch(refused_round)).unwrap_err());
+    let (disk, clock) = (Arc::new(rig.disk.clone()), rig.clock.clone());
+    let store = Store::recover(disk, clock, Path::new(""), &rig.options, super::super::write::MAX_STALL).unwrap();
+    let is_full = |&round: &i64| {
+        store.core.pressure() == maintenance::Pressure::Critical || try_write(&store, &heavy_batch(round)).is_err()
+    };
+    let (refused_round, backlog) = ((0..20).find(is_full).expect("memory is bounded"), store.core.engine.backlog());
+    let (batch, started) = (heavy_batch(refused_round), std::time::Instant::now());
+    let error = try_write(&store, &batch).unwrap_err();
+    assert!(started.elapsed() >= Duration::from_secs(10), "it has not waited");
     assert!(error.kind() == ErrorKind::Unavailable && error.to_string().contains("cannot keep up"));
     assert_eq!(store.core.engine.backlog(), backlog);
     store.maintain().unwrap();
-    try_write(&store, &heavy_batch(refused_round)).unwrap();
+    try_write(&store, &batch).unwrap();
     assert_eq!(read(&store, 99).len() as i64, 8000 * (refused_round + 1));
+}
+
+#[test]
+fn a_series_that_has_stopped_leaves_memory_however_often_the_store_restarts() {
+    for restarts in [false, true] {
+        let rig = Rig::new(1);
+        let mut store = rig.open();
+        write(&store, 0, &noise(NOW - HOUR_MS, NOW));
+        let active = [(); 4].map(|()| {
+            if restarts {
+                store.close().unwrap();
+                rig.kill(std::mem::replace(&mut store, Rig::new(2).open()));
+                store = rig.open();
+            }
+            write(&store, 1, &noise(rig.clock.now_ms() - MINUTE_MS, rig.clock.now_ms()));
+            rig.pass(&store, 5 * MINUTE_MS);
+            store.core.engine.active_series()
+        });
+        assert_eq!((active, read(&store, 0)), ([2, 2, 2, 1], noise(NOW - HOUR_MS, NOW)));
+    }
+}
+
+#[test]
+fn a_series_that_rotation_has_flushed_leaves_memory_as_soon_as_any_other() {
+    let (mut rig, start_ms) = (Rig::new(1), NOW - 3 * DAY_MS);
+    rig.options.retention = vec![age(DAY_MS), None];
+    let store = rig.open();
+    write(&store, 0, &noise(start_ms, start_ms + MINUTE_MS));
+    store.flush().unwrap();
+    write(&store, 0, &noise(start_ms + MINUTE_MS, start_ms + 2 * MINUTE_MS));
+    write(&store, 1, &noise(NOW - MINUTE_MS, NOW));
+    rig.pass(&store, 15 * MINUTE_MS);
+    assert_eq!((store.core.engine.active_series(), rig.files("tier0", ".ndf").len()), (2, 0));
+    rig.pass(&store, 5 * MINUTE_MS);
+    assert_eq!(store.core.engine.active_series(), 0);
 }
 
 #[test]

@@ -2,10 +2,11 @@
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use super::{Capped, KIB, MIB};
-use crate::process::promtier;
+use super::{Capped, KIB, MIB, ULIMITS};
+use crate::process::{Server, eventually};
+use crate::wire::{T, noise};
 
 const HEALTHY: &str = "GET /-/healthy HTTP/1.1\r\n\r\n";
 /// What a client of HTTP/2 starts with: the preface, and a frame without settings.
@@ -73,11 +74,75 @@ fn http2_has_128_streams_and_a_connection_that_is_kept_busy_retires() {
 }
 
 #[test]
-fn the_size_of_a_file_of_settings() {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    for (len, words) in [(MIB, ""), (MIB + 1, "over 1MiB")] {
-        std::fs::write(&file, "#".repeat(len)).unwrap();
-        let output = promtier().args(["config", "--config"]).arg(file.path()).output().unwrap();
-        assert!(output.status.success() == words.is_empty() && String::from_utf8_lossy(&output.stderr).contains(words));
-    }
+fn the_queues_of_admin_calls_and_of_scrapes() {
+    let server = Capped::start(&["--enable-admin-api", "--client-timeout", "1h"]);
+    let gauge = |name, kind| server.metric(&format!("promtier_http_{name}{{kind=\"{kind}\"}}")).unwrap() as usize;
+    // Nothing can hold up a scrape from outside. Its gate differs from the other only in these numbers.
+    let sizes = ["scrape", "admin"].map(|kind| [gauge("turns", kind), gauge("queue_limit_bytes", kind)]);
+    assert_eq!(sizes, [[2, 4 * MIB], [1, 4 * MIB]]);
+    // The headers of a POST, whose form never comes.
+    let request =
+        b"\x83\x86\x04\x20/api/v1/admin/tsdb/delete_series\x01\x01a\x0f\x10\x21application/x-www-form-urlencoded";
+    let begin = |at: u32| [&[0, 0, request.len() as u8, 1, 4], &(2 * at + 1).to_be_bytes()[..], request].concat();
+    let mut open = Vec::new();
+    let mut flush_behind = |counts: &[u32], total: usize| {
+        open.extend(
+            counts.iter().map(|&count| server.raw([PREFACE, &Vec::from_iter((0..count).flat_map(begin))].concat())),
+        );
+        eventually("the queue to fill", || (gauge("queue_bytes", "admin") == total * 4 * KIB).then_some(()));
+        server.post("/api/v1/admin/flush", &[], Vec::new())
+    };
+    flush_behind(&[93; 11], 1023).expect(204, "");
+    flush_behind(&[1], 1024).expect(503, "queue is full");
+}
+
+#[test]
+fn the_size_of_a_refused_body() {
+    let (server, piece) = (Capped::start(&[]), vec![0; MIB]);
+    let goes_on_after = |mib| {
+        let mut stream = server.raw(format!("POST /api/v1/write HTTP/1.1\r\ncontent-length: {}\r\n\r\n", mib * MIB));
+        (0..mib).try_for_each(|_| stream.write_all(&piece))?;
+        stream.write_all(b"GET /-/healthy HTTP/1.1\r\nconnection: close\r\n\r\n")?;
+        std::io::read_to_string(stream)
+            .map(|answers| answers.starts_with("HTTP/1.1 400") && answers.contains("is healthy"))
+    };
+    assert_eq!([256, 257].map(|mib| goes_on_after(mib).unwrap_or(false)), [true, false]);
+}
+
+/// Side by side, as they only sleep. Each must end, and none early.
+#[test]
+fn the_waits_of_ten_seconds() {
+    let refused_body = || {
+        let (server, started) = (Capped::start(&["--client-timeout", "1h"]), Instant::now());
+        let stream = server.raw("POST /api/v1/write HTTP/1.1\r\ncontent-length: 99999999\r\n\r\nhalf");
+        assert!(std::io::read_to_string(stream).unwrap().contains("--max-write-size"));
+        started.elapsed()
+    };
+    let request_at_a_stop = || {
+        let mut server = Server::start_limited(&ULIMITS, &["--client-timeout", "1h"]);
+        let mut stream =
+            server.client.raw("POST /api/v1/write HTTP/1.1\r\nexpect: 100-continue\r\ncontent-length: 9\r\n\r\n");
+        assert_eq!(status(&mut stream).unwrap(), "100");
+        let started = Instant::now();
+        server.stop();
+        started.elapsed()
+    };
+    let unread_answer = || {
+        let server = Capped::start(&["--client-timeout", "2s"]);
+        server.write(&noise(50, 1)).expect(204, "");
+        let (start, end, started) = (T / 1000, T / 1000 + 110, Instant::now());
+        // 20 MB, which no socket's buffers can take.
+        let query = format!("query=%7B__name__=~'.%2B'%7D&start={start}&end={end}&step=0.01");
+        let mut stream = server.raw(format!("GET /api/v1/query_range?{query} HTTP/1.1\r\n\r\n"));
+        assert_eq!(status(&mut stream).unwrap(), "200");
+        while server.metric("promtier_http_turns_used{kind=\"read\"}") > Some(0.0) {
+            assert!(started.elapsed() < crate::process::PATIENCE);
+            std::thread::sleep(Duration::from_millis(250));
+        }
+        assert!(!std::io::read_to_string(stream).is_ok_and(|answer| answer.ends_with('}')));
+        started.elapsed() - Duration::from_secs(2)
+    };
+    let waits: [fn() -> Duration; 3] = [refused_body, request_at_a_stop, unread_answer];
+    let waits = waits.map(std::thread::spawn).map(|thread| thread.join().unwrap());
+    assert!(waits.iter().all(|wait| wait.as_secs() >= 10), "{waits:?}");
 }

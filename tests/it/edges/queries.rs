@@ -1,9 +1,11 @@
 //! What a remote read, a PromQL query or a request to the data API may ask for.
 
+use promtier::{Labels, Sample};
 use prost::Message;
+use prost::encoding::decode_varint;
 
 use super::{Capped, KIB, MIB, edge, edge_with_status, padded, snappy};
-use crate::client::{PROTOBUF, Reply};
+use crate::client::{PROTOBUF, Reply, form};
 use crate::wire::{Form, Query, T, named, noise, proto, series};
 
 const FORM: &[(&str, &str)] = &[("content-type", "application/x-www-form-urlencoded")];
@@ -123,8 +125,54 @@ fn the_text_of_a_query() {
     });
     edge(1000, "build on each other", |terms| promql(&server, &vec!["m"; terms].join(" or ")));
     edge(64, "regular expressions", |count| promql(&server, &format!("m{{{}}}", "a=~'[a-z]+x',".repeat(count))));
+    edge(512, "512 matchers", |count| promql(&server, &format!("{{{}}}", "a='x',".repeat(count))));
+    edge(256, "256 arguments", |count| promql(&server, &format!("label_join(m{})", ",'a'".repeat(count - 1))));
 }
 
+#[test]
+fn the_notes_of_an_answer_and_the_lines_of_the_chart() {
+    let server = Capped::start(&[]);
+    let sent = Vec::from_iter((0..21).map(|at| series(&format!("m{at:02}"), [(T - 1000, 1.0), (T, 2.0)])));
+    server.write(&sent).expect(204, "");
+    for (count, last) in [(10, "PromQL"), (11, "1 more")] {
+        let query = vec!["quantile(2, rate(m00[1m]))"; count].join(" or ");
+        let answer = server.api("query", &[("query", &query), ("time", &T_S.to_string())]);
+        for notes in ["warnings", "infos"].map(|level| answer[level].as_array().unwrap()) {
+            assert!(notes.len() == count && notes[count - 1].as_str().unwrap().starts_with(last), "{notes:?}");
+        }
+    }
+    for (pattern, has_more) in [("m[01].", false), ("m..", true)] {
+        let page = server.get(&format!("/?{}", form(&[("query", &format!("{{__name__=~'{pattern}'}}"))]))).text();
+        assert_eq!((page.matches("<path class=\"c").count(), page.contains("Only the first 20")), (20, has_more));
+    }
+}
+
+#[test]
+fn a_series_goes_on_in_a_second_frame() {
+    let (server, mut dice) = (Capped::start(&[]), fastrand::Rng::with_seed(1));
+    // Gaps that vary this much take 68 bits in a chunk, and each value 66.
+    let mut samples = (0..3_100_000).map(|at: i64| (((at / 2) << 20) + at % 2, f64::from_bits(dice.u64(..))));
+    (0..2).for_each(|_| _ = server.write(&[series("m", samples.by_ref().take(1_550_000))]).expect(204, ""));
+    let (mut rest, mut frames) = (server.ask(&[named("m")], Form::StreamedChunks).body, Vec::new());
+    while !rest.is_empty() {
+        let len = decode_varint(&mut rest).unwrap() as usize;
+        let chunks = proto::ChunkedReadResponse::decode(&rest.split_to(4 + len)[4..]).unwrap().series.remove(0).chunks;
+        frames.push((len, chunks.iter().map(|chunk| i64::from(chunk.data[0]) << 8 | i64::from(chunk.data[1])).sum()));
+    }
+    let [(len, first), (_, second)]: [(usize, i64); 2] = frames.try_into().unwrap();
+    assert!((49_900_000..=50_000_000).contains(&len) && first + second == 3_100_000, "{len}, {first}, {second}");
+}
+
+#[test]
+fn the_series_in_a_listing() {
+    let server = Capped::start(&["--max-query-memory", "16MiB"]);
+    let one = |at: usize| (Labels::new([("__name__", "m"), ("n", &at.to_string())]), vec![Sample::new(T, 1.0)]);
+    server.write(&Vec::from_iter((0..16 * MIB / (2 * KIB)).map(one))).expect(204, "");
+    let routes = ["charts", "contexts", "allmetrics", "chart?chart=m"].map(|route| format!("/api/v1/{route}"));
+    routes.iter().for_each(|route| _ = server.get(route).expect(200, ""));
+    server.write(&[one(usize::MAX)]).expect(204, "");
+    routes.iter().for_each(|route| _ = server.get(route).expect(400, "8193 series, and --max-query-memory"));
+}
 #[test]
 fn the_steps_and_labels_of_a_query() {
     let server = Capped::start(&[]);

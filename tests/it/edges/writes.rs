@@ -1,12 +1,13 @@
 //! What one write may hold, and how much the writes together.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use promtier::{Labels, Sample};
 use prost::Message;
 
-use super::{Capped, KIB, MIB, edge, padded, snappy};
+use super::{Capped, KIB, MIB, edge, now_ms, padded, snappy};
 use crate::client::{PROTOBUF, Reply};
+use crate::process::eventually;
 use crate::wire::{self, Form, T, named, noise, proto, series};
 
 fn send(server: &Capped, message: &[u8]) -> Reply {
@@ -50,7 +51,7 @@ fn labels() {
 #[test]
 fn times() {
     let server = Capped::start(&["--retention", "1d,3d"]);
-    let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64;
+    let now_ms = now_ms();
     // In hours, less ten minutes, which leaves the clock time to move.
     let write = |sign: i64, hours: usize| {
         server.write(&[series("m", [(now_ms + sign * (hours as i64 * 3_600_000 - 600_000), 1.0)])])
@@ -97,6 +98,16 @@ fn histograms_and_exemplars() {
         };
         send(&server, &message(proto::TimeSeries { histograms: vec![histogram.encode_to_vec()], ..labelled([]) }))
     });
+    let write = |histogram: proto::Histogram| {
+        send(&server, &message(proto::TimeSeries { histograms: vec![histogram.encode_to_vec()], ..labelled([]) }))
+    };
+    let empty = || proto::Histogram { time_ms: T + 2, ..Default::default() };
+    edge(16_384, "16384", |spans| {
+        write(proto::Histogram { positive_spans: vec![Default::default(); spans], ..empty() })
+    });
+    edge(16_384, "16384", |bounds| {
+        write(proto::Histogram { schema: -53, custom_bounds: (0..bounds).map(|at| at as f64).collect(), ..empty() })
+    });
     let exemplar = |len| {
         let labels = vec![proto::Label { name: "trace".into(), value: "v".repeat(len) }];
         proto::Exemplar { labels, value: Some(1.0), time_ms: T }.encode_to_vec()
@@ -137,6 +148,11 @@ fn metadata() {
     };
     let server = Capped::start(&[]);
     edge(16 * KIB, "16384", |len| describe(&server, vec![("long".into(), "h".repeat(len))]));
+    edge(16 * KIB, "16384", |len| describe(&server, vec![("n".repeat(len), "h".into())]));
+    edge(16 * KIB, "16384", |len| {
+        let entry = proto::MetricMetadata { family: "unit".into(), unit: "u".repeat(len), ..Default::default() };
+        send(&server, &proto::WriteRequest { series: vec![], metadata: vec![entry] }.encode_to_vec())
+    });
     edge(256, "256 other descriptions", |count| {
         describe(&server, (0..count).map(|at| ("many".into(), at.to_string())).collect())
     });
@@ -155,6 +171,38 @@ fn new_series() {
         assert!(server.read(named(".+"), Form::Samples) == noise(101, 101)[..100]);
         assert_eq!((server.hits(flag), server.metric("promtier_new_series{window=\"day\"}")), (1.0, Some(100.0)));
     }
+}
+
+#[test]
+fn changes_of_leader() {
+    let server = Capped::start(&["--ha-replica-label", "replica"]);
+    let is_stored = |replica, second: i64| {
+        let labels = Labels::new([("__name__", "m"), ("replica", replica)]);
+        server.write(&[(labels, vec![Sample::new(T + 1000 * second, 1.0)])]).expect(204, "");
+        server.read(named("m"), Form::Samples)[0].1.iter().any(|sample| sample.time_ms == T + 1000 * second)
+    };
+    let lead = |replica, second| assert!(is_stored(replica, second) && is_stored(replica, second + 15));
+    [("a", 0), ("b", 100), ("a", 200), ("b", 300)].into_iter().for_each(|(replica, second)| lead(replica, second));
+    assert!(is_stored("a", 5));
+    lead("a", 400);
+    assert!(!is_stored("a", 10) && is_stored("b", 105));
+}
+
+#[test]
+fn the_series_and_the_time_of_the_anomaly_detector() {
+    let (server, now_ms) = (Capped::start(&["--detect-anomalies", "{__name__=~'.+'}"]), now_ms());
+    // The first have a year of samples, which is work for minutes.
+    let scrapes =
+        |at: usize| (0..if at < 20 { 50_000 } else { 1 }).map(|ago| (now_ms - 600_000 * ago, (ago % 7) as f64));
+    let sent = Vec::from_iter((0..=20_000).map(|at| series(&format!("m{at:05}"), scrapes(at))));
+    server.write(&sent).expect(204, "");
+    eventually("a series to be left out", || server.metric("promtier_anomaly_left_out_series").filter(|&n| n == 1.0));
+    assert_eq!(server.metric("promtier_anomaly_watched_series"), Some(20_000.0));
+    let (started, before) = (Instant::now(), server.0.process.thread_time("anomaly"));
+    // A turn may overrun, and is paid for only afterwards. A busy machine can only lower the share.
+    let (work, overrun) = (Duration::from_millis(400), Duration::from_millis(200));
+    eventually("it to work", || (server.0.process.thread_time("anomaly") - before >= work).then_some(()));
+    assert!(work - overrun <= started.elapsed() / 10, "{:?}", started.elapsed());
 }
 
 #[test]
