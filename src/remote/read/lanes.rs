@@ -19,7 +19,7 @@ const SERIES_COST_SAMPLES: usize = 128;
 const QUEUED_PIECES: usize = 4;
 /// Beyond four, the client's own decoding is the limit, and other requests want cores too.
 const MAX_LANES: usize = 4;
-static CORES: LazyLock<usize> = LazyLock::new(|| thread::available_parallelism().map_or(1, usize::from));
+static CORES: LazyLock<usize> = LazyLock::new(crate::system::cores);
 
 /// Gathers bytes into pieces of bounded size.
 pub struct Output<'a, 's> {

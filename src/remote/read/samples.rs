@@ -204,14 +204,16 @@ impl Snappy {
             let same_value_bytes = (value ^ last_value).trailing_zeros() as usize / 8;
             let new_value_bytes = 8 - same_value_bytes;
             let new_time_bytes = 8 - (time ^ last_time).leading_zeros() as usize / 8;
-            let literal_bytes = new_value_bytes + 1 + new_time_bytes;
+            // Behind a value that has not changed, the time's tag is copied too.
+            let tag_bytes = usize::from(new_value_bytes > 0);
+            let literal_bytes = new_value_bytes + tag_bytes + new_time_bytes;
 
             let out = &mut self.elements[end..end + SAMPLE_ROOM];
-            out[..3].copy_from_slice(&copy(owed_bytes + HEAD_BYTES + same_value_bytes));
+            out[..3].copy_from_slice(&copy(owed_bytes + HEAD_BYTES + same_value_bytes + 1 - tag_bytes));
             out[3] = (literal_bytes as u8 - 1) << 2;
             out[4..12].copy_from_slice(&value.wrapping_shr(8 * same_value_bytes as u32).to_le_bytes());
             out[4 + new_value_bytes] = TIME;
-            out[5 + new_value_bytes..][..8].copy_from_slice(&time.to_le_bytes());
+            out[4 + new_value_bytes + tag_bytes..][..8].copy_from_slice(&time.to_le_bytes());
 
             end += 4 + literal_bytes;
             (last_time, last_value, owed_bytes) = (time, value, time_bytes - new_time_bytes);
@@ -271,6 +273,6 @@ mod tests {
         let mut series = Snappy::default();
         series.put_samples(&(0..1000).map(|at| Sample::new(1_800_000_000_000 + 15_000 * at, 0.1)).collect());
         assert_eq!(series.plain_bytes, 18_000);
-        assert!(series.elements.len() < 8_100, "{}", series.elements.len());
+        assert!(series.elements.len() < 7_100, "{}", series.elements.len());
     }
 }
