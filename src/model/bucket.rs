@@ -376,6 +376,14 @@ mod tests {
     }
 
     #[test]
+    fn a_constant_run_comes_to_what_the_general_way_gives() {
+        for values in [[0.1; 3], [-0.0; 3], [f64::MAX; 3], [1.0, 2.0, 1.0]] {
+            let (quick, general) = (of(&values), of(&[&values[..], &[STALE]].concat()));
+            assert_eq!(format!("{quick:?}"), format!("{:?}", Bucket { stale_ms: None, ..general }));
+        }
+    }
+
+    #[test]
     fn small_terms_survive_beside_large_ones() {
         assert_eq!(of(&[1e100, 1.0, -1e100]).sum, 1.0);
     }

@@ -79,3 +79,54 @@ fn commit(group: Vec<Waiter>, store: &Store) {
         _ = answer.send(outcome.map_err(Refusal::from));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::model::{Labels, Sample};
+    use crate::store::{Options, WriteBatch};
+    use crate::system::ManualClock;
+    use crate::system::sim_disk::{Fault, SimDisk};
+
+    type Answer = oneshot::Receiver<Result<WriteReport, Refusal>>;
+
+    async fn begun(store: &Store, gate: &Gate, time_ms: i64, decoded_bytes: usize) -> (Waiter, Answer) {
+        let (labels, mut batch, (answer, answered)) =
+            (Labels::new([("__name__", "m")]), WriteBatch::new(), oneshot::channel());
+        batch.add(&labels, [Sample::new(time_ms, 1.0)]);
+        let turn = gate.join().unwrap().wait(1).await.unwrap();
+        (Waiter { write: store.begin_write(&batch).unwrap(), decoded_bytes, turn, answer }, answered)
+    }
+
+    #[tokio::test]
+    async fn waiting_writes_give_up_their_turns_up_to_a_limit_and_are_answered_by_their_sync() {
+        let disk = SimDisk::new(1);
+        let store = Store::open_on(Arc::new(disk.clone()), ManualClock::new(9), "".as_ref(), &Options::default());
+        let (store, gate, commits) =
+            (store.unwrap(), Gate::new("write", 4, 1 << 20, Duration::ZERO), Commits::default());
+        for (round, fails) in [(0, false), (1, true)] {
+            // As if another thread were in a slow sync.
+            commits.state.lock().has_committer = true;
+            let mut answers = Vec::new();
+            for (decoded_bytes, turns_kept) in [(MAX_WAITING_BYTES - 1, 0), (1, 0), (1, 1)] {
+                let (waiter, mut answer) = begun(&store, &gate, 4 * round + answers.len() as i64, decoded_bytes).await;
+                commits.join(waiter, &store, &gate);
+                assert!(gate.under_way() == turns_kept && answer.try_recv().is_err());
+                answers.push(answer);
+            }
+            let (waiter, answer) = begun(&store, &gate, 4 * round + 3, 1).await;
+            if fails {
+                disk.fail_after(0, Fault::Lasting);
+            }
+            commits.state.lock().has_committer = false;
+            commits.join(waiter, &store, &gate);
+            for mut answer in answers.into_iter().chain([answer]) {
+                let outcome = answer.try_recv().unwrap().map(|report| report.stored_samples);
+                assert_eq!(outcome.map_err(|refusal| refusal.status.as_u16()), if fails { Err(503) } else { Ok(1) });
+            }
+            assert!(gate.under_way() == 0 && !commits.state.lock().has_committer);
+        }
+    }
+}

@@ -197,3 +197,34 @@ impl Index for IndexJournal {
         self.unindexed_damage
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::extent::{self, Compressor};
+    use super::*;
+    use crate::engine::page::Page;
+
+    #[test]
+    fn both_indexes_answer_like_a_list_in_any_order_of_asking() {
+        let mut dice = fastrand::Rng::with_seed(1);
+        let ids = Vec::from_iter((0..40).chain(1000..1010).chain(u64::MAX - 9..=u64::MAX).map(SeriesId));
+        let (mut open, mut list) = (OpenIndex::default(), Vec::new());
+        for offset in 1..=12 {
+            let chosen = dice.choose_multiple(ids.iter().filter(|id| id.0 % 7 != 3), 20);
+            let page = |&series| (series, Page::new(TimeRange::at(dice.i64(0..3)), &[1], &[2]));
+            let pages = Vec::from_iter(chosen.into_iter().map(page));
+            open.add(offset, &extent::put(&mut Vec::new(), offset, &pages, &mut Compressor::default()));
+            list.extend(pages.iter().map(|(series, page)| (*series, offset as u32, page.range)));
+        }
+        let sealed = IndexJournal::parse(Box::new(open.to_journal(9999)), 9999, true).unwrap();
+        let shuffled = Vec::from_iter((0..500).map(|_| &ids[dice.usize(..ids.len())]));
+        for &series in ids.iter().chain(ids.iter().rev()).chain(shuffled) {
+            for index in [&open as &dyn Index, &sealed] {
+                let mut found = Vec::new();
+                index.spans(series, &mut |span| found.push((series, span.offset, span.range)));
+                assert_eq!(found, Vec::from_iter(list.iter().copied().filter(|page| page.0 == series)));
+                assert_eq!(index.next_series(series), list.iter().map(|page| page.0).filter(|&id| id >= series).min());
+            }
+        }
+    }
+}
