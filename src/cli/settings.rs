@@ -221,7 +221,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "COUNT",
         default: "20000",
         help: "The most series that the anomaly detector watches at a time",
-        apply: set!(server.store.max_anomaly_series, |text| values::count(text).map(|count| count as usize)),
+        apply: set!(server.store.max_anomaly_series, values::count),
     },
     Setting {
         name: "enable-admin-api",

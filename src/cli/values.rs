@@ -129,7 +129,7 @@ pub fn optional_count(text: &str) -> Parsed<Option<u64>> {
 
 pub fn concurrency(text: &str, auto_per_core: u32, auto_least: u32) -> Parsed<u32> {
     if text == "auto" {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from) as u32;
+        let cores = crate::system::cores() as u32;
         return Ok((cores * auto_per_core).clamp(auto_least, MAX_CONCURRENCY));
     }
     let count = text.parse().ok().filter(|count| (1..=MAX_CONCURRENCY).contains(count));

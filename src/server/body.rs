@@ -34,6 +34,8 @@ pub struct RequestBody {
 pub struct SizeLimit {
     pub bytes: usize,
     pub advice: &'static str,
+    /// Only limits with a flag are counted.
+    pub counted_as: Option<Limit>,
 }
 
 impl SizeLimit {
@@ -51,10 +53,7 @@ impl SizeLimit {
     }
 
     fn refusal(self) -> Refusal {
-        // The limits on other bodies have no flag.
-        if self.advice.ends_with(Limit::WriteSize.flag()) {
-            Limit::WriteSize.count_hit();
-        }
+        self.counted_as.into_iter().for_each(Limit::count_hit);
         Refusal::invalid(format!("the body is over the limit of {} bytes; {}", self.bytes, self.advice))
     }
 }

@@ -68,7 +68,7 @@ pub struct Options {
     /// The selectors of the series whose samples are judged. With none, there is no detector.
     pub detect_anomalies: Vec<Vec<Matcher>>,
     /// How many of those series are watched at a time.
-    pub max_anomaly_series: usize,
+    pub max_anomaly_series: u64,
 }
 
 impl Default for Options {

@@ -18,7 +18,7 @@ use crate::server::reply::{Body, Refusal, Response};
 use crate::store::Budget;
 
 /// As for a remote read: room for several patterns of the greatest length.
-const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 4 << 20, advice: "send a shorter query" };
+const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 4 << 20, advice: "send a shorter query", counted_as: None };
 /// An answer from this size on keeps its turn until it is sent, so that slow clients cannot pile up memory.
 const LARGE_ANSWER_BYTES: usize = 1 << 20;
 

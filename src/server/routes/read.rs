@@ -14,7 +14,8 @@ use crate::server::body::{self, SizeLimit};
 use crate::server::params::Params;
 use crate::server::reply::{self, Body, Producer, Refusal, Response};
 
-const LIMIT: SizeLimit = SizeLimit { bytes: MAX_REQUEST_BYTES, advice: "use fewer or shorter matchers" };
+const LIMIT: SizeLimit =
+    SizeLimit { bytes: MAX_REQUEST_BYTES, advice: "use fewer or shorter matchers", counted_as: None };
 
 pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
     let (encoding, forced_form) = (body::encoding(&call.head.headers)?, forced_form(call)?);

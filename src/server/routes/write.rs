@@ -15,7 +15,7 @@ use crate::server::body::{self, SizeLimit};
 use crate::server::commits::Waiter;
 use crate::server::reply::{self, Refusal, Response};
 use crate::store::WriteReport;
-use crate::system::{Clock, SystemClock};
+use crate::system::{Clock, Limit, SystemClock};
 
 const PATH: &str = "/api/v1/write";
 
@@ -35,8 +35,11 @@ pub async fn write(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal>
         return Ok(reply::text("1"));
     }
     let (version, encoding) = (version(&call.head.headers)?, body::encoding(&call.head.headers)?);
-    let limit =
-        SizeLimit { bytes: app.config.limits.write_bytes, advice: "send less at once, or raise --max-write-size" };
+    let limit = SizeLimit {
+        bytes: app.config.limits.write_bytes,
+        advice: "send less at once, or raise --max-write-size",
+        counted_as: Some(Limit::WriteSize),
+    };
     let mut place = app.writes.join()?;
     let body = call.body.receive(limit, &mut place).await?;
     let decoded_bytes = limit.check(encoding.declared_len(&body)?.unwrap_or(limit.bytes))?;

@@ -63,7 +63,11 @@ impl Detector {
         agenda.change(|agenda, _| agenda.written = union(agenda.written, lately));
         let dedup = options.dedup()?;
         let ahead_ms = if dedup.is_on() { -dedup.interval_ms() - DEDUP_WAIT_MS } else { LATE_MS };
-        let watch = Watch::new(options.detect_anomalies.clone(), options.max_anomaly_series, now_ms);
+        let watch = Watch::new(
+            options.detect_anomalies.clone(),
+            options.max_anomaly_series.try_into().unwrap_or(usize::MAX),
+            now_ms,
+        );
         let work = Work { watch, rest_until: Instant::now(), saved_ms: now_ms };
         Ok(Some(Self { agenda, ahead_ms, work: Mutex::new(work) }))
     }
