@@ -8,7 +8,7 @@ use std::process::Command;
 use promtier::{Labels, Sample};
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use tempfile::TempDir;
+use tempfile::{TempDir, TempPath};
 
 use crate::client::{Client, Http, Reply, form};
 use crate::peers::peer;
@@ -180,8 +180,9 @@ fn unusable_settings_are_refused_without_showing_credentials() {
     node.expect(&["restore"], 1, "--cold-store");
 }
 
-/// SeaweedFS with one bucket and one pair of keys, and the address of its S3 service.
-fn seaweedfs(home: &Path) -> (Process, SocketAddr) {
+/// SeaweedFS with one bucket and one pair of keys, the address of its S3 service, and the sockets that it would
+/// leave behind.
+fn seaweedfs(home: &Path) -> (Process, SocketAddr, Vec<TempPath>) {
     let keys = json!([{"accessKey": KEY, "secretKey": SECRET}]);
     let identities = json!({"identities": [{"name": "promtier", "credentials": keys, "actions": ["Admin"]}]});
     fs::write(home.join("s3.json"), identities.to_string()).unwrap();
@@ -192,7 +193,10 @@ fn seaweedfs(home: &Path) -> (Process, SocketAddr) {
     command.args(paths.map(|(flag, name)| format!("-{flag}={}", PathBuf::from_iter([home, name.as_ref()]).display())));
     let listeners = [(); 8].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
     let addresses = listeners.map(|listener| listener.local_addr().unwrap());
+    let mut sockets = Vec::new();
     for (service, pair) in ["s3", "filer", "master", "volume"].into_iter().zip(addresses.chunks(2)) {
+        sockets
+            .push(TempPath::try_from_path(format!("/tmp/seaweedfs-{service}-grpc-{}.sock", pair[1].port())).unwrap());
         command
             .args([format!("-{service}.port={}", pair[0].port()), format!("-{service}.port.grpc={}", pair[1].port())]);
     }
@@ -200,14 +204,14 @@ fn seaweedfs(home: &Path) -> (Process, SocketAddr) {
     let [s3, filer] = [addresses[0], addresses[2]].map(|address| Client { address, http: Http::One });
     eventually("SeaweedFS", || s3.begin("GET", "/", &[], Vec::new()).ok());
     filer.post("/buckets/metrics/", &[], Vec::new()).expect(201, "");
-    (process, s3.address)
+    (process, s3.address, sockets)
 }
 
 #[test]
 #[ignore = "needs SeaweedFS, from .ci/install-peers"]
 fn seaweedfs_serves_as_the_cold_store() {
     let home = tempfile::tempdir().unwrap();
-    let (weed, address) = seaweedfs(home.path());
+    let (weed, address, _sockets) = seaweedfs(home.path());
     let variables = |secret: &str| {
         [
             ("PROMTIER_COLD_STORE", "s3://metrics/some/node".to_owned()),
