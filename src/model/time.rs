@@ -101,7 +101,12 @@ impl TimeRange {
 impl TimeRange {
     /// RFC 3339 in UTC, or milliseconds for a time beyond the calendar.
     pub(crate) fn print_time(time_ms: i64) -> String {
-        jiff::Timestamp::from_millisecond(time_ms).map_or_else(|_| format!("{time_ms} ms"), |time| time.to_string())
+        match (time_ms, jiff::Timestamp::from_millisecond(time_ms)) {
+            (_, Ok(time)) => time.to_string(),
+            (i64::MIN, _) => "the beginning".into(),
+            (i64::MAX, _) => "the end".into(),
+            _ => format!("{time_ms} ms"),
+        }
     }
 }
 

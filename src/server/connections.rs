@@ -18,7 +18,7 @@ use tokio::time::{sleep, timeout};
 
 use super::app::App;
 use super::gate::Counted;
-use super::{routes, transport};
+use super::{routes, transport, typed_url};
 
 /// Eighty senders at Prometheus's most shards. Further ones wait in the kernel's backlog.
 const MAX_CONNECTIONS: u64 = 4096;
@@ -106,7 +106,7 @@ async fn serve(socket: TcpStream, app: Arc<App>, mut stopping: watch::Receiver<b
         let (app, busy) = (app.clone(), activity.begin());
         async move { Ok::<_, Infallible>(routes::answer(&app, request, busy).await) }
     });
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(typed_url::Encoded::new(stream)), service));
     let mut aged = pin!(async {
         sleep(HTTP2_AGE_IN_TIMEOUTS * client_timeout).await;
         while !is_multiplexed.load(Relaxed) {

@@ -21,6 +21,7 @@ mod reply;
 mod routes;
 mod telemetry;
 mod transport;
+mod typed_url;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;

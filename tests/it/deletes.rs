@@ -39,6 +39,17 @@ fn a_delete_is_in_force_at_once_and_after_a_kill() {
 }
 
 #[test]
+fn a_selector_may_stand_in_the_url_as_it_is_typed() {
+    let (server, sent) = (Server::start(&["--enable-admin-api"]), ["a", "b"].map(|name| series(name, [(T, 1.0)])));
+    server.client.write(&sent).expect(204, "");
+    let target = r#"/api/v1/admin/tsdb/delete_series?match[]={__name__="a"}"#;
+    let answer = server.client.raw(format!("POST {target} HTTP/1.1\r\nconnection: close\r\n\r\n"));
+    assert!(std::io::read_to_string(answer).unwrap().starts_with("HTTP/1.1 204"));
+    assert_eq!(server.client.read(named(".+"), Form::Samples), sent[1..]);
+    assert!(server.process.log().contains("from the beginning to the end"));
+}
+
+#[test]
 fn a_doubtful_delete_deletes_nothing() {
     let (server, sent) = (Server::start(&["--enable-admin-api"]), [series("m", [(T, 1.0)])]);
     server.client.write(&sent).expect(204, "");
