@@ -1,8 +1,8 @@
 """How long a write takes while promtier is busy with something else.
 
 Probes are sent on a fixed schedule and timed from when they were due, so a stall counts for every write that it holds
-up. A backfill of other series, also at a fixed rate, brings on flushes, checkpoints and compactions. When those ran is
-read from /metrics, and a probe counts for each that it overlaps.
+up. A backfill of other series, also at a fixed rate, brings on flushes and checkpoints, and a delete a compaction.
+When those ran is read from /metrics, and a probe counts for each that it overlaps.
 """
 
 import math
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import answers
 from figures import Figures
 from growth import BACKFILL_SAMPLES, INTERVAL_MS, WRONG, targets, wait_until_quiet
-from load import START_MS, TARGET_SERIES, Load, Writer
+from load import START_MS, TARGET_SERIES, Load, Writer, metric
 from servers import Promtier, running
 from workloads import HOUR_MS
 
@@ -26,9 +26,11 @@ from workloads import HOUR_MS
 PROBE_SAMPLES_PER_S, BACKFILL_SAMPLES_PER_S = 400_000, 4_000_000
 CONNECTIONS = 4
 POLL_S = 0.025
+BACKFILL_UPKEEP = ("flushes", "checkpoints")
 UPKEEP = {"flushes": "flush", "checkpoints": "checkpoint", "compaction": "compaction"}
 # The backfill lasts four phases, and up to nine until it has seen so many of each.
 ROUNDS_OF_UPKEEP = 3
+DELETED_SERIES = 15
 HEAVY_QUERY = 'sum by (instance) (quantile_over_time(0.9, {job="synthetic"}[10m]))'
 
 
@@ -121,8 +123,13 @@ def latency(scale: float) -> Figures:
         def await_upkeep() -> None:
             for phase in range(1, 10):
                 time.sleep(phase_s)
-                if phase >= 4 and all(len(spans) >= ROUNDS_OF_UPKEEP for spans in upkeep.values()):
+                if phase >= 4 and all(len(upkeep[name]) >= ROUNDS_OF_UPKEEP for name in BACKFILL_UPKEEP):
                     return
+
+        def await_compaction() -> None:
+            deadline, known = time.monotonic() + 6 * phase_s, len(upkeep["compaction"])
+            while len(upkeep["compaction"]) == known and time.monotonic() < deadline:
+                time.sleep(POLL_S)
 
         with _meanwhile(partial(_watch, server, upkeep)), _paced(probe, 1, PROBE_SAMPLES_PER_S * scale) as probes:
             idle = _timed(partial(time.sleep, phase_s))
@@ -130,6 +137,9 @@ def latency(scale: float) -> Figures:
             with _paced(bulk, 10, BACKFILL_SAMPLES_PER_S * scale):
                 backfill = _timed(await_upkeep)
             forced = _timed(server.settle)
+            # A metric that is not read back.
+            server.post("/api/v1/admin/tsdb/delete_series", **{"match[]": metric(DELETED_SERIES)})
+            tidying = _timed(await_compaction)
         figures = Figures(faults={WRONG: max(bulk.wrong_samples(), probe.wrong_samples())})
 
     def during(phase: Span) -> list[Span]:
@@ -140,8 +150,9 @@ def latency(scale: float) -> Figures:
         "Idle": [span for span in during(idle) if not span.meets(any_upkeep)],
         "A heavy query": during(heavy),
         "Backfill alone": [span for span in during(backfill) if not span.meets(any_upkeep)],
-        **{f"Backfill and {name}": [s for s in during(backfill) if s.meets(spans)] for name, spans in upkeep.items()},
+        **{f"Backfill and {name}": [s for s in during(backfill) if s.meets(upkeep[name])] for name in BACKFILL_UPKEEP},
         "admin/flush, at full speed": during(forced),
+        "Compaction in the background": [span for span in during(tidying) if span.meets(upkeep["compaction"])],
     }
     for name, spans in groups.items():
         spent_ms = sorted(1000 * (span.ended - span.began) for span in spans)
