@@ -1,5 +1,6 @@
 //! A write's way in: its times are checked, its labels become ids, and it enters the log and the hot pages together.
 
+use std::iter::repeat_n;
 use std::time::{Duration, Instant};
 
 use super::maintenance::Pressure;
@@ -7,7 +8,7 @@ use super::{Core, Error, QUOTED_BYTES, Store, WriteBatch};
 use crate::engine::FilterSet;
 use crate::model::histogram::HistogramError;
 use crate::model::{DAY_MS, Run, Sample, TimeRange, labels};
-use crate::registry::{Unresolved, Wanted};
+use crate::registry::{Known, Unresolved, Wanted};
 use crate::wal::{Record, Ticket};
 
 /// More than any clock is wrong by accident, time zones included.
@@ -239,7 +240,9 @@ impl Core {
         let whole_series =
             batch.series_as_sent().enumerate().map(|(place, (labels, samples))| (place, labels, samples));
         if batch.is_within(allowed.since(unfiltered_ms)) {
-            return self.resolve_parts(batch, whole_series, refusals);
+            let wanted =
+                whole_series.clone().map(|(_, labels, samples)| Wanted { labels, range: Sample::hull(samples) });
+            return Ok(runs_of(whole_series.zip(self.find(batch, wanted)?), refusals));
         }
         let mut parts = Vec::with_capacity(batch.len());
         for (place, labels, samples) in whole_series {
@@ -264,29 +267,40 @@ impl Core {
                 parts.extend((!samples.is_empty()).then_some((place, labels, samples)));
             }
         }
-        self.resolve_parts(batch, parts.iter().copied(), refusals)
+        // However many parts a series has, its labels are looked at once.
+        let by_series = parts.chunk_by(|a, b| a.0 == b.0);
+        let hull = |parts: &[Part<'_>]| parts.iter().fold(TimeRange::EMPTY, |all, part| all.hull(Sample::hull(part.2)));
+        let answers =
+            self.find(batch, by_series.clone().map(|parts| Wanted { labels: parts[0].1, range: hull(parts) }))?;
+        let answers = answers.into_iter().zip(by_series).flat_map(|(known, parts)| repeat_n(known, parts.len()));
+        Ok(runs_of(parts.iter().copied().zip(answers), refusals))
     }
 
-    /// Finds the ids for samples whose times are allowed. A part has its series' place and labels, and is not empty.
-    fn resolve_parts<'b>(
+    fn find<'w>(
         &self,
         batch: &WriteBatch<'_>,
-        parts: impl Iterator<Item = (usize, &'b [u8], &'b [Sample])> + Clone,
-        refusals: &mut Refusals,
-    ) -> Result<Vec<Run<'b>>, Error> {
-        let wanted = parts.clone().map(|(_, labels, samples)| Wanted { labels, range: Sample::hull(samples) });
-        let answers = if batch.of_companions {
-            self.registry.resolve_companions(wanted)?
-        } else {
-            self.registry.resolve(wanted, batch.symbols.as_ref())?
-        };
-        let mut runs = Vec::with_capacity(answers.len());
-        for (known, (place, _, samples)) in answers.into_iter().zip(parts) {
-            match known {
-                Ok(known) => runs.push(Run { series: known.id, placement: known.placement, samples, histogram: None }),
-                Err(error) => refusals.add(place, Reason::Series(error), samples.len()),
-            }
+        wanted: impl Iterator<Item = Wanted<'w>>,
+    ) -> Result<Vec<Result<Known, Unresolved>>, Error> {
+        if batch.of_companions {
+            return Ok(self.registry.resolve_companions(wanted)?);
         }
-        Ok(runs)
+        Ok(self.registry.resolve(wanted, batch.symbols.as_ref())?)
     }
+}
+
+/// A series' place in its batch and its labels as sent, with samples whose times are allowed.
+type Part<'b> = (usize, &'b [u8], &'b [Sample]);
+
+fn runs_of<'b>(
+    parts: impl Iterator<Item = (Part<'b>, Result<Known, Unresolved>)>,
+    refusals: &mut Refusals,
+) -> Vec<Run<'b>> {
+    let mut runs = Vec::with_capacity(parts.size_hint().0);
+    for ((place, _, samples), known) in parts {
+        match known {
+            Ok(known) => runs.push(Run { series: known.id, placement: known.placement, samples, histogram: None }),
+            Err(error) => refusals.add(place, Reason::Series(error), samples.len()),
+        }
+    }
+    runs
 }

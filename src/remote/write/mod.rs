@@ -50,7 +50,7 @@ pub struct Limits {
     pub series: usize,
     /// With 2.0's symbols.
     pub samples: usize,
-    /// Labels that are written out: from 2.0's symbols, and for each exemplar those of its series.
+    /// Text that is written out: labels and descriptions from 2.0's symbols, and for each exemplar its series' labels.
     pub label_bytes: usize,
 }
 

@@ -312,7 +312,7 @@ fn a_small_message_cannot_fill_memory() {
     let wide = nested(0x0a, &[0; 300]);
     /// Builds a message with so many of something, and says how many fit.
     type Case<'a> = (Version, &'a dyn Fn(usize) -> Vec<u8>, usize);
-    let cases: [Case<'_>; 8] = [
+    let cases: [Case<'_>; 9] = [
         (Version::V1, &|count| b"\x0a\x00".repeat(count), 2),
         (Version::V1, &|count| b"\x1a\x00".repeat(count), 2),
         (Version::V1, &|count| nested(0x0a, &b"\x12\x00".repeat(count)), 3),
@@ -321,6 +321,11 @@ fn a_small_message_cannot_fill_memory() {
         (Version::V2, &|count| b"\x22\x00".repeat(count), 3),
         (Version::V2, &|count| with_symbols(nested(0x0a, &[1, 1].repeat(count))), 2),
         (Version::V2, &|count| with_symbols(nested(0x22, &nested(0x0a, &[1, 1].repeat(count)))), 2),
+        (
+            Version::V2,
+            &|count| [nested(0x22, b""), nested(0x22, &vec![b'x'; count]), nested(0x2a, b"\x2a\x02\x18\x01")].concat(),
+            1000,
+        ),
     ];
     for (at, (version, message, most)) in cases.into_iter().enumerate() {
         assert!(version.decode(&message(most), limits).is_ok(), "case {at}");

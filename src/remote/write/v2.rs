@@ -61,8 +61,9 @@ pub fn decode(message: &[u8], limits: Limits) -> Result<WriteBatch<'_>, Error> {
         };
         read().map_err(|fault| fault.explain(Version::V2, start, limits))?;
     }
+    let most_label_bytes = symbols.most_labels_size(series.iter().map(|(_, series)| series.len()).sum());
     let mut decoder = Decoder {
-        is_roomy: symbols.most_labels_size(series.iter().map(|(_, series)| series.len()).sum()) <= room.label_bytes,
+        is_roomy: most_label_bytes <= room.label_bytes,
         symbols,
         batch: WriteBatch::with_capacity(series.len()),
         room,
@@ -81,7 +82,8 @@ struct Decoder<'a> {
     symbols: Symbols<'a>,
     batch: WriteBatch<'a>,
     room: Limits,
-    /// Whether the series are too few and the symbols too short to reach the limit on labels, so that nobody need count.
+    /// Whether the series are too few and the symbols too short to reach the limit on labels, so that the usual ones need
+    /// not be counted.
     is_roomy: bool,
     /// The references of the last usual series, up to those of its metric's name, and its metadata.
     last: Option<(&'a [u8], &'a [u8])>,
@@ -181,6 +183,7 @@ impl<'a> Decoder<'a> {
         let name = name.map_or(Ok(&[][..]), |name| self.symbols.get(name as u64))?;
         let (kind, help, unit) =
             (MetricType::from_number(description.kind), text(description.help)?, text(description.unit)?);
+        spend(&mut self.room.label_bytes, help.len() + unit.len())?;
         let family = if is_native { name } else { kind.family_of(name) };
         self.batch.metadata.push(SentMetadata { family, kind, help, unit });
         Ok(())

@@ -23,6 +23,16 @@ fn bad_series_are_named_and_counted_and_the_rest_is_stored() {
 }
 
 #[test]
+fn a_series_that_refused_samples_cut_into_many_parts_is_looked_up_once() {
+    let store = Rig::new(1).open();
+    let samples = Vec::from_iter((0..2000).map(|at| Sample::new(NOW - at + at % 2 * 3 * DAY_MS, 1.0)));
+    let recorder = metrics_exporter_prometheus::PrometheusBuilder::new().build_recorder();
+    let report = metrics::with_local_recorder(&recorder, || try_write(&store, &[(0, samples)]).unwrap());
+    assert_eq!((report.stored_samples, report.refused_samples, read(&store, 0).len()), (1000, 1000, 1000));
+    assert!(recorder.handle().render().contains("promtier_slow_inserts_total 1\n"));
+}
+
+#[test]
 fn any_time_in_the_past_can_be_stored() {
     let rig = Rig::new(1);
     let store = rig.open();
