@@ -1,4 +1,4 @@
-//! Syncs finished writes in groups, so that no write keeps a thread or a turn while it waits for the disk.
+//! Syncs finished writes in groups, so that none keeps a thread or a turn while it waits for the log.
 //!
 //! The first write to finish lends its thread, and that one syncs for all until nobody waits. A sync costs as much CPU as
 //! some hundred samples, so it is put off for a moment while more writes are under way than wait.

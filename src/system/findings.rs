@@ -63,7 +63,7 @@ impl Findings {
 
 /// Checks a log of any kind, also the two parts that replay forgives: its header, and bad bytes at its end.
 ///
-/// Only a record that the file ends in the middle of, or zeros, pass for an unfinished write. A power cut can leave
+/// Only a record that the file ends in the middle of, but for zeros, passes for an unfinished write. A power cut can leave
 /// other bytes too, but those cannot be told from damage.
 pub fn check_log(file: &File) -> Result<()> {
     let (size, mut window) = (file.size()?, Window::new(file)?);
@@ -74,14 +74,40 @@ pub fn check_log(file: &File) -> Result<()> {
         }
         end = offset + (records::FRAME_BYTES + payload.len()) as u64;
     }
-    if end > HEADER_BYTES as u64 && format::verified(&file.read_up_to(0, HEADER_BYTES)?).is_none() {
+    // A log is made with its header alone, or with its first record, and only the second may be cut short.
+    let has_header = end > HEADER_BYTES as u64 || size == HEADER_BYTES as u64;
+    if has_header && format::verified(&file.read_up_to(0, HEADER_BYTES)?).is_none() {
         file.damage("file header", 0).report("nothing is lost");
     }
     let tail = file.read_up_to(end, usize::MAX)?;
-    if !(records::is_cut_short(&tail, end) || tail.iter().all(|&byte| byte == 0)) {
+    // A few zeros may be a damaged record's own end. More are a segment's padding.
+    let zeros = tail.iter().rev().take_while(|&&byte| byte == 0).count();
+    let tail = &tail[..tail.len() - if zeros >= records::FRAME_BYTES { zeros } else { 0 }];
+    if !records::is_cut_short(tail, end) {
         file.damage("last record", end).report("it is lost; if a power cut tore it, it was never acknowledged");
-    } else if end < size {
+    } else if !tail.is_empty() {
         Findings::note(file.path(), format_args!("ends in an unfinished write at byte {end}"));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::system::sim_disk::SimDisk;
+
+    #[test]
+    fn padding_is_nothing_and_a_record_cut_short_before_it_a_note() {
+        let mut log = format::FileKind { magic: *b"EXAMPLE\0", version: 1 }.header();
+        records::put(&mut log, 0, b"some bytes\0");
+        let mut damaged = log.clone();
+        damaged[30] ^= 1;
+        let padded = |bytes: &[u8]| [bytes, &[0; 100]].concat();
+        for (bytes, counts) in [(padded(&log), (0, 0)), (padded(&log[..32]), (0, 1)), (damaged, (1, 0))] {
+            let file = SimDisk::new(0).folder().create("log").unwrap();
+            file.write_at(0, &bytes).unwrap();
+            let findings = Findings::gather(|| check_log(&file).unwrap()).1;
+            assert_eq!((findings.damage.len(), findings.notes.len()), counts);
+        }
+    }
 }

@@ -20,6 +20,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 pub use record::Record;
 pub use replay::Entry;
 
+use crate::model::varint;
 use crate::system::format::FileKind;
 use crate::system::{File, Folder, Result, records};
 
@@ -27,6 +28,8 @@ const SEGMENT: FileKind = FileKind { magic: *b"PTIERWAL", version: 1 };
 const SEGMENT_NAME: (&str, &str) = ("segment-", ".wal");
 /// Keeps a segment's offsets far below 4 GiB, and its removal quick.
 const SEGMENT_BYTES: u64 = 64 << 20;
+/// More than the writes of one sync usually take, and with the largest of them still far below a frame's 4 GiB.
+const FULL_FRAME_BYTES: usize = 16 << 20;
 /// A sync that makes a file longer takes twice the time and CPU, as the file system must commit its own journal. So a
 /// segment grows by zeros ahead of its records: an eighth of its size at a time, up to this.
 const MAX_PADDING_BYTES: u64 = 1 << 20;
@@ -162,8 +165,14 @@ impl Writer {
         };
         let is_new = segment.size == 0;
         let mut bytes = if is_new { SEGMENT.header() } else { Vec::new() };
-        bytes.reserve(group.iter().map(|record| records::FRAME_BYTES + record.bytes().len()).sum());
-        group.iter().for_each(|record| records::put(&mut bytes, segment.size, record.bytes()));
+        // A power cut may keep any of the blocks. In one frame, that is always a torn end and never a hole.
+        let (mut payload, mut rest) = (Vec::new(), group);
+        while let Some(record) = rest.split_off_first() {
+            varint::put_bytes(&mut payload, record.bytes());
+            if rest.is_empty() || payload.len() >= FULL_FRAME_BYTES {
+                records::put(&mut bytes, segment.size, &std::mem::take(&mut payload));
+            }
+        }
         let (len, padding) = (bytes.len() as u64, (segment.size / 8).min(MAX_PADDING_BYTES));
         // Large writes would use the zeros up at once, and so only write everything twice.
         if segment.size + len > segment.padded_size && padding >= MIN_PADDING_BYTES.max(4 * len) {

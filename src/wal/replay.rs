@@ -11,7 +11,7 @@ use parking_lot::{Condvar, Mutex};
 use super::checkpoint::{CHECKPOINT, CHECKPOINT_NAME, remove_replaced};
 use super::{SEGMENT, SEGMENT_BYTES, SEGMENT_NAME, Segment, State, Ticket, Wal, Writer, file_name, record};
 use crate::model::Run;
-use crate::model::varint::Malformed;
+use crate::model::varint::{Malformed, Reader};
 use crate::system::format::HEADER_BYTES;
 use crate::system::{File, Findings, Folder, Result, records};
 
@@ -119,8 +119,13 @@ fn replay_checkpoint(file: &File, visit: &mut Visit<'_>) -> Result<u64> {
 fn replay_segment(file: &File, visit: &mut Visit<'_>) -> Result<u64> {
     let (mut buffers, mut malformed) = (record::Buffers::default(), None);
     let scan = records::scan(file, SEGMENT, |offset, bytes| {
-        if record::decode(bytes, &mut buffers).and_then(|runs| visit(Entry::Write(&runs))).is_err() {
-            malformed.get_or_insert(offset);
+        let mut writes = Reader(bytes);
+        while !writes.is_empty() {
+            let runs = writes.bytes().and_then(|write| record::decode(write, &mut buffers));
+            if runs.and_then(|runs| visit(Entry::Write(&runs))).is_err() {
+                malformed.get_or_insert(offset);
+                break;
+            }
         }
         Ok(())
     })?;

@@ -56,11 +56,19 @@ fn records_written_over_a_segments_padding_survive_any_fault_and_a_power_cut() {
         let segment = wal.folder.open(&file_name(SEGMENT_NAME, 1)).unwrap();
         assert!(segment.size().unwrap() > wal.size().segment_bytes + MIN_PADDING_BYTES / 2);
         disk.fail_after(seed % 8, Fault::Lasting);
-        let acknowledged = (5..).take_while(|&time_ms| write(&wal, time_ms).is_ok()).last().unwrap_or(4);
+        // Groups of several writes, which span blocks.
+        let group = |time_ms| {
+            let samples = Vec::from_iter((0..1000).map(|at| Sample::new(time_ms + at, 0.1)));
+            let run = Run { series: SeriesId(1), placement: Placement::default(), samples: &samples, histogram: None };
+            (0..4).for_each(|_| _ = wal.append(Record::of(&[run])));
+            wal.commit_all()
+        };
+        let acknowledged = (5..).take_while(|&time_ms| group(time_ms).is_ok()).last().unwrap_or(4);
         drop((segment, wal));
         disk.cut_power();
         disk.heal();
-        let found = open(&disk).1;
+        let mut found = open(&disk).1;
+        found.dedup();
         assert!([acknowledged, acknowledged + 1].iter().any(|&last| found == Vec::from_iter(1..=last)), "{found:?}");
     }
 }

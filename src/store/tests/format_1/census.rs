@@ -83,7 +83,7 @@ impl Census {
         let entry: fn(&mut Self, &mut Reader<'_>) -> Parsed = match magic {
             "PTIERNDF" => return self.datafile(file),
             "PTIERMAN" => return self.manifest(file),
-            "PTIERWAL" => Self::logged_write,
+            "PTIERWAL" => |census, writes| census.logged_write(&mut Reader(writes.bytes()?)),
             "PTIERCKP" => Self::head,
             "PTMETA" => Self::metadata,
             "PTREPLIC" => Self::replica,
