@@ -17,7 +17,11 @@ pub fn commands() -> [Command; 2] {
             .mut_arg("data-dir", |flag| flag.help("A new or empty folder [default: ./data]"))
             .mut_arg("cold-read-only", |flag| flag.help("Leave the store to its owner: make a copy to look into"))
             .mut_arg("skip-damaged", |flag| flag.help("Restore around missing or damaged objects instead of failing"))
-            .arg(point.help("The last restore point of a former owner [default: the newest point]")),
+            .arg(
+                point.help(
+                    "A restore point that is kept for a former owner or after a loss [default: the newest point]",
+                ),
+            ),
         Command::new("adopt")
             .about("Make a stopped data folder, such as a copy or a backup, the owner of its cold store")
             .args(folder_flags(&["skip-damaged"]))

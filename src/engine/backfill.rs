@@ -11,11 +11,13 @@ use super::rollup::{self, Folded};
 use super::stored::Stored;
 use super::{Engine, Tier};
 use crate::model::{Bucket, Placement, Samples, SeriesId, TimeRange};
-use crate::system::Result;
+use crate::system::{Result, has_passed};
 
 /// One call ends after this many series or bytes of pages, so that flushes and checkpoints get their turn.
 const SERIES_PER_CALL: usize = 1024;
 const BYTES_PER_CALL: usize = 8 << 20;
+/// Or this long after its first series, whose reads from a cold store also bring what the following ones need.
+const MS_PER_CALL: i64 = 1000;
 /// How many buckets of the finest rollup tier are worked out together: two days of raw samples at the usual step.
 const BUCKETS_PER_STRETCH: i64 = 512;
 /// A stretch ends sooner where it would span more pages of one tier, as it does with wide histograms.
@@ -42,10 +44,11 @@ impl Engine {
         let waiting = Vec::from_iter((1..self.tiers.len()).filter(|&tier| self.tiers[tier].backfill_from().is_some()));
         let first = next.map_or(0, |series| series.0);
         let places = Place::all_of((first..=u64::MAX).take(SERIES_PER_CALL).map(SeriesId).collect());
-        let places = Vec::from_iter(places);
+        let (places, mut first_done_ms) = (Vec::from_iter(places), None);
         for _ in 0..SERIES_PER_CALL {
             let is_full = outboxes.iter().map(Outbox::size).sum::<usize>() >= BYTES_PER_CALL;
-            let Some(series) = next.filter(|_| !is_full) else { break };
+            let is_late = first_done_ms.is_some_and(|done_ms| has_passed(done_ms, self.clock.now_ms(), MS_PER_CALL));
+            let Some(series) = next.filter(|_| !is_full && !is_late) else { break };
             let place = places.get((series.0 - first) as usize).cloned().unwrap_or_default();
             self.missing_buckets(series, place, &mut damaged_until, |folded| {
                 for &tier in &waiting {
@@ -56,6 +59,7 @@ impl Engine {
                         .increment(buckets.len() as u64);
                 }
             })?;
+            first_done_ms.get_or_insert_with(|| self.clock.now_ms());
             next = series.0.checked_add(1).map_or(Ok(None), |after| self.next_series(SeriesId(after)))?;
         }
         for (tier, outbox) in (1..).zip(outboxes).filter(|(tier, _)| waiting.contains(tier)) {

@@ -83,7 +83,8 @@ impl Deletion {
 }
 
 impl Engine {
-    /// Deletes what was written before this call. `secure` must flush what is queued and then write a checkpoint.
+    /// Deletes what was written before this call. `secure` must flush what is queued and then write a checkpoint,
+    /// even if some series have to wait for the cold store.
     ///
     /// After an error, either nothing is deleted, or the next flush or start finishes the work.
     pub fn delete(&self, deletion: Deletion, mut secure: impl FnMut() -> Result<()>) -> Result<()> {
@@ -98,7 +99,11 @@ impl Engine {
                 let is_reached = head.range().overlaps(cells) && deletion.series.binary_search(&head.series).is_ok();
                 if is_reached { Release::Everything } else { Release::Nothing }
             });
-            secure()?;
+            let is_own = |series| deletion.series.binary_search(&series).is_ok();
+            match secure() {
+                Err(error) if error.is_cold() && !self.memory.queued().iter().any(|task| is_own(task.series)) => {}
+                secured => secured?,
+            }
             // A write just after the release may have filled a page, whose flush took stored buckets into memory.
             if !deletion.series.iter().any(has_hot_rollups) {
                 break;

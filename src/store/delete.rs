@@ -31,7 +31,7 @@ impl Store {
         let ids = deletion.series().to_vec();
         if !ids.is_empty() {
             let state = &mut *core.maintenance.lock();
-            core.engine.delete(deletion, || core.secure(state))?;
+            core.engine.delete(deletion, || core.secure_what_it_can(state))?;
         }
         Ok(ids)
     }

@@ -47,6 +47,11 @@ pub enum Pressure {
     Critical,
 }
 
+/// The first error, but one of the cold store only if there is no other: it says nothing about the disk.
+fn gravest(outcomes: impl IntoIterator<Item = Result<()>>) -> Result<()> {
+    outcomes.into_iter().filter_map(Result::err).min_by_key(StorageError::is_cold).map_or(Ok(()), Err)
+}
+
 impl Core {
     fn flush_pressure(&self) -> Pressure {
         let limit = MIN_BACKLOG_LIMIT.max(BACKLOG_LIMIT_PER_SERIES * self.engine.active_series());
@@ -77,19 +82,27 @@ impl Core {
         self.engine.tend_caches();
         let flushed = match self.engine.finish_deletion() {
             Err(error) if !error.is_cold() => Err(error),
-            deleted => deleted.and(self.flush_if_due(state)),
+            deleted => gravest([deleted, self.flush_if_due(state)]),
         };
         let saved =
             if state.replayed || self.log_pressure() > Pressure::None { self.checkpoint(state) } else { Ok(()) };
         let backfilled = self.backfill(state);
         let rotated = self.engine.rotate(|| self.secure(state));
-        flushed.and(saved).and(backfilled).and(rotated)
+        gravest([flushed, saved, backfilled, rotated])
     }
 
     /// Flushes what is queued, and makes sure that no replay brings it back.
     pub(super) fn secure(&self, state: &mut Maintenance) -> Result<()> {
         self.flush_queued(state, 1)?;
         self.checkpoint(state)
+    }
+
+    /// The same, but a series that waits for the cold store does not keep the checkpoint from being written.
+    pub(super) fn secure_what_it_can(&self, state: &mut Maintenance) -> Result<()> {
+        match self.flush_queued(state, 1) {
+            Err(error) if !error.is_cold() => Err(error),
+            flushed => self.checkpoint(state).and(flushed),
+        }
     }
 
     fn flush_if_due(&self, state: &mut Maintenance) -> Result<()> {

@@ -63,7 +63,7 @@ use crate::engine::Engine;
 use crate::model::SeriesId;
 use crate::registry::Registry;
 use crate::system::ledger::Ledger;
-use crate::system::{Clock, Disk, Folder, OsDisk, SystemClock};
+use crate::system::{Clock, Disk, Findings, Folder, OsDisk, SystemClock};
 use crate::wal::{Entry, Wal};
 
 /// How much of each label a refusal quotes.
@@ -142,8 +142,13 @@ impl Store {
         let cold = Cold::open(&root, options)?;
         snapshot::remove_partial(&root)
             .unwrap_or_else(|error| tracing::warn!("{error}; the next snapshot tries again"));
+        let reports = Findings::reports();
         let (cache_bytes, cold_store) = (options.page_cache_bytes, cold.as_ref().map(|cold| &cold.store));
         let engine = Engine::open(&root, clock.clone(), &tiers, dedup, filters, cache_bytes, cold_store)?;
+        if engine.has_missed_files() {
+            // At once, as the manifests no longer tell.
+            cold::note_loss(&root, cold.as_ref());
+        }
         let has_flushed = !engine.seen().is_empty();
         let ledgers = root.child("ledgers")?;
         let detector = Detector::open(&ledgers, options, clock.now_ms())?;
@@ -197,6 +202,9 @@ impl Store {
         };
         if !had_log && !has_flushed && core.registry.stats().series > 0 {
             log.refusal("has lost all its files").report(outcome);
+        }
+        if Findings::reports() > reports {
+            cold::note_loss(&core.root, core.cold.as_ref());
         }
         core.registry.limit_new_series(options.max_hourly_series, options.max_daily_series);
         Ok(Self { background: Background::default(), core: Arc::new(core) })

@@ -112,7 +112,9 @@ impl Core {
             // Retention waits for newer samples, which would wait for retention.
             self.engine.age_by(passed_ms.clamp(0, MAX_TURN_MS));
         }
-        let outcome = self.maintain().and_then(|()| self.shrink_log(is_read_only));
+        let maintained = self.maintain();
+        let outcome = maintained.clone().or_else(|error| if error.is_cold() { Ok(()) } else { Err(error) });
+        let outcome = outcome.and_then(|()| self.shrink_log(is_read_only));
         let outcome = outcome.and_then(|()| if was_refused { self.try_writing() } else { Ok(()) });
         match &outcome {
             Err(error) if error.is_disk_full() => {
@@ -126,7 +128,7 @@ impl Core {
             _ => {}
         }
         self.shortage();
-        outcome
+        outcome.and(maintained)
     }
 
     /// Writes a checkpoint early when space is scarce, as a shorter log both takes less and needs less kept free.

@@ -3,7 +3,7 @@
 //! The code that opens files already knows what is wrong with them and what that costs, and says so through
 //! [`StorageError::report`]. A check runs that same code and gathers its reports, so the two cannot disagree.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 
 use super::format::{self, HEADER_BYTES};
@@ -12,6 +12,7 @@ use super::{File, Result, StorageError};
 
 thread_local! {
     static GATHERED: RefCell<Option<Findings>> = const { RefCell::new(None) };
+    static REPORTS: Cell<u64> = const { Cell::new(0) };
 }
 
 /// More than anyone reads. The rest is counted.
@@ -34,8 +35,14 @@ impl Findings {
         (check(), GATHERED.take().unwrap_or_default())
     }
 
+    /// How often this thread has reported damage, gathered or not.
+    pub fn reports() -> u64 {
+        REPORTS.get()
+    }
+
     /// False if nobody gathers. A place that is reported twice counts once.
     pub(super) fn add_damage(error: &StorageError, outcome: &str) -> bool {
+        REPORTS.set(REPORTS.get() + 1);
         GATHERED.with_borrow_mut(|gathered| {
             let Some(findings) = gathered else { return false };
             let place = match error {

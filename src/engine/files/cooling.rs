@@ -6,6 +6,7 @@
 //! still the same afterwards.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use super::datafile::Names;
@@ -13,11 +14,13 @@ use super::stub::Stub;
 use super::view::Member;
 use super::{Job, State, Tier};
 use crate::engine::Engine;
-use crate::system::cold::{ColdStore, Part, Uploader};
+use crate::system::cold::{ColdStore, Part, Shelf, Uploader};
 use crate::system::{File, Result};
 
 /// Its ending makes a start remove it.
 const FETCHED: &str = "fetched.tmp";
+/// Fetching leaves one part in so many of the room for datafiles to writes, however much of it is taken already.
+const RESERVE_FRACTION: u64 = 5;
 
 /// A local datafile that is old enough to go.
 pub struct Evictable<'a> {
@@ -53,13 +56,22 @@ impl State {
 impl Engine {
     /// Uploads the sealed datafiles and journals that the store lacks, for one caller at a time. Returns how many
     /// datafiles it lacks even so, as they were nowhere else.
-    pub fn upload_sealed(&self, uploader: &mut Uploader, goes_on: &dyn Fn() -> bool) -> Result<usize> {
+    ///
+    /// One that the disk cannot read whole gets no stub, and so stays. Those known to be `damaged` are not tried.
+    pub fn upload_sealed(
+        &self,
+        uploader: &mut Uploader,
+        damaged: &BTreeSet<PathBuf>,
+        goes_on: &dyn Fn() -> bool,
+    ) -> Result<usize> {
         let mut lost = 0;
         for tier in &self.tiers {
             // A stub counts only for a file that the manifest knows to be sealed.
             tier.save_manifest().or_else(|error| if error.is_disk_full() { Ok(()) } else { Err(error) })?;
             for member in tier.sealed() {
-                tier.upload(&member, uploader, goes_on)?;
+                if !damaged.contains(&tier.home.folder.path().join(Names::of(member.file.number).datafile)) {
+                    tier.upload(&member, uploader, goes_on)?;
+                }
                 if member.file.cold_stub().is_some_and(|stub| !uploader.has(&stub.datafile)) {
                     let stub = tier.home.folder.path().join(Names::of(member.file.number).stub);
                     tracing::error!("{}: the cold store lacks some of this datafile", stub.display());
@@ -87,16 +99,28 @@ impl Engine {
     }
 
     /// Fetches the newest cold datafile of some tier that should be local, if there is room. Says whether there was one.
-    pub fn fetch_next(&self, spare_bytes: u64, goes_on: &dyn Fn() -> bool) -> Result<bool> {
+    ///
+    /// Those in `failed`, by tier and number, are passed over, and one that fails joins them.
+    pub fn fetch_next(
+        &self,
+        spare_bytes: u64,
+        failed: &mut BTreeSet<(usize, u64)>,
+        goes_on: &dyn Fn() -> bool,
+    ) -> Result<bool> {
+        let local_bytes = |tier: &Tier| -> u64 {
+            tier.view().files.iter().filter(|member| !member.file.is_cold()).map(|member| member.summary.size).sum()
+        };
+        let reserve_bytes =
+            self.tiers.iter().map(local_bytes).fold(spare_bytes, u64::saturating_add) / RESERVE_FRACTION;
         let now_ms = self.clock.now_ms();
         for tier in &self.tiers {
+            let key = |member: &Member| (tier.home.tier, member.file.number);
             let is_due = |member: &Member| {
-                // Half of the room is left to writes.
-                let fits = member.summary.size <= spare_bytes / 2;
-                member.file.is_cold() && !tier.is_old(member, now_ms) && !member.condition.replacing && fits
+                let can = member.summary.size + reserve_bytes <= spare_bytes && !failed.contains(&key(member));
+                member.file.is_cold() && !tier.is_old(member, now_ms) && !member.condition.replacing && can
             };
             if let Some(member) = tier.sealed().into_iter().rfind(is_due) {
-                return tier.fetch(&member, goes_on).map(|()| true);
+                return tier.fetch(&member, goes_on).map(|()| true).inspect_err(|_| _ = failed.insert(key(&member)));
             }
         }
         Ok(false)
@@ -107,6 +131,11 @@ impl Engine {
         let stubs =
             self.tiers.iter().flat_map(|tier| Vec::from_iter(tier.home.stubs.lock().iter().filter_map(Weak::upgrade)));
         stubs.flat_map(|stub| stub.datafile.0.clone()).collect()
+    }
+
+    /// Whether the start missed a tier's manifest, or a datafile that it lists. A new tier looks the same.
+    pub fn has_missed_files(&self) -> bool {
+        self.tiers.iter().any(|tier| tier.has_missed_files)
     }
 
     pub fn has_cold_files(&self) -> bool {
@@ -141,13 +170,20 @@ impl Tier {
             let datafile = if file.is_cold() { None } else { Some(folder.open(&names.datafile)?) };
             (datafile, [open(&names.journal)?, open(&names.index_journal)?])
         };
-        let mut upload =
-            |file: &Option<File>| file.as_ref().map(|file| uploader.upload(file, file.size()?, goes_on)).transpose();
+        let mut upload = |file: &Option<File>| {
+            file.as_ref().map(|file| uploader.upload(file, file.size()?, Shelf::Sealed, goes_on)).transpose()
+        };
+        let datafile = match upload(&datafile)? {
+            Some((_, false)) => return Ok(()),
+            Some((blob, true)) => blob,
+            None => file.stub().map(|stub| stub.datafile.clone()).unwrap_or_default(),
+        };
         let stub = Stub {
             step_ms: self.options.step.map_or(0, |step| step.ms()),
             summary: member.summary,
-            datafile: upload(&datafile)?.or_else(|| Some(file.stub()?.datafile.clone())).unwrap_or_default(),
-            journals: [upload(&journals[0])?.unwrap_or_default(), upload(&journals[1])?.unwrap_or_default()],
+            datafile,
+            // A journal with a hole is rebuilt.
+            journals: [upload(&journals[0])?.unwrap_or_default().0, upload(&journals[1])?.unwrap_or_default().0],
         };
         let state = self.state.lock();
         if state.has_settled(member) {

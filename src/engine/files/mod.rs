@@ -61,6 +61,8 @@ pub struct Tier {
     state: Mutex<State>,
     /// Held while a datafile is fetched from the cold store. Taken before `state`.
     fetching: Mutex<()>,
+    /// Whether the start found no manifest, or not all that it lists.
+    has_missed_files: bool,
 }
 
 /// What only the maintenance thread touches.

@@ -129,7 +129,9 @@ impl Tier {
                 Names::of(number).remove(folder)?;
             }
         }
+        let mut has_missed_files = !had_manifest;
         for gone in manifest.files.iter().filter(|listed| !numbers.contains(&listed.number)) {
+            has_missed_files = true;
             let name = Names::of(gone.number).datafile;
             tracing::warn!("{}: is gone; going on without it", folder.path().join(name).display());
             manifest.floor_ms = manifest.floor_ms.max(gone.summary.range.last_ms());
@@ -179,8 +181,14 @@ impl Tier {
             }
         }
         let state = State { files, writer: open_writer, unsealed, manifest, unsaved: true, compacting: Vec::new() };
-        let tier =
-            Self { options, home, view: RwLock::default(), state: Mutex::new(state), fetching: Mutex::default() };
+        let tier = Self {
+            options,
+            home,
+            view: RwLock::default(),
+            state: Mutex::new(state),
+            fetching: Mutex::default(),
+            has_missed_files,
+        };
         tier.publish(&tier.state.lock());
         Ok(tier)
     }

@@ -19,6 +19,7 @@ use crate::system::{Folder, Result, StorageError};
 const CLAIM: FileKind = FileKind { magic: *b"PTIERCLM", version: 1 };
 pub const FOLDER: &str = "cold";
 const NAME: &str = "claim";
+const VANISHED: &str = "its last restore point has vanished; is it still mounted?";
 
 /// A token is 0 where there is none.
 #[derive(Clone, Copy, Default)]
@@ -73,17 +74,39 @@ impl Claim {
         Ok(Self { last, next })
     }
 
+    /// Takes a store that has no point, with one that is empty.
+    pub fn found(self, root: &Folder, store: &ColdStore, goes_on: &dyn Fn() -> bool) -> Result<Point> {
+        self.following(store, None)?.publish(root, store, Point { number: 1, ..Point::default() }, goes_on)
+    }
+
     /// Adds a point as the newest, which makes `root` the owner. Its token is set here.
     pub fn publish(self, root: &Folder, store: &ColdStore, point: Point, goes_on: &dyn Fn() -> bool) -> Result<Point> {
         let point = Point { token: self.next, ..point };
+        let failure = |cause: &str| Err(store.failure("write", io::Error::other(cause)));
+        // Without the point before, this is another place, such as what a mount that has dropped leaves behind.
+        let follows = |numbers: &[u64]| point.number == 1 || numbers.contains(&(point.number - 1));
+        let numbers = Point::numbers(store)?;
+        if !follows(&numbers) {
+            return if numbers.last() >= Some(&point.number) { Err(taken(store)) } else { failure(VANISHED) };
+        }
         self.save(root)?;
         store.create(&Point::name(point.number), point.to_bytes(), goes_on)?;
         // Old points are deleted, so a folder that has fallen behind finds its next number free too.
-        let newest = Point::newest(store)?;
+        let numbers = Point::numbers(store)?;
+        let newest = numbers.last().map(|&number| Point::load(store, number)).transpose()?;
         if newest.as_ref().is_some_and(|newest| ![self.last, self.next].contains(&newest.token)) {
             return Err(taken(store));
         } else if newest.as_ref() != Some(&point) {
-            return Err(store.failure("write", io::Error::other("the new restore point is not the one that it shows")));
+            return failure("the new restore point is not the one that it shows");
+        } else if !follows(&numbers) {
+            // Disowns the stray point, or the next round would build on it.
+            Self { next: 0, ..self }.save(root)?;
+            return failure(VANISHED);
+        }
+        let copy = Point::name_of_copy(point.number);
+        store.create(&copy, point.to_bytes(), goes_on)?;
+        if Point::load_from(store, point.number, &copy)? != point {
+            return failure("the copy of the new restore point does not read back as it was written");
         }
         Self { last: self.next, next: 0 }.save(root).map(|()| point)
     }
@@ -146,7 +169,7 @@ mod tests {
         let second = add(&one, shared, Some(&first)).unwrap();
         assert!(add(&other, shared, Some(&first)).is_err());
         let third = add(&one, Claim::load(&one).unwrap(), Some(&second)).unwrap();
-        store.delete(&Point::name(2)).unwrap();
+        Point::delete(&store, 2).unwrap();
         assert!(add(&other, shared, Some(&first)).is_err());
         assert_eq!([&one, &other].map(|root| Claim::load(root).unwrap().check(&store, &third).is_ok()), [true, false]);
     }

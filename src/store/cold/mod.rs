@@ -9,11 +9,13 @@
 
 mod audit;
 mod claim;
+mod loss;
 mod point;
 mod takeover;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use metrics::gauge;
@@ -22,13 +24,14 @@ use parking_lot::Mutex;
 pub(super) use audit::check as audit;
 use claim::Claim;
 pub(super) use claim::FOLDER as CLAIM_FOLDER;
-use point::Point;
+pub(super) use loss::note as note_loss;
+use point::{KEPT_MS, Point};
 pub(super) use takeover::refuse_unfinished;
 pub(crate) use takeover::{Restored, Takeover};
 
 use super::{Core, Error, Options, Store};
-use crate::model::MINUTE_MS;
-use crate::system::cold::{Blob, ColdStore, Part, Uploader};
+use crate::model::{HOUR_MS, MINUTE_MS};
+use crate::system::cold::{Blob, ColdStore, Part, Shelf, Uploader};
 use crate::system::{Capture, Content, Folder, Result, StorageError, has_passed};
 
 /// How often an idle node looks whether the store is up, and still its own.
@@ -39,6 +42,8 @@ const MIN_REST_MS: i64 = 5000;
 /// The pause after a failure doubles between these. An outage that ends cuts it short.
 const MIN_RETRY_MS: i64 = 2000;
 const MAX_RETRY_MS: i64 = 5 * MINUTE_MS;
+/// How long a datafile that could not be fetched is passed over: each try may download most of it.
+const REFETCH_MS: i64 = HOUR_MS;
 
 pub struct Cold {
     pub store: Arc<ColdStore>,
@@ -59,6 +64,12 @@ struct State {
     is_unfinished: bool,
     /// When the last try failed, how long the next one waits, and why.
     failure: Option<(i64, i64, StorageError)>,
+    /// Whether the start found something missing or damaged, and no point has been made since.
+    has_loss: bool,
+    /// The local files that were damaged when the last point was made, as far as it showed.
+    damaged: BTreeSet<PathBuf>,
+    /// The datafiles that could not be fetched, and when that last happened.
+    unfetched: (BTreeSet<(usize, u64)>, i64),
 }
 
 impl Cold {
@@ -73,6 +84,9 @@ impl Cold {
             last_round: None,
             is_unfinished: false,
             failure: None,
+            has_loss: false,
+            damaged: BTreeSet::new(),
+            unfetched: Default::default(),
         });
         let cold = Self { store, is_read_only: options.cold_read_only, interval_ms: options.cold_interval_ms(), state };
         if !cold.is_read_only {
@@ -89,6 +103,12 @@ impl Cold {
     /// Makes sure that the store is this folder's, or empty. Returns the numbers of its points.
     fn look(&self, root: &Folder, state: &mut State) -> Result<Vec<u64>> {
         let numbers = Point::numbers(&self.store)?;
+        if numbers.is_empty() && !Claim::load(root)?.has_point() && !self.store.parts()?.is_empty() {
+            return Err(self.store.refusal(
+                "holds data but no restore point; give this node a prefix of its own. If the data is this folder's, \
+                 run promtier adopt",
+            ));
+        }
         if numbers.last() != state.own.as_ref().map(|own| &own.number) {
             state.own = None;
             if let Some(&number) = numbers.last() {
@@ -102,6 +122,18 @@ impl Cold {
         }
         Ok(numbers)
     }
+
+    /// Succeeds if the store answers reads, which ends an outage.
+    fn probe(&self) -> Result<()> {
+        let newest = Point::numbers(&self.store)?.pop().unwrap_or(1);
+        let read = self.store.get(&Point::name(newest));
+        read.map(drop).or_else(|error| if error.is_missing_object() { Ok(()) } else { Err(error) })
+    }
+
+    /// Whether an error is the fault of one object, in a store that works.
+    fn blames_object(&self, error: &StorageError) -> bool {
+        error.is_damage() || error.is_missing_object() || (error.is_cold() && self.probe().is_ok())
+    }
 }
 
 impl Store {
@@ -113,11 +145,15 @@ impl Store {
         let core = &*self.core;
         let cold = core.cold.as_ref().ok_or_else(|| Error::invalid("there is no cold store; see --cold-store"))?;
         let state = &mut *cold.state.lock();
+        if cold.store.is_down() {
+            cold.probe()?;
+        }
         if !cold.is_read_only {
             core.round(cold, state)?;
             core.evict(cold, state)?;
         }
-        while core.engine.fetch_next(core.spare_bytes(), &|| core.goes_on())? {}
+        state.unfetched.0.clear();
+        while core.fetch_next(cold, state)? {}
         state.failure = None;
         Ok(())
     }
@@ -137,7 +173,7 @@ impl Core {
         let Some(cold) = &self.cold else { return Ok(()) };
         let state = &mut *cold.state.lock();
         if cold.store.is_down() {
-            Point::numbers(&cold.store)?;
+            cold.probe()?;
         }
         let (now_ms, mut retry_ms) = (self.clock.now_ms(), MIN_RETRY_MS);
         if let Some((failed_ms, wait_ms, error)) = &state.failure {
@@ -147,10 +183,26 @@ impl Core {
             retry_ms = (2 * wait_ms).min(MAX_RETRY_MS);
         }
         let sent = if cold.is_read_only { Ok(()) } else { self.send_if_due(cold, state) };
-        let fetched = self.engine.fetch_next(self.spare_bytes(), &|| self.goes_on());
+        let fetched = self.fetch_next(cold, state);
         let result = sent.and(fetched.map(drop)).or_else(|error| if self.goes_on() { Err(error) } else { Ok(()) });
         state.failure = result.clone().err().map(|error| (self.clock.now_ms(), retry_ms, error));
         result
+    }
+
+    /// Fetches a datafile that should be local, or passes over it. Says whether there was one.
+    fn fetch_next(&self, cold: &Cold, state: &mut State) -> Result<bool> {
+        let (failed, failed_ms) = &mut state.unfetched;
+        if has_passed(*failed_ms, self.clock.now_ms(), REFETCH_MS) {
+            failed.clear();
+        }
+        match self.engine.fetch_next(self.spare_bytes(), failed, &|| self.goes_on()) {
+            Err(error) if self.goes_on() && cold.blames_object(&error) => {
+                tracing::error!("{error}; its datafile stays in the cold store for now");
+                *failed_ms = self.clock.now_ms();
+                Ok(true)
+            }
+            fetched => fetched.inspect_err(|_| failed.clear()),
+        }
     }
 
     fn send_if_due(&self, cold: &Cold, state: &mut State) -> Result<()> {
@@ -160,16 +212,18 @@ impl Core {
             state.looked_ms = Some(now_ms);
         }
         // Before the round, which a full disk would fail.
-        let waits = self.evict(cold, state)?;
+        let evicted = self.evict(cold, state);
+        // A datafile that cannot be read waits in vain.
+        let waits = matches!(evicted, Ok(true)) && state.damaged.is_empty();
         let is_stale = state.own.as_ref().is_none_or(|own| has_passed(own.taken_ms, now_ms, cold.interval_ms));
         let has_rested = state
             .last_round
             .is_none_or(|(ended_ms, took_ms)| has_passed(ended_ms, now_ms, MIN_REST_MS.max(REST_FACTOR * took_ms)));
         if is_stale || state.is_unfinished || (waits && has_rested) {
             self.round(cold, state)?;
-            self.evict(cold, state)?;
+            return self.evict(cold, state).map(drop);
         }
-        Ok(())
+        evicted.map(drop)
     }
 
     /// Evicts what is due and safe. Says whether some datafile waits for a round.
@@ -205,7 +259,7 @@ impl Core {
         for &part in parts {
             cold.store.check(&|| self.goes_on())?;
             match cold.store.verify(part) {
-                Err(error) if error.is_damage() || error.is_missing_object() => {
+                Err(error) if cold.blames_object(&error) => {
                     error.report("nothing is lost: its datafile stays on the disk, and is uploaded again");
                     state.uploader.distrust(part);
                     return Ok(false);
@@ -218,34 +272,55 @@ impl Core {
 
     fn round(&self, cold: &Cold, state: &mut State) -> Result<()> {
         let (store, goes_on) = (&*cold.store, &|| self.goes_on());
-        let (numbers, claim) = (cold.look(&self.root, state)?, Claim::load(&self.root)?);
-        if state.own.is_none() && (claim.has_point() || self.engine.has_cold_files()) {
-            let cause = "it is empty, though this data folder has used one; check --cold-store, or run promtier adopt";
-            return Err(store.failure("write", io::Error::other(cause)));
+        let (mut numbers, mut claim) = (cold.look(&self.root, state)?, Claim::load(&self.root)?);
+        if state.own.is_none() {
+            if claim.has_point() || self.engine.has_cold_files() {
+                let cause = "it has no restore point, though this data folder has used a cold store; check \
+                             --cold-store, or run promtier adopt";
+                return Err(store.failure("write", io::Error::other(cause)));
+            }
+            // So that the store has an owner during the first upload, which may take days.
+            numbers.push(state.own.insert(claim.found(&self.root, store, goes_on)?).number);
+            claim = Claim::load(&self.root)?;
         }
         state.is_unfinished = true;
         state.uploader.take_stock(state.own.iter().flat_map(Point::parts))?;
-        let lost = self.engine.upload_sealed(&mut state.uploader, goes_on)?;
+        let lost = self.engine.upload_sealed(&mut state.uploader, &state.damaged, goes_on)?;
         gauge!("promtier_cold_lost_datafiles").set(lost as f64);
 
-        let mut point = self.upload_the_rest(&mut state.uploader)?;
+        let (mut point, damaged) = self.upload_the_rest(state)?;
         point.number = numbers.last().map_or(1, |newest| newest.saturating_add(1));
         let stays = |&(number, until_ms): &(u64, i64)| until_ms > point.taken_ms && numbers.contains(&number);
         point.kept = state.own.iter().flat_map(|own| own.kept.iter().copied()).filter(stays).collect();
+        let has_loss = state.has_loss || loss::is_marked(&self.root)? || !damaged.is_subset(&state.damaged);
+        if let Some(own) = state.own.as_ref().filter(|own| has_loss && !own.files.is_empty()) {
+            tracing::warn!("files are missing or damaged, so the restore point {} is kept for 30 days", own.number);
+            point.kept.push((own.number, point.taken_ms.saturating_add(KEPT_MS)));
+        }
         let point = claim.following(store, state.own.as_ref())?.publish(&self.root, store, point, goes_on)?;
         gauge!("promtier_cold_point_timestamp_seconds").set(point.taken_ms as f64 / 1000.0);
         let point = &*state.own.insert(point);
+        (state.has_loss, state.damaged) = (false, damaged);
+        loss::unmark(&self.root)?;
 
-        let mut needed = self.engine.parts_in_use();
+        let (mut needed, mut knows_all) = (self.engine.parts_in_use(), true);
         needed.extend(point.parts());
         for number in numbers {
-            if point.kept.iter().any(|kept| kept.0 == number) {
-                needed.extend(Point::load(store, number)?.parts());
-            } else {
-                store.delete(&Point::name(number))?;
+            if point.kept.iter().all(|kept| kept.0 != number) {
+                Point::delete(store, number)?;
+                continue;
+            }
+            match Point::load(store, number) {
+                Err(error) if error.is_damage() => {
+                    error.report("nobody can tell what it needs, so no part is deleted until it expires or is removed");
+                    knows_all = false;
+                }
+                kept => needed.extend(kept?.parts()),
             }
         }
-        gauge!("promtier_cold_store_bytes").set(state.uploader.sweep(&needed, goes_on)? as f64);
+        if knows_all {
+            gauge!("promtier_cold_store_bytes").set(state.uploader.sweep(&needed, goes_on)? as f64);
+        }
         let now_ms = self.clock.now_ms();
         state.is_unfinished = false;
         state.last_round =
@@ -253,8 +328,11 @@ impl Core {
         Ok(())
     }
 
-    /// Captures the folder as a snapshot does, but as open files, and uploads what has no stub.
-    fn upload_the_rest(&self, uploader: &mut Uploader) -> Result<Point> {
+    /// Captures the folder as a snapshot does, but as open files, and uploads what has no stub. Also returns the files
+    /// that turn out to be damaged.
+    fn upload_the_rest(&self, state: &mut State) -> Result<(Point, BTreeSet<PathBuf>)> {
+        let (uploader, mut damaged) = (&mut state.uploader, BTreeSet::new());
+        let before = BTreeMap::from_iter(state.own.iter().flat_map(|own| &own.files).map(|(path, blob)| (path, blob)));
         let (mut point, mut capture) =
             (Point { taken_ms: self.clock.now_ms(), ..Point::default() }, Capture::for_upload());
         let mut datafiles = BTreeSet::new();
@@ -266,7 +344,14 @@ impl Core {
         }
         for (path, content) in capture.into_contents(&self.root) {
             let blob = match content {
-                Content::File(file, size) => uploader.upload(&file, size, &|| self.goes_on())?,
+                Content::File(file, size) => {
+                    let (blob, is_whole) = uploader.upload(&file, size, Shelf::Current, &|| self.goes_on())?;
+                    let changed = path.strip_prefix("index/").filter(|_| before.get(&path) != Some(&&blob));
+                    if !is_whole || changed.map_or(Ok(false), |name| self.registry.is_rotten(name))? {
+                        damaged.insert(file.path().to_owned());
+                    }
+                    blob
+                }
                 Content::Bytes(bytes) => uploader.upload_bytes(&bytes, &|| self.goes_on())?,
                 Content::Uploaded(blob) => blob,
                 Content::Stubbed(blob) => {
@@ -276,6 +361,6 @@ impl Core {
             };
             point.files.push((path, blob));
         }
-        Ok(Point { datafiles: Blob(datafiles.into_iter().collect()), ..point })
+        Ok((Point { datafiles: Blob(datafiles.into_iter().collect()), ..point }, damaged))
     }
 }

@@ -6,8 +6,10 @@
 //! | checksum
 //! ```
 //!
-//! Points are numbered, and each number can be created once. Whoever made the newest owns the store.
+//! Points are numbered, and each number can be created once. Whoever made the newest owns the store. Nothing else maps
+//! the store's objects, so each point has a copy, which is read if the point is damaged or missing.
 
+use crate::model::DAY_MS;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::system::cold::{Blob, ColdStore, Part};
 use crate::system::format::{self, FileKind, HEADER_BYTES};
@@ -15,6 +17,10 @@ use crate::system::{Result, StorageError};
 
 const POINT: FileKind = FileKind { magic: *b"PTIERPNT", version: 1 };
 const FOLDER: &str = "points";
+/// Ends the name of a point's copy.
+const COPY: &str = ".copy";
+/// How long a point is kept for: time enough to notice a mistake or a loss, or to get at what a lost node took in last.
+pub const KEPT_MS: i64 = 30 * DAY_MS;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Point {
@@ -27,7 +33,8 @@ pub struct Point {
     pub files: Vec<(String, Blob)>,
     /// The parts of those datafiles, and of those that snapshots have left to the store.
     pub datafiles: Blob,
-    /// Older points that stay, with all that they need, until the time given: the last ones of former owners.
+    /// Older points that stay, with all that they need, until the time given: the last ones of former owners, and
+    /// from before a loss.
     pub kept: Vec<(u64, i64)>,
 }
 
@@ -36,12 +43,19 @@ impl Point {
         format!("{FOLDER}/{number:020}")
     }
 
+    pub fn name_of_copy(number: u64) -> String {
+        Self::name(number) + COPY
+    }
+
     /// Rising.
     pub fn numbers(store: &ColdStore) -> Result<Vec<u64>> {
-        let number =
-            |(name, _): (String, u64)| name.rsplit('/').next()?.parse().ok().filter(|&n| Self::name(n) == name);
+        let number = |(name, _): (String, u64)| {
+            let name = name.strip_suffix(COPY).unwrap_or(&name);
+            name.rsplit('/').next()?.parse().ok().filter(|&number| Self::name(number) == name)
+        };
         let mut numbers = Vec::from_iter(store.list(FOLDER)?.into_iter().filter_map(number));
         numbers.sort_unstable();
+        numbers.dedup();
         Ok(numbers)
     }
 
@@ -50,8 +64,24 @@ impl Point {
     }
 
     pub fn load(store: &ColdStore, number: u64) -> Result<Self> {
-        let name = Self::name(number);
-        let (bytes, path) = (store.get(&name)?, store.path(&name));
+        let is_lost = |error: &StorageError| error.is_damage() || error.is_missing_object();
+        match Self::load_from(store, number, &Self::name(number)) {
+            Err(error) if is_lost(&error) => match Self::load_from(store, number, &Self::name_of_copy(number)) {
+                Err(second) if is_lost(&second) => Err(if error.is_damage() { error } else { second }),
+                copy => copy.inspect(|_| error.report("nothing is lost: its copy is sound")),
+            },
+            loaded => loaded,
+        }
+    }
+
+    /// The copy goes first, so that one without its point is a sign of damage.
+    pub fn delete(store: &ColdStore, number: u64) -> Result<()> {
+        store.delete(&Self::name_of_copy(number))?;
+        store.delete(&Self::name(number))
+    }
+
+    pub fn load_from(store: &ColdStore, number: u64, name: &str) -> Result<Self> {
+        let (bytes, path) = (store.get(name)?, store.path(name));
         POINT.check(&path, &bytes)?;
         let body = format::verified(&bytes).and_then(|bytes| bytes.get(HEADER_BYTES..)).ok_or(Malformed);
         body.and_then(|body| Self::parse(number, &mut Reader(body))).map_err(|Malformed| StorageError::Damaged {

@@ -7,15 +7,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::claim::Claim;
-use super::point::Point;
+use super::point::{KEPT_MS, Point};
 use crate::engine;
-use crate::model::{DAY_MS, Step};
+use crate::model::Step;
 use crate::store::{Error, Options, compatibility, offline};
 use crate::system::cold::{ColdStore, Uploader};
 use crate::system::{Clock, Disk, Folder, OsDisk, StorageError, SystemClock};
 
-/// Time enough to notice a mistake, or to get at what a lost node took in last.
-const KEPT_MS: i64 = 30 * DAY_MS;
+/// How often a restore beside a live owner begins. One that is overtaken each time takes longer than the interval.
+const TRIES: usize = 3;
 /// An empty file, while the folder is not whole.
 const UNFINISHED: &str = "restoring";
 /// What a folder may hold and still count as empty.
@@ -61,12 +61,32 @@ impl<'a> Takeover<'a> {
     ///
     /// Datafiles that have stubs are left to the server, which fetches those that should be local.
     pub fn restore(&self, number: Option<u64>) -> Result<Restored, Error> {
-        let (store, numbers) = (&*self.store, Point::numbers(&self.store)?);
-        let newest = *numbers.last().ok_or_else(|| store.refusal("holds no restore point"))?;
-        let number = number.unwrap_or(newest);
-        if !numbers.contains(&number) {
-            return Err(store.refusal(format!("has no restore point {number}, but only {numbers:?}")).into());
+        for _ in 0..if self.options.cold_read_only { TRIES } else { 1 } {
+            let (store, numbers) = (&*self.store, Point::numbers(&self.store)?);
+            let newest = *numbers.last().ok_or_else(|| store.refusal("holds no restore point"))?;
+            let number = number.unwrap_or(newest);
+            if !numbers.contains(&number) {
+                return Err(store.refusal(format!("has no restore point {number}, but only {numbers:?}")).into());
+            }
+            match self.restore_point(number, &numbers) {
+                Err(_) if self.is_replaced(number) => {}
+                outcome => return outcome,
+            }
         }
+        Err(self.owner_is_alive().into())
+    }
+
+    /// Whether the owner has deleted a point in favour of a newer one, and may have deleted its parts.
+    fn is_replaced(&self, number: u64) -> bool {
+        Point::numbers(&self.store).is_ok_and(|numbers| !numbers.contains(&number) && numbers.last() > Some(&number))
+    }
+
+    fn owner_is_alive(&self) -> StorageError {
+        self.store.refusal("has just got a new restore point, so its owner is alive")
+    }
+
+    fn restore_point(&self, number: u64, numbers: &[u64]) -> Result<Restored, Error> {
+        let (store, newest) = (&*self.store, numbers.last().copied().unwrap_or(number));
         let point = Point::load(store, number)?;
         if point.files.is_empty() {
             return Err(store
@@ -84,7 +104,7 @@ impl<'a> Takeover<'a> {
         root.sync()?;
         others.into_iter().try_for_each(|name| root.remove_tree(name))?;
         let mut excuse = |path: &str, error: StorageError| match error.is_damage() || error.is_missing_object() {
-            true if self.options.skip_damaged => {
+            true if self.options.skip_damaged && !self.is_replaced(number) => {
                 damage.push(format!("{path}: {error}"));
                 Ok(())
             }
@@ -122,7 +142,7 @@ impl<'a> Takeover<'a> {
         let newest = Point::numbers(&self.store)?.pop();
         self.find_datafiles(&root)?.or_else(|error| if self.options.skip_damaged { Ok(()) } else { Err(error) })?;
         let Some(newest) = newest else {
-            Claim::default().save(&root)?;
+            Claim::default().found(&root, &self.store, &|| true)?;
             return Ok(None);
         };
         self.succeed(&root, newest, self.readable(newest)?.unwrap_or_default())?;
@@ -158,9 +178,7 @@ impl<'a> Takeover<'a> {
         let point = Point { number: newest.saturating_add(1), kept, ..point };
         let claim = Claim::default().following(&self.store, None)?;
         claim.publish(root, &self.store, point, &|| true).map(drop).map_err(|error| match error {
-            StorageError::Refused { .. } => {
-                self.store.refusal("has just got a new restore point, so its owner is alive")
-            }
+            StorageError::Refused { .. } => self.owner_is_alive(),
             error => error,
         })
     }

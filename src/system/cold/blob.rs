@@ -1,11 +1,12 @@
 //! A file in the cold store: a list of parts, each an object that never changes.
 //!
 //! ```text
-//! blob: part count varint | per part: batch u64 | XXH3-128 of its bytes u128 | size varint
+//! blob: part count varint | per part: shelf u8 | batch u64 | XXH3-128 of its bytes u128 | size varint
 //! ```
 //!
 //! A file that has only grown shares all parts but the last with its earlier form, and no upload is ever left half done.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,8 +20,29 @@ use crate::model::varint::{self, Malformed, Reader};
 use crate::system::disk::DiskFile;
 use crate::system::{File, Result, StorageError};
 
+/// The folder of a part, by which a storage class or a lifecycle rule can tell how long it will live.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shelf {
+    /// Checkpoints, the index, open datafiles and all else that is soon replaced.
+    Current = 0,
+    /// Sealed datafiles and their journals.
+    Sealed = 1,
+}
+
+impl Shelf {
+    pub(super) const ALL: [Self; 2] = [Self::Current, Self::Sealed];
+
+    pub(super) fn folder(self) -> &'static str {
+        match self {
+            Self::Current => "current",
+            Self::Sealed => "sealed",
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Part {
+    pub(super) shelf: Shelf,
     /// Tells it from earlier uploads of the same bytes, whose deletion may still be on its way.
     pub(super) batch: u64,
     pub(super) hash: u128,
@@ -28,17 +50,15 @@ pub struct Part {
 }
 
 impl Part {
-    pub const FOLDER: &str = "parts";
-
     pub fn name(self) -> String {
-        format!("{}/{:016x}-{:032x}", Self::FOLDER, self.batch, self.hash)
+        format!("{}/{:016x}-{:032x}", self.shelf.folder(), self.batch, self.hash)
     }
 
     /// `None` for an object that is not promtier's.
-    pub(super) fn listed(name: &str, size: u64) -> Option<Self> {
+    fn listed(shelf: Shelf, name: &str, size: u64) -> Option<Self> {
         let (batch, hash) = name.rsplit('/').next()?.split_once('-')?;
         let (batch, hash) = (u64::from_str_radix(batch, 16).ok()?, u128::from_str_radix(hash, 16).ok()?);
-        Some(Self { batch, hash, size: size.try_into().ok()? }).filter(|part| part.name() == name)
+        Some(Self { shelf, batch, hash, size: size.try_into().ok()? }).filter(|part| part.name() == name)
     }
 
     fn matches(self, bytes: &[u8]) -> bool {
@@ -57,6 +77,7 @@ impl Blob {
     pub fn put(&self, out: &mut Vec<u8>) {
         varint::put(out, self.0.len() as u64);
         for part in &self.0 {
+            out.push(part.shelf as u8);
             out.extend_from_slice(&part.batch.to_le_bytes());
             out.extend_from_slice(&part.hash.to_le_bytes());
             varint::put(out, part.size.into());
@@ -65,8 +86,11 @@ impl Blob {
 
     pub fn read(reader: &mut Reader<'_>) -> std::result::Result<Self, Malformed> {
         let count = reader.varint()?;
-        let mut part =
-            || Ok(Part { batch: reader.u64()?, hash: u128::from_le_bytes(reader.array()?), size: reader.narrow()? });
+        let mut part = || {
+            let [shelf] = reader.array()?;
+            let shelf = *Shelf::ALL.get(usize::from(shelf)).ok_or(Malformed)?;
+            Ok(Part { shelf, batch: reader.u64()?, hash: u128::from_le_bytes(reader.array()?), size: reader.narrow()? })
+        };
         (0..count).map(|_| part()).collect::<std::result::Result<_, _>>().map(Self)
     }
 
@@ -83,6 +107,15 @@ impl Blob {
 }
 
 impl ColdStore {
+    /// All that it has.
+    pub fn parts(&self) -> Result<BTreeSet<Part>> {
+        let mut parts = BTreeSet::new();
+        for shelf in Shelf::ALL {
+            parts.extend(self.list(shelf.folder())?.iter().filter_map(|(name, size)| Part::listed(shelf, name, *size)));
+        }
+        Ok(parts)
+    }
+
     /// Reads ranges of blobs side by side. One that reaches past the end comes back short.
     pub fn read(&self, ranges: &[(&Blob, Range<u64>)]) -> Result<Vec<Bytes>> {
         let pieces = Vec::from_iter(ranges.iter().map(|(blob, range)| Vec::from_iter(blob.pieces(range.clone()))));

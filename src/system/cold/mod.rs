@@ -1,7 +1,8 @@
 //! The cold store: a place for whole objects, which is far away, may be down, and may do what it said had failed.
 //!
 //! A read that fails marks the store as down. From then on, reads that somebody waits for fail at once, until a read in
-//! the background succeeds. So an outage costs each thread one timeout, and not one for each extent.
+//! the background succeeds: a listing proves nothing, as many stores answer it from elsewhere. So an outage costs
+//! each thread one timeout, and not one for each extent.
 //!
 //! An object that is missing is an error like an outage, and never damage to be answered around: a wrong bucket or a
 //! folder that is not mounted looks just the same.
@@ -20,7 +21,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-pub use blob::{Blob, Part};
+pub use blob::{Blob, Part, Shelf};
 pub use client::{Credentials, check_endpoint, check_url};
 pub use uploader::Uploader;
 
@@ -115,7 +116,7 @@ impl ColdStore {
     }
 
     pub fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
-        self.observed(self.counted("list", 1, self.objects.list(folder)))
+        self.counted("list", 1, self.objects.list(folder)).or_else(|error| self.observed(Err(error)))
     }
 
     fn put(&self, name: &str, bytes: Bytes, must_be_new: bool, goes_on: &dyn Fn() -> bool) -> Result<()> {

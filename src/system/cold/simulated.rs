@@ -36,6 +36,8 @@ enum Change {
     Delete(String),
 }
 
+type Hook = Arc<dyn Fn(&str) -> io::Result<()> + Send + Sync>;
+
 #[derive(Clone)]
 pub struct SimObjects(Arc<Mutex<State>>);
 
@@ -48,6 +50,7 @@ struct State {
     mishap: Option<(u64, Mishap)>,
     /// Changes that are still on their way.
     late: Vec<Change>,
+    before_read: Option<Hook>,
     reads: u64,
     written_bytes: u64,
 }
@@ -61,7 +64,16 @@ impl std::fmt::Debug for SimObjects {
 impl SimObjects {
     pub fn new(seed: u64, part_bytes: u32) -> Self {
         let (dice, objects, late) = (fastrand::Rng::with_seed(seed), BTreeMap::new(), Vec::new());
-        Self(Arc::new(Mutex::new(State { dice, part_bytes, objects, mishap: None, late, reads: 0, written_bytes: 0 })))
+        Self(Arc::new(Mutex::new(State {
+            dice,
+            part_bytes,
+            objects,
+            mishap: None,
+            late,
+            before_read: None,
+            reads: 0,
+            written_bytes: 0,
+        })))
     }
 
     pub fn connect(&self) -> Arc<ColdStore> {
@@ -70,11 +82,16 @@ impl SimObjects {
 
     /// Another store that holds the same, and is well.
     pub fn fork(&self) -> Self {
-        Self(Arc::new(Mutex::new(State { mishap: None, ..self.0.lock().clone() })))
+        Self(Arc::new(Mutex::new(State { mishap: None, before_read: None, ..self.0.lock().clone() })))
     }
 
     pub fn fail_after(&self, calls: u64, mishap: Mishap) {
         self.0.lock().mishap = Some((calls, mishap));
+    }
+
+    /// Calls `hook` with the name of each object that is about to be read. Its error is the read's.
+    pub fn before_read(&self, hook: impl Fn(&str) -> io::Result<()> + Send + Sync + 'static) {
+        self.0.lock().before_read = Some(Arc::new(hook));
     }
 
     /// Returns what was still to come.
@@ -154,6 +171,8 @@ impl Objects for SimObjects {
     }
 
     fn get(&self, requests: Vec<Request>) -> io::Result<Vec<Bytes>> {
+        let hook = self.0.lock().before_read.clone();
+        hook.map_or(Ok(()), |hook| requests.iter().try_for_each(|(name, _)| hook(name)))?;
         let state = &mut *self.0.lock();
         state.reads += requests.len() as u64;
         let objects = state.look()?;

@@ -9,8 +9,13 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{Blob, ColdStore, Part};
+use super::{Blob, ColdStore, Part, Shelf};
 use crate::system::{File, Result};
+
+/// The least that a bad sector makes unreadable: a page of the system's cache.
+const BLOCK_BYTES: usize = 4096;
+/// More of those in one file mean that the disk is gone, and each may take it seconds to give up on.
+const MAX_BAD_BLOCKS: usize = 256;
 
 pub struct Uploader {
     store: Arc<ColdStore>,
@@ -20,8 +25,8 @@ pub struct Uploader {
     present: BTreeSet<Part>,
     /// Those that were found damaged since the last sweep.
     damaged: BTreeSet<Part>,
-    /// The parts that may be used again, by their hashes.
-    reusable: BTreeMap<u128, Part>,
+    /// The parts that may be used again, by their shelves and hashes.
+    reusable: BTreeMap<(Shelf, u128), Part>,
 }
 
 impl Uploader {
@@ -31,10 +36,10 @@ impl Uploader {
 
     /// Looks at which parts the store has. Of those, it will reuse its own uploads and those that are `needed`.
     pub fn take_stock(&mut self, needed: impl Iterator<Item = Part>) -> Result<()> {
-        let listing = self.store.list(Part::FOLDER)?;
-        self.present = listing.iter().filter_map(|(name, size)| Part::listed(name, *size)).collect();
+        self.present = self.store.parts()?;
         let candidates = std::mem::take(&mut self.reusable).into_values().chain(needed);
-        self.reusable = candidates.filter(|&part| self.has_part(part)).map(|part| (part.hash, part)).collect();
+        self.reusable =
+            candidates.filter(|&part| self.has_part(part)).map(|part| ((part.shelf, part.hash), part)).collect();
         Ok(())
     }
 
@@ -57,39 +62,55 @@ impl Uploader {
         self.batch = None;
     }
 
-    /// Uploads the first `size` bytes of a file.
-    pub fn upload(&mut self, file: &File, size: u64, goes_on: &dyn Fn() -> bool) -> Result<Blob> {
-        let part_bytes = self.store.part_bytes;
+    /// Uploads the first `size` bytes of a file, and says whether the disk could read them all. Zeros stand for the rest.
+    pub fn upload(&mut self, file: &File, size: u64, shelf: Shelf, goes_on: &dyn Fn() -> bool) -> Result<(Blob, bool)> {
+        let (part_bytes, mut bad_blocks) = (self.store.part_bytes, 0);
         let upload = |offset: u64| {
             let mut bytes = vec![0; (size - offset).min(part_bytes.into()) as usize];
-            file.read_at(offset, &mut bytes)?;
+            match file.read_at(offset, &mut bytes) {
+                Err(error) if error.is_medium_failure() => {
+                    for (offset, block) in (offset..).step_by(BLOCK_BYTES).zip(bytes.chunks_mut(BLOCK_BYTES)) {
+                        self.store.check(goes_on)?;
+                        match file.read_at(offset, block) {
+                            Err(error) if error.is_medium_failure() && bad_blocks < MAX_BAD_BLOCKS => {
+                                file.damage("block", offset).report("the disk cannot read it, so zeros are uploaded");
+                                block.fill(0);
+                                bad_blocks += 1;
+                            }
+                            read => read?,
+                        }
+                    }
+                }
+                read => read?,
+            }
             file.uncache(offset, bytes.len() as u64);
-            self.upload_part(bytes, goes_on)
+            self.upload_part(bytes, shelf, goes_on)
         };
-        (0..size).step_by(part_bytes as usize).map(upload).collect::<Result<_>>().map(Blob)
+        let parts = (0..size).step_by(part_bytes as usize).map(upload).collect::<Result<_>>()?;
+        Ok((Blob(parts), bad_blocks == 0))
     }
 
     pub fn upload_bytes(&mut self, bytes: &[u8], goes_on: &dyn Fn() -> bool) -> Result<Blob> {
         let parts = bytes.chunks(self.store.part_bytes as usize);
-        parts.map(|bytes| self.upload_part(bytes.into(), goes_on)).collect::<Result<_>>().map(Blob)
+        parts.map(|bytes| self.upload_part(bytes.into(), Shelf::Current, goes_on)).collect::<Result<_>>().map(Blob)
     }
 
-    fn upload_part(&mut self, bytes: Vec<u8>, goes_on: &dyn Fn() -> bool) -> Result<Part> {
+    fn upload_part(&mut self, bytes: Vec<u8>, shelf: Shelf, goes_on: &dyn Fn() -> bool) -> Result<Part> {
         self.store.check(goes_on)?;
         let hash = xxh3_128(&bytes);
-        if let Some(&part) = self.reusable.get(&hash) {
+        if let Some(&part) = self.reusable.get(&(shelf, hash)) {
             return Ok(part);
         }
         let batch = self.batch.map_or_else(|| self.store.nonce(), Ok)?;
         self.batch = Some(batch);
-        let (part, bytes) = (Part { batch, hash, size: bytes.len() as u32 }, bytes::Bytes::from(bytes));
+        let (part, bytes) = (Part { shelf, batch, hash, size: bytes.len() as u32 }, bytes::Bytes::from(bytes));
         self.store.put(&part.name(), bytes.clone(), false, goes_on)?;
         if self.store.get(&part.name())? != bytes {
             let cause = io::Error::other(format!("{} does not read back as it was written", part.name()));
             return Err(self.store.failure("write", cause));
         }
         self.present.insert(part);
-        self.reusable.insert(hash, part);
+        self.reusable.insert((shelf, hash), part);
         Ok(part)
     }
 
@@ -98,10 +119,10 @@ impl Uploader {
         (self.batch, self.reusable) = (None, BTreeMap::new());
         self.damaged.retain(|part| needed.contains(part));
         // By name: an object of the wrong size is damaged, but what is left of it is still needed.
-        let names = BTreeSet::from_iter(needed.iter().map(|part| (part.batch, part.hash)));
+        let names = BTreeSet::from_iter(needed.iter().map(|part| (part.shelf, part.batch, part.hash)));
         let mut kept_bytes = 0;
         for part in std::mem::take(&mut self.present) {
-            if names.contains(&(part.batch, part.hash)) {
+            if names.contains(&(part.shelf, part.batch, part.hash)) {
                 kept_bytes += u64::from(part.size);
             } else {
                 self.store.check(goes_on)?;
@@ -127,6 +148,6 @@ mod tests {
         assert!(uploader.sweep(&BTreeSet::new(), goes_on).is_err());
         let again = uploader.upload_bytes(b"same", goes_on).unwrap();
         (0..100).for_each(|_| store.verify(again.0[0]).unwrap());
-        assert_eq!(store.list(Part::FOLDER).unwrap().len(), 1);
+        assert_eq!(store.parts().unwrap().len(), 1);
     }
 }

@@ -32,7 +32,7 @@ fn generate(path: &Path) {
 }
 
 fn assert_restores(files: &Files) {
-    for (point, series) in [(None, 3), (Some(1), 1)] {
+    for (point, series) in [(None, 3), (Some(2), 1)] {
         let (copy, home) = (copy_of(files), tempfile::tempdir().unwrap());
         let options = options(copy.path());
         Takeover::new(home.path(), &options).unwrap().restore(point).unwrap();
@@ -92,6 +92,6 @@ fn a_store_that_a_newer_release_has_written_to_is_left_to_it() {
     assert_refused(Audit::of(home.path(), &options), point);
     assert_refused(takeover(home.path()).adopt(), point);
     assert_refused(takeover(other.path()).restore(None), point);
-    assert_refused(takeover(other.path()).restore(Some(1)), point);
+    assert_refused(takeover(other.path()).restore(Some(2)), point);
     assert!([&copy, &home].map(|folder| load(folder.path())) == before);
 }

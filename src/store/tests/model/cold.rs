@@ -28,7 +28,10 @@ impl World {
     /// Lets the store see that an outage is over. Returns the mishap that was still to come.
     pub fn heal_cold_store(&self) -> Option<(u64, Mishap)> {
         let pending = self.rig.options.simulated_cold_store.as_ref()?.heal();
-        self.store.iter().flat_map(|store| &store.core.cold).for_each(|cold| drop(cold.store.list("points").unwrap()));
+        self.store
+            .iter()
+            .flat_map(|store| &store.core.cold)
+            .for_each(|cold| assert!(cold.store.get("none").unwrap_err().is_missing_object()));
         pending
     }
 
@@ -49,7 +52,9 @@ impl World {
         let Some(objects) = self.rig.options.simulated_cold_store.as_ref().map(|objects| objects.fork()) else {
             return;
         };
-        if !objects.with_objects(|all| all.keys().any(|name| name.starts_with("points/"))) {
+        // The first point is empty.
+        let is_later_point = |name: &String| name.starts_with("points/") && !name.contains("/00000000000000000001");
+        if !objects.with_objects(|all| all.keys().any(is_later_point)) {
             return;
         }
         let disk = SimDisk::new(self.dice.u64(..));

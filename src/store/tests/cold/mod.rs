@@ -1,5 +1,7 @@
 //! The cold store: what leaves the disk, what an outage costs, who owns it, and what is deleted from it.
 
+mod faults;
+
 use super::*;
 use crate::model::{MetricType, SentMetadata};
 use crate::system::cold::simulated::{Mishap, SimObjects};
@@ -371,7 +373,7 @@ fn a_second_node_a_copy_and_a_snapshot_are_refused_and_change_nothing() {
 fn a_store_that_has_become_empty_is_not_taken_for_a_new_one() {
     let (rig, objects, store) = cooled();
     let all = objects.with_objects(std::mem::take);
-    assert!(store.sync_cold().unwrap_err().to_string().contains("it is empty") && size(&objects) == 0);
+    assert!(store.sync_cold().unwrap_err().to_string().contains("has no restore point") && size(&objects) == 0);
     drop(store);
     assert!(rig.takeover().adopt().unwrap_err().to_string().contains("lacks parts of 3"));
     objects.with_objects(|empty| *empty = all);
