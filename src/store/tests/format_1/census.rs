@@ -29,6 +29,7 @@ const KINDS: &[(&str, &str)] = &[
     ("bucket flag", "0 1 2 3 4 5 6"),
     ("bucket column", "0 1 2 3 4 5 6 7 8 9 10 11 12"),
     ("histogram bucket", "gauge opens-with-reset zero-changes partial-loss bounds schemas loss with-floats"),
+    ("log", "shared-record padding"),
     ("log sample", "same-series next-series other-series same-time new-time bytes-0 bytes-8"),
     ("log row", "hint-0 hint-1 hint-2 hint-3 floats new-layout same-layout"),
     ("checkpoint", "dirty closing-run histograms rollup"),
@@ -83,7 +84,11 @@ impl Census {
         let entry: fn(&mut Self, &mut Reader<'_>) -> Parsed = match magic {
             "PTIERNDF" => return self.datafile(file),
             "PTIERMAN" => return self.manifest(file),
-            "PTIERWAL" => |census, writes| census.logged_write(&mut Reader(writes.bytes()?)),
+            "PTIERWAL" => |census, writes| {
+                census.logged_write(&mut Reader(writes.bytes()?))?;
+                census.note_each("log", [("shared-record", !writes.is_empty())]);
+                Ok(())
+            },
             "PTIERCKP" => Self::head,
             "PTMETA" => Self::metadata,
             "PTREPLIC" => Self::replica,
@@ -91,6 +96,10 @@ impl Census {
             _ => return Ok(()),
         };
         while !file.is_empty() {
+            if magic == "PTIERWAL" && file.0.iter().all(|&byte| byte == 0) {
+                self.note("log", "padding");
+                break;
+            }
             let entries = &mut record(file)?;
             while !entries.is_empty() {
                 entry(self, entries)?;

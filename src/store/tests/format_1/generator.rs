@@ -2,7 +2,8 @@
 
 use super::history::{self, Event, Stage, at};
 use super::*;
-use crate::model::{Metadata, SentMetadata};
+use crate::model::{Metadata, Placement, Run, SentMetadata};
+use crate::wal::Record;
 
 pub fn generate() -> Files {
     let rig = Rig { disk: SimDisk::new(1), clock: ManualClock::new(history::START_MS), options: history::options() };
@@ -63,7 +64,11 @@ pub fn generate() -> Files {
         exemplars.iter().for_each(|one| batch.push_exemplar(one.sample, |out| out.extend(one.labels.wire())));
         store.write(&batch).unwrap();
     }
+    log_together(&store, Stage::SharedRecord.events());
     rig.kill(store);
+    // A segment gets such padding only when it is busier.
+    let segment = format!("wal/{}", rig.files("wal", ".wal").pop().unwrap());
+    rig.disk.corrupt(segment, |bytes| bytes.extend([0; 4096]));
     files_in(&rig.disk, Path::new("")).into_iter().filter(|(path, _)| !path.ends_with(".tmp")).collect()
 }
 
@@ -86,6 +91,20 @@ fn apply(store: &Store, event: Event) -> Result<(), Error> {
         }
     }
     store.write(&batch).map(|report| assert_eq!(report.stored_samples, batch.samples() as u64))
+}
+
+/// Logs writes of floats to known series as if they had come at once, and so shared a sync.
+fn log_together(store: &Store, events: Vec<Event>) {
+    for event in events {
+        let Event::Write(write) = event else { panic!("expected a write") };
+        let all = Vec::from_iter(write.iter().map(|(labels, samples)| (labels, Vec::from_iter(samples.iter()))));
+        let runs = all.iter().map(|(labels, samples)| {
+            let series = store.core.registry.find(labels).unwrap();
+            Run { series, placement: Placement::default(), samples, histogram: None }
+        });
+        _ = store.core.wal.append(Record::of(&Vec::from_iter(runs)));
+    }
+    store.core.wal.commit_all().unwrap();
 }
 
 fn describe(store: &Store, families: &[(String, Metadata)]) {

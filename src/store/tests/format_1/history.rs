@@ -167,12 +167,13 @@ pub enum Stage {
     Note,
     Checkpoint,
     Log,
+    SharedRecord,
 }
 
 impl Stage {
-    pub const ALL: [Self; 9] = {
+    pub const ALL: [Self; 10] = {
         use Stage::*;
-        [Snapshot, Filtered, Compacted, Sealed, Open, HotRollups, Note, Checkpoint, Log]
+        [Snapshot, Filtered, Compacted, Sealed, Open, HotRollups, Note, Checkpoint, Log, SharedRecord]
     };
 
     pub fn events(self) -> Vec<Event> {
@@ -212,6 +213,10 @@ impl Stage {
                 Write(scrapes(1031..1060).into_iter().rev().collect()),
                 Write(vec![floats("newest", [(at(1059), 1.0)]), floats("once", [(at(1059), 3.0)])]),
                 Write(vec![floats("square", [(at(3), 0.1), (at(1000), 0.2)])]),
+            ],
+            Self::SharedRecord => vec![
+                Write(vec![floats("levels", [(at(1060), 1.0), (at(1061), 2.0)])]),
+                Write(vec![floats("levels", [(at(1061), 3.0)]), floats("rare", [(at(1061), 4.0)])]),
             ],
         }
     }
