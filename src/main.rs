@@ -7,17 +7,25 @@ use std::process::ExitCode;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// `mi_option_purge_delay`, which the crate does not offer.
-const PURGE_DELAY_OPTION: c_int = 15;
-/// How long freed memory stays with the process. At the allocator's own second, a burst of new series doubles the peak.
-const PURGE_DELAY_MS: c_long = 25;
+/// Options of mimalloc 3 by their numbers, as the crate does not offer them. With its own values, a burst of new series
+/// doubles the peak, and what threads free for each other piles up for hours.
+const ALLOCATOR_OPTIONS: [(c_int, c_long); 3] = [
+    // `purge_delay`: for how many milliseconds freed memory stays with the process.
+    (15, 25),
+    // `generic_collect`: after how many slow allocations a thread gathers what others have freed.
+    (34, 100),
+    // `page_full_retain`: how many full pages a thread keeps to itself.
+    (36, 0),
+];
 
 unsafe extern "C" {
     fn mi_option_set_default(option: c_int, value: c_long);
 }
 
 fn main() -> ExitCode {
-    // SAFETY: options may be set while no other thread runs, and none has been started.
-    unsafe { mi_option_set_default(PURGE_DELAY_OPTION, PURGE_DELAY_MS) };
+    for (option, value) in ALLOCATOR_OPTIONS {
+        // SAFETY: options may be set while no other thread runs, and none has been started. Unknown ones are ignored.
+        unsafe { mi_option_set_default(option, value) };
+    }
     promtier::run_cli()
 }

@@ -184,7 +184,8 @@ impl Engine {
         for ((tier, &step), changed) in (1..).zip(&self.steps).zip(&folded.buckets) {
             let mut buckets = stored.hot_buckets(tier);
             Bucket::overlay(&mut buckets, changed, step);
-            let mut tier_pages = packing::rollup_pages(&buckets, step, placement, maker);
+            let cut = if draining { packing::last_rollup_pages } else { packing::rollup_pages };
+            let mut tier_pages = cut(&buckets, step, placement, maker);
             if !draining {
                 hot_rollups.push(tier_pages.pop());
             }

@@ -53,7 +53,18 @@ fn len_before_gap(times: &[i64]) -> usize {
 
 /// Makes rollup pages, cut at the same buckets for all series of a target.
 pub fn rollup_pages(buckets: &[Bucket], step: Step, placement: Placement, maker: &mut PageMaker) -> Vec<Page> {
-    let phase = cut_phase(placement).rem_euclid(BUCKETS_PER_PAGE);
+    rollup_pages_in_phase(buckets, step, cut_phase(placement), maker)
+}
+
+/// The same for a series that leaves memory. What fits one page is not cut, which would only make work for compaction.
+pub fn last_rollup_pages(buckets: &[Bucket], step: Step, placement: Placement, maker: &mut PageMaker) -> Vec<Page> {
+    let [first, last] = [buckets.first(), buckets.last()].map(|end| end.map_or(0, |end| step.index(end.end_ms())));
+    let fits = last.abs_diff(first) < BUCKETS_PER_PAGE as u64;
+    rollup_pages_in_phase(buckets, step, if fits { first.wrapping_neg() } else { cut_phase(placement) }, maker)
+}
+
+fn rollup_pages_in_phase(buckets: &[Bucket], step: Step, phase: i64, maker: &mut PageMaker) -> Vec<Page> {
+    let phase = phase.rem_euclid(BUCKETS_PER_PAGE);
     let page_number = |bucket: &Bucket| (step.index(bucket.end_ms()) + phase).div_euclid(BUCKETS_PER_PAGE);
     let (mut pages, mut rest) = (Vec::new(), buckets);
     while let Some(number) = rest.first().map(page_number) {
@@ -186,6 +197,17 @@ mod tests {
         };
         assert_eq!(ranges(&[-90, 0, 1, 2]), [(-90, -90), (0, 2)]);
         assert_eq!(ranges(&[0, 7, 14, 21]), [(0, 21)]);
+    }
+
+    #[test]
+    fn a_stopped_series_is_cut_only_if_it_needs_two_rollup_pages() {
+        let step = Step::from_ms(1000).unwrap();
+        let pages = |count: i64| {
+            let buckets = Vec::from_iter((100..100 + count).map(|at| Bucket::of_sample(Sample::new(1000 * at, 1.0))));
+            [rollup_pages, last_rollup_pages]
+                .map(|cut| cut(&buckets, step, Placement::default(), &mut PageMaker::default()).len())
+        };
+        assert_eq!([0, 128, 129].map(pages), [[0, 0], [2, 1], [2, 2]]);
     }
 
     #[test]
