@@ -7,6 +7,8 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use parking_lot::Mutex;
+
 use super::memory::{HotPage, Release, Stragglers, Task};
 use super::packing::{self, Outbox};
 use super::page::{Page, PageMaker};
@@ -23,6 +25,8 @@ const BYTES_PER_BATCH: usize = 64 << 20;
 const PAGES_PER_SERIES: u32 = 64;
 /// Fewer pages than this are not worth another thread.
 const MIN_PAGES_PER_WORKER: usize = 256;
+/// Workers take neighbouring series, as those share their time columns, and so many shares each that they end together.
+const SHARES_PER_WORKER: usize = 16;
 
 /// What the flush of one series comes to.
 struct Outcome {
@@ -80,6 +84,15 @@ impl Engine {
         let mut tasks = self.memory.queued();
         tasks.retain(|task| !(is_deleting && self.is_deleting(task.series)));
         while !tasks.is_empty() {
+            // Each batch is stored while the next is worked out. A series is in only one of them.
+            let mut waiting = None;
+            let mut advance = |batch: &[Task], workers| -> Result<()> {
+                let (started, last) = (Instant::now(), waiting.take());
+                let store_last = || last.map_or(Ok(()), |(outcomes, started)| self.store(outcomes, started, sync_log));
+                waiting = Some((self.prepare_all(batch, workers, setback, store_last)?, started))
+                    .filter(|_| !batch.is_empty());
+                Ok(())
+            };
             let (mut batch, mut batch_pages, mut batch_bytes) = (Vec::new(), 0, 0);
             for task in &mut tasks {
                 let pages = task.pages.min(PAGES_PER_SERIES);
@@ -88,11 +101,12 @@ impl Engine {
                 batch_pages += pages.max(1) as usize;
                 batch_bytes += task.size_bytes as usize;
                 if batch_pages >= PAGES_PER_BATCH || batch_bytes >= BYTES_PER_BATCH {
-                    self.flush_batch(&batch, workers, sync_log, setback)?;
+                    advance(&batch, workers)?;
                     (batch, batch_pages, batch_bytes) = (Vec::new(), 0, 0);
                 }
             }
-            self.flush_batch(&batch, workers.min(batch_pages / MIN_PAGES_PER_WORKER), sync_log, setback)?;
+            advance(&batch, workers.min(batch_pages / MIN_PAGES_PER_WORKER))?;
+            advance(&[], 1)?;
             tasks.retain(|task| task.pages > 0);
             // A page that held only stragglers has gone with those before it.
             tasks.retain_mut(|task| {
@@ -104,18 +118,7 @@ impl Engine {
         setback.0.get().cloned().map_or(Ok(()), Err)
     }
 
-    fn flush_batch(
-        &self,
-        tasks: &[Task],
-        workers: usize,
-        sync_log: &dyn Fn() -> Result<()>,
-        setback: &Setback,
-    ) -> Result<()> {
-        if tasks.is_empty() {
-            return Ok(());
-        }
-        let started = Instant::now();
-        let mut outcomes = self.prepare_all(tasks, workers.max(1), setback)?;
+    fn store(&self, mut outcomes: Vec<Outcome>, started: Instant, sync_log: &dyn Fn() -> Result<()>) -> Result<()> {
         sync_log()?;
         for (number, tier) in self.tiers.iter().enumerate() {
             let mut outbox = Outbox::default();
@@ -133,25 +136,27 @@ impl Engine {
         Ok(())
     }
 
-    fn prepare_all(&self, tasks: &[Task], workers: usize, setback: &Setback) -> Result<Vec<Outcome>> {
-        let prepare = |tasks: &[Task]| {
+    /// Works out a batch on up to `workers` threads. This one joins in after it has run `first`.
+    fn prepare_all(
+        &self,
+        tasks: &[Task],
+        workers: usize,
+        setback: &Setback,
+        first: impl FnOnce() -> Result<()>,
+    ) -> Result<Vec<Outcome>> {
+        let shares = Mutex::new(tasks.chunks(1 + tasks.len() / (SHARES_PER_WORKER * workers.max(1))));
+        let prepare = || {
             let (mut maker, mut samples) = (PageMaker::default(), Samples::default());
             let prepare = |&task| setback.excuse(self.prepare(task, &mut maker, &mut samples)).transpose();
-            tasks.iter().filter_map(prepare).collect::<Result<Vec<_>>>()
+            std::iter::from_fn(|| shares.lock().next()).flatten().filter_map(prepare).collect::<Result<Vec<_>>>()
         };
-        let mut shares = tasks.chunks(tasks.len().div_ceil(workers));
-        let own_share = shares.next().unwrap_or_default();
         std::thread::scope(|scope| {
-            let spawn = |share| {
-                (share, std::thread::Builder::new().name("flush".into()).spawn_scoped(scope, move || prepare(share)))
-            };
-            let threads = Vec::from_iter(shares.map(spawn));
-            let mut outcomes = prepare(own_share)?;
-            for (share, started) in threads {
-                outcomes.extend(match started {
-                    Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
-                    Err(_no_thread) => prepare(share)?,
-                });
+            // Without a thread, the others do its work.
+            let spawn = |_| std::thread::Builder::new().name("flush".into()).spawn_scoped(scope, prepare).ok();
+            let threads = Vec::from_iter((1..workers).filter_map(spawn));
+            let mut outcomes = first().and_then(|()| prepare())?;
+            for thread in threads {
+                outcomes.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
             }
             Ok(outcomes)
         })
