@@ -5,9 +5,8 @@ use std::fmt::Write;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
 use super::{Failure, choose, folder_flags, print};
-use crate::engine::{FileAudit, TierAudit};
 use crate::model::{TimeRange, duration};
-use crate::store::{Audit, Cost};
+use crate::store::{Audit, Cost, FileAudit, TierAudit};
 
 pub fn commands() -> [Command; 2] {
     let top = Arg::new("top").long("top").value_name("COUNT").value_parser(value_parser!(usize)).default_value("20");

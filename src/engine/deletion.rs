@@ -20,7 +20,7 @@ use super::stored::Stored;
 use super::{Engine, rollup};
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Bucket, Placement, Samples, SeriesId, Step, TimeRange};
-use crate::system::format::{self, FileKind, HEADER_BYTES};
+use crate::system::format::{self, FileKind};
 use crate::system::{Folder, Result};
 
 const NOTE: FileKind = FileKind { magic: *b"PTIERDEL", version: 1 };
@@ -48,17 +48,13 @@ impl Deletion {
 
     /// The one that was under way when the folder was last open.
     pub(super) fn load(root: &Folder) -> Result<Option<Self>> {
-        let file = match root.open(DELETION_NOTE) {
-            Err(error) if error.is_not_found() => return Ok(None),
-            result => result?,
-        };
-        NOTE.admit(&file)?;
-        let bytes = file.read_up_to(0, usize::MAX)?;
-        let body = format::verified(&bytes).and_then(|bytes| bytes.get(HEADER_BYTES..));
-        Ok(Some(body.and_then(|body| Self::parse(Reader(body)).ok()).unwrap_or_else(|| {
-            file.damage("note of a delete", 0).report("the last delete may be done only in part, so repeat it");
-            Self::new(Vec::new(), TimeRange::ALL)
-        })))
+        let note = NOTE.load(root, DELETION_NOTE, "note of a delete", Self::parse)?;
+        Ok(note.map(|note| {
+            note.unwrap_or_else(|damage| {
+                damage.report("the last delete may be done only in part, so repeat it");
+                Self::new(Vec::new(), TimeRange::ALL)
+            })
+        }))
     }
 
     fn parse(mut reader: Reader<'_>) -> std::result::Result<Self, Malformed> {

@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::hours::{Hour, Hours};
 use super::{Registry, segment};
 use crate::model::varint::{self, Malformed, Reader};
-use crate::system::format::{self, FileKind, HEADER_BYTES};
+use crate::system::format::{self, FileKind};
 use crate::system::{Folder, Result};
 
 const KIND: FileKind = FileKind { magic: *b"PTIXMAN\0", version: 1 };
@@ -39,15 +39,9 @@ impl Manifest {
 
     /// An empty one stands in for one that is missing or damaged.
     pub fn load(folder: &Folder) -> Result<Self> {
-        let file = match folder.open(NAME) {
-            Err(error) if error.is_not_found() => return Ok(Self::EMPTY),
-            result => result?,
-        };
-        KIND.admit(&file)?;
-        let bytes = file.read_up_to(0, usize::MAX)?;
-        let body = format::verified(&bytes).and_then(|bytes| bytes.get(HEADER_BYTES..)).ok_or(Malformed);
-        Ok(body.and_then(|body| Self::parse(&mut Reader(body))).unwrap_or_else(|Malformed| {
-            file.damage("index manifest", 0).report("rebuilding it from the segments that are there");
+        let manifest = KIND.load(folder, NAME, "index manifest", |mut reader| Self::parse(&mut reader))?;
+        Ok(manifest.unwrap_or(Ok(Self::EMPTY)).unwrap_or_else(|damage| {
+            damage.report("rebuilding it from the segments that are there");
             Self::EMPTY
         }))
     }

@@ -60,6 +60,7 @@ pub(crate) use write::PendingWrite;
 pub use write::WriteReport;
 
 use crate::engine::Engine;
+pub(crate) use crate::engine::{FileAudit, TierAudit};
 use crate::model::SeriesId;
 use crate::registry::Registry;
 use crate::system::ledger::Ledger;

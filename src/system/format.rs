@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use super::{File, Result, StorageError};
+use super::{File, Folder, Result, StorageError};
+use crate::model::varint::{Malformed, Reader};
 
 pub const HEADER_BYTES: usize = 16;
 /// The highest version of any kind of file. All kinds count in one sequence, so that even a kind that this release has
@@ -61,6 +62,25 @@ impl FileKind {
             Some(found) => Err(StorageError::NewerFormat { path: path.to_owned(), found, known: self.version }),
             None => Err(StorageError::Damaged { path: path.to_owned(), part: "file header", offset: 0 }),
         }
+    }
+
+    /// Reads a small file that ends in the checksum of all before. `None` if it is missing, and the inner error is damage
+    /// to `what`.
+    pub fn load<T>(
+        self,
+        folder: &Folder,
+        name: &str,
+        what: &'static str,
+        parse: impl FnOnce(Reader<'_>) -> std::result::Result<T, Malformed>,
+    ) -> Result<Option<Result<T>>> {
+        let file = match folder.open(name) {
+            Err(error) if error.is_not_found() => return Ok(None),
+            result => result?,
+        };
+        self.admit(&file)?;
+        let bytes = file.read_up_to(0, usize::MAX)?;
+        let body = verified(&bytes).and_then(|bytes| bytes.get(HEADER_BYTES..)).ok_or(Malformed);
+        Ok(Some(body.and_then(|body| parse(Reader(body))).map_err(|Malformed| file.damage(what, 0))))
     }
 
     /// Refuses a file from a newer release, and says whether the header is sound. For files whose contents carry their

@@ -18,7 +18,7 @@ use std::collections::BTreeMap;
 use super::journal::Summary;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{SeriesId, TimeRange};
-use crate::system::format::{self, FileKind, HEADER_BYTES};
+use crate::system::format::{self, FileKind};
 use crate::system::{Folder, Result};
 
 const MANIFEST: FileKind = FileKind { magic: *b"PTIERMAN", version: 1 };
@@ -101,18 +101,9 @@ impl Manifest {
 
     /// `None` if it is missing or damaged.
     pub fn load(folder: &Folder) -> Result<Option<Self>> {
-        let file = match folder.open(NAME) {
-            Err(error) if error.is_not_found() => return Ok(None),
-            result => result?,
-        };
-        MANIFEST.admit(&file)?;
-        let bytes = file.read_up_to(0, usize::MAX)?;
-        let body = format::verified(&bytes).and_then(|bytes| bytes.get(HEADER_BYTES..));
-        let manifest = body.and_then(|body| Self::parse(&mut Reader(body)).ok());
-        if manifest.is_none() {
-            file.damage("manifest", 0).report("rebuilding it from the datafiles");
-        }
-        Ok(manifest)
+        let manifest = MANIFEST.load(folder, NAME, "manifest", |mut reader| Self::parse(&mut reader))?;
+        Ok(manifest
+            .and_then(|manifest| manifest.inspect_err(|damage| damage.report("rebuilding it from the datafiles")).ok()))
     }
 
     fn parse(reader: &mut Reader<'_>) -> std::result::Result<Self, Malformed> {
