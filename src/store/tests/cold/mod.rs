@@ -389,6 +389,8 @@ fn a_restored_node_and_its_predecessor_leave_each_other_alone() {
     write(&store, 2, &[Sample::new(NOW, 1.0)]);
     store.sync_cold().unwrap();
     write(&store, 3, &[Sample::new(NOW, 1.0)]);
+    let mut former = objects.with_objects(|all| Vec::from_iter(all.keys().cloned()));
+    former.retain(|name| name.starts_with("sealed/") || name.starts_with("points/"));
 
     let successor = rig.other();
     assert!(rig.takeover().restore(None).is_err());
@@ -411,8 +413,9 @@ fn a_restored_node_and_its_predecessor_leave_each_other_alone() {
     rig.options.cold_read_only = true;
     rig.takeover().restore(Some(restored.point)).unwrap();
     assert_eq!([read(&rig.open(), 0), read(&new, 1)], [old_samples(), old_samples()]);
-    let kept = size(&objects);
+    let still_there = || objects.with_objects(|all| former.iter().filter(|name| all.contains_key(*name)).count());
+    assert!(former.len() > 3 && still_there() == former.len());
     rig.clock.advance(31 * DAY_MS);
     new.sync_cold().unwrap();
-    assert!(size(&objects) < kept / 2);
+    assert_eq!((still_there(), read(&new, 1)), (0, old_samples()));
 }
