@@ -7,29 +7,24 @@
 //! All three balloon with the hot pages, as more active series mean larger queries. Pages and extents are evicted by a
 //! scan-resistant policy: what is read once passes through without displacing what is read again and again.
 
-use std::collections::HashMap;
 use std::hash::Hash;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use quick_cache::{Lifecycle, OptionsBuilder, Weighter};
 
 use super::files::Extent;
+use super::handles::Handles;
 use super::memory::Usage;
 use super::page::Points;
 use crate::model::SeriesId;
-use crate::system::{File, Result};
+use crate::system::Result;
 
 /// The part of the main cache's target that the extent cache and the open cache each get beside it.
 const SIDE_CACHE_SHARE: u64 = 20;
 /// Roughly what the cache itself spends on an entry.
 const ENTRY_BYTES: usize = 96;
-/// Files that are open besides those being read: two for each tier's writer, the logs, and files being replaced.
-const OTHER_OPEN_FILES: u64 = 20;
-/// More than every tier's datafiles together at the usual 50 each.
-const MAX_OPEN_FILES: u64 = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileKey {
@@ -150,12 +145,11 @@ pub struct Caches {
 
 impl Caches {
     pub fn new(tiers: usize, floor_bytes: u64, open_file_limit: u64) -> Self {
-        let limit = (open_file_limit / 4).saturating_sub(OTHER_OPEN_FILES).clamp(1, MAX_OPEN_FILES) as usize;
         Self {
             clean: Pool::new(floor_bytes),
             extents: Pool::new(floor_bytes / 2),
             open: Counts::default(),
-            handles: Handles { limit, open: Mutex::default() },
+            handles: Handles::new(open_file_limit),
             pages_read: (0..tiers).map(|_| Default::default()).collect(),
             floor_bytes,
             files_opened: 0.into(),
@@ -208,45 +202,6 @@ impl Caches {
         }
         self.clean.entries.set_capacity(room);
         self.extents.entries.set_capacity(self.side_target(usage));
-    }
-}
-
-/// The datafiles that are open for reading. Past the limit, the one that was used longest ago is closed.
-pub struct Handles {
-    limit: usize,
-    open: Mutex<OpenFiles>,
-}
-
-#[derive(Default)]
-struct OpenFiles {
-    /// Each with the value of `uses` at its last use.
-    files: HashMap<FileKey, (Arc<File>, u64)>,
-    uses: u64,
-}
-
-impl Handles {
-    pub fn get(&self, key: FileKey, open: impl FnOnce() -> Result<File>) -> Result<Arc<File>> {
-        let OpenFiles { files, uses } = &mut *self.open.lock();
-        *uses += 1;
-        if let Some((file, last_use)) = files.get_mut(&key) {
-            *last_use = *uses;
-            return Ok(file.clone());
-        }
-        if files.len() >= self.limit {
-            let oldest = files.values().map(|&(_, last_use)| last_use).min();
-            files.retain(|_, &mut (_, last_use)| Some(last_use) != oldest);
-        }
-        let file = Arc::new(open()?);
-        files.insert(key, (file.clone(), *uses));
-        Ok(file)
-    }
-
-    pub fn close(&self, key: FileKey) {
-        self.open.lock().files.remove(&key);
-    }
-
-    pub fn len(&self) -> usize {
-        self.open.lock().files.len()
     }
 }
 

@@ -16,6 +16,7 @@ mod files;
 mod filters;
 mod flush;
 mod gauges;
+mod handles;
 mod memory;
 mod packing;
 mod page;

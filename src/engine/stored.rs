@@ -38,29 +38,23 @@ impl<'a> Stored<'a> {
         let mut views = Vec::from_iter(engine.tiers.iter().rev().map(|tier| tier.view()));
         views.reverse();
         let hot_rollups = head.map_or(Vec::new(), |head| head.rollups().to_vec());
-        Self {
-            steps: &engine.steps,
-            dedup: engine.dedup,
-            series,
-            views,
-            hot_rollups,
-            damage: Vec::new(),
-            reads_once: false,
-            ahead: ReadAhead::default(),
-        }
+        Self { hot_rollups, ..Self::in_views(engine, series, views) }
     }
 
     /// What some files of one tier hold, for a single pass. They answer for whichever tier is asked.
     pub fn in_files(engine: &'a Engine, series: SeriesId, files: &Arc<View>) -> Self {
-        let (views, hot_rollups, damage) = (vec![files.clone(); engine.tiers.len()], Vec::new(), Vec::new());
+        Self { reads_once: true, ..Self::in_views(engine, series, vec![files.clone(); engine.tiers.len()]) }
+    }
+
+    fn in_views(engine: &'a Engine, series: SeriesId, views: Vec<Arc<View>>) -> Self {
         Self {
             steps: &engine.steps,
             dedup: engine.dedup,
             series,
             views,
-            hot_rollups,
-            damage,
-            reads_once: true,
+            hot_rollups: Vec::new(),
+            damage: Vec::new(),
+            reads_once: false,
             ahead: ReadAhead::default(),
         }
     }

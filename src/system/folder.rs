@@ -127,14 +127,6 @@ impl Folder {
             .or_else(|error| if error.is_not_found() { Ok(()) } else { Err(error) })
     }
 
-    /// Removes a folder inside this one, with the files in it, durably.
-    pub fn remove_child(&self, name: &str) -> Result<()> {
-        let child = self.child(name)?;
-        child.list()?.iter().try_for_each(|name| child.remove(name))?;
-        at(&child.path, "remove the folder", self.disk.remove_folder(&child.path))?;
-        self.sync()
-    }
-
     /// Removes a file, or a folder with all that is in it. A crash may bring any part of it back.
     pub fn remove_tree(&self, name: &str) -> Result<()> {
         let child = self.existing(name);

@@ -266,7 +266,7 @@ mod tests {
                     1 => root.child(folder)?.remove(name),
                     2 => root.child(folder)?.open_writable(name)?.write_at(at, b"patch"),
                     3 => root.child(folder)?.open_writable(name)?.truncate(at),
-                    4 => root.remove_child(folder),
+                    4 => root.child(folder).and_then(|_| root.remove_tree(folder)),
                     _ if root.child(folder).and(root.list())?.contains(&other.into()) => Ok(()),
                     _ => root.rename(folder, other),
                 };

@@ -90,7 +90,8 @@ fn arrange_folders(root: &Folder, options: &[TierOptions]) -> Result<()> {
         }
     }
     for number in unused {
-        root.remove_child(&folder_name(number))?;
+        root.remove_tree(&folder_name(number))?;
+        root.sync()?;
     }
     // Steps keep their order, so moving down from the lowest and up from the highest never meets an occupied name.
     let down = moves.iter().filter(|(from, to)| to < from);
