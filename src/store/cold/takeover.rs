@@ -73,7 +73,13 @@ impl<'a> Takeover<'a> {
                 outcome => return outcome,
             }
         }
-        Err(self.owner_is_alive().into())
+        if !self.options.cold_read_only {
+            return Err(self.owner_is_alive().into());
+        }
+        let reason = format!(
+            "got a new restore point during each of {TRIES} tries; raise its owner's --cold-sync-interval, or stop the owner"
+        );
+        Err(self.store.refusal(reason).into())
     }
 
     /// Whether the owner has deleted a point in favour of a newer one, and may have deleted its parts.
@@ -170,11 +176,12 @@ impl<'a> Takeover<'a> {
 
     /// Adds a copy of `point` after the newest. That fails if the former owner has added one meanwhile.
     fn succeed(&self, root: &Folder, newest: u64, point: Point) -> Result<(), StorageError> {
-        let mut kept = Vec::new();
-        if let Some(former) = self.readable(newest)? {
-            kept = former.kept;
-            kept.push((newest, self.now_ms.saturating_add(KEPT_MS)));
-        }
+        let until_ms = self.now_ms.saturating_add(KEPT_MS);
+        let kept = match self.readable(newest)? {
+            Some(former) => [former.kept, vec![(newest, until_ms)]].concat(),
+            // Nobody can tell which points it kept, so all stay.
+            None => Vec::from_iter(Point::numbers(&self.store)?.into_iter().map(|number| (number, until_ms))),
+        };
         let point = Point { number: newest.saturating_add(1), kept, ..point };
         let claim = Claim::default().following(&self.store, None)?;
         claim.publish(root, &self.store, point, &|| true).map(drop).map_err(|error| match error {
