@@ -58,7 +58,7 @@ struct Node {
     bytes: Vec<u8>,
     durable_bytes: Vec<u8>,
     unsynced_writes: Vec<Write>,
-    unreadable_offset: Option<u64>,
+    unreadable_offsets: BTreeSet<u64>,
     names: BTreeMap<String, usize>,
     durable_names: BTreeMap<String, usize>,
     unsynced_names: Vec<NameChange>,
@@ -200,7 +200,7 @@ impl SimDisk {
     pub fn break_sector(&self, path: impl AsRef<Path>, offset: u64) {
         let state = &mut *self.0.lock();
         let node = state.find(path.as_ref()).unwrap();
-        state.nodes[node].unreadable_offset = Some(offset);
+        state.nodes[node].unreadable_offsets.insert(offset);
     }
 
     fn handle(&self, state: &mut State, node: usize, path: &Path) -> Box<dyn DiskFile> {
@@ -425,10 +425,7 @@ impl DiskFile for SimFile {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let mut state = self.state()?;
         state.attempt_to_read()?;
-        if state.nodes[self.node]
-            .unreadable_offset
-            .is_some_and(|bad| (offset..offset + buffer.len() as u64).contains(&bad))
-        {
+        if state.nodes[self.node].unreadable_offsets.range(offset..offset + buffer.len() as u64).next().is_some() {
             return Err(rustix::io::Errno::IO.into());
         }
         let bytes = state.nodes[self.node].bytes.get(offset as usize..offset as usize + buffer.len());

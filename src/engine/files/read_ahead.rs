@@ -193,3 +193,79 @@ impl Wanted {
         ranges
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::datafile::{DataFile, Home, IndexState};
+    use super::super::extent::{self, Compressor};
+    use super::super::index::OpenIndex;
+    use super::super::journal::Summary;
+    use super::super::{Condition, Member};
+    use super::*;
+    use crate::engine::cache::Caches;
+    use crate::engine::page::Page;
+    use crate::system::cold::Uploader;
+    use crate::system::cold::simulated::SimObjects;
+    use crate::system::sim_disk::SimDisk;
+
+    const MIB: u32 = 1 << 20;
+
+    /// The requests that each of `reads` takes, in a selection of all series from 0 on. The cold datafile has one extent
+    /// for each series in `extents`: after a gap of the first size, and of the second.
+    fn requests(extents: impl IntoIterator<Item = (u64, u32, u32)>, reads: impl IntoIterator<Item = u64>) -> Vec<u64> {
+        let (range, mut index, mut size, mut highest) = (TimeRange::at(0), OpenIndex::default(), 0, 0);
+        let page = [(SeriesId(0), Page::new(range, &[0], &[0]))];
+        let mut directory = extent::put(&mut Vec::new(), 0, &page, &mut Compressor::default());
+        for (series, gap, len) in extents {
+            (directory.pages[0].0, directory.extent_len) = (SeriesId(series), len);
+            index.add(size + u64::from(gap), &directory);
+            (size, highest) = (size + u64::from(gap + len), series);
+        }
+        let (objects, summary) =
+            (SimObjects::new(0, u32::MAX), Summary { size, range, highest_series: SeriesId(highest) });
+        let (folder, caches, cold) = (SimDisk::new(0).folder(), Arc::new(Caches::new(1, 0, 1024)), objects.connect());
+        let datafile = Uploader::new(cold.clone()).upload_bytes(&vec![0; size as usize], &|| true).unwrap();
+        let home = Home { folder, tier: 0, step: None, caches, cold: Some(cold), stubs: Mutex::default() };
+        let file = DataFile::new(&Arc::new(home), 1, IndexState::Open(index), 0);
+        file.set_stub(Some(Stub { step_ms: 0, summary, datafile, journals: Default::default() }));
+        file.set_cold(true);
+        let view = View { files: vec![Member::new(file, summary, Condition::NEW)], ..View::default() };
+
+        let places = Vec::from_iter(Place::all_of((0..=highest).map(SeriesId).collect()));
+        let read = |series: u64| {
+            let mut ahead = ReadAhead::new(places[series as usize].clone(), range);
+            objects.take_reads();
+            let fetch = |page: PageRef<'_>| {
+                assert_eq!(ahead.fetch(&view, page, range).unwrap().unwrap().len(), page.span.len as usize);
+            };
+            view.pages(SeriesId(series), range, &mut Vec::new(), fetch).unwrap();
+            objects.take_reads()
+        };
+        reads.into_iter().map(read).collect()
+    }
+
+    #[test]
+    fn a_fetch_ends_at_1024_extents_at_4_mib_and_at_4096_series() {
+        assert_eq!(requests((0..=1024).map(|series| (series, 0, 1)), [0, 1023, 1024]), [1, 0, 1]);
+        let after = |len| requests([(0, 0, 2 * MIB), (1, 0, len), (2, 0, MIB), (3, 0, 1)], 0..4);
+        assert_eq!([after(2 * MIB - 1), after(2 * MIB)], [[1, 0, 0, 1], [1, 0, 1, 0]]);
+        assert_eq!(requests([0, 4095, 4096].map(|series| (series, 0, 1)), [0, 4095, 4096]), [1, 0, 1]);
+    }
+
+    #[test]
+    fn a_fetch_reads_through_gaps_of_1_mib_and_through_16_mib_of_them() {
+        let across =
+            |gaps: &[u32]| requests((0..).zip([0].iter().chain(gaps)).map(|(series, &gap)| (series, gap, 1)), [0])[0];
+        assert_eq!([across(&[MIB]), across(&[MIB + 1])], [1, 2]);
+        assert_eq!([across(&[MIB; 16]), across(&[&[MIB; 16][..], &[1]].concat())], [1, 2]);
+    }
+
+    #[test]
+    fn a_selection_holds_32_mib_from_64_fetches() {
+        let large = |more| (0..8).map(move |series| (series, 0, 4 * MIB + if series == 7 { more } else { 0 }));
+        assert_eq!([0, 1].map(|more| requests(large(more), (0..8).chain([1, 0])).split_off(8)), [[0, 0], [0, 1]]);
+        // Backwards, each series takes a fetch of its own.
+        let again = |last| requests((0..=last).map(|series| (series, 0, 1)), (0..=last).rev().chain([last])).pop();
+        assert_eq!([again(63), again(64)], [Some(0), Some(1)]);
+    }
+}

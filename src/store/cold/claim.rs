@@ -121,6 +121,10 @@ fn taken(store: &ColdStore) -> StorageError {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
+    use bytes::Bytes;
+
     use super::*;
     use crate::system::cold::simulated::{Mishap, SimObjects};
     use crate::system::sim_disk::SimDisk;
@@ -172,5 +176,32 @@ mod tests {
         Point::delete(&store, 2).unwrap();
         assert!(add(&other, shared, Some(&first)).is_err());
         assert_eq!([&one, &other].map(|root| Claim::load(root).unwrap().check(&store, &third).is_ok()), [true, false]);
+    }
+
+    /// Adds a second point, and lets `meddle` at the objects just before it is sent. Returns the error.
+    fn failure_after(meddle: impl Fn(&mut BTreeMap<String, Bytes>)) -> (String, Claim, Point) {
+        let (objects, root) = (SimObjects::new(0, 9), SimDisk::new(0).folder());
+        let store = objects.connect();
+        let first = Claim::default().found(&root, &store, &|| true).unwrap();
+        let claim = Claim::load(&root).unwrap().following(&store, Some(&first)).unwrap();
+        let goes_on = || {
+            objects.with_objects(&meddle);
+            true
+        };
+        let error = claim.publish(&root, &store, Point { number: 2, ..Point::default() }, &goes_on).unwrap_err();
+        (error.to_string(), Claim::load(&root).unwrap(), Point::load(&store, 2).unwrap())
+    }
+
+    #[test]
+    fn a_point_that_lands_where_the_last_has_just_vanished_is_disowned() {
+        let (error, claim, stray) = failure_after(BTreeMap::clear);
+        assert!(error.ends_with(VANISHED) && ![claim.last, claim.next].contains(&stray.token), "{error}");
+    }
+
+    #[test]
+    fn a_point_whose_copy_differs_fails_and_costs_no_ownership() {
+        let (error, claim, point) =
+            failure_after(|all| _ = all.insert(Point::name_of_copy(2), Point::default().to_bytes().into()));
+        assert!(error.contains("the copy of the new restore point") && claim.next == point.token, "{error}");
     }
 }

@@ -39,7 +39,7 @@ const LOOK_INTERVAL_MS: i64 = MINUTE_MS;
 /// A datafile that waits to be evicted brings a round forward, but such rounds take at most a tenth of the time.
 const REST_FACTOR: i64 = 10;
 const MIN_REST_MS: i64 = 5000;
-/// The pause after a failure doubles between these. An outage that ends cuts it short.
+/// The pause after a failure doubles between these. An outage does not lengthen it, and is probed at every turn.
 const MIN_RETRY_MS: i64 = 2000;
 const MAX_RETRY_MS: i64 = 5 * MINUTE_MS;
 /// How long a datafile that could not be fetched is passed over: each try may download most of it.

@@ -157,6 +157,19 @@ fn a_restart_with_a_shorter_retention_frees_a_disk_that_takes_no_byte() {
 }
 
 #[test]
+fn no_file_is_shed_after_a_failed_sync_or_during_a_backfill() {
+    let (mut rig, store, _) = full_store(&noise(NOW, NOW + DAY_MS));
+    drop(store);
+    rig.options.retention[0] = age(2 * DAY_MS);
+    let store = rig.open();
+    let shed = || (store.core.engine.shed().ok(), rig.files("tier0", ".ndf").len());
+    rig.disk.fail_after(0, Fault::Once);
+    assert_eq!([shed(), shed()], [(None, 6), (Some(true), 5)]);
+    store.core.engine.request_backfill();
+    assert_eq!(shed(), (Some(false), 5));
+}
+
+#[test]
 fn samples_go_on_ageing_while_no_new_ones_are_taken() {
     let (rig, store, samples) = full_store(&noise(NOW, NOW + MINUTE_MS));
     let turns = turns_until_writable(&rig, &store, 5 * MINUTE_MS, 4 * 288).unwrap();

@@ -59,6 +59,19 @@ impl Rig {
         self.try_open().unwrap()
     }
 
+    /// A store for which two seconds pass between any two looks at the clock, so that a backfill takes a series a turn.
+    fn open_slow(&self) -> Store {
+        struct Racing(Arc<ManualClock>);
+        impl Clock for Racing {
+            fn now_ms(&self) -> i64 {
+                self.0.advance(2000);
+                self.0.now_ms()
+            }
+        }
+        let clock = Arc::new(Racing(self.clock.clone()));
+        Store::open_on(Arc::new(self.disk.clone()), clock, Path::new(""), &self.options).unwrap()
+    }
+
     /// Ends a store as `kill -9` does: it gets no chance to touch the disk again.
     fn kill(&self, store: Store) {
         self.disk.fail_after(0, Fault::Lasting);

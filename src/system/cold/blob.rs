@@ -221,6 +221,7 @@ impl DiskFile for BlobFile {
 mod tests {
     use super::super::Uploader;
     use super::super::simulated::SimObjects;
+    use crate::system::sim_disk::SimDisk;
 
     #[test]
     fn any_range_of_a_blob_comes_back_whatever_parts_it_crosses() {
@@ -235,5 +236,37 @@ mod tests {
             assert_eq!(file.read_up_to(start as u64, end - start).unwrap(), wanted);
         }
         assert!(file.read_at(29, &mut [0; 2]).unwrap_err().is_damage());
+    }
+
+    #[test]
+    fn bytes_that_are_spoilt_on_their_way_once_are_no_damage() {
+        for (spoilt_reads, is_sound) in [(1, true), (2, false)] {
+            let objects = SimObjects::new(0, 9);
+            let (store, own) = (objects.connect(), objects.clone());
+            let part = Uploader::new(store.clone()).upload_bytes(b"sound", &|| true).unwrap().0[0];
+            let reads = parking_lot::Mutex::new(0..);
+            objects.before_read(move |name| {
+                let bytes = if reads.lock().next() < Some(spoilt_reads) { "wrong" } else { "sound" };
+                own.with_objects(|all| all.insert(name.into(), bytes.into()));
+                Ok(())
+            });
+            let (bytes, verdict) = store.download(part).unwrap();
+            assert_eq!((bytes == "sound", verdict.is_ok()), (is_sound, is_sound));
+        }
+    }
+
+    #[test]
+    fn a_part_of_the_wrong_size_is_damage_and_moves_no_other() {
+        for (wrong, copied) in [("a", "a\0\0def"), ("abcXXXXX", "abcdef")] {
+            let (objects, file) = (SimObjects::new(0, 3), SimDisk::new(0).folder().create("f").unwrap());
+            let store = objects.connect();
+            let blob = Uploader::new(store.clone()).upload_bytes(b"abcdef", &|| true).unwrap();
+            objects.with_objects(|all| all.insert(blob.0[0].name(), wrong.into()));
+            assert!(store.copy(&blob, &file, &|| false).unwrap_err().to_string().ends_with("promtier is stopping"));
+            assert!(store.copy(&blob, &file, &|| true).unwrap().unwrap_err().is_damage());
+            assert_eq!(file.read_up_to(0, 99).unwrap(), copied.as_bytes());
+            let read = store.file(blob, "f".into()).read_at(0, &mut [0; 6]);
+            assert_eq!(read.is_err_and(|error| error.is_damage()), wrong.len() < 3);
+        }
     }
 }

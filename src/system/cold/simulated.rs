@@ -164,7 +164,10 @@ impl State {
 }
 
 impl Objects for SimObjects {
-    fn put(&self, name: &str, bytes: Bytes, must_be_new: bool, _goes_on: &dyn Fn() -> bool) -> io::Result<()> {
+    fn put(&self, name: &str, bytes: Bytes, must_be_new: bool, goes_on: &dyn Fn() -> bool) -> io::Result<()> {
+        if !goes_on() {
+            return Err(ErrorKind::Interrupted.into());
+        }
         let state = &mut *self.0.lock();
         state.written_bytes += bytes.len() as u64;
         state.change(Change::Put { name: name.into(), bytes, must_be_new })

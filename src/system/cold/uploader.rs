@@ -137,6 +137,8 @@ impl Uploader {
 mod tests {
     use super::super::simulated::{Mishap, SimObjects};
     use super::*;
+    use crate::system::cold::Credentials;
+    use crate::system::sim_disk::SimDisk;
 
     #[test]
     fn a_late_deletion_spares_a_new_upload_of_the_same_bytes() {
@@ -149,5 +151,19 @@ mod tests {
         let again = uploader.upload_bytes(b"same", goes_on).unwrap();
         (0..100).for_each(|_| store.verify(again.0[0]).unwrap());
         assert_eq!(store.parts().unwrap().len(), 1);
+    }
+
+    #[test]
+    fn a_file_goes_on_in_another_part_after_8_mib() {
+        let (folder, file) = (tempfile::tempdir().unwrap(), SimDisk::new(0).folder().create("f").unwrap());
+        let store =
+            ColdStore::open(&format!("file://{}", folder.path().display()), None, Credentials::Variables).unwrap();
+        file.write_at(0, &vec![7; (8 << 20) + 1]).unwrap();
+        let mut uploader = Uploader::new(store);
+        let mut sizes = |size| {
+            let (blob, _) = uploader.upload(&file, size, Shelf::Sealed, &|| true).unwrap();
+            Vec::from_iter(blob.0.iter().map(|part| part.size))
+        };
+        assert_eq!([sizes(8 << 20), sizes((8 << 20) + 1)], [vec![8 << 20], vec![8 << 20, 1]]);
     }
 }

@@ -3,6 +3,9 @@
 //! Requests run on a thread of the client's own, so any thread may wait for them. No message that leaves here holds a
 //! credential: settings with one are refused, and of a server's answer only the status and the code are kept.
 
+#[cfg(test)]
+mod tests;
+
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -17,7 +20,7 @@ use object_store::{ClientConfigKey, GetOptions, ObjectStore, ObjectStoreExt, Put
 use ring::rand::{SecureRandom, SystemRandom};
 use tokio::runtime::Runtime;
 
-use super::{Objects, Request};
+use super::{Objects, PART_BYTES, Request};
 
 /// How long the store may stay silent. S3 answers within a second or not at all, and a dashboard's user still waits.
 const SILENCE_LIMIT: Duration = Duration::from_secs(10);
@@ -74,10 +77,16 @@ pub fn check_endpoint(url: &str) -> Result<(), String> {
     }
 }
 
-fn bucket(name: &str, endpoint: Option<&str>, credentials: Credentials) -> Result<impl ObjectStore, String> {
+/// `variables` has what the `AWS_*` variables say.
+fn bucket(
+    variables: AmazonS3Builder,
+    name: &str,
+    endpoint: Option<&str>,
+    credentials: Credentials,
+) -> Result<impl ObjectStore, String> {
     use AmazonS3ConfigKey::{AccessKeyId, Client, Endpoint, Region, S3Endpoint, SecretAccessKey, Token};
     let retry = RetryConfig { max_retries: RETRIES, retry_timeout: SILENCE_LIMIT, ..RetryConfig::default() };
-    let mut builder = AmazonS3Builder::from_env()
+    let mut builder = variables
         .with_bucket_name(name)
         .with_retry(retry)
         .with_disable_bulk_delete(true)
@@ -112,6 +121,7 @@ fn bucket(name: &str, endpoint: Option<&str>, credentials: Credentials) -> Resul
 
 pub struct Client {
     store: Arc<dyn ObjectStore>,
+    transfer_limit: Duration,
     /// `None` only while it is dropped.
     runtime: Option<Runtime>,
 }
@@ -119,16 +129,23 @@ pub struct Client {
 impl Client {
     pub fn new(url: &str, endpoint: Option<&str>, credentials: Credentials) -> Result<Self, String> {
         let store: Arc<dyn ObjectStore> = match locate(url)? {
-            Location::Bucket(name, prefix) => Arc::new(PrefixStore::new(bucket(name, endpoint, credentials)?, prefix)),
+            Location::Bucket(name, prefix) => {
+                Arc::new(PrefixStore::new(bucket(AmazonS3Builder::from_env(), name, endpoint, credentials)?, prefix))
+            }
             Location::Folder(path) => Arc::new(PrefixStore::new(LocalFileSystem::new().with_fsync(true), path)),
         };
+        Self::of(store, TRANSFER_LIMIT)
+    }
+
+    fn of(store: Arc<dyn ObjectStore>, transfer_limit: Duration) -> Result<Self, String> {
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(1)
             .max_blocking_threads(REQUESTS_AT_ONCE)
             .thread_name("cold-client")
             .enable_all()
             .build();
-        Ok(Self { store, runtime: Some(runtime.map_err(|error| format!("cannot start a thread: {error}"))?) })
+        let runtime = Some(runtime.map_err(|error| format!("cannot start a thread: {error}"))?);
+        Ok(Self { store, transfer_limit, runtime })
     }
 
     fn run<T: Send + 'static>(
@@ -162,15 +179,17 @@ impl Drop for Client {
 
 impl Objects for Client {
     fn put(&self, name: &str, bytes: Bytes, must_be_new: bool, goes_on: &dyn Fn() -> bool) -> io::Result<()> {
-        let (store, path) = (self.store.clone(), Path::from(name));
+        let (store, path, limit) = (self.store.clone(), Path::from(name), self.transfer_limit);
         let mode = if must_be_new { PutMode::Create } else { PutMode::Overwrite };
-        self.run(goes_on, async move {
-            within(TRANSFER_LIMIT, store.put_opts(&path, bytes.into(), mode.into())).await.map(drop)
-        })
+        self.run(
+            goes_on,
+            async move { within(limit, store.put_opts(&path, bytes.into(), mode.into())).await.map(drop) },
+        )
     }
 
     fn get(&self, requests: Vec<Request>) -> io::Result<Vec<Bytes>> {
-        let gets = Vec::from_iter(requests.into_iter().map(|request| get(self.store.clone(), request)));
+        let gets =
+            Vec::from_iter(requests.into_iter().map(|request| get(self.store.clone(), request, self.transfer_limit)));
         self.run(&|| true, stream::iter(gets).buffered(REQUESTS_AT_ONCE).try_collect())
     }
 
@@ -198,17 +217,19 @@ impl Objects for Client {
     }
 }
 
-async fn get(store: Arc<dyn ObjectStore>, (name, range): Request) -> io::Result<Bytes> {
+async fn get(store: Arc<dyn ObjectStore>, (name, range): Request, limit: Duration) -> io::Result<Bytes> {
     let transfer = async {
         let (path, options) = (Path::from(name), GetOptions { range: range.map(Into::into), ..GetOptions::default() });
-        let (mut body, mut bytes) =
-            (within(SILENCE_LIMIT, store.get_opts(&path, options)).await?.into_stream(), vec![]);
+        let answer = within(SILENCE_LIMIT, store.get_opts(&path, options)).await?;
+        // A buffer that grows by doubling would take up to twice a part.
+        let expected_bytes = answer.range.end.saturating_sub(answer.range.start).min(PART_BYTES.into());
+        let (mut body, mut bytes) = (answer.into_stream(), Vec::with_capacity(expected_bytes as usize));
         while let Some(chunk) = within(SILENCE_LIMIT, body.try_next()).await? {
             bytes.extend_from_slice(&chunk);
         }
         Ok(bytes.into())
     };
-    tokio::time::timeout(TRANSFER_LIMIT, transfer).await.map_err(|_| too_slow(TRANSFER_LIMIT))?
+    tokio::time::timeout(limit, transfer).await.map_err(|_| too_slow(limit))?
 }
 
 async fn within<T>(limit: Duration, work: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
@@ -232,46 +253,4 @@ fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     let code = body.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map_or("", |(code, _)| code);
     let message = format!("{own}{code}");
     message[..message.floor_char_boundary(MAX_MESSAGE_BYTES)].trim_end_matches([' ', ':']).into()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_url_with_credentials_or_of_another_kind_is_refused() {
-        for url in ["s3://b", "s3://b/", "s3://my.b-1/a/b/", "file:///mnt/cold"] {
-            assert_eq!(check_url(url), Ok(()), "{url}");
-        }
-        for url in
-            ["", "s3://", "s3://k:s@b/p", "s3://k:s/s@b", "s3://b/p?k=s", "s3://b/../p", "file://a", "gs://b", "/a"]
-        {
-            assert!(check_url(url).is_err(), "{url}");
-        }
-        assert_eq!(check_endpoint("http://127.0.0.1:8333"), Ok(()));
-        for url in ["", "127.0.0.1:8333", "http://k:s@h", "ftp://h", "http://h/?k=s", "http://a b", "http://h:99999"] {
-            assert!(check_endpoint(url).is_err(), "{url}");
-        }
-    }
-
-    #[test]
-    fn an_error_keeps_the_code_of_an_answer_and_nothing_else_of_it() {
-        let answer = "403 Forbidden: <?xml?>\n<Error><Code>SignatureDoesNotMatch</Code><AWSAccessKeyId>KEY</AWS";
-        assert_eq!(describe(&io::Error::other(answer)), "403 Forbidden: SignatureDoesNotMatch");
-    }
-
-    #[test]
-    fn a_folder_keeps_the_promises_of_an_object_store() {
-        let folder = tempfile::tempdir().unwrap();
-        let client =
-            Client::new(&format!("file://{}/a b", folder.path().display()), None, Credentials::Variables).unwrap();
-        assert_eq!(client.list("f").unwrap(), []);
-        let put = |bytes: &'static [u8], must_be_new| client.put("f/x", bytes.into(), must_be_new, &|| true);
-        assert!(put(b"first", true).is_ok() && put(b"second", false).is_ok());
-        assert_eq!(put(b"third", true).unwrap_err().kind(), ErrorKind::AlreadyExists);
-        assert_eq!(client.list("f").unwrap(), [("f/x".to_owned(), 6)]);
-        assert_eq!(client.get(vec![("f/x".into(), Some(1..3)), ("f/x".into(), None)]).unwrap(), ["ec", "second"]);
-        assert!(folder.path().join("a b/f/x").exists() && client.delete("f/x").and(client.delete("f/x")).is_ok());
-        assert_eq!(client.get(vec![("f/x".into(), None)]).unwrap_err().kind(), ErrorKind::NotFound);
-    }
 }
