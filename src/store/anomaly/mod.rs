@@ -79,12 +79,17 @@ impl Detector {
 
     /// One turn within the budget.
     pub fn turn(&self, store: &Store) -> Result<(), Error> {
-        let start = Instant::now();
+        self.turn_by(store, &Instant::now)
+    }
+
+    /// The same, by the stopwatch `now`.
+    pub fn turn_by(&self, store: &Store, now: &dyn Fn() -> Instant) -> Result<(), Error> {
+        let start = now();
         if start < self.work.lock().rest_until {
             return Ok(());
         }
-        let result = self.turn_with(store, &|| start.elapsed().div_duration_f64(TURN));
-        self.work.lock().rest_until = start + start.elapsed() * REST_FACTOR;
+        let result = self.turn_with(store, &|| (now() - start).div_duration_f64(TURN));
+        self.work.lock().rest_until = start + (now() - start) * REST_FACTOR;
         result
     }
 

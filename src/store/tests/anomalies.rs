@@ -172,6 +172,23 @@ fn a_turn_keeps_to_its_time_and_a_restart_goes_on_where_it_stopped() {
 }
 
 #[test]
+fn a_turn_ends_after_100_ms_and_takes_a_tenth_of_the_time_even_if_it_overruns() {
+    let rig = rig(1);
+    let store = rig.open();
+    write(&store, 0, &flat(NOW - 40 * HOUR_MS, NOW, 0));
+    let origin = std::time::Instant::now();
+    // How long a turn takes that is offered at `start_ms`, if `step_ms` pass between two looks at the stopwatch.
+    let length_ms = |start_ms, step_ms| {
+        let next_ms = Cell::new(start_ms);
+        let now = || origin + Duration::from_millis(next_ms.replace(next_ms.get() + step_ms));
+        store.core.detector.as_ref().unwrap().turn_by(&store, &now).unwrap();
+        next_ms.get() - step_ms - start_ms
+    };
+    assert_eq!([length_ms(0, 10), length_ms(1099, 10)], [110, 0]);
+    assert_eq!([length_ms(1100, 300), length_ms(7099, 10), length_ms(7100, 10)], [600, 0, 110]);
+}
+
+#[test]
 fn a_series_past_the_limit_waits_until_another_stops() {
     let mut rig = rig(1);
     rig.options.max_anomaly_series = 1;
