@@ -39,14 +39,16 @@ const KINDS: &[(&str, &str)] = &[
 ];
 
 pub fn assert_all_kinds(files: &Files) {
-    let mut census = Census::default();
-    for (path, bytes) in files.iter().filter(|(path, _)| !path.starts_with("snapshots/")) {
-        census.file(bytes).unwrap_or_else(|_| panic!("{path} is not as documented"));
-    }
+    let mut census = Census::of(files);
     census.histogram_buckets();
     let wanted =
         KINDS.iter().flat_map(|(subject, cases)| cases.split(' ').map(move |case| format!("{subject}: {case}")));
     assert_eq!(Vec::from_iter(wanted.filter(|kind| !census.0.contains(kind))), [""; 0], "these are missing");
+}
+
+/// Whether a folder has a kind, given as `subject: case`.
+pub fn has(files: &Files, kind: &str) -> bool {
+    Census::of(files).0.contains(kind)
 }
 
 /// The payload of the next record.
@@ -64,6 +66,14 @@ fn skip_varints(reader: &mut Reader<'_>, count: u64) -> Parsed {
 struct Census(BTreeSet<String>);
 
 impl Census {
+    fn of(files: &Files) -> Self {
+        let mut census = Self::default();
+        for (path, bytes) in files.iter().filter(|(path, _)| !path.starts_with("snapshots/")) {
+            census.file(bytes).unwrap_or_else(|_| panic!("{path} is not as documented"));
+        }
+        census
+    }
+
     fn note(&mut self, subject: &str, case: impl std::fmt::Display) {
         self.0.insert(format!("{subject}: {case}"));
     }
@@ -110,18 +120,24 @@ impl Census {
 
     fn manifest(&mut self, file: &mut Reader<'_>) -> Parsed {
         let subject = if file.varint()? == 0 { "raw manifest" } else { "rollup manifest" };
-        let floor_ms = file.signed()?;
-        skip_varints(file, 6)?;
-        let filters = file.varint()?;
+        let (floor_ms, backfill, is_recheck) = (file.signed()?, file.varint()?, file.byte()? == 1);
+        skip_varints(file, 2)?;
+        let (dedup_ms, _hash, filters) = (file.varint()?, file.varint()?, file.varint()?);
+        let is_midway = backfill > 1;
+        self.note_each(
+            subject,
+            [("backfill", is_midway && !is_recheck), ("recheck", is_midway && is_recheck), ("dedup", dedup_ms > 1)],
+        );
         self.note_each(subject, [("floor", floor_ms > i64::MIN), ("filter-floor", filters > 0)]);
         skip_varints(file, 2 * filters)?;
         for _ in 0..file.varint()? {
             let flags = file.varint().and_then(|_number| file.byte())?;
             let states = [("open", flags & 1 == 0), ("sealed", flags & 5 == 1), ("compact", flags & 4 != 0)];
             self.note_each(subject, states);
-            self.note_each(subject, [("marked", flags & 16 != 0)]);
+            self.note_each(subject, [("replacing", flags & 8 != 0), ("marked", flags & 16 != 0)]);
             skip_varints(file, 5)?;
         }
+        self.note_each(subject, [("dropped", file.varint()? > 0)]);
         Ok(())
     }
 

@@ -7,6 +7,7 @@ mod census;
 mod cold;
 mod generator;
 mod history;
+mod midway;
 mod newer;
 mod values;
 

@@ -59,7 +59,7 @@ fn assert_series(store: &Store, expected: &BTreeMap<Labels, Samples>) {
     }
 }
 
-fn assert_buckets(store: &Store, series: &Series, samples: &Samples) {
+pub fn assert_buckets(store: &Store, series: &Series, samples: &Samples) {
     let mut reader = store.core.reader(series, TimeRange::ALL);
     for (tier, step_ms) in [(1, 5 * MINUTE_MS), (2, HOUR_MS)] {
         let (buckets, plain) = (reader.buckets(tier, TimeRange::ALL).unwrap(), Vec::from_iter(samples.iter()));
