@@ -205,9 +205,11 @@ mod tests {
         let pages = |count: i64| {
             let buckets = Vec::from_iter((100..100 + count).map(|at| Bucket::of_sample(Sample::new(1000 * at, 1.0))));
             [rollup_pages, last_rollup_pages]
-                .map(|cut| cut(&buckets, step, Placement::default(), &mut PageMaker::default()).len())
+                .map(|cut| cut(&buckets, step, Placement::default(), &mut PageMaker::default()))
         };
-        assert_eq!([0, 128, 129].map(pages), [[0, 0], [2, 1], [2, 2]]);
+        assert_eq!([0, 128, 129].map(|count| pages(count).map(|pages| pages.len())), [[0, 0], [2, 1], [2, 2]]);
+        let [running, stopped] = pages(129);
+        assert_eq!(running, stopped, "it is cut where the other series of its target are");
     }
 
     #[test]

@@ -28,8 +28,11 @@ fn every_command_refuses_a_newer_file_by_name() {
     let header = [&b"PTREPLIC"[..], &2u32.to_le_bytes()].concat();
     let checksum = crc_fast::crc32_iscsi(&header).to_le_bytes();
     fs::write(home.path().join("data/ledgers/replicas.log"), [&header[..], &checksum].concat()).unwrap();
-    for command in [&["--listen", "127.0.0.1:0"][..], &["verify"], &["inspect"], &["export", "--skip-damaged"]] {
-        let outcome = run(home.path(), command).expect(1, "data/ledgers/replicas.log: has format version 2, and this");
-        assert_eq!(outcome.stdout, "");
+    let refusal = "data/ledgers/replicas.log: has format version 2, and this";
+    // Not by `run`, which would wait for ever for a server that does start.
+    let mut server = Process::start(&mut Server::command(home.path()), home.path().join("log"));
+    assert!(server.wait().code() == Some(1) && server.log().contains(refusal));
+    for command in [&["verify"][..], &["inspect"], &["export", "--skip-damaged"]] {
+        assert_eq!(run(home.path(), command).expect(1, refusal).stdout, "");
     }
 }
