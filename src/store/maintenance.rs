@@ -26,12 +26,21 @@ pub struct Maintenance {
     last_sweep_ms: i64,
     /// When the last turn ended with no dirty page waiting.
     clean_ms: i64,
-    backfill_begun: bool,
+    backfill: Backfill,
+}
+
+/// How far the flush has come that must precede a backfill.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Backfill {
+    NotBegun,
+    /// Every series is queued, and stays so until it is flushed. Queuing them at each try would cut every page short.
+    Queued,
+    Flushed,
 }
 
 impl Maintenance {
     pub fn new(now_ms: i64, replayed: bool) -> Self {
-        Self { replayed, last_sweep_ms: now_ms, clean_ms: now_ms, backfill_begun: false }
+        Self { replayed, last_sweep_ms: now_ms, clean_ms: now_ms, backfill: Backfill::NotBegun }
     }
 }
 
@@ -153,12 +162,20 @@ impl Core {
         if self.engine.backfill_from().is_none() {
             return Ok(());
         }
-        if !state.backfill_begun {
-            tracing::info!("backfilling the rollup tiers from the finer ones");
-            self.engine.release_all();
+        match state.backfill {
+            Backfill::NotBegun => {
+                tracing::info!("backfilling the rollup tiers from the finer ones");
+                self.engine.release_all();
+                state.backfill = Backfill::Queued;
+            }
+            // The series that wait for the cold store must not make all others flush at every turn.
+            Backfill::Queued if self.cold.as_ref().is_some_and(|cold| cold.store.is_down()) => return Ok(()),
+            Backfill::Queued | Backfill::Flushed => {}
+        }
+        if state.backfill == Backfill::Queued {
             self.flush_queued(state, cores())?;
             self.checkpoint(state)?;
-            state.backfill_begun = true;
+            state.backfill = Backfill::Flushed;
         }
         self.engine.backfill()?;
         match self.engine.backfill_from() {

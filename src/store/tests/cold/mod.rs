@@ -1,5 +1,6 @@
 //! The store with a simulated cold store. Here is what its tests share.
 
+mod backfill;
 mod cooling;
 mod damage;
 mod outages;
