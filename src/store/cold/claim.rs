@@ -8,6 +8,7 @@
 //! is sent, so a lost answer or a crash costs no ownership. A claim is void in any other folder, so a copy is never the
 //! owner. Of two clones of a whole disk, the one that first adds a point is.
 
+use std::cmp::Ordering;
 use std::io;
 
 use super::point::Point;
@@ -86,11 +87,17 @@ impl Claim {
         // Without the point before, this is another place, such as what a mount that has dropped leaves behind.
         let follows = |numbers: &[u64]| point.number == 1 || numbers.contains(&(point.number - 1));
         let numbers = Point::numbers(store)?;
-        if !follows(&numbers) {
-            return if numbers.last() >= Some(&point.number) { Err(taken(store)) } else { failure(VANISHED) };
+        match numbers.last().cmp(&Some(&point.number)) {
+            // That the point before is there proves nothing: a successor keeps it.
+            Ordering::Greater => return Err(taken(store)),
+            // A successor's, of which perhaps only the copy is left, or an earlier try that has arrived.
+            Ordering::Equal => {}
+            Ordering::Less if !follows(&numbers) => return failure(VANISHED),
+            Ordering::Less => {
+                self.save(root)?;
+                store.create(&Point::name(point.number), point.to_bytes(), goes_on)?;
+            }
         }
-        self.save(root)?;
-        store.create(&Point::name(point.number), point.to_bytes(), goes_on)?;
         // Old points are deleted, so a folder that has fallen behind finds its next number free too.
         let numbers = Point::numbers(store)?;
         let newest = numbers.last().map(|&number| Point::load(store, number)).transpose()?;

@@ -9,6 +9,7 @@
 
 mod audit;
 mod claim;
+mod lookout;
 mod loss;
 mod point;
 mod takeover;
@@ -24,6 +25,7 @@ use parking_lot::Mutex;
 pub(super) use audit::check as audit;
 use claim::Claim;
 pub(super) use claim::FOLDER as CLAIM_FOLDER;
+use lookout::Lookout;
 pub(super) use loss::note as note_loss;
 use point::{KEPT_MS, Point};
 pub(super) use takeover::refuse_unfinished;
@@ -34,7 +36,7 @@ use crate::model::{HOUR_MS, MINUTE_MS};
 use crate::system::cold::{Blob, ColdStore, Part, Shelf, Uploader};
 use crate::system::{Capture, Content, Folder, Result, StorageError, has_passed};
 
-/// How often an idle node looks whether the store is up, and still its own.
+/// How often a node looks whether the store is up, and still its own.
 const LOOK_INTERVAL_MS: i64 = MINUTE_MS;
 /// A datafile that waits to be evicted brings a round forward, but such rounds take at most a tenth of the time.
 const REST_FACTOR: i64 = 10;
@@ -113,9 +115,7 @@ impl Cold {
             state.own = None;
             if let Some(&number) = numbers.last() {
                 let (newest, claim) = (Point::load(&self.store, number)?, Claim::load(root)?);
-                let verdict = claim.check(&self.store, &newest);
-                gauge!("promtier_cold_superseded").set(u8::from(verdict.is_err()));
-                verdict?;
+                lookout::judge(&self.store, claim, &newest)?;
                 gauge!("promtier_cold_point_timestamp_seconds").set(newest.taken_ms as f64 / 1000.0);
                 state.own = Some(newest);
             }
@@ -123,10 +123,10 @@ impl Cold {
         Ok(numbers)
     }
 
-    /// Succeeds if the store answers reads, which ends an outage.
+    /// Succeeds if the store answers reads, which ends an outage. One object that fails is not the store.
     fn probe(&self) -> Result<()> {
         let newest = Point::numbers(&self.store)?.pop().unwrap_or(1);
-        let read = self.store.get(&Point::name(newest));
+        let read = self.store.get(&Point::name(newest)).or_else(|_| self.store.get(&Point::name_of_copy(newest)));
         read.map(drop).or_else(|error| if error.is_missing_object() { Ok(()) } else { Err(error) })
     }
 
@@ -284,11 +284,33 @@ impl Core {
             claim = Claim::load(&self.root)?;
         }
         state.is_unfinished = true;
+        let lookout = Lookout::new(&self.root, store, &*self.clock, numbers.last().copied());
+        let goes_on = &|| self.goes_on() && lookout.sees_no_successor();
+        let outcome = self.add_point(cold, state, claim, &numbers, goes_on);
+        let outcome = outcome.and_then(|()| self.delete_needless(cold, state, &numbers, goes_on));
+        outcome.map_err(|error| lookout.into_refusal().unwrap_or(error))?;
+        let now_ms = self.clock.now_ms();
+        let took_ms = state.own.as_ref().map_or(0, |own| now_ms.saturating_sub(own.taken_ms));
+        state.is_unfinished = false;
+        state.last_round = Some((now_ms, took_ms.clamp(0, cold.interval_ms / REST_FACTOR)));
+        Ok(())
+    }
+
+    /// Uploads what the store lacks, and adds the point that follows `numbers`.
+    fn add_point(
+        &self,
+        cold: &Cold,
+        state: &mut State,
+        claim: Claim,
+        numbers: &[u64],
+        goes_on: &dyn Fn() -> bool,
+    ) -> Result<()> {
+        let store = &*cold.store;
         state.uploader.take_stock(state.own.iter().flat_map(Point::parts))?;
         let lost = self.engine.upload_sealed(&mut state.uploader, &state.damaged, goes_on)?;
         gauge!("promtier_cold_lost_datafiles").set(lost as f64);
 
-        let (mut point, damaged) = self.upload_the_rest(state)?;
+        let (mut point, damaged) = self.upload_the_rest(state, goes_on)?;
         point.number = numbers.last().map_or(1, |newest| newest.saturating_add(1));
         let stays = |&(number, until_ms): &(u64, i64)| until_ms > point.taken_ms && numbers.contains(&number);
         point.kept = state.own.iter().flat_map(|own| own.kept.iter().copied()).filter(stays).collect();
@@ -299,19 +321,22 @@ impl Core {
         }
         let point = claim.following(store, state.own.as_ref())?.publish(&self.root, store, point, goes_on)?;
         gauge!("promtier_cold_point_timestamp_seconds").set(point.taken_ms as f64 / 1000.0);
-        let point = &*state.own.insert(point);
-        (state.has_loss, state.damaged) = (false, damaged);
-        loss::unmark(&self.root)?;
+        (state.own, state.has_loss, state.damaged) = (Some(point), false, damaged);
+        loss::unmark(&self.root)
+    }
 
+    /// Deletes the points among `older` that the new one does not keep, and then the parts that nothing needs.
+    fn delete_needless(&self, cold: &Cold, state: &mut State, older: &[u64], goes_on: &dyn Fn() -> bool) -> Result<()> {
+        let (store, point) = (&*cold.store, state.own.as_ref().expect("it has just been added"));
         let (mut needed, mut knows_all) = (self.engine.parts_in_use(), true);
         needed.extend(point.parts());
-        for number in numbers {
+        for &number in older {
             if point.kept.iter().all(|kept| kept.0 != number) {
                 Point::delete(store, number)?;
                 continue;
             }
             match Point::load(store, number) {
-                Err(error) if error.is_damage() => {
+                Err(error) if cold.blames_object(&error) => {
                     error.report("nobody can tell what it needs, so no part is deleted until it expires or is removed");
                     knows_all = false;
                 }
@@ -321,16 +346,12 @@ impl Core {
         if knows_all {
             gauge!("promtier_cold_store_bytes").set(state.uploader.sweep(&needed, goes_on)? as f64);
         }
-        let now_ms = self.clock.now_ms();
-        state.is_unfinished = false;
-        state.last_round =
-            Some((now_ms, now_ms.saturating_sub(point.taken_ms).clamp(0, cold.interval_ms / REST_FACTOR)));
         Ok(())
     }
 
     /// Captures the folder as a snapshot does, but as open files, and uploads what has no stub. Also returns the files
     /// that turn out to be damaged.
-    fn upload_the_rest(&self, state: &mut State) -> Result<(Point, BTreeSet<PathBuf>)> {
+    fn upload_the_rest(&self, state: &mut State, goes_on: &dyn Fn() -> bool) -> Result<(Point, BTreeSet<PathBuf>)> {
         let (uploader, mut damaged) = (&mut state.uploader, BTreeSet::new());
         let before = BTreeMap::from_iter(state.own.iter().flat_map(|own| &own.files).map(|(path, blob)| (path, blob)));
         let (mut point, mut capture) =
@@ -345,14 +366,14 @@ impl Core {
         for (path, content) in capture.into_contents(&self.root) {
             let blob = match content {
                 Content::File(file, size) => {
-                    let (blob, is_whole) = uploader.upload(&file, size, Shelf::Current, &|| self.goes_on())?;
+                    let (blob, is_whole) = uploader.upload(&file, size, Shelf::Current, goes_on)?;
                     let changed = path.strip_prefix("index/").filter(|_| before.get(&path) != Some(&&blob));
                     if !is_whole || changed.map_or(Ok(false), |name| self.registry.is_rotten(name))? {
                         damaged.insert(file.path().to_owned());
                     }
                     blob
                 }
-                Content::Bytes(bytes) => uploader.upload_bytes(&bytes, &|| self.goes_on())?,
+                Content::Bytes(bytes) => uploader.upload_bytes(&bytes, goes_on)?,
                 Content::Uploaded(blob) => blob,
                 Content::Stubbed(blob) => {
                     datafiles.extend(blob.0);

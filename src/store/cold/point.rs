@@ -7,7 +7,7 @@
 //! ```
 //!
 //! Points are numbered, and each number can be created once. Whoever made the newest owns the store. Nothing else maps
-//! the store's objects, so each point has a copy, which is read if the point is damaged or missing.
+//! the store's objects, so each point has a copy, which stands in if the point cannot be read.
 
 use crate::model::DAY_MS;
 use crate::model::varint::{self, Malformed, Reader};
@@ -65,12 +65,23 @@ impl Point {
 
     pub fn load(store: &ColdStore, number: u64) -> Result<Self> {
         let is_lost = |error: &StorageError| error.is_damage() || error.is_missing_object();
-        match Self::load_from(store, number, &Self::name(number)) {
-            Err(error) if is_lost(&error) => match Self::load_from(store, number, &Self::name_of_copy(number)) {
-                Err(second) if is_lost(&second) => Err(if error.is_damage() { error } else { second }),
-                copy => copy.inspect(|_| error.report("nothing is lost: its copy is sound")),
-            },
-            loaded => loaded,
+        let first = match Self::load_from(store, number, &Self::name(number)) {
+            Err(error) if error.is_damage() || error.is_cold() => error,
+            loaded => return loaded,
+        };
+        match Self::load_from(store, number, &Self::name_of_copy(number)) {
+            // The point counts as lost only if neither object may yet be read.
+            Err(second) if first.is_missing_object() || !is_lost(&second) => Err(second),
+            Err(_) => Err(first),
+            Ok(copy) if is_lost(&first) => {
+                first.report("nothing is lost: its copy is sound");
+                Ok(copy)
+            }
+            // That may pass, and so is no damage.
+            Ok(copy) => {
+                tracing::warn!("{first}; going by the copy of the restore point {number}");
+                Ok(copy)
+            }
         }
     }
 

@@ -5,7 +5,9 @@ mod cooling;
 mod damage;
 mod outages;
 mod ownership;
+mod predecessors;
 mod restores;
+mod unreadable;
 
 use std::io;
 
