@@ -17,10 +17,6 @@ pub fn file_name(number: u64) -> String {
     format!("{PREFIX}{number:010}{SUFFIX}")
 }
 
-pub fn is_file_name(name: &str) -> bool {
-    name.starts_with(PREFIX) && name.ends_with(SUFFIX)
-}
-
 pub fn numbers(folder: &Folder) -> Result<Vec<u64>> {
     folder.numbered(PREFIX, SUFFIX)
 }

@@ -17,7 +17,7 @@ use crate::system::format::{self, FileKind};
 use crate::system::{Folder, Result};
 
 const KIND: FileKind = FileKind { magic: *b"PTIXMAN\0", version: 1 };
-const NAME: &str = "manifest";
+pub const NAME: &str = "manifest";
 
 #[derive(Clone, PartialEq, Eq)]
 pub struct Manifest {

@@ -1,6 +1,8 @@
 //! The registry's part of a snapshot. The recents are frozen first, so it needs only files that never change.
 
-use super::{Registry, log, segment};
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::{Registry, manifest, segment};
 use crate::system::{Capture, Folder, Result};
 
 impl Registry {
@@ -9,9 +11,21 @@ impl Registry {
         let _merging = self.merging.lock();
         self.freeze(|_| true)?;
         let _freezing = self.freezing.lock();
-        let mut names = self.folder.finished()?;
-        names.retain(|name| !log::is_file_name(name));
-        names.iter().try_for_each(|name| capture.share(&self.folder, name, to))
+        self.put_back_segments()?;
+        capture.share_if_there(&self.folder, manifest::NAME, to)?;
+        let mut names = segment::numbers(&self.folder)?.into_iter().map(segment::file_name);
+        names.try_for_each(|name| capture.share(&self.folder, &name, to))
+    }
+
+    /// Writes the segments again whose files have been removed. They are still mapped, and may be the only copy.
+    fn put_back_segments(&self) -> Result<()> {
+        let (segments, found) = (self.state.read().segments.clone(), segment::numbers(&self.folder)?);
+        for gone in segments.iter().filter(|own| !own.is_retired.load(SeqCst) && !found.contains(&own.number)) {
+            let name = segment::file_name(gone.number);
+            self.folder.replace(&name, gone.bytes())?;
+            self.folder.existing(&name).refusal("was removed").report("nothing is lost: it has been written again");
+        }
+        Ok(())
     }
 
     /// Whether one of the folder's files is a segment whose entries, as the disk has them now, fail their checksums.

@@ -53,6 +53,8 @@ impl Core {
         self.engine.snapshot(to, capture)?;
         // After the checkpoint, so that every id in that has its labels.
         self.registry.snapshot(&to.child("index")?, capture)?;
+        self.metadata.put_back()?;
+        self.exemplars.put_back()?;
         let (ledgers, their_copies) = (self.root.existing("ledgers"), to.child("ledgers")?);
         ledgers.finished()?.iter().try_for_each(|name| capture.copy(&ledgers, name, u64::MAX, &their_copies))
     }

@@ -47,6 +47,13 @@ impl Capture {
         self.copy(from, name, u64::MAX, to)
     }
 
+    /// Likewise, for a file that may be missing. Says whether it is there.
+    pub fn share_if_there(&mut self, from: &Folder, name: &str, to: &Folder) -> Result<bool> {
+        self.share(from, name, to)
+            .map(|()| true)
+            .or_else(|error| if error.is_not_found() { Ok(false) } else { Err(error) })
+    }
+
     /// Takes what a file holds now, up to `most_bytes`. Those bytes must not change.
     pub fn copy(&mut self, from: &Folder, name: &str, most_bytes: u64, to: &Folder) -> Result<()> {
         let source = from.open(name)?;

@@ -10,6 +10,8 @@ use super::{Overlay, Result, StorageError};
 
 /// Ends the name of a file that is still being written. One that a crash left behind is removed.
 const UNFINISHED: &str = ".tmp";
+/// The file system's own folder at the top of a volume, which only root may enter. Any folder may be such a top.
+const LOST_AND_FOUND: &str = "lost+found";
 
 fn at<T>(path: &Path, action: &'static str, result: io::Result<T>) -> Result<T> {
     // A file in the cold store has errors of its own.
@@ -78,9 +80,10 @@ impl Folder {
             .ok_or_else(|| self.refusal("is in use by another promtier process"))
     }
 
-    /// The names in the folder, sorted.
+    /// The names in the folder, sorted, without the file system's own.
     pub fn list(&self) -> Result<Vec<String>> {
         let mut names = at(&self.path, "list", self.disk.list(&self.path))?;
+        names.retain(|name| name != LOST_AND_FOUND);
         names.sort_unstable();
         Ok(names)
     }

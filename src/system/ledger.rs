@@ -146,6 +146,20 @@ impl<C: Contents> Ledger<C> {
         self.write(tail)
     }
 
+    /// Writes the file again if it has been removed since `provide`.
+    pub fn put_back(&self) -> Result<()> {
+        let tail = &mut *self.tail.lock();
+        match self.folder.open(C::FILE_NAME) {
+            Err(error) if error.is_not_found() => *tail = None,
+            opened => return opened.map(drop),
+        }
+        // Should this fail, the next commit tries again.
+        self.changes.fetch_add(1, Ordering::SeqCst);
+        self.write(tail)?;
+        self.folder.existing(C::FILE_NAME).refusal("was removed").report("nothing is lost: it has been written again");
+        Ok(())
+    }
+
     fn write(&self, slot: &mut Option<Tail>) -> Result<()> {
         let mut state = self.state.write();
         let (unlogged, changes) = (std::mem::take(&mut state.unlogged), self.changes.load(Ordering::SeqCst));

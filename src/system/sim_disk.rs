@@ -55,6 +55,7 @@ struct State {
 #[derive(Default)]
 struct Node {
     is_folder: bool,
+    is_forbidden: bool,
     bytes: Vec<u8>,
     durable_bytes: Vec<u8>,
     unsynced_writes: Vec<Write>,
@@ -153,6 +154,14 @@ impl SimDisk {
 
     pub fn open_files(&self) -> usize {
         self.0.lock().open_files
+    }
+
+    /// Makes a folder the top of a new ext4 volume, with a `lost+found` that only root may read.
+    pub fn mount(&self, path: &str) {
+        let state = &mut *self.0.lock();
+        state.find_or_add(Path::new(path), true).unwrap();
+        let node = state.find_or_add(&Path::new(path).join("lost+found"), true).unwrap();
+        state.nodes[node].is_forbidden = true;
     }
 
     /// Loses a random part of what was not synced, and starts afresh. Drop whatever used the disk first.
@@ -255,6 +264,11 @@ impl State {
         path.iter().try_fold(0, child).ok_or(io::ErrorKind::NotFound.into())
     }
 
+    fn find_to_read(&self, path: &Path) -> io::Result<usize> {
+        let node = self.find(path)?;
+        if self.nodes[node].is_forbidden { Err(io::ErrorKind::PermissionDenied.into()) } else { Ok(node) }
+    }
+
     fn split(&self, path: &Path) -> io::Result<(usize, String)> {
         Ok((self.find(path.parent().unwrap())?, path.file_name().unwrap().to_string_lossy().into_owned()))
     }
@@ -299,7 +313,7 @@ impl Disk for SimDisk {
 
     fn open(&self, path: &Path, _writable: bool) -> io::Result<Box<dyn DiskFile>> {
         let state = &mut *self.0.lock();
-        let node = state.find(path)?;
+        let node = state.find_to_read(path)?;
         state.attempt_to_read()?;
         Ok(self.handle(state, node, path))
     }
@@ -356,13 +370,16 @@ impl Disk for SimDisk {
     }
 
     fn remove_folder(&self, path: &Path) -> io::Result<()> {
+        if self.0.lock().find(&path.join("lost+found")).is_ok() {
+            return Err(io::ErrorKind::ResourceBusy.into());
+        }
         self.remove(path)
     }
 
     fn list(&self, path: &Path) -> io::Result<Vec<String>> {
         let mut state = self.0.lock();
         state.attempt_to_read()?;
-        Ok(state.nodes[state.find(path)?].names.keys().cloned().collect())
+        Ok(state.nodes[state.find_to_read(path)?].names.keys().cloned().collect())
     }
 
     fn sync_folder(&self, path: &Path) -> io::Result<()> {

@@ -97,7 +97,8 @@ fn audit_tier(
         let listed = listed.copied().filter(|file| !file.condition.replacing).or(unlisted);
         let audit = if cold_numbers.contains(&number) {
             let cold = cold.ok_or_else(|| datafile::needs_cold_store(&folder))?;
-            Stub::load_cold(&folder, &names.stub).and_then(|Stub { summary, datafile, .. }| {
+            let sealed = listed.filter(|listed| listed.sealed).map(|listed| listed.summary);
+            Stub::load_cold(&folder, &names.stub, sealed).and_then(|Stub { summary, datafile, .. }| {
                 let (cold_bytes, file) = (datafile.size(), cold.file(datafile, folder.path().join(&names.datafile)));
                 let listed = Listed { number, sealed: true, condition: Condition::NEW, summary };
                 Ok(FileAudit { cold_bytes, ..audit_datafile(&folder, &names, &file, step, Some(listed), visit)? })

@@ -59,7 +59,7 @@ pub fn stored_step(folder: &Folder) -> Result<(Option<i64>, bool)> {
     for names in numbers.iter().copied().map(Names::of) {
         if step_ms.is_none() {
             step_ms = match folder.open(&names.datafile) {
-                Err(error) if error.is_not_found() => Some(Stub::load_cold(folder, &names.stub)?.step_ms),
+                Err(error) if error.is_not_found() => Some(Stub::load_cold(folder, &names.stub, None)?.step_ms),
                 file => datafile::read_step_ms(&file?)?,
             };
         }
@@ -90,6 +90,11 @@ fn arrange_folders(root: &Folder, options: &[TierOptions]) -> Result<()> {
         }
     }
     for number in unused {
+        // An empty one that is in nobody's way may be a link, or the top of a volume.
+        let is_in_place = number < options.len() as u64 && moves.iter().all(|&(_, to)| to != number);
+        if is_in_place && root.existing(&folder_name(number)).list()?.is_empty() {
+            continue;
+        }
         root.remove_tree(&folder_name(number))?;
         root.sync()?;
     }
@@ -150,7 +155,7 @@ impl Tier {
             let mut sealed = listed.filter(|listed| listed.sealed).map(|listed| listed.summary);
             let (is_cold, name) = (cold.contains(&number), Names::of(number).stub);
             let stub = match stubs.contains(&number) {
-                true if is_cold => Some(Stub::load_cold(folder, &name)?),
+                true if is_cold => Some(Stub::load_cold(folder, &name, sealed)?),
                 true => matching_stub(folder, &name, sealed)?,
                 false => None,
             };

@@ -39,18 +39,17 @@ impl Tier {
                 }
                 continue;
             }
-            // A journal that is missing is rebuilt. A cold file that compaction was replacing has a stub or a datafile.
-            let mut optional = vec![&names.journal, &names.index_journal];
-            if member.file.is_cold() {
-                optional.extend([&names.stub, &names.datafile]);
-            } else {
+            // A cold file that compaction was replacing may have a datafile, and then it may lack its stub.
+            if !member.file.is_cold() {
                 capture.share(from, &names.datafile, to)?;
+            } else if capture.share_if_there(from, &names.datafile, to)? {
+                capture.share_if_there(from, &names.stub, to)?;
+            } else {
+                capture.share(from, &names.stub, to)?;
             }
-            for name in optional {
-                capture
-                    .share(from, name, to)
-                    .or_else(|error| if error.is_not_found() { Ok(()) } else { Err(error) })?;
-            }
+            // A journal that is missing is rebuilt.
+            capture.share_if_there(from, &names.journal, to)?;
+            capture.share_if_there(from, &names.index_journal, to)?;
         }
         Ok(())
     }

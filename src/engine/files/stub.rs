@@ -6,7 +6,7 @@
 //! ```
 //!
 //! Beside its datafile, a stub counts only if the manifest describes the same file, as compaction may have replaced
-//! that. Alone, it stands for the datafile, which is then *cold*, and it needs no manifest.
+//! that. Alone, it stands for the datafile, which is then *cold*. It then needs no manifest, but must not contradict one.
 
 use std::io::ErrorKind;
 
@@ -40,11 +40,21 @@ impl Stub {
     }
 
     /// Loads the stub of a cold datafile, without which nobody can tell what its tier lacks.
-    pub fn load_cold(folder: &Folder, name: &str) -> Result<Self> {
-        let advice = "is damaged; take it from a snapshot or from promtier restore --cold-read-only, \
-                      or remove it to give up its datafile";
-        Self::load(folder, name)
-            .map_err(|error| if error.is_damage() { folder.existing(name).refusal(advice) } else { error })
+    ///
+    /// `sealed` is what the manifest says of that file, if it is sure. Compaction keeps a file's name, so a stub that was
+    /// copied back from a snapshot may be for an earlier form, and the cold store would lose the present one.
+    pub fn load_cold(folder: &Folder, name: &str, sealed: Option<Summary>) -> Result<Self> {
+        let reason = match Self::load(folder, name) {
+            Ok(stub) if sealed.is_some_and(|sealed| sealed != stub.summary) => {
+                "is for another datafile than the manifest lists, such as its form before a compaction; take it from \
+                 promtier restore --cold-read-only, or remove the tier's manifest to go on with this one"
+            }
+            Err(error) if error.is_damage() => {
+                "is damaged; take it from promtier restore --cold-read-only, or remove it to give up its datafile"
+            }
+            loaded => return loaded,
+        };
+        Err(folder.existing(name).refusal(reason))
     }
 
     fn parse(reader: &mut Reader<'_>) -> std::result::Result<Self, Malformed> {

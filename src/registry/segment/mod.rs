@@ -90,7 +90,7 @@ impl Segment {
         Ok(segment)
     }
 
-    fn bytes(&self) -> &[u8] {
+    pub fn bytes(&self) -> &[u8] {
         (*self.file).as_ref()
     }
 

@@ -19,7 +19,7 @@ const TRIES: usize = 3;
 /// An empty file, while the folder is not whole.
 const UNFINISHED: &str = "restoring";
 /// What a folder may hold and still count as empty.
-const HARMLESS: [&str; 3] = ["lock", "lost+found", UNFINISHED];
+const HARMLESS: [&str; 2] = ["lock", UNFINISHED];
 
 #[derive(Debug)]
 pub struct Restored {

@@ -3,11 +3,13 @@
 mod backfill;
 mod cooling;
 mod damage;
+mod meddling;
 mod outages;
 mod ownership;
 mod predecessors;
 mod restores;
 mod unreadable;
+mod volumes;
 
 use std::io;
 
