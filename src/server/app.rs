@@ -5,8 +5,10 @@ use std::sync::{Arc, OnceLock};
 use super::Config;
 use super::access::Access;
 use super::arrivals::Arrivals;
+use super::body::MAX_TRUSTED_BYTES;
 use super::buffers::BufferPool;
 use super::commits::Commits;
+use super::crew::Crew;
 use super::gate::{Gate, Turn};
 use super::page::LastCount;
 use super::reply::Refusal;
@@ -24,12 +26,14 @@ pub struct App {
     pub config: Config,
     pub access: Arc<Access>,
     pub telemetry: Telemetry,
-    pub writes: Gate,
+    pub writes: Arc<Crew>,
     pub reads: Gate,
     /// Scrapes and admin calls have gates of their own, so that a server under load can still be watched.
     pub scrapes: Gate,
     pub admin: Gate,
-    pub buffers: BufferPool,
+    /// For the bodies of writes, as sent and as decoded.
+    pub bodies: BufferPool,
+    pub messages: BufferPool,
     pub commits: Commits,
     pub arrivals: Arrivals,
     pub largest_metrics: LastCount,
@@ -40,12 +44,14 @@ impl App {
     pub fn new(config: Config, access: Arc<Access>, telemetry: Telemetry) -> Self {
         let limits = config.limits;
         let gate = |kind, turns, queue_bytes| Gate::new(kind, turns, queue_bytes, limits.queue_timeout);
+        let writes = gate("write", limits.concurrent_writes, QUEUED_WRITE_BYTES.max(2 * limits.write_bytes));
         Self {
-            writes: gate("write", limits.concurrent_writes, QUEUED_WRITE_BYTES.max(2 * limits.write_bytes)),
+            writes: Crew::new(writes, crate::system::cores()),
             reads: gate("read", limits.concurrent_reads, QUEUED_READ_BYTES),
             scrapes: gate("scrape", 2, QUEUED_CHORE_BYTES),
             admin: gate("admin", 1, QUEUED_CHORE_BYTES),
-            buffers: BufferPool::default(),
+            bodies: BufferPool::new(MAX_TRUSTED_BYTES),
+            messages: BufferPool::new(usize::MAX),
             commits: Commits::default(),
             arrivals: Arrivals::default(),
             largest_metrics: LastCount::default(),

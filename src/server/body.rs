@@ -16,7 +16,7 @@ use crate::remote::Encoding;
 use crate::system::Limit;
 
 /// Reserved on the word of `Content-Length` alone. A longer body has to arrive before it gets more.
-const MAX_TRUSTED_BYTES: usize = 256 << 10;
+pub const MAX_TRUSTED_BYTES: usize = 256 << 10;
 /// Well over any body that a sender could believe acceptable.
 const MAX_DISCARDED_BYTES: usize = 256 << 20;
 /// A third of the time that Prometheus waits for an answer.
@@ -69,8 +69,14 @@ impl RequestBody {
     }
 
     pub async fn receive(&mut self, limit: SizeLimit, place: &mut Place<'_>) -> Result<Vec<u8>, Refusal> {
+        self.receive_in(Vec::new(), limit, place).await
+    }
+
+    /// The same, reusing a buffer.
+    pub async fn receive_in(&mut self, mut body: Vec<u8>, limit: SizeLimit, place: &mut Place<'_>) -> Result<Vec<u8>, Refusal> {
         let declared = limit.check(self.incoming.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
-        let mut body = Vec::with_capacity(declared.min(MAX_TRUSTED_BYTES));
+        body.clear();
+        body.reserve(declared.min(MAX_TRUSTED_BYTES));
         self.arriving = true;
         let receive = async {
             while let Some(frame) = self.incoming.frame().await {

@@ -1,23 +1,33 @@
-//! Buffers for decoded requests, kept between them so that the next finds its memory mapped and likely in the cache.
+//! Buffers for requests, kept between them so that the next finds its memory mapped and likely in the cache.
 
 use parking_lot::Mutex;
 
 /// Prometheus's requests decode to about half a MiB, vmagent's to a few. A burst of larger ones leaves nothing behind.
 const MAX_IDLE_BYTES: usize = 16 << 20;
 
-#[derive(Default)]
-pub struct BufferPool(Mutex<Vec<Vec<u8>>>);
+pub struct BufferPool {
+    max_buffer_bytes: usize,
+    /// With their capacities' sum.
+    idle: Mutex<(Vec<Vec<u8>>, usize)>,
+}
 
 impl BufferPool {
-    /// Lends the buffer that was used last, with whatever it holds.
-    pub fn with<T>(&self, work: impl FnOnce(&mut Vec<u8>) -> T) -> T {
-        let mut buffer = self.0.lock().pop().unwrap_or_default();
-        let outcome = work(&mut buffer);
-        let mut idle = self.0.lock();
-        if idle.iter().map(Vec::capacity).sum::<usize>() + buffer.capacity() <= MAX_IDLE_BYTES {
-            idle.push(buffer);
+    pub fn new(max_buffer_bytes: usize) -> Self {
+        Self { max_buffer_bytes, idle: Mutex::default() }
+    }
+
+    /// The buffer that was used last, with whatever it holds.
+    pub fn take(&self) -> Vec<u8> {
+        let (buffers, bytes) = &mut *self.idle.lock();
+        buffers.pop().inspect(|buffer| *bytes -= buffer.capacity()).unwrap_or_default()
+    }
+
+    pub fn give(&self, buffer: Vec<u8>) {
+        let (buffers, bytes) = &mut *self.idle.lock();
+        if (1..=self.max_buffer_bytes.min(MAX_IDLE_BYTES - *bytes)).contains(&buffer.capacity()) {
+            *bytes += buffer.capacity();
+            buffers.push(buffer);
         }
-        outcome
     }
 }
 
@@ -26,14 +36,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn buffers_are_kept_up_to_a_total() {
-        for (bytes, kept_bytes) in [(16 << 20, 16 << 20), ((16 << 20) + 1, 1)] {
-            let pool = BufferPool::default();
-            pool.with(|outer| {
-                outer.reserve_exact(bytes - 1);
-                pool.with(|inner| inner.reserve_exact(1));
-            });
-            assert_eq!(pool.with(|last| last.capacity() + pool.with(|first| first.capacity())), kept_bytes);
+    fn buffers_are_kept_up_to_a_size_and_a_total() {
+        const MIB: usize = 1 << 20;
+        let pool = BufferPool::new(10 * MIB);
+        for _ in 0..2 {
+            for bytes in [10 * MIB + 1, 10 * MIB, 6 * MIB + 1, 6 * MIB] {pool.give(Vec::with_capacity(bytes));}
+            assert_eq!([(); 3].map(|()| pool.take().capacity()), [6 * MIB, 10 * MIB, 0]);
         }
     }
 }

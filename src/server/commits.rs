@@ -1,20 +1,23 @@
 //! Syncs finished writes in groups, so that none keeps a thread or a turn while it waits for the log.
 //!
-//! The first write to finish lends its thread, and that one syncs for all until nobody waits. A sync costs as much CPU as
-//! some hundred samples, so it is put off for a moment while more writes are under way than wait.
+//! The first write to finish lends its thread, and that one syncs for all until writes cease. A sync costs as much CPU as
+//! some hundred samples, so it is put off for a moment while few wait and more are under way.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use tokio::sync::oneshot;
 
-use super::gate::{Gate, Turn};
-use super::reply::Refusal;
+use super::crew::Answer;
+use super::gate::QueueBytes;
 use crate::store::{PendingWrite, Store, WriteReport};
 
 /// The longest that a sync is put off: what a few usual requests take, and far less than a sender would notice.
 const MAX_DELAY: Duration = Duration::from_millis(2);
+/// Larger groups would save little more, and leave cores idle while all of a sender's connections wait.
+const FULL_GROUP: usize = 4;
 /// Once the waiting writes decode to this much, further ones keep their turns. That bounds the log's queue.
 const MAX_WAITING_BYTES: usize = 64 << 20;
 
@@ -22,14 +25,24 @@ const MAX_WAITING_BYTES: usize = 64 << 20;
 pub struct Waiter {
     pub write: PendingWrite,
     pub decoded_bytes: usize,
-    pub turn: Turn,
-    pub answer: oneshot::Sender<Result<WriteReport, Refusal>>,
+    pub _queue_bytes: QueueBytes,
+    pub answer: Answer<WriteReport>,
+}
+
+/// A write that is on its way to join, for as long as this lives.
+pub struct Expected(Arc<AtomicUsize>);
+
+impl Drop for Expected {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
 }
 
 #[derive(Default)]
 pub struct Commits {
     state: Mutex<State>,
     group_is_full: Condvar,
+    expected: Arc<AtomicUsize>,
 }
 
 #[derive(Default)]
@@ -40,93 +53,99 @@ struct State {
 }
 
 impl Commits {
-    /// Has the write synced and answered. It returns at once if another thread is committing, and else does that itself.
-    pub fn join(&self, mut waiter: Waiter, store: &Store, gate: &Gate) {
-        let is_full =
-            |state: &State| state.waiting.len() >= gate.under_way() || state.waiting_bytes > MAX_WAITING_BYTES;
-        let has_room = self.state.lock().waiting_bytes + waiter.decoded_bytes <= MAX_WAITING_BYTES;
-        if has_room {
-            // This may wake a thread, which is best not done under a lock.
-            waiter.turn.end_work();
-        }
+    pub fn expect(&self) -> Expected {
+        self.expected.fetch_add(1, Relaxed);
+        Expected(self.expected.clone())
+    }
+
+    /// Has the write synced and answered. If this returns `true`, nobody else is committing, and the caller must.
+    #[must_use]
+    pub fn join(&self, waiter: Waiter, expected: Expected, store: &Store) -> bool {
         let mut state = self.state.lock();
+        drop(expected);
+        if state.waiting_bytes + waiter.decoded_bytes > MAX_WAITING_BYTES {
+            drop(state);
+            finish(waiter, store);
+            return false;
+        }
         state.waiting_bytes += waiter.decoded_bytes;
         state.waiting.push(waiter);
-        if std::mem::replace(&mut state.has_committer, true) {
-            let wakes = is_full(&state);
-            drop(state);
-            if wakes {
-                self.group_is_full.notify_one();
-            }
-            return;
+        let (had_committer, is_due) = (std::mem::replace(&mut state.has_committer, true), self.is_due(&state));
+        drop(state);
+        if had_committer && is_due {
+            self.group_is_full.notify_one();
         }
-        while !state.waiting.is_empty() {
-            self.group_is_full.wait_while_for(&mut state, |state| !is_full(state), MAX_DELAY);
+        !had_committer
+    }
+
+    fn is_due(&self, state: &State) -> bool {
+        state.waiting.len() >= FULL_GROUP || self.expected.load(Relaxed) == 0
+    }
+
+    /// Syncs and answers until nobody waits.
+    pub fn commit(&self, store: &Store) {
+        let mut state = self.state.lock();
+        loop {
+            self.group_is_full.wait_while_for(&mut state, |state| !self.is_due(state), MAX_DELAY);
+            if state.waiting.is_empty() {
+                state.has_committer = false;
+                return;
+            }
             let group = std::mem::take(&mut state.waiting);
             state.waiting_bytes = 0;
+            let finish_all = AssertUnwindSafe(|| group.into_iter().for_each(|waiter| finish(waiter, store)));
             // After a panic the answers are dropped, which their requests report, and later writes still need a committer.
-            _ = MutexGuard::unlocked(&mut state, || catch_unwind(AssertUnwindSafe(|| commit(group, store))));
+            _ = MutexGuard::unlocked(&mut state, || catch_unwind(finish_all));
         }
-        state.has_committer = false;
     }
 }
 
-fn commit(group: Vec<Waiter>, store: &Store) {
-    for Waiter { write, turn, answer, .. } in group {
-        let outcome = store.finish_write(write);
-        drop(turn);
-        // The client may have left.
-        _ = answer.send(outcome.map_err(Refusal::from));
-    }
+fn finish(Waiter { write, _queue_bytes: queue_bytes, answer, .. }: Waiter, store: &Store) {
+    let outcome = store.finish_write(write);
+    drop(queue_bytes);
+    // The client may have left.
+    _ = answer.send(outcome.map_err(Into::into));
 }
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
+    use tokio::sync::oneshot;
 
     use super::*;
     use crate::model::{Labels, Sample};
+    use crate::server::gate::Gate;
     use crate::store::{Options, WriteBatch};
     use crate::system::ManualClock;
     use crate::system::sim_disk::{Fault, SimDisk};
 
-    type Answer = oneshot::Receiver<Result<WriteReport, Refusal>>;
-
-    async fn begun(store: &Store, gate: &Gate, time_ms: i64, decoded_bytes: usize) -> (Waiter, Answer) {
-        let (labels, mut batch, (answer, answered)) =
-            (Labels::new([("__name__", "m")]), WriteBatch::new(), oneshot::channel());
-        batch.add(&labels, [Sample::new(time_ms, 1.0)]);
-        let turn = gate.join().unwrap().wait(1).await.unwrap();
-        (Waiter { write: store.begin_write(&batch).unwrap(), decoded_bytes, turn, answer }, answered)
-    }
-
-    #[tokio::test]
-    async fn waiting_writes_give_up_their_turns_up_to_a_limit_and_are_answered_by_their_sync() {
+    #[test]
+    fn writes_wait_for_their_sync_up_to_a_limit_and_further_ones_make_their_own() {
         let disk = SimDisk::new(1);
         let store = Store::open_on(Arc::new(disk.clone()), ManualClock::new(9), "".as_ref(), &Options::default());
         let (store, gate, commits) =
             (store.unwrap(), Gate::new("write", 4, 1 << 20, Duration::ZERO), Commits::default());
-        for (round, fails) in [(0, false), (1, true)] {
-            // As if another thread were in a slow sync.
-            commits.state.lock().has_committer = true;
-            let mut answers = Vec::new();
-            for (decoded_bytes, turns_kept) in [(MAX_WAITING_BYTES - 1, 0), (1, 0), (1, 1)] {
-                let (waiter, mut answer) = begun(&store, &gate, 4 * round + answers.len() as i64, decoded_bytes).await;
-                commits.join(waiter, &store, &gate);
-                assert!(gate.under_way() == turns_kept && answer.try_recv().is_err());
-                answers.push(answer);
-            }
-            let (waiter, answer) = begun(&store, &gate, 4 * round + 3, 1).await;
+        let join = |time_ms, decoded_bytes| {
+            let (labels, mut batch, (answer, answered)) =
+                (Labels::new([("__name__", "m")]), WriteBatch::new(), oneshot::channel());
+            batch.add(&labels, [Sample::new(time_ms, 1.0)]);
+            let (write, _queue_bytes) = (store.begin_write(&batch).unwrap(), gate.join().unwrap().into_bytes());
+            (commits.join(Waiter { write, decoded_bytes, _queue_bytes, answer }, commits.expect(), &store), answered)
+        };
+        // One that never comes only delays the others.
+        let _slow = commits.expect();
+        for (start_ms, fails) in [(0, false), (4, true)] {
+            let mut over = join(start_ms, MAX_WAITING_BYTES + 1);
+            assert!(!over.0 && over.1.try_recv().unwrap().is_ok());
+            let [mut first, mut second] = [join(start_ms + 1, MAX_WAITING_BYTES - 1), join(start_ms + 2, 1)];
+            assert!(first.0 && !second.0 && first.1.try_recv().is_err() && second.1.try_recv().is_err());
             if fails {
                 disk.fail_after(0, Fault::Lasting);
             }
-            commits.state.lock().has_committer = false;
-            commits.join(waiter, &store, &gate);
-            for mut answer in answers.into_iter().chain([answer]) {
-                let outcome = answer.try_recv().unwrap().map(|report| report.stored_samples);
+            commits.commit(&store);
+            for (_, mut answered) in [first, second] {
+                let outcome = answered.try_recv().unwrap().map(|report| report.stored_samples);
                 assert_eq!(outcome.map_err(|refusal| refusal.status.as_u16()), if fails { Err(503) } else { Ok(1) });
             }
-            assert!(gate.under_way() == 0 && !commits.state.lock().has_committer);
         }
     }
 }

@@ -26,20 +26,17 @@ pub struct Gate {
 /// A request's share of the queue's bytes, from its first byte until its work is done.
 pub struct Place<'a> {
     gate: &'a Gate,
-    bytes: OwnedSemaphorePermit,
+    bytes: QueueBytes,
 }
+
+/// Each is given back when dropped.
+pub type Turns = OwnedSemaphorePermit;
+pub type QueueBytes = OwnedSemaphorePermit;
 
 /// The right to work, until dropped.
 pub struct Turn {
-    turns: Option<OwnedSemaphorePermit>,
-    _bytes: OwnedSemaphorePermit,
-}
-
-impl Turn {
-    /// Lets the next request work, and keeps only this one's share of the queue's bytes.
-    pub fn end_work(&mut self) {
-        self.turns = None;
-    }
+    _turns: Turns,
+    _bytes: QueueBytes,
 }
 
 impl Gate {
@@ -59,15 +56,33 @@ impl Gate {
         Ok(Place { gate: self, bytes: self.take_bytes(REQUEST_BYTES)? })
     }
 
-    /// How many turns are taken.
-    pub fn under_way(&self) -> usize {
-        self.all_turns as usize - self.turns.available_permits()
+    /// A request that needs much memory counts as `weight` requests.
+    fn turns_for(&self, weight: usize) -> u32 {
+        weight.clamp(1, self.all_turns as usize) as u32
+    }
+
+    pub fn try_turns(&self, weight: usize) -> Option<Turns> {
+        self.turns.clone().try_acquire_many_owned(self.turns_for(weight)).ok()
+    }
+
+    /// How long a request may wait for its turn.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    pub fn count_waiting(&self) -> Counted {
+        Counted::new(gauge!("promtier_http_waiting_requests", "kind" => self.kind))
+    }
+
+    pub fn timed_out(&self) -> Refusal {
+        Limit::QueueTimeout.count_hit();
+        self.overloaded("timeout", "no turn came within --queue-timeout")
     }
 
     pub fn publish_gauges(&self) {
         let (kind, turns, bytes) = ([("kind", self.kind)], self.all_turns as usize, self.all_queue_bytes);
         gauge!("promtier_http_turns", &kind).set(turns as f64);
-        gauge!("promtier_http_turns_used", &kind).set(self.under_way() as f64);
+        gauge!("promtier_http_turns_used", &kind).set((turns - self.turns.available_permits()) as f64);
         gauge!("promtier_http_queue_limit_bytes", &kind).set(bytes as f64);
         gauge!("promtier_http_queue_bytes", &kind).set((bytes - self.queue_bytes.available_permits()) as f64);
         // Shown at zero before their first event.
@@ -79,7 +94,7 @@ impl Gate {
         counter!("promtier_http_overloaded_total", "kind" => self.kind, "reason" => reason)
     }
 
-    fn take_bytes(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Refusal> {
+    fn take_bytes(&self, bytes: usize) -> Result<QueueBytes, Refusal> {
         let taken = self.queue_bytes.clone().try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
         taken.map_err(|_| self.overloaded("queue_full", "their queue is full"))
     }
@@ -97,20 +112,21 @@ impl Place<'_> {
         Ok(())
     }
 
-    /// Waits in order of arrival. A request that needs much memory counts as `weight` requests.
+    /// For a request that waits for its turn elsewhere.
+    pub fn into_bytes(self) -> QueueBytes {
+        self.bytes
+    }
+
+    /// Waits in order of arrival.
     pub async fn wait(self, weight: usize) -> Result<Turn, Refusal> {
         let gate = self.gate;
-        let weight = weight.clamp(1, gate.all_turns as usize) as u32;
-        if let Ok(turns) = gate.turns.clone().try_acquire_many_owned(weight) {
-            return Ok(Turn { turns: Some(turns), _bytes: self.bytes });
+        if let Some(turns) = gate.try_turns(weight) {
+            return Ok(Turn { _turns: turns, _bytes: self.bytes });
         }
-        let _waiting = Counted::new(gauge!("promtier_http_waiting_requests", "kind" => gate.kind));
-        match tokio::time::timeout(gate.timeout, gate.turns.clone().acquire_many_owned(weight)).await {
-            Ok(Ok(turns)) => Ok(Turn { turns: Some(turns), _bytes: self.bytes }),
-            _ => {
-                Limit::QueueTimeout.count_hit();
-                Err(gate.overloaded("timeout", "no turn came within --queue-timeout"))
-            }
+        let _waiting = gate.count_waiting();
+        match tokio::time::timeout(gate.timeout, gate.turns.clone().acquire_many_owned(gate.turns_for(weight))).await {
+            Ok(Ok(turns)) => Ok(Turn { _turns: turns, _bytes: self.bytes }),
+            _ => Err(gate.timed_out()),
         }
     }
 }

@@ -12,6 +12,7 @@ mod catalog;
 mod commits;
 mod connections;
 mod cors;
+mod crew;
 mod gate;
 mod gzip;
 mod page;

@@ -18,7 +18,7 @@ pub async fn metrics(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> 
     let turn = app.scrapes.join()?.wait(1).await?;
     let text = app.blocking(turn, |app, store| {
         store.publish_gauges();
-        for gate in [&app.writes, &app.reads, &app.scrapes, &app.admin] {
+        for gate in [&app.writes.gate, &app.reads, &app.scrapes, &app.admin] {
             gate.publish_gauges();
         }
         Ok(app.telemetry.render())

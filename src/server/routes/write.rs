@@ -6,13 +6,13 @@ use hyper::header::{CONTENT_TYPE, HeaderName};
 use hyper::http::request::Parts;
 use hyper::{HeaderMap, StatusCode};
 use metrics::counter;
-use tokio::sync::oneshot;
 
 use super::Call;
 use crate::remote::write::{Limits, Version};
 use crate::server::app::App;
 use crate::server::body::{self, SizeLimit};
 use crate::server::commits::Waiter;
+use crate::server::crew::{Answer, Errand};
 use crate::server::reply::{self, Refusal, Response};
 use crate::store::WriteReport;
 use crate::system::{Clock, Limit, SystemClock};
@@ -40,27 +40,29 @@ pub async fn write(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal>
         advice: "send less at once, or raise --max-write-size",
         counted_as: Some(Limit::WriteSize),
     };
-    let mut place = app.writes.join()?;
-    let body = call.body.receive(limit, &mut place).await?;
+    let mut place = app.writes.gate.join()?;
+    let body = call.body.receive_in(app.bodies.take(), limit, &mut place).await?;
     let decoded_bytes = limit.check(encoding.declared_len(&body)?.unwrap_or(limit.bytes))?;
-    let turn = place.wait(decoded_bytes.div_ceil(BYTES_PER_TURN)).await?;
-    let (worker, (answer_to, answered)) = (app.clone(), oneshot::channel());
-    // It goes on to its end even if the client leaves.
-    tokio::task::spawn_blocking(move || {
-        let begun = worker.buffers.with(|buffer| {
-            let (store, message) = (worker.store()?, limit.decode(encoding, &body, buffer)?);
+    let (worker, expected, _queue_bytes) = (app.clone(), app.commits.expect(), place.into_bytes());
+    let work = move |answer: Answer<WriteReport>| {
+        let mut buffer = worker.messages.take();
+        let begun = worker.store().and_then(|store| {
+            let message = limit.decode(encoding, &body, &mut buffer)?;
             counter!("promtier_remote_write_bytes_total").increment(body.len() as u64);
-            drop(body);
+            worker.bodies.give(body);
             Ok((store, store.begin_write(&version.decode(message, Limits::for_message_bytes(limit.bytes))?)?))
         });
-        match begun {
-            Ok((store, write)) => {
-                worker.commits.join(Waiter { write, decoded_bytes, turn, answer: answer_to }, store, &worker.writes);
+        worker.messages.give(buffer);
+        let must_commit = match begun {
+            Ok((store, write)) => worker.commits.join(Waiter { write, decoded_bytes, _queue_bytes, answer }, expected, store),
+            Err(refusal) => {
+                _ = answer.send(Err(refusal));
+                false
             }
-            Err(refusal) => _ = answer_to.send(Err(refusal)),
-        }
-    });
-    let (report, now_ms) = (answered.await.map_err(|_panic| Refusal::bug())??, SystemClock.now_ms());
+        };
+        must_commit.then(|| Box::new(move || _ = worker.store().map(|store| worker.commits.commit(store))) as Errand)
+    };
+    let (report, now_ms) = (app.writes.run(decoded_bytes.div_ceil(BYTES_PER_TURN), work).await?, SystemClock.now_ms());
     app.arrivals.note_stored(report.stored_samples, now_ms);
     report.refusal.iter().for_each(|why| app.arrivals.note_refusal(why, now_ms));
     Ok(answer(version, report))
