@@ -3,18 +3,19 @@
 //! The order is: the log, the raw tier, the rollup tiers from fine to coarse, and only then memory. So after a crash or
 //! an error no tier is ahead of a finer one, and all that any of them gained will be folded in again.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use super::files::View;
 use super::memory::{HotPage, Release, Stragglers, Task};
 use super::packing::{self, Outbox};
 use super::page::{Page, PageMaker};
 use super::stored::Stored;
 use super::{Engine, rollup};
-use crate::model::{Bucket, Placement, Samples, TimeRange};
+use crate::model::{Bucket, Samples, TimeRange};
 use crate::system::{Result, StorageError};
 
 /// How many dirty pages are written with one sync of each file: a few megabytes of output, held in memory meanwhile.
@@ -28,16 +29,45 @@ const MIN_PAGES_PER_WORKER: usize = 256;
 /// Workers take neighbouring series, as those share their time columns, and so many shares each that they end together.
 const SHARES_PER_WORKER: usize = 16;
 
-/// What the flush of one series comes to.
+/// What the flush of one series leaves in memory.
 struct Outcome {
     task: Task,
-    placement: Placement,
     stragglers: Option<Stragglers>,
-    /// By tier.
-    pages: Vec<Vec<Page>>,
     /// By rollup tier.
     hot_rollups: Vec<Option<Page>>,
+}
+
+/// A batch, or a worker's part of one, that is ready to be stored.
+struct Prepared {
+    outcomes: Vec<Outcome>,
+    /// By tier.
+    outboxes: Vec<Outbox>,
     presumed_resends: u64,
+    oldest_ms: i64,
+}
+
+impl Prepared {
+    fn new(tiers: usize, series: usize) -> Self {
+        let outboxes = Vec::from_iter((0..tiers).map(|_| Outbox::with_capacity(series)));
+        Self { outcomes: Vec::with_capacity(series), outboxes, presumed_resends: 0, oldest_ms: i64::MAX }
+    }
+
+    fn absorb(&mut self, other: Self) {
+        self.outcomes.extend(other.outcomes);
+        self.outboxes.iter_mut().zip(other.outboxes).for_each(|(own, other)| own.absorb(other));
+        self.presumed_resends += other.presumed_resends;
+        self.oldest_ms = self.oldest_ms.min(other.oldest_ms);
+    }
+}
+
+/// What a thread keeps from one series to the next.
+struct Worker<'a> {
+    stored: Stored<'a>,
+    maker: PageMaker,
+    samples: Samples,
+    dirty: Vec<HotPage>,
+    ends_ms: Vec<i64>,
+    done: Prepared,
 }
 
 /// The first failure of the cold store during a flush.
@@ -84,29 +114,20 @@ impl Engine {
         let mut tasks = self.memory.queued();
         tasks.retain(|task| !(is_deleting && self.is_deleting(task.series)));
         while !tasks.is_empty() {
-            // Each batch is stored while the next is worked out. A series is in only one of them.
-            let mut waiting = None;
-            let mut advance = |batch: &[Task], workers| -> Result<()> {
+            // A series is in only one batch of a pass, and nothing else changes the files meanwhile. So the views from
+            // before the pass show all of its pages, and spare it a search of those that the pass adds.
+            let (views, mut waiting) = (self.views(), None);
+            for batch in batches(&mut tasks) {
+                let pages: usize = batch.iter().map(|task| task.pages.max(1) as usize).sum();
+                let bytes: usize = batch.iter().map(|task| task.size_bytes as usize).sum();
+                let workers =
+                    if bytes >= BYTES_PER_BATCH { workers } else { workers.min(pages / MIN_PAGES_PER_WORKER) };
+                // Each batch is stored while the next is worked out.
                 let (started, last) = (Instant::now(), waiting.take());
-                let store_last = || last.map_or(Ok(()), |(outcomes, started)| self.store(outcomes, started, sync_log));
-                waiting = Some((self.prepare_all(batch, workers, setback, store_last)?, started))
-                    .filter(|_| !batch.is_empty());
-                Ok(())
-            };
-            let (mut batch, mut batch_pages, mut batch_bytes) = (Vec::new(), 0, 0);
-            for task in &mut tasks {
-                let pages = task.pages.min(PAGES_PER_SERIES);
-                batch.push(Task { pages, ..*task });
-                task.pages -= pages;
-                batch_pages += pages.max(1) as usize;
-                batch_bytes += task.size_bytes as usize;
-                if batch_pages >= PAGES_PER_BATCH || batch_bytes >= BYTES_PER_BATCH {
-                    advance(&batch, workers)?;
-                    (batch, batch_pages, batch_bytes) = (Vec::new(), 0, 0);
-                }
+                let store_last = || last.map_or(Ok(()), |(batch, started)| self.store(batch, started, sync_log));
+                waiting = Some((self.prepare_all(&batch, &views, workers, setback, store_last)?, started));
             }
-            advance(&batch, workers.min(batch_pages / MIN_PAGES_PER_WORKER))?;
-            advance(&[], 1)?;
+            waiting.map_or(Ok(()), |(batch, started)| self.store(batch, started, sync_log))?;
             tasks.retain(|task| task.pages > 0);
             // A page that held only stragglers has gone with those before it.
             tasks.retain_mut(|task| {
@@ -118,20 +139,16 @@ impl Engine {
         setback.0.get().cloned().map_or(Ok(()), Err)
     }
 
-    fn store(&self, mut outcomes: Vec<Outcome>, started: Instant, sync_log: &dyn Fn() -> Result<()>) -> Result<()> {
+    fn store(&self, batch: Prepared, started: Instant, sync_log: &dyn Fn() -> Result<()>) -> Result<()> {
+        self.flushed_from_ms.fetch_min(batch.oldest_ms, Relaxed);
         sync_log()?;
-        for (number, tier) in self.tiers.iter().enumerate() {
-            let mut outbox = Outbox::default();
-            for outcome in &mut outcomes {
-                outbox.add(outcome.task.series, outcome.placement, std::mem::take(&mut outcome.pages[number]));
-            }
+        for (tier, outbox) in self.tiers.iter().zip(batch.outboxes) {
             tier.append(&outbox.into_sorted(), self.clock.now_ms())?;
         }
-        let presumed_resends = outcomes.iter().map(|outcome| outcome.presumed_resends).sum();
-        for Outcome { task, stragglers, hot_rollups, .. } in outcomes {
+        for Outcome { task, stragglers, hot_rollups } in batch.outcomes {
             self.memory.flushed(task.series, task.pages as usize, stragglers, hot_rollups);
         }
-        metrics::counter!("promtier_rollup_presumed_resends_total").increment(presumed_resends);
+        metrics::counter!("promtier_rollup_presumed_resends_total").increment(batch.presumed_resends);
         metrics::histogram!("promtier_flush_duration_seconds").record(started.elapsed());
         Ok(())
     }
@@ -140,62 +157,96 @@ impl Engine {
     fn prepare_all(
         &self,
         tasks: &[Task],
+        views: &[Arc<View>],
         workers: usize,
         setback: &Setback,
         first: impl FnOnce() -> Result<()>,
-    ) -> Result<Vec<Outcome>> {
+    ) -> Result<Prepared> {
         let shares = Mutex::new(tasks.chunks(1 + tasks.len() / (SHARES_PER_WORKER * workers.max(1))));
-        let prepare = || {
-            let (mut maker, mut samples) = (PageMaker::default(), Samples::default());
-            let prepare = |&task| setback.excuse(self.prepare(task, &mut maker, &mut samples)).transpose();
-            std::iter::from_fn(|| shares.lock().next()).flatten().filter_map(prepare).collect::<Result<Vec<_>>>()
+        let prepare = |expected_series| {
+            let (stored, done) = (Stored::in_views(self, views.to_vec()), Prepared::new(views.len(), expected_series));
+            let (maker, samples, dirty, ends_ms) = Default::default();
+            let mut worker = Worker { stored, maker, samples, dirty, ends_ms, done };
+            for &task in std::iter::from_fn(|| shares.lock().next()).flatten() {
+                setback.excuse(self.prepare(task, &mut worker))?;
+            }
+            Ok(worker.done)
         };
         std::thread::scope(|scope| {
             // Without a thread, the others do its work.
-            let spawn = |_| std::thread::Builder::new().name("flush".into()).spawn_scoped(scope, prepare).ok();
+            let help = || prepare(tasks.len() / workers);
+            let spawn = |_| std::thread::Builder::new().name("flush".into()).spawn_scoped(scope, help).ok();
             let threads = Vec::from_iter((1..workers).filter_map(spawn));
-            let mut outcomes = first().and_then(|()| prepare())?;
+            let mut batch = first().and_then(|()| prepare(tasks.len()))?;
             for thread in threads {
-                outcomes.extend(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+                batch.absorb(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
             }
-            Ok(outcomes)
+            Ok(batch)
         })
     }
 
-    /// Works out a series' flush, and stores nothing.
-    fn prepare(&self, task: Task, maker: &mut PageMaker, samples: &mut Samples) -> Result<Outcome> {
-        samples.clear();
-        let (mut stored, dirty, next, placement, draining) = self.memory.begin_flush(task.series, |head| {
-            let dirty = head.dirty()[..task.pages as usize].to_vec();
-            let next = head.stragglers(dirty.len(), self.dedup);
-            (Stored::new(self, task.series, Some(head)), dirty, next, head.placement, head.draining)
+    /// Works out a series' flush, and stores nothing. After an error the worker has nothing of it.
+    fn prepare(&self, task: Task, worker: &mut Worker<'_>) -> Result<()> {
+        let Worker { stored, maker, samples, dirty, ends_ms, done } = worker;
+        let (next, placement, draining) = self.memory.begin_flush(task.series, |head| {
+            stored.turn_to(task.series, Some(head));
+            head.dirty()[..task.pages as usize].clone_into(dirty);
+            (head.stragglers(dirty.len(), self.dedup), head.placement, head.draining)
         });
+        samples.clear();
         dirty.iter().for_each(|page| page.decode(samples));
         let stragglers = next.map(|(stragglers, page)| {
             stragglers.decode(&page, samples);
             stragglers
         });
         samples.settle();
-        self.flushed_from_ms.fetch_min(samples.times.first().copied().unwrap_or(i64::MAX), Relaxed);
+        done.oldest_ms = done.oldest_ms.min(samples.times.first().copied().unwrap_or(i64::MAX));
         self.dedup.thin(samples);
-        let folded = rollup::fold(&mut stored, samples, 1..=self.steps.len())?;
+        let folded = rollup::fold(stored, samples, 1..=self.steps.len())?;
         samples.remove(&folded.redundant);
-        let mut ends_ms = Vec::from_iter(dirty.iter().map(HotPage::range).map(|range| self.dedup.widen(range).end_ms));
+        ends_ms.clear();
+        ends_ms.extend(dirty.iter().map(|page| self.dedup.widen(page.range()).end_ms));
         ends_ms.sort_unstable();
-        let mut pages = vec![packing::raw_pages(samples, &ends_ms, maker)];
-        pages[0].extend(folded.displaced.iter().copied().map(Page::tombstone));
+        let mut pages = packing::raw_pages(samples, ends_ms, maker);
+        pages.extend(folded.displaced.iter().copied().map(Page::tombstone));
+        done.outboxes[0].add(task.series, placement, pages);
 
         let mut hot_rollups = Vec::with_capacity(if draining { 0 } else { self.steps.len() });
-        for ((tier, &step), changed) in (1..).zip(&self.steps).zip(&folded.buckets) {
+        for ((tier, &step), changed) in (1..).zip(&self.steps).zip(folded.buckets) {
             let mut buckets = stored.hot_buckets(tier);
-            Bucket::overlay(&mut buckets, changed, step);
-            let cut = if draining { packing::last_rollup_pages } else { packing::rollup_pages };
-            let mut tier_pages = cut(&buckets, step, placement, maker);
-            if !draining {
-                hot_rollups.push(tier_pages.pop());
+            if buckets.is_empty() {
+                buckets = changed;
+            } else {
+                Bucket::overlay(&mut buckets, &changed, step);
             }
-            pages.push(tier_pages);
+            let cut = if draining { packing::last_rollup_pages } else { packing::rollup_pages };
+            let mut pages = cut(&buckets, step, placement, maker);
+            if !draining {
+                hot_rollups.push(pages.pop());
+            }
+            done.outboxes[tier].add(task.series, placement, pages);
         }
-        Ok(Outcome { task, placement, stragglers, pages, hot_rollups, presumed_resends: folded.presumed_resends })
+        done.presumed_resends += folded.presumed_resends;
+        done.outcomes.push(Outcome { task, stragglers, hot_rollups });
+        Ok(())
     }
+}
+
+/// The batches of one pass over the tasks. It leaves in each task the pages that are for later passes.
+fn batches(tasks: &mut [Task]) -> impl Iterator<Item = Vec<Task>> {
+    let mut tasks = tasks.iter_mut();
+    std::iter::from_fn(move || {
+        let (mut batch, mut batch_pages, mut batch_bytes) = (Vec::new(), 0, 0);
+        while batch_pages < PAGES_PER_BATCH
+            && batch_bytes < BYTES_PER_BATCH
+            && let Some(task) = tasks.next()
+        {
+            let pages = task.pages.min(PAGES_PER_SERIES);
+            batch.push(Task { pages, ..*task });
+            task.pages -= pages;
+            batch_pages += pages.max(1) as usize;
+            batch_bytes += task.size_bytes as usize;
+        }
+        Some(batch).filter(|batch| !batch.is_empty())
+    })
 }

@@ -141,6 +141,16 @@ struct Order {
 }
 
 impl Outbox {
+    pub fn with_capacity(pages: usize) -> Self {
+        Self { pages: Vec::with_capacity(pages), bytes: 0 }
+    }
+
+    /// Takes over the pages of other series.
+    pub fn absorb(&mut self, other: Self) {
+        self.pages.extend(other.pages);
+        self.bytes += other.bytes;
+    }
+
     pub fn add(&mut self, series: SeriesId, placement: Placement, pages: Vec<Page>) {
         // Tombstones and other pages are counted apart.
         let mut counts = [0, 0];

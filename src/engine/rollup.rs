@@ -59,6 +59,8 @@ pub fn fold(stored: &mut Stored<'_>, new: &Samples, tiers: RangeInclusive<usize>
             for (tier, mut open) in tiers.zip(open) {
                 let mut buckets = Bucket::on_grid(new, TimeRange::ALL.since(first_ms), steps[tier - 1]);
                 open.append(&buckets.next().unwrap_or(Bucket::EMPTY));
+                let most = new.range().end_ms.abs_diff(first_ms) / steps[tier - 1].ms() as u64 + 2;
+                folded.buckets[tier - 1].reserve(most.min(rest.len() as u64) as usize);
                 folded.buckets[tier - 1].extend([open].into_iter().chain(buckets));
             }
             break;

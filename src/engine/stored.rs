@@ -31,32 +31,39 @@ pub struct Stored<'a> {
     pub ahead: ReadAhead,
 }
 
+impl Engine {
+    /// By tier.
+    pub(super) fn views(&self) -> Vec<Arc<View>> {
+        // Coarse before fine, the reverse of a flush: no bucket in view is ahead of the samples in view.
+        let mut views = Vec::from_iter(self.tiers.iter().rev().map(|tier| tier.view()));
+        views.reverse();
+        views
+    }
+}
+
 impl<'a> Stored<'a> {
     /// Takes the series' head as seen under its lock, so that no flush of it ends between that look and this one.
     pub fn new(engine: &'a Engine, series: SeriesId, head: Option<&Head>) -> Self {
-        // Coarse before fine, the reverse of a flush: no bucket in view is ahead of the samples in view.
-        let mut views = Vec::from_iter(engine.tiers.iter().rev().map(|tier| tier.view()));
-        views.reverse();
-        let hot_rollups = head.map_or(Vec::new(), |head| head.rollups().to_vec());
-        Self { hot_rollups, ..Self::in_views(engine, series, views) }
+        let mut stored = Self::in_views(engine, engine.views());
+        stored.turn_to(series, head);
+        stored
     }
 
     /// What some files of one tier hold, for a single pass. They answer for whichever tier is asked.
     pub fn in_files(engine: &'a Engine, series: SeriesId, files: &Arc<View>) -> Self {
-        Self { reads_once: true, ..Self::in_views(engine, series, vec![files.clone(); engine.tiers.len()]) }
+        Self { series, reads_once: true, ..Self::in_views(engine, vec![files.clone(); engine.tiers.len()]) }
     }
 
-    fn in_views(engine: &'a Engine, series: SeriesId, views: Vec<Arc<View>>) -> Self {
-        Self {
-            steps: &engine.steps,
-            dedup: engine.dedup,
-            series,
-            views,
-            hot_rollups: Vec::new(),
-            damage: Vec::new(),
-            reads_once: false,
-            ahead: ReadAhead::default(),
-        }
+    /// To be turned to one series after another.
+    pub fn in_views(engine: &'a Engine, views: Vec<Arc<View>>) -> Self {
+        let (series, hot_rollups, damage, ahead) = Default::default();
+        Self { steps: &engine.steps, dedup: engine.dedup, series, views, hot_rollups, damage, reads_once: false, ahead }
+    }
+
+    /// No flush of the series may have ended since the views were taken.
+    pub fn turn_to(&mut self, series: SeriesId, head: Option<&Head>) {
+        (self.series, self.damage, self.ahead) = (series, Vec::new(), ReadAhead::default());
+        head.map_or(&[][..], Head::rollups).clone_into(&mut self.hot_rollups);
     }
 
     fn hot_rollup(&self, tier: usize) -> Option<&Page> {

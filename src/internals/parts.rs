@@ -86,7 +86,7 @@ impl Index {
     /// Finds or creates the series, as for a write, and returns how many have an id.
     pub fn resolve(&self, series: &[Labels]) -> Result<usize, Error> {
         let wanted = series.iter().map(|labels| Wanted { labels: labels.wire(), range: self.now });
-        Ok(self.registry.resolve(wanted, None)?.iter().flatten().count())
+        Ok(self.registry.resolve(wanted, None)?.into_answers().flatten().count())
     }
 
     /// Moves the recent series into index files.

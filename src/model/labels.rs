@@ -224,20 +224,24 @@ pub fn canonicalize_nameless(wire: &[u8], out: &mut Vec<u8>) -> Result<(), Label
     sort_and_check(wire, false, out)
 }
 
+/// Few series have more.
+const USUAL_LABELS: usize = 16;
+
 fn sort_and_check(wire: &[u8], needs_name: bool, out: &mut Vec<u8>) -> Result<(), LabelError> {
-    let mut kept: [(&[u8], &[u8]); MAX_LABELS] = [(&[], &[]); MAX_LABELS];
-    let (mut reader, mut count, mut total_bytes) = (Reader(wire), 0, 0);
+    let mut kept = Vec::with_capacity(USUAL_LABELS);
+    let (mut reader, mut total_bytes) = (Reader(wire), 0);
     while !reader.is_empty() {
         let (name, value) = read_label(&mut reader)?;
         if value.is_empty() {
             continue;
         }
         check_label(name, value)?;
-        *kept.get_mut(count).ok_or(LabelError::TooMany)? = (name, value);
-        count += 1;
+        if kept.len() == MAX_LABELS {
+            return Err(LabelError::TooMany);
+        }
+        kept.push((name, value));
         total_bytes += name.len() + value.len();
     }
-    let kept = &mut kept[..count];
     kept.sort_unstable_by_key(|&(name, _)| name);
     if total_bytes > MAX_SET_BYTES {
         return Err(LabelError::LongSet);

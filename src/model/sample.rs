@@ -35,7 +35,11 @@ impl Sample {
     }
 
     /// From the oldest of these samples to the newest, in whatever order they are.
+    #[inline]
     pub(crate) fn hull(samples: &[Self]) -> TimeRange {
+        if let [sole] = samples {
+            return TimeRange::at(sole.time_ms);
+        }
         samples.iter().fold(TimeRange::EMPTY, |range, sample| range.hull(TimeRange::at(sample.time_ms)))
     }
 

@@ -47,6 +47,15 @@ struct Slot {
 }
 
 impl Slot {
+    #[inline]
+    fn visit(&self, at: usize, cursor: &mut Cursor, now: Minute) -> &Known {
+        cursor.next = at + 1;
+        if self.seen.load(Relaxed) != now.0 {
+            self.seen.store(now.0, Relaxed);
+        }
+        &self.known
+    }
+
     /// Counts both ways, as the clock may have been set back.
     fn is_idle(&self, now: Minute) -> bool {
         (now.0.wrapping_sub(self.seen.load(Relaxed)) as i16).unsigned_abs() >= IDLE_MINUTES
@@ -71,42 +80,41 @@ impl Cache {
         self.positions.allocation_size() + size_of_val(&self.slots[..]) + self.sets.memory_bytes()
     }
 
-    /// The series with these label bytes, and the hours that are registered for it. Labels in another order than the
-    /// canonical one are found only in the slot that the cursor expects.
-    #[inline]
-    pub fn get(&self, wire: &[u8], cursor: &mut Cursor, now: Minute) -> Option<(Known, Hours)> {
-        let next = cursor.next;
-        let is_next = next < self.len()
-            && if cursor.is_unsorted {
-                self.sets.equals_in_any_order(next, wire, &mut cursor.order)
-            } else {
-                self.sets.equals(next, wire)
-            };
-        let at = if is_next { next } else { self.position(self.hasher.hash(wire), wire)? };
-        Some(self.visit(at, cursor, now))
+    /// The series that the cursor expects, if these are its labels, in any order, and it is registered for these hours.
+    #[inline(always)]
+    pub fn next(&self, wire: &[u8], needed: Hours, cursor: &mut Cursor, now: Minute) -> Option<&Known> {
+        let slot = self.expected(needed, cursor)?;
+        let is_it = if cursor.is_unsorted {
+            self.sets.equals_in_any_order(cursor.next, wire, &mut cursor.order)
+        } else {
+            self.sets.equals(cursor.next, wire)
+        };
+        is_it.then(|| slot.visit(cursor.next, cursor, now))
     }
 
-    /// The same for references, which are found only in the slot that the cursor expects.
+    /// The same for references.
     #[inline]
-    pub fn get_by_refs(
+    pub fn next_by_refs(
         &self,
         refs: &[u8],
         spellings: &mut Spellings<'_>,
+        needed: Hours,
         cursor: &mut Cursor,
         now: Minute,
-    ) -> Option<(Known, Hours)> {
-        let next = cursor.next;
-        (next < self.len() && spellings.equals(&self.sets, next, refs)).then(|| self.visit(next, cursor, now))
+    ) -> Option<&Known> {
+        let slot = self.expected(needed, cursor)?;
+        spellings.equals(&self.sets, cursor.next, refs).then(|| slot.visit(cursor.next, cursor, now))
     }
 
     #[inline]
-    fn visit(&self, at: usize, cursor: &mut Cursor, now: Minute) -> (Known, Hours) {
-        cursor.next = at + 1;
-        let slot = &self.slots[at];
-        if slot.seen.load(Relaxed) != now.0 {
-            slot.seen.store(now.0, Relaxed);
-        }
-        (slot.known, slot.hours)
+    fn expected(&self, needed: Hours, cursor: &Cursor) -> Option<&Slot> {
+        self.slots.get(cursor.next).filter(|slot| slot.hours.covers(needed))
+    }
+
+    /// The series with these canonical labels, and the hours that are registered for it.
+    pub fn get(&self, canonical: &[u8], cursor: &mut Cursor, now: Minute) -> Option<(Known, Hours)> {
+        let at = self.position(self.hasher.hash(canonical), canonical)?;
+        Some((*self.slots[at].visit(at, cursor, now), self.slots[at].hours))
     }
 
     #[inline]

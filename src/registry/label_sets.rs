@@ -8,21 +8,25 @@ use super::hash::{Seeded, widen};
 use crate::model::labels::{self, MAX_LABELS, split};
 
 /// What follows `prefix` in `bytes`, if they start with it. A label is too short to be worth a call of `memcmp`.
-#[inline]
+#[inline(always)]
 fn after<'a>(bytes: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
     let (start, rest) = bytes.split_at_checked(prefix.len())?;
     let is_same = match prefix.len() {
-        8..16 => same_ends::<8>(start, prefix),
-        16..=32 => same_ends::<16>(start, prefix),
-        33..=64 => same_ends::<32>(start, prefix),
+        16..=64 => same_quarters(start, prefix),
+        8..16 => (start.first_chunk::<8>() == prefix.first_chunk()) & (start.last_chunk::<8>() == prefix.last_chunk()),
         _ => start == prefix,
     };
     is_same.then_some(rest)
 }
 
-#[inline]
-fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
-    (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
+/// Compares four blocks that overlap as the length requires. A branch on the length of a name cannot be foreseen.
+#[inline(always)]
+fn same_quarters(a: &[u8], b: &[u8]) -> bool {
+    let (last, mut differences) = (a.len() - 16, [0; 16]);
+    for at in [0, last.min(16), last.min(32), last] {
+        differences.iter_mut().zip(a[at..at + 16].iter().zip(&b[at..at + 16])).for_each(|(all, (a, b))| *all |= a ^ b);
+    }
+    differences == [0; 16]
 }
 
 /// For each label of the last series that was sent, its place in that series' set. The next series is often alike.
@@ -107,9 +111,13 @@ impl LabelSets {
     }
 
     /// Whether these bytes are exactly the set's canonical form.
-    #[inline]
-    pub fn equals(&self, set: usize, wire: &[u8]) -> bool {
-        self.members(set).iter().try_fold(wire, |rest, &pair| after(rest, self.pair(pair))) == Some(&[])
+    #[inline(always)]
+    pub fn equals(&self, set: usize, mut wire: &[u8]) -> bool {
+        for &pair in self.members(set) {
+            let Some(rest) = after(wire, self.pair(pair)) else { return false };
+            wire = rest;
+        }
+        wire.is_empty()
     }
 
     /// Whether these bytes are exactly the set's labels, each once, in any order.

@@ -14,9 +14,10 @@ use parking_lot::RwLockUpgradableReadGuard;
 use super::cache::Minute;
 use super::hours::Hour;
 use super::recents::Recents;
+use super::resolve::SERIES_PER_LOCK;
 use super::segment::{self, Segment, Tally};
 use super::state::Frozen;
-use super::{Registry, SERIES_PER_LOCK, log, merge};
+use super::{Registry, log, merge};
 use crate::model::{HOUR_MS, MINUTE_MS, SeriesId};
 use crate::system::{Result, has_passed};
 

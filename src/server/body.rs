@@ -73,7 +73,12 @@ impl RequestBody {
     }
 
     /// The same, reusing a buffer.
-    pub async fn receive_in(&mut self, mut body: Vec<u8>, limit: SizeLimit, place: &mut Place<'_>) -> Result<Vec<u8>, Refusal> {
+    pub async fn receive_in(
+        &mut self,
+        mut body: Vec<u8>,
+        limit: SizeLimit,
+        place: &mut Place<'_>,
+    ) -> Result<Vec<u8>, Refusal> {
         let declared = limit.check(self.incoming.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
         body.clear();
         body.reserve(declared.min(MAX_TRUSTED_BYTES));

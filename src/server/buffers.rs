@@ -40,7 +40,9 @@ mod tests {
         const MIB: usize = 1 << 20;
         let pool = BufferPool::new(10 * MIB);
         for _ in 0..2 {
-            for bytes in [10 * MIB + 1, 10 * MIB, 6 * MIB + 1, 6 * MIB] {pool.give(Vec::with_capacity(bytes));}
+            for bytes in [10 * MIB + 1, 10 * MIB, 6 * MIB + 1, 6 * MIB] {
+                pool.give(Vec::with_capacity(bytes));
+            }
             assert_eq!([(); 3].map(|()| pool.take().capacity()), [6 * MIB, 10 * MIB, 0]);
         }
     }

@@ -18,6 +18,8 @@ pub struct WriteBatch<'a> {
     pub(crate) symbols: Option<Symbols<'a>>,
     samples: Vec<Sample>,
     copied_labels: Vec<u8>,
+    /// Where in those the labels of a series are.
+    copies: Vec<Range<usize>>,
     /// Each with its series' place in the batch, and where its own labels are in `copied_labels`.
     exemplars: Vec<(usize, Range<usize>, Sample)>,
     pub(crate) metadata: Vec<SentMetadata<'a>>,
@@ -39,7 +41,8 @@ struct Entry<'a> {
 #[derive(Debug)]
 enum LabelBytes<'a> {
     Borrowed(&'a [u8]),
-    Copied { start: usize, end: usize },
+    /// A place in `copies`.
+    Copied(usize),
 }
 
 impl<'a> WriteBatch<'a> {
@@ -76,8 +79,8 @@ impl<'a> WriteBatch<'a> {
     pub(crate) fn begin_series_with<T>(&mut self, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
         let start = self.copied_labels.len();
         let written = write(&mut self.copied_labels);
-        let labels = LabelBytes::Copied { start, end: self.copied_labels.len() };
-        self.entries.push(Entry { labels, first_sample: self.samples.len() });
+        self.entries.push(Entry { labels: LabelBytes::Copied(self.copies.len()), first_sample: self.samples.len() });
+        self.copies.push(start..self.copied_labels.len());
         written
     }
 
@@ -156,7 +159,7 @@ impl<'a> WriteBatch<'a> {
     fn labels_as_sent(&self, place: usize) -> &[u8] {
         match self.entries[place].labels {
             LabelBytes::Borrowed(labels) => labels,
-            LabelBytes::Copied { start, end } => &self.copied_labels[start..end],
+            LabelBytes::Copied(copy) => &self.copied_labels[self.copies[copy].clone()],
         }
     }
 
@@ -166,11 +169,15 @@ impl<'a> WriteBatch<'a> {
     }
 
     /// The same, with labels that may be references.
-    pub(super) fn series_as_sent(&self) -> impl Iterator<Item = (&[u8], &[Sample])> + Clone {
-        self.entries.iter().enumerate().map(|(at, entry)| {
-            let end = self.entries.get(at + 1).map_or(self.samples.len(), |next| next.first_sample);
-            (self.labels_as_sent(at), &self.samples[entry.first_sample..end])
-        })
+    #[inline]
+    pub(super) fn series_as_sent(&self) -> impl ExactSizeIterator<Item = (&[u8], &[Sample])> + Clone {
+        (0..self.entries.len()).map(
+            #[inline(always)]
+            |place| {
+                let end = self.entries.get(place + 1).map_or(self.samples.len(), |next| next.first_sample);
+                (self.labels_as_sent(place), &self.samples[self.entries[place].first_sample..end])
+            },
+        )
     }
 
     /// A batch of the same series and metadata, with the labels that `relabel` writes for each place. It has the samples

@@ -32,6 +32,13 @@ struct State {
     emptied: Vec<SeriesId>,
 }
 
+/// Which series are looked at, to remove those without samples.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Checked {
+    Emptied,
+    AllSeries,
+}
+
 /// One run of compactions.
 struct Run<'a> {
     core: &'a Core,
@@ -71,9 +78,18 @@ impl Store {
     ///
     /// The same happens in the background, by and by. A file with damage is left as it is, and named in the error.
     pub fn compact(&self) -> std::result::Result<(), Error> {
+        self.compact_checking(Checked::AllSeries)
+    }
+
+    /// Like `compact`, but a series that an earlier compaction emptied just before a crash may stay.
+    pub(crate) fn compact_files(&self) -> std::result::Result<(), Error> {
+        self.compact_checking(Checked::Emptied)
+    }
+
+    fn compact_checking(&self, checked: Checked) -> std::result::Result<(), Error> {
         let core = &*self.core;
         core.compactor.waiting.fetch_add(1, Relaxed);
-        let result = core.compact_all(&mut core.compactor.state.lock());
+        let result = core.compact_all(&mut core.compactor.state.lock(), checked);
         core.compactor.waiting.fetch_sub(1, Relaxed);
         result?;
         if core.signals.is_stopping() { Err(Error::unavailable("the store is closing")) } else { Ok(()) }
@@ -87,7 +103,7 @@ impl Core {
         self.compact_due(state).and_then(|_| self.remove_emptied(state).inspect_err(count_failure))
     }
 
-    fn compact_all(&self, state: &mut State) -> Result<()> {
+    fn compact_all(&self, state: &mut State, checked: Checked) -> Result<()> {
         while self.engine.backfill_from().is_some() && !self.signals.is_stopping() {
             self.maintain()?;
         }
@@ -96,8 +112,10 @@ impl Core {
             self.engine.open_all_to_compaction()?;
         }
         let damage = self.compact_due(state)?;
-        // A crash may have come between an earlier compaction and its removals.
-        state.emptied = self.registry.ids()?;
+        if checked == Checked::AllSeries {
+            // A crash may have come between an earlier compaction and its removals.
+            state.emptied = self.registry.ids()?;
+        }
         self.remove_emptied(state).inspect_err(count_failure)?;
         damage
     }

@@ -8,7 +8,7 @@ use super::{Core, Error, QUOTED_BYTES, Store, WriteBatch};
 use crate::engine::FilterSet;
 use crate::model::histogram::HistogramError;
 use crate::model::{DAY_MS, Run, Sample, TimeRange, labels};
-use crate::registry::{Known, Unresolved, Wanted};
+use crate::registry::{Known, Resolved, Unresolved, Wanted};
 use crate::wal::{Record, Ticket};
 
 /// More than any clock is wrong by accident, time zones included.
@@ -241,8 +241,16 @@ impl Core {
             batch.series_as_sent().enumerate().map(|(place, (labels, samples))| (place, labels, samples));
         if batch.is_within(allowed.since(unfiltered_ms)) {
             let wanted =
-                whole_series.clone().map(|(_, labels, samples)| Wanted { labels, range: Sample::hull(samples) });
-            return Ok(runs_of(whole_series.zip(self.find(batch, wanted)?), refusals));
+                batch.series_as_sent().map(|(labels, samples)| Wanted { labels, range: Sample::hull(samples) });
+            let resolved = self.find(batch, wanted)?;
+            if resolved.refused.is_empty() {
+                return Ok(batch
+                    .series_as_sent()
+                    .zip(resolved.known)
+                    .map(|((_, samples), known)| run_of(known, samples))
+                    .collect());
+            }
+            return Ok(runs_of(whole_series.zip(resolved.into_answers()), refusals));
         }
         let mut parts = Vec::with_capacity(batch.len());
         for (place, labels, samples) in whole_series {
@@ -272,15 +280,11 @@ impl Core {
         let hull = |parts: &[Part<'_>]| parts.iter().fold(TimeRange::EMPTY, |all, part| all.hull(Sample::hull(part.2)));
         let answers =
             self.find(batch, by_series.clone().map(|parts| Wanted { labels: parts[0].1, range: hull(parts) }))?;
-        let answers = answers.into_iter().zip(by_series).flat_map(|(known, parts)| repeat_n(known, parts.len()));
+        let answers = answers.into_answers().zip(by_series).flat_map(|(known, parts)| repeat_n(known, parts.len()));
         Ok(runs_of(parts.iter().copied().zip(answers), refusals))
     }
 
-    fn find<'w>(
-        &self,
-        batch: &WriteBatch<'_>,
-        wanted: impl Iterator<Item = Wanted<'w>>,
-    ) -> Result<Vec<Result<Known, Unresolved>>, Error> {
+    fn find<'w>(&self, batch: &WriteBatch<'_>, wanted: impl Iterator<Item = Wanted<'w>>) -> Result<Resolved, Error> {
         if batch.of_companions {
             return Ok(self.registry.resolve_companions(wanted)?);
         }
@@ -291,6 +295,11 @@ impl Core {
 /// A series' place in its batch and its labels as sent, with samples whose times are allowed.
 type Part<'b> = (usize, &'b [u8], &'b [Sample]);
 
+#[inline]
+fn run_of(known: Known, samples: &[Sample]) -> Run<'_> {
+    Run { series: known.id, placement: known.placement, samples, histogram: None }
+}
+
 fn runs_of<'b>(
     parts: impl Iterator<Item = (Part<'b>, Result<Known, Unresolved>)>,
     refusals: &mut Refusals,
@@ -298,7 +307,7 @@ fn runs_of<'b>(
     let mut runs = Vec::with_capacity(parts.size_hint().0);
     for ((place, _, samples), known) in parts {
         match known {
-            Ok(known) => runs.push(Run { series: known.id, placement: known.placement, samples, histogram: None }),
+            Ok(known) => runs.push(run_of(known, samples)),
             Err(error) => refusals.add(place, Reason::Series(error), samples.len()),
         }
     }

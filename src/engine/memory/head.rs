@@ -86,10 +86,12 @@ impl Head {
         sample.time_ms > self.cut_after_ms || self.hot.len() >= MAX_PAGE_POINTS
     }
 
-    #[inline]
-    pub fn push(&mut self, sample: Sample, dedup: Dedup) {
-        self.hot.push(sample);
+    /// Returns by how many bytes the hot page has grown.
+    #[inline(always)]
+    pub fn push(&mut self, sample: Sample, dedup: Dedup) -> usize {
+        let grown_bytes = self.hot.push(sample);
         self.note_push(dedup);
+        grown_bytes
     }
 
     /// Cuts the hot page first if it is full.

@@ -10,10 +10,12 @@
 //! itself, since the log is never in the processor's cache. A histogram is logged as its sum, and the rest of it goes to
 //! a second log.
 
+use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use super::histogram_log::HistogramLog;
 use super::pace::Pace;
+use super::prefetch::prefetch;
 use crate::model::histogram::Histogram;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Sample, Samples, TimeRange};
@@ -32,14 +34,19 @@ impl Tail {
     const ROOM_BYTES: usize = 15;
 
     #[inline]
+    fn len(&self) -> usize {
+        self.0[Self::ROOM_BYTES].into()
+    }
+
+    #[inline]
     fn bytes(&self) -> &[u8] {
-        &self.0[..usize::from(self.0[Self::ROOM_BYTES])]
+        &self.0[..self.len()]
     }
 
     /// Appends the `len` low bytes of an entry whose others are zero, if they fit.
     #[inline]
     fn push(&mut self, entry: u128, len: usize) -> bool {
-        let used = usize::from(self.0[Self::ROOM_BYTES]);
+        let used = self.len();
         let fits = used + len <= Self::ROOM_BYTES;
         if fits {
             let added = entry << (8 * used) | (len as u128) << (8 * Self::ROOM_BYTES);
@@ -146,12 +153,19 @@ impl HotPage {
         self.log.parts().1.is_some_and(HistogramLog::is_full)
     }
 
-    /// The caller keeps the page below 65,535 samples.
+    /// Asks for the end of the log, if the next sample is likely to reach it.
     #[inline]
-    pub fn push(&mut self, sample: Sample) {
-        if !self.ends_with(sample, None) {
-            self.append(sample);
+    pub fn prefetch_log(&self) {
+        if let Log::Floats(log) = &self.log {
+            let spills = self.tail.len() > Tail::ROOM_BYTES / 2 && self.run == 0;
+            prefetch(select_unpredictable(spills, log.as_ptr_range().end, self.tail.0.as_ptr()));
         }
+    }
+
+    /// Returns by how much `heap_bytes` has grown. The caller keeps the page below 65,535 samples.
+    #[inline(always)]
+    pub fn push(&mut self, sample: Sample) -> usize {
+        if self.ends_with(sample, None) { 0 } else { self.append(sample) }
     }
 
     /// Like `push`. The caller also cuts a page that is full of histograms.
@@ -168,22 +182,24 @@ impl HotPage {
         sample == self.last && self.len > 0 && self.log.parts().1.and_then(|log| log.closing(self.len())) == histogram
     }
 
-    #[inline]
-    fn append(&mut self, sample: Sample) {
+    #[inline(always)]
+    fn append(&mut self, sample: Sample) -> usize {
+        let mut grown_bytes = 0;
         let miss_ms = sample.time_ms.wrapping_sub(self.pace.due_ms(self.last.time_ms, 1));
         let changed = sample.value.to_bits() ^ self.last.value.to_bits();
         if changed == 0 && miss_ms == 0 && self.len > 0 && self.run < MAX_RUN {
             (self.run, self.pace) = (self.run + 1, self.pace.after(0));
         } else {
-            self.log_sample(miss_ms, changed);
+            grown_bytes = self.log_sample(miss_ms, changed);
             self.pace = if self.len == 0 { self.pace } else { self.pace.after(miss_ms) };
         }
         self.last = sample;
         self.range = self.range.hull(TimeRange::at(sample.time_ms));
         self.len += 1;
+        grown_bytes
     }
 
-    fn log_sample(&mut self, miss_ms: i64, changed: u64) {
+    fn log_sample(&mut self, miss_ms: i64, changed: u64) -> usize {
         let run = std::mem::take(&mut self.run).checked_sub(1).map(|run| (run << 4) | (FIRST_RUN_CODE + (run >> 4)));
         let skipped = (changed.trailing_zeros() / 8 % 8) as u8;
         let bits = changed >> (8 * skipped);
@@ -197,15 +213,16 @@ impl HotPage {
             let head = u64::from(run.unwrap_or(0)) | (u64::from(tag) | miss << 8) << (8 * run_bytes);
             let head_bytes = run_bytes + 1 + miss_bytes;
             if self.tail.push(u128::from(head) | u128::from(bits) << (8 * head_bytes), head_bytes + value_bytes) {
-                return;
+                return 0;
             }
         }
         let (log, tail) = (self.log.samples_mut(), std::mem::take(&mut self.tail));
         // At most a run's tag, then a sample's tag, miss and a whole value.
         let entry_bytes = 2 + varint::size(varint::zigzag(miss_ms)) + 8;
         let needed = log.len() + size_of::<Tail>().max(tail.bytes().len() + entry_bytes);
-        if needed > log.capacity() {
-            log.reserve_exact(grown(log.capacity().max(needed - 1)) - log.len());
+        let capacity = log.capacity();
+        if needed > capacity {
+            log.reserve_exact(grown(needed - 1) - log.len());
         }
         // A copy of fixed length need not wait for the log's memory.
         log.extend_from_slice(&tail.0);
@@ -217,6 +234,7 @@ impl HotPage {
         }
         log.extend_from_slice(&bits.to_le_bytes());
         log.truncate(log.len() - (8 - value_bytes));
+        log.capacity() - capacity
     }
 
     /// Appends the samples in the order of writing.
@@ -369,7 +387,7 @@ mod tests {
     #[test]
     fn a_constant_series_takes_almost_no_memory() {
         let mut page = HotPage::default();
-        (0..1024).for_each(|i| page.push(Sample::new(1_700_000_000_000 + 15_000 * i, 0.1)));
+        (0..1024).for_each(|i| _ = page.push(Sample::new(1_700_000_000_000 + 15_000 * i, 0.1)));
         assert!(page.heap_bytes() <= 100, "{}", page.heap_bytes());
     }
 }

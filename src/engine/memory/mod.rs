@@ -28,7 +28,7 @@ pub use stragglers::Stragglers;
 
 use super::dedup::Dedup;
 use super::page::Page;
-use crate::model::{Placement, Run, Sample, SeriesId, TimeRange};
+use crate::model::{Placement, Run, SeriesId, TimeRange};
 
 /// Enough for the writers of several cores to overlap; every write pays for each.
 const SHARDS: usize = 8;
@@ -84,19 +84,20 @@ impl Memory {
 
     /// Adds samples to their hot pages. `log` runs first, at the write's place in the order of all writes.
     pub fn append<T>(&self, runs: &[Run<'_>], log: impl FnOnce() -> T) -> T {
-        let mut by_shard: [Vec<&Run<'_>>; SHARDS] = std::array::from_fn(|_| Vec::with_capacity(runs.len() / 4));
-        let mut range = TimeRange::EMPTY;
-        for run in runs {
-            by_shard[shard_of(run.series)].push(run);
-            range = range.hull(Sample::hull(run.samples));
+        let mut by_shard: [Vec<&[Run<'_>]>; SHARDS] = Default::default();
+        for stretch in runs.chunk_by(|a, b| shard_of(a.series) == shard_of(b.series)) {
+            by_shard[shard_of(stretch[0].series)].push(stretch);
         }
+        let mut range = TimeRange::EMPTY;
         let mut shard = self.shards[0].lock();
         let logged = log();
-        for (number, runs) in by_shard.iter().enumerate() {
+        for (number, stretches) in by_shard.iter().enumerate() {
             if number > 0 {
                 shard = self.shards[number].lock();
             }
-            self.accounted(&mut shard, |shard| runs.iter().for_each(|run| shard.append(run)));
+            self.accounted(&mut shard, |shard| {
+                stretches.iter().for_each(|runs| range = range.hull(shard.append(runs)))
+            });
         }
         self.note_seen(range);
         logged

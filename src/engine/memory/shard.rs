@@ -8,10 +8,18 @@ use super::head::{Head, Rest};
 use super::hot_page::HotPage;
 use super::prefetch::prefetch;
 use crate::engine::dedup::Dedup;
-use crate::model::{Placement, Run, SeriesId};
+use crate::model::{Placement, Run, Sample, SeriesId, TimeRange};
 
-/// About as many appends as one wait for memory takes.
-const SLOTS_AHEAD: usize = 12;
+/// About as many appends as two waits for memory take: one for a head, and one for its log.
+const SLOTS_AHEAD: usize = 24;
+/// Fewer, as they are wasted where series come in no order.
+const SLOTS_ON_A_JUMP: usize = 8;
+
+#[inline]
+fn prefetch_head(head: *const Head) {
+    prefetch(head);
+    prefetch(head.wrapping_byte_add(64));
+}
 
 /// What the pages in memory amount to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -117,17 +125,47 @@ impl Shard {
         })
     }
 
-    #[inline]
-    pub fn append(&mut self, run: &Run<'_>) {
+    /// Returns the range of the samples' times.
+    pub fn append(&mut self, runs: &[Run<'_>]) -> TimeRange {
+        let mut range = TimeRange::EMPTY;
+        for run in runs {
+            range = range.hull(Sample::hull(run.samples));
+            if !self.append_next(run) {
+                self.append_any(run);
+            }
+        }
+        range
+    }
+
+    /// Appends the usual run, which is one more float for the hot page of the expected head.
+    #[inline(always)]
+    fn append_next(&mut self, run: &Run<'_>) -> bool {
+        let slot = self.next_slot;
+        prefetch_head(self.heads.as_ptr().wrapping_add(slot + SLOTS_AHEAD));
+        self.heads.get(slot + SLOTS_AHEAD / 3).inspect(|head| head.hot.prefetch_log());
+        let (Some(head), &[sample], None) = (self.heads.get_mut(slot), run.samples, run.histogram) else {
+            return false;
+        };
+        let is_placed = run.placement == head.placement || run.placement == Placement::default();
+        if head.series != run.series || !is_placed || head.hot.is_empty() || head.is_full_for(sample) {
+            return false;
+        }
+        self.usage.hot_bytes += head.push(sample, self.dedup);
+        self.next_slot = slot + 1;
+        true
+    }
+
+    #[inline(never)]
+    fn append_any(&mut self, run: &Run<'_>) {
         let slot = match self.heads.get(self.next_slot) {
             Some(head) if head.series == run.series => self.next_slot,
-            _ => self.slot_or_new(run.series, run.placement),
+            _ => {
+                let slot = self.slot_or_new(run.series, run.placement);
+                self.heads[slot..].iter().take(SLOTS_ON_A_JUMP).for_each(|head| prefetch_head(head));
+                slot
+            }
         };
         self.next_slot = slot + 1;
-        if let Some(head) = self.heads.get(slot + SLOTS_AHEAD) {
-            prefetch(head);
-            prefetch(std::ptr::from_ref(head).wrapping_byte_add(64));
-        }
         // The log does not keep placements: a head made by replay learns its own from the next live sample.
         if run.placement != Placement::default() && self.heads[slot].placement != run.placement {
             self.heads[slot].placement = run.placement;
@@ -142,10 +180,8 @@ impl Shard {
                 self.change(slot, Head::cut);
             }
             let head = &mut self.heads[slot];
-            let bytes_before = head.hot.heap_bytes();
             self.usage.hot_pages += usize::from(head.hot.is_empty());
-            head.push(sample, self.dedup);
-            self.usage.hot_bytes += head.hot.heap_bytes() - bytes_before;
+            self.usage.hot_bytes += head.push(sample, self.dedup);
         }
     }
 

@@ -32,7 +32,7 @@ impl Stragglers {
         for at in (0..samples.len()).filter(stays) {
             match samples.histogram(at) {
                 Some(histogram) => page.push_histogram(samples.times[at], histogram),
-                None => page.push(samples.get(at)),
+                None => _ = page.push(samples.get(at)),
             }
         }
     }

@@ -18,7 +18,7 @@ fn spelling_makes_no_new_series_and_a_bad_one_fails_alone() {
     for _ in 0..2 {
         let answers =
             registry.resolve(wires.map(|labels| Wanted { labels, range: TimeRange::at(NOW_MS) }), None).unwrap();
-        let ids = Vec::from_iter(answers.iter().map(|answer| answer.map(|known| known.id.0)));
+        let ids = Vec::from_iter(answers.into_answers().map(|answer| answer.map(|known| known.id.0)));
         assert_eq!(ids, [Ok(7), Err(LabelError::NoName.into()), Ok(8), Ok(7), Err(LabelError::Malformed.into())]);
         // The second round would fail if it wrote anything.
         rig.disk.fail_after(0, Fault::Lasting);

@@ -46,7 +46,7 @@ fn try_write(registry: &Registry, series: &[Labels], range: TimeRange) -> Result
         pairs.concat()
     }));
     let wanted = wires.iter().map(|labels| Wanted { labels, range });
-    Ok(registry.resolve(wanted, None)?.into_iter().map(|known| known.unwrap().id).collect())
+    Ok(registry.resolve(wanted, None)?.into_answers().map(|known| known.unwrap().id).collect())
 }
 
 fn matcher(name: &str, kind: MatchKind, text: &str) -> Matcher {

@@ -15,7 +15,7 @@ pub async fn flush(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
         store.flush()?;
         // A file that is damaged or out of reach stays as it is. All samples are in datafiles even so.
         let is_excused = |error: &Error| error.kind() == ErrorKind::Damaged || error.is_cold();
-        store.compact().or_else(|error| if is_excused(&error) { Ok(()) } else { Err(error) })
+        store.compact_files().or_else(|error| if is_excused(&error) { Ok(()) } else { Err(error) })
     };
     app.blocking(turn, move |_, store| Ok(work(store)?)).await?;
     Ok(reply::no_content())

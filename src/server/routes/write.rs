@@ -54,7 +54,9 @@ pub async fn write(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal>
         });
         worker.messages.give(buffer);
         let must_commit = match begun {
-            Ok((store, write)) => worker.commits.join(Waiter { write, decoded_bytes, _queue_bytes, answer }, expected, store),
+            Ok((store, write)) => {
+                worker.commits.join(Waiter { write, decoded_bytes, _queue_bytes, answer }, expected, store)
+            }
             Err(refusal) => {
                 _ = answer.send(Err(refusal));
                 false
