@@ -12,21 +12,17 @@ use crate::model::labels::{self, MAX_LABELS, split};
 fn after<'a>(bytes: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
     let (start, rest) = bytes.split_at_checked(prefix.len())?;
     let is_same = match prefix.len() {
-        16..=64 => same_quarters(start, prefix),
-        8..16 => (start.first_chunk::<8>() == prefix.first_chunk()) & (start.last_chunk::<8>() == prefix.last_chunk()),
+        8..16 => same_ends::<8>(start, prefix),
+        16..=32 => same_ends::<16>(start, prefix),
+        33..=64 => same_ends::<32>(start, prefix),
         _ => start == prefix,
     };
     is_same.then_some(rest)
 }
 
-/// Compares four blocks that overlap as the length requires. A branch on the length of a name cannot be foreseen.
-#[inline(always)]
-fn same_quarters(a: &[u8], b: &[u8]) -> bool {
-    let (last, mut differences) = (a.len() - 16, [0; 16]);
-    for at in [0, last.min(16), last.min(32), last] {
-        differences.iter_mut().zip(a[at..at + 16].iter().zip(&b[at..at + 16])).for_each(|(all, (a, b))| *all |= a ^ b);
-    }
-    differences == [0; 16]
+#[inline]
+fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+    (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
 }
 
 /// For each label of the last series that was sent, its place in that series' set. The next series is often alike.

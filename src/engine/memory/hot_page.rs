@@ -10,12 +10,10 @@
 //! itself, since the log is never in the processor's cache. A histogram is logged as its sum, and the rest of it goes to
 //! a second log.
 
-use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use super::histogram_log::HistogramLog;
 use super::pace::Pace;
-use super::prefetch::prefetch;
 use crate::model::histogram::Histogram;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Sample, Samples, TimeRange};
@@ -151,15 +149,6 @@ impl HotPage {
 
     pub fn is_full_of_histograms(&self) -> bool {
         self.log.parts().1.is_some_and(HistogramLog::is_full)
-    }
-
-    /// Asks for the end of the log, if the next sample is likely to reach it.
-    #[inline]
-    pub fn prefetch_log(&self) {
-        if let Log::Floats(log) = &self.log {
-            let spills = self.tail.len() > Tail::ROOM_BYTES / 2 && self.run == 0;
-            prefetch(select_unpredictable(spills, log.as_ptr_range().end, self.tail.0.as_ptr()));
-        }
     }
 
     /// Returns by how much `heap_bytes` has grown. The caller keeps the page below 65,535 samples.

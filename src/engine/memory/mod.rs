@@ -31,7 +31,7 @@ use super::page::Page;
 use crate::model::{Placement, Run, SeriesId, TimeRange};
 
 /// Enough for the writers of several cores to overlap; every write pays for each.
-const SHARDS: usize = 8;
+const SHARDS: usize = 4;
 /// Neighbouring ids share a shard, so that a scrape walks through memory in order.
 const SHARD_STRIPE: u64 = 64;
 /// How many heads a pass over all of them visits before it lets writers through.

@@ -10,10 +10,10 @@ use super::prefetch::prefetch;
 use crate::engine::dedup::Dedup;
 use crate::model::{Placement, Run, Sample, SeriesId, TimeRange};
 
-/// About as many appends as two waits for memory take: one for a head, and one for its log.
-const SLOTS_AHEAD: usize = 24;
+/// About as many appends as one wait for memory takes.
+const SLOTS_AHEAD: usize = 16;
 /// Fewer, as they are wasted where series come in no order.
-const SLOTS_ON_A_JUMP: usize = 8;
+const SLOTS_ON_A_JUMP: usize = 4;
 
 #[inline]
 fn prefetch_head(head: *const Head) {
@@ -142,7 +142,6 @@ impl Shard {
     fn append_next(&mut self, run: &Run<'_>) -> bool {
         let slot = self.next_slot;
         prefetch_head(self.heads.as_ptr().wrapping_add(slot + SLOTS_AHEAD));
-        self.heads.get(slot + SLOTS_AHEAD / 3).inspect(|head| head.hot.prefetch_log());
         let (Some(head), &[sample], None) = (self.heads.get_mut(slot), run.samples, run.histogram) else {
             return false;
         };
