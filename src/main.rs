@@ -11,7 +11,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// doubles the peak, and what threads free for each other piles up for hours.
 const ALLOCATOR_OPTIONS: [(c_int, c_long); 3] = [
     // `purge_delay`: for how many milliseconds freed memory stays with the process.
-    (15, 25),
+    (15, 100),
     // `generic_collect`: after how many slow allocations a thread gathers what others have freed.
     (34, 100),
     // `page_full_retain`: how many full pages a thread keeps to itself.
