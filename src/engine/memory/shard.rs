@@ -78,10 +78,11 @@ impl SubAssign for Usage {
     }
 }
 
-/// Ids are our own, so nobody can choose them to collide.
+/// Ids are our own, so nobody can choose them to collide. Eight neighbours lie side by side in the table, as whoever asks
+/// for one soon asks for the others. It takes a position from the low bits, and tells entries apart by the high ones.
 fn hash(series: SeriesId) -> u64 {
-    let product = series.0.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    product ^ product >> 32
+    let (product, place) = ((series.0 / 8).wrapping_mul(0x9e37_79b9_7f4a_7c15), series.0 % 8);
+    (product ^ product >> 32).wrapping_add(place << 61 | place)
 }
 
 pub struct Shard {
