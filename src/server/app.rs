@@ -1,5 +1,6 @@
 //! What all requests share.
 
+use std::io;
 use std::sync::{Arc, OnceLock};
 
 use super::Config;
@@ -14,6 +15,7 @@ use super::page::LastCount;
 use super::reply::Refusal;
 use super::telemetry::Telemetry;
 use crate::store::Store;
+use crate::system::cores;
 
 /// Thousands of Prometheus's usual requests, which are under 100 KiB compressed.
 const QUEUED_WRITE_BYTES: usize = 128 << 20;
@@ -41,12 +43,12 @@ pub struct App {
 }
 
 impl App {
-    pub fn new(config: Config, access: Arc<Access>, telemetry: Telemetry) -> Self {
+    pub fn new(config: Config, access: Arc<Access>, telemetry: Telemetry) -> io::Result<Self> {
         let limits = config.limits;
         let gate = |kind, turns, queue_bytes| Gate::new(kind, turns, queue_bytes, limits.queue_timeout);
         let writes = gate("write", limits.concurrent_writes, QUEUED_WRITE_BYTES.max(2 * limits.write_bytes));
-        Self {
-            writes: Crew::new(writes, crate::system::cores()),
+        Ok(Self {
+            writes: Crew::start(writes, cores().min(limits.concurrent_writes as usize))?,
             reads: gate("read", limits.concurrent_reads, QUEUED_READ_BYTES),
             scrapes: gate("scrape", 2, QUEUED_CHORE_BYTES),
             admin: gate("admin", 1, QUEUED_CHORE_BYTES),
@@ -59,11 +61,19 @@ impl App {
             config,
             access,
             telemetry,
-        }
+        })
     }
 
-    pub fn set_ready(&self, store: Arc<Store>) {
+    /// Starts the thread that syncs writes, which runs until the process ends, and lets requests reach the store.
+    pub fn set_ready(self: &Arc<Self>, store: Arc<Store>) -> io::Result<()> {
+        let (app, own) = (self.clone(), store.clone());
+        std::thread::Builder::new().name("commit".into()).spawn(move || {
+            loop {
+                app.commits.commit_next(&own)
+            }
+        })?;
         self.store.get_or_init(|| store);
+        Ok(())
     }
 
     pub fn store(&self) -> Result<&Store, Refusal> {

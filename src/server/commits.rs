@@ -1,14 +1,14 @@
 //! Syncs finished writes in groups, so that none keeps a thread or a turn while it waits for the log.
 //!
-//! The first write to finish lends its thread, and that one syncs for all until writes cease. A sync costs as much CPU as
-//! some hundred samples, so it is put off for a moment while few wait and more are under way.
+//! One thread syncs for all. A sync costs as much CPU as some hundred samples, so it is put off for a moment while few
+//! writes wait and more are under way.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
 
 use super::crew::Answer;
 use super::gate::QueueBytes;
@@ -17,7 +17,7 @@ use crate::store::{PendingWrite, Store, WriteReport};
 /// The longest that a sync is put off: what a few usual requests take, and far less than a sender would notice.
 const MAX_DELAY: Duration = Duration::from_millis(2);
 /// Larger groups would save little more, and leave cores idle while all of a sender's connections wait.
-const FULL_GROUP: usize = 4;
+const FULL_GROUP: usize = 3;
 /// Once the waiting writes decode to this much, further ones keep their turns. That bounds the log's queue.
 const MAX_WAITING_BYTES: usize = 64 << 20;
 
@@ -41,7 +41,7 @@ impl Drop for Expected {
 #[derive(Default)]
 pub struct Commits {
     state: Mutex<State>,
-    group_is_full: Condvar,
+    to_committer: Condvar,
     expected: Arc<AtomicUsize>,
 }
 
@@ -49,7 +49,8 @@ pub struct Commits {
 struct State {
     waiting: Vec<Waiter>,
     waiting_bytes: usize,
-    has_committer: bool,
+    /// Whether the committer waits without a deadline.
+    is_idle: bool,
 }
 
 impl Commits {
@@ -58,45 +59,42 @@ impl Commits {
         Expected(self.expected.clone())
     }
 
-    /// Has the write synced and answered. If this returns `true`, nobody else is committing, and the caller must.
-    #[must_use]
-    pub fn join(&self, waiter: Waiter, expected: Expected, store: &Store) -> bool {
+    /// Has the write synced and answered.
+    pub fn join(&self, waiter: Waiter, expected: Expected, store: &Store) {
         let mut state = self.state.lock();
         drop(expected);
         if state.waiting_bytes + waiter.decoded_bytes > MAX_WAITING_BYTES {
             drop(state);
-            finish(waiter, store);
-            return false;
+            return finish(waiter, store);
         }
         state.waiting_bytes += waiter.decoded_bytes;
         state.waiting.push(waiter);
-        let (had_committer, is_due) = (std::mem::replace(&mut state.has_committer, true), self.is_due(&state));
+        let wakes = state.is_idle || self.is_due(&state);
         drop(state);
-        if had_committer && is_due {
-            self.group_is_full.notify_one();
+        if wakes {
+            self.to_committer.notify_one();
         }
-        !had_committer
     }
 
     fn is_due(&self, state: &State) -> bool {
-        state.waiting.len() >= FULL_GROUP || self.expected.load(Relaxed) == 0
+        state.waiting.len() >= FULL_GROUP || !state.waiting.is_empty() && self.expected.load(Relaxed) == 0
     }
 
-    /// Syncs and answers until nobody waits.
-    pub fn commit(&self, store: &Store) {
+    /// Waits for the next group, syncs it and answers it. For one thread to call again and again.
+    pub fn commit_next(&self, store: &Store) {
         let mut state = self.state.lock();
-        loop {
-            self.group_is_full.wait_while_for(&mut state, |state| !self.is_due(state), MAX_DELAY);
-            if state.waiting.is_empty() {
-                state.has_committer = false;
-                return;
-            }
-            let group = std::mem::take(&mut state.waiting);
-            state.waiting_bytes = 0;
-            let finish_all = AssertUnwindSafe(|| group.into_iter().for_each(|waiter| finish(waiter, store)));
-            // After a panic the answers are dropped, which their requests report, and later writes still need a committer.
-            _ = MutexGuard::unlocked(&mut state, || catch_unwind(finish_all));
+        // While writes keep coming, the first of a group need not wake it to set the deadline.
+        self.to_committer.wait_while_for(&mut state, |state| !self.is_due(state), MAX_DELAY);
+        if state.waiting.is_empty() {
+            state.is_idle = true;
+            self.to_committer.wait_while(&mut state, |state| state.waiting.is_empty());
+            state.is_idle = false;
+            self.to_committer.wait_while_for(&mut state, |state| !self.is_due(state), MAX_DELAY);
         }
+        let group = std::mem::take(&mut *state).waiting;
+        drop(state);
+        // After a panic the answers are dropped, which their requests report, and later writes still need a committer.
+        _ = catch_unwind(AssertUnwindSafe(|| group.into_iter().for_each(|waiter| finish(waiter, store))));
     }
 }
 
@@ -129,20 +127,21 @@ mod tests {
                 (Labels::new([("__name__", "m")]), WriteBatch::new(), oneshot::channel());
             batch.add(&labels, [Sample::new(time_ms, 1.0)]);
             let (write, _queue_bytes) = (store.begin_write(&batch).unwrap(), gate.join().unwrap().into_bytes());
-            (commits.join(Waiter { write, decoded_bytes, _queue_bytes, answer }, commits.expect(), &store), answered)
+            commits.join(Waiter { write, decoded_bytes, _queue_bytes, answer }, commits.expect(), &store);
+            answered
         };
         // One that never comes only delays the others.
         let _slow = commits.expect();
         for (start_ms, fails) in [(0, false), (4, true)] {
-            let mut over = join(start_ms, MAX_WAITING_BYTES + 1);
-            assert!(!over.0 && over.1.try_recv().unwrap().is_ok());
-            let [mut first, mut second] = [join(start_ms + 1, MAX_WAITING_BYTES - 1), join(start_ms + 2, 1)];
-            assert!(first.0 && !second.0 && first.1.try_recv().is_err() && second.1.try_recv().is_err());
+            let [mut first, mut second] = [join(start_ms, MAX_WAITING_BYTES - 1), join(start_ms + 1, 1)];
+            assert!(first.try_recv().is_err() && second.try_recv().is_err());
             if fails {
                 disk.fail_after(0, Fault::Lasting);
+            } else {
+                assert!(join(start_ms + 2, 1).try_recv().unwrap().is_ok());
             }
-            commits.commit(&store);
-            for (_, mut answered) in [first, second] {
+            commits.commit_next(&store);
+            for mut answered in [first, second] {
                 let outcome = answered.try_recv().unwrap().map(|report| report.stored_samples);
                 assert_eq!(outcome.map_err(|refusal| refusal.status.as_u16()), if fails { Err(503) } else { Ok(1) });
             }

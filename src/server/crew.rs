@@ -7,9 +7,11 @@
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::thread::{self, Thread};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -19,13 +21,12 @@ use super::reply::Refusal;
 /// How long a write waits for one of the usual threads: what a dozen usual requests take.
 const PATIENCE: Duration = Duration::from_millis(10);
 
-/// Work that a thread does after it has given up its place in the crew.
-pub type Errand = Box<dyn FnOnce()>;
 pub type Answer<T> = oneshot::Sender<Result<T, Refusal>>;
 
 pub struct Crew {
     pub gate: Gate,
-    usual_threads: usize,
+    /// It lends the further threads.
+    runtime: Handle,
     state: Mutex<State>,
 }
 
@@ -36,7 +37,8 @@ struct State {
     last_number: u64,
     /// The jobs up to this number have been kept waiting.
     last_overdue: u64,
-    at_work: usize,
+    /// The usual threads that sleep. The last to fall asleep has the warmest cache.
+    idle: Vec<Thread>,
 }
 
 struct Job {
@@ -46,7 +48,7 @@ struct Job {
     _waiting: Counted,
 }
 
-type Work = Box<dyn FnOnce() -> Option<Errand> + Send>;
+type Work = Box<dyn FnOnce() + Send>;
 
 /// Takes its job out of the queue when dropped, as when the client leaves.
 struct Ticket<'a> {
@@ -55,8 +57,13 @@ struct Ticket<'a> {
 }
 
 impl Crew {
-    pub fn new(gate: Gate, usual_threads: usize) -> Arc<Self> {
-        Arc::new(Self { gate, usual_threads, state: Mutex::default() })
+    /// The usual threads run until the process ends.
+    pub fn start(gate: Gate, usual_threads: usize) -> std::io::Result<Arc<Self>> {
+        let crew = Arc::new(Self { gate, runtime: Handle::current(), state: Mutex::default() });
+        for crew in std::iter::repeat_n(crew.clone(), usual_threads) {
+            thread::Builder::new().name("write".into()).spawn(move || crew.serve())?;
+        }
+        Ok(crew)
     }
 
     /// Runs `work`, which takes `weight` turns, and waits for the answer that it sends or has sent. Once begun, it goes on
@@ -64,7 +71,7 @@ impl Crew {
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         weight: usize,
-        work: impl FnOnce(Answer<T>) -> Option<Errand> + Send + 'static,
+        work: impl FnOnce(Answer<T>) + Send + 'static,
     ) -> Result<T, Refusal> {
         let (answer, mut answered) = oneshot::channel();
         let ticket = self.submit(weight, Box::new(move || work(answer)));
@@ -91,37 +98,50 @@ impl Crew {
         Ticket { crew: self, number }
     }
 
-    /// The first job, if it may begin.
-    fn begin_next(&self, state: &mut State) -> Option<(Work, Turns)> {
-        let has_thread = |job: &&Job| state.at_work < self.usual_threads || job.number <= state.last_overdue;
-        let turns = self.gate.try_turns(state.queue.front().filter(has_thread)?.weight)?;
-        state.at_work += 1;
+    /// The first job, if it has its turns and a number up to `last`.
+    fn begin_next(&self, state: &mut State, last: u64) -> Option<(Work, Turns)> {
+        let turns = self.gate.try_turns(state.queue.front().filter(|job| job.number <= last)?.weight)?;
         state.queue.pop_front().map(|job| (job.work, turns))
     }
 
-    /// Gives a thread to each job that may begin.
+    /// Gives a thread to each overdue job that may begin, and wakes a usual one for the rest.
     fn call_threads(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
-        let begun = Vec::from_iter(std::iter::from_fn(|| self.begin_next(&mut state)));
+        let last_overdue = state.last_overdue;
+        let overdue = Vec::from_iter(std::iter::from_fn(|| self.begin_next(&mut state, last_overdue)));
+        let may_begin = state.queue.front().is_some_and(|job| self.gate.has_turns(job.weight));
+        let sleeper = state.idle.pop_if(|_| may_begin);
         drop(state);
-        for first in begun {
+        sleeper.iter().for_each(Thread::unpark);
+        for job in overdue {
             let crew = self.clone();
-            tokio::task::spawn_blocking(move || crew.work_on(first));
+            self.runtime.spawn_blocking(move || {
+                work_on(job);
+                crew.call_threads(crew.state.lock());
+            });
         }
     }
 
-    fn work_on(self: &Arc<Self>, first: (Work, Turns)) {
-        let mut next = Some(first);
-        while let Some((work, turns)) = next {
-            // A panic drops the answer, which the request reports.
-            let errand = catch_unwind(AssertUnwindSafe(work)).unwrap_or_default();
-            drop(turns);
+    fn serve(self: &Arc<Self>) {
+        let own = thread::current();
+        loop {
             let mut state = self.state.lock();
-            state.at_work -= 1;
-            next = if errand.is_none() { self.begin_next(&mut state) } else { None };
-            self.call_threads(state);
-            errand.into_iter().for_each(|errand| errand());
+            // It may have woken without a call.
+            state.idle.retain(|other| other.id() != own.id());
+            if let Some(job) = self.begin_next(&mut state, u64::MAX) {
+                self.call_threads(state);
+                work_on(job);
+            } else {
+                state.idle.push(own.clone());
+                drop(state);
+                thread::park();
+            }
         }
     }
+}
+
+fn work_on((work, _turns): (Work, Turns)) {
+    // A panic drops the answer, which the request reports.
+    _ = catch_unwind(AssertUnwindSafe(work));
 }
 
 impl Ticket<'_> {
@@ -159,7 +179,7 @@ mod tests {
     const LONG: Duration = Duration::from_mins(1);
 
     fn crew(turns: u32, queue_timeout: Duration) -> Arc<Crew> {
-        Crew::new(Gate::new("write", turns, 1 << 20, queue_timeout), 1)
+        Crew::start(Gate::new("write", turns, 1 << 20, queue_timeout), 1).unwrap()
     }
 
     /// Submits a job that answers once the sender is dropped.
@@ -168,7 +188,6 @@ mod tests {
         let work = move |answer: Answer<()>| {
             _ = released.recv();
             _ = answer.send(Ok(()));
-            None
         };
         let request = tokio::spawn(async move { own.run(weight, work).await });
         while crew.state.lock().last_number == number {
@@ -177,27 +196,18 @@ mod tests {
         (release, request)
     }
 
-    fn at_work_and_queued(crew: &Crew) -> (usize, usize) {
-        let state = crew.state.lock();
-        (state.at_work, state.queue.len())
-    }
-
     #[tokio::test]
     async fn one_thread_takes_the_jobs_in_order_and_outlives_a_panic() {
         let (crew, (done, order)) = (crew(4, LONG), mpsc::channel());
-        let (release, released) = mpsc::channel::<()>();
-        let _first = crew.submit(1, Box::new(move || released.recv().map_or(None, |()| panic!("on purpose"))));
+        let _first = crew.submit(1, Box::new(|| panic!("on purpose")));
         let job = |number| {
             let done = done.clone();
-            crew.submit(1, Box::new(move || done.send((number, std::thread::current().id())).ok().and(None)))
+            crew.submit(1, Box::new(move || done.send((number, thread::current().id())).unwrap()))
         };
         let _tickets = [1, 2, 3].map(job);
-        assert_eq!(at_work_and_queued(&crew), (1, 3));
-        release.send(()).unwrap();
         let done = [(); 3].map(|()| order.recv_timeout(LONG).unwrap());
         assert_eq!(done, [1, 2, 3].map(|number| (number, done[0].1)));
-        let refusal = crew.run::<()>(1, |_| panic!("on purpose")).await.unwrap_err();
-        assert_eq!(refusal.status, 500);
+        assert_eq!(crew.run::<()>(1, |_| panic!("on purpose")).await.unwrap_err().status, 500);
     }
 
     #[tokio::test]
@@ -206,8 +216,8 @@ mod tests {
         let [first, second] = [held(&crew, 1).await, held(&crew, 2).await];
         let refusal = held(&crew, 1).await.1.await.unwrap().unwrap_err();
         assert!(refusal.status == 503 && refusal.message.contains("--queue-timeout"), "{refusal:?}");
-        assert_eq!(at_work_and_queued(&crew), (2, 0));
-        for (release, request) in [first, second] {
+        assert!(crew.state.lock().queue.is_empty() && !crew.gate.has_turns(1));
+        for (release, request) in [second, first] {
             drop(release);
             assert!(request.await.unwrap().is_ok(), "work that has begun does not time out");
         }
@@ -221,20 +231,8 @@ mod tests {
         while crew.state.lock().last_overdue < 3 {
             tokio::time::sleep(PATIENCE).await;
         }
-        assert_eq!(at_work_and_queued(&crew), (1, 2));
+        assert_eq!(crew.state.lock().queue.len(), 2);
         heavy.1.abort();
         assert!(light.await.unwrap().is_ok());
-    }
-
-    #[tokio::test]
-    async fn an_errand_takes_no_turn() {
-        let (crew, (release, released)) = (crew(1, LONG), mpsc::channel::<()>());
-        let errand = crew.run(1, |answer| {
-            _ = answer.send(Ok(()));
-            Some(Box::new(move || _ = released.recv()))
-        });
-        errand.await.unwrap();
-        assert_eq!(crew.run(1, |answer| answer.send(Ok(7)).ok().and(None)).await.unwrap(), 7);
-        drop(release);
     }
 }

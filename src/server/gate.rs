@@ -61,6 +61,10 @@ impl Gate {
         weight.clamp(1, self.all_turns as usize) as u32
     }
 
+    pub fn has_turns(&self, weight: usize) -> bool {
+        self.turns.available_permits() >= self.turns_for(weight) as usize
+    }
+
     pub fn try_turns(&self, weight: usize) -> Option<Turns> {
         self.turns.clone().try_acquire_many_owned(self.turns_for(weight)).ok()
     }

@@ -1,7 +1,7 @@
 //! The HTTP server: listens, admits requests within limits, and hands them to the store.
 //!
-//! The reactor only moves bytes. Decoding, encoding and every call into the store run on blocking threads, in one hop
-//! per request, and a gate bounds how many do so at once.
+//! The reactor only moves bytes. Decoding, encoding and every call into the store run on other threads: the crew's for
+//! writes, and tokio's blocking ones for the rest. A gate bounds how many requests of a kind work at once.
 
 mod access;
 mod app;
@@ -80,11 +80,15 @@ pub fn serve(config: Config) -> Result<(), String> {
         .thread_stack_size(crate::promql::STACK_BYTES)
         .enable_all()
         .build();
-    let runtime = runtime.map_err(|error| format!("cannot start threads: {error}"))?;
+    let runtime = runtime.map_err(cannot_start_threads)?;
     let outcome = runtime.block_on(run(config, open_files));
     // What still runs now is a recovery or a save that was cut short. The store treats that as it does a crash.
     runtime.shutdown_background();
     outcome
+}
+
+fn cannot_start_threads(error: std::io::Error) -> String {
+    format!("cannot start threads: {error}")
 }
 
 async fn run(config: Config, open_files: u64) -> Result<(), String> {
@@ -95,7 +99,8 @@ async fn run(config: Config, open_files: u64) -> Result<(), String> {
     let access = Arc::new(Access::load(&config.access)?);
     let listener = listen(address).map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
-    let app = Arc::new(App::new(config, access.clone(), telemetry::Telemetry::install()?));
+    let app =
+        Arc::new(App::new(config, access.clone(), telemetry::Telemetry::install()?).map_err(cannot_start_threads)?);
     let connections = Connections::accept(listener, app.clone(), open_files);
     tracing::info!("promtier {} is listening on {address}", env!("CARGO_PKG_VERSION"));
     if let Some(warning) = access.warning(address) {
@@ -113,7 +118,7 @@ async fn run(config: Config, open_files: u64) -> Result<(), String> {
     };
     let store = store.map_err(|panic| panic.to_string()).and_then(|opened| opened.map_err(|error| error.to_string()));
     let store = Arc::new(store.map_err(|error| format!("cannot open {folder}: {error}"))?);
-    app.set_ready(store.clone());
+    app.set_ready(store.clone()).map_err(cannot_start_threads)?;
     tracing::info!("ready after {:.2?}, with the data in {folder}", started.elapsed());
 
     signals.next().await;

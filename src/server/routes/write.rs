@@ -12,7 +12,7 @@ use crate::remote::write::{Limits, Version};
 use crate::server::app::App;
 use crate::server::body::{self, SizeLimit};
 use crate::server::commits::Waiter;
-use crate::server::crew::{Answer, Errand};
+use crate::server::crew::Answer;
 use crate::server::reply::{self, Refusal, Response};
 use crate::store::WriteReport;
 use crate::system::{Clock, Limit, SystemClock};
@@ -53,16 +53,12 @@ pub async fn write(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal>
             Ok((store, store.begin_write(&version.decode(message, Limits::for_message_bytes(limit.bytes))?)?))
         });
         worker.messages.give(buffer);
-        let must_commit = match begun {
+        match begun {
             Ok((store, write)) => {
                 worker.commits.join(Waiter { write, decoded_bytes, _queue_bytes, answer }, expected, store)
             }
-            Err(refusal) => {
-                _ = answer.send(Err(refusal));
-                false
-            }
-        };
-        must_commit.then(|| Box::new(move || _ = worker.store().map(|store| worker.commits.commit(store))) as Errand)
+            Err(refusal) => _ = answer.send(Err(refusal)),
+        }
     };
     let (report, now_ms) = (app.writes.run(decoded_bytes.div_ceil(BYTES_PER_TURN), work).await?, SystemClock.now_ms());
     app.arrivals.note_stored(report.stored_samples, now_ms);
