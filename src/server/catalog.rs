@@ -83,7 +83,7 @@ pub static CATALOG: &[Metric] = catalog! {
     Counter promtier_cache_critical_evictions_total [] "Times that clean pages were evicted to get back under the limit.";
 
     // Flushes and tiers
-    Histogram promtier_flush_duration_seconds [] "Time to move a round of dirty pages to datafiles.";
+    Histogram promtier_flush_duration_seconds [] "Time to move a round of dirty pages to datafiles. Rounds overlap.";
     Counter promtier_flushed_pages_total [tier] "Pages written to datafiles.";
     Counter promtier_flushed_extents_total [tier] "Extents written to datafiles.";
     Counter promtier_flushed_bytes_total [tier] "Bytes of those extents.";

@@ -4,6 +4,7 @@ use std::sync::Barrier;
 
 use super::*;
 use crate::model::MINUTE_MS;
+use crate::model::{LabelError, labels};
 
 #[test]
 fn spelling_makes_no_new_series_and_a_bad_one_fails_alone() {

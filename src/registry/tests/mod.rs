@@ -5,6 +5,7 @@ mod damage;
 mod lookups;
 mod model;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::upkeep::Limits;
