@@ -114,7 +114,7 @@ impl Engine {
         let mut tasks = self.memory.queued();
         tasks.retain(|task| !(is_deleting && self.is_deleting(task.series)));
         while !tasks.is_empty() {
-            // A series is in only one batch of a pass, and nothing else changes the files meanwhile. So the views from
+            // A series is in only one batch of a pass, and nothing else adds or removes pages meanwhile. So the views from
             // before the pass show all of its pages, and spare it a search of those that the pass adds.
             let (views, mut waiting) = (self.views(), None);
             for batch in batches(&mut tasks) {

@@ -110,6 +110,11 @@ impl Search<'_> {
             written_out.clear();
             symbols.put_labels(wire, written_out);
             wire = written_out;
+            if cursor.is_unsorted
+                && let Some(&known) = cache.next(wire, needed, cursor, *now)
+            {
+                return Some(known);
+            }
         }
         let covering = |cached: Option<(Known, Hours)>| cached.filter(|(_, hours)| hours.covers(needed));
         let mut cached = cache.get(wire, cursor, *now);

@@ -69,26 +69,29 @@ impl RequestBody {
     }
 
     pub async fn receive(&mut self, limit: SizeLimit, place: &mut Place<'_>) -> Result<Vec<u8>, Refusal> {
-        self.receive_in(Vec::new(), limit, place).await
+        self.receive_in(|_| Vec::new(), limit, place).await
     }
 
-    /// The same, reusing a buffer.
+    /// The same in a buffer that `reuse` picks for the declared size. All its room counts against the queue's bytes.
     pub async fn receive_in(
         &mut self,
-        mut body: Vec<u8>,
+        reuse: impl FnOnce(usize) -> Vec<u8>,
         limit: SizeLimit,
         place: &mut Place<'_>,
     ) -> Result<Vec<u8>, Refusal> {
         let declared = limit.check(self.incoming.size_hint().lower().try_into().unwrap_or(usize::MAX))?;
+        let mut body = reuse(declared);
+        let reused_bytes = body.capacity();
+        place.grow(reused_bytes)?;
         body.clear();
-        body.reserve(declared.min(MAX_TRUSTED_BYTES));
+        body.reserve_exact(declared.min(MAX_TRUSTED_BYTES));
         self.arriving = true;
         let receive = async {
             while let Some(frame) = self.incoming.frame().await {
                 let frame = frame.map_err(|error| Refusal::invalid(format!("cannot read the body: {error}")))?;
                 if let Some(data) = frame.data_ref() {
                     limit.check(body.len() + data.len())?;
-                    place.grow(data.len())?;
+                    place.grow((body.len() + data.len()).saturating_sub(body.len().max(reused_bytes)))?;
                     body.extend_from_slice(data);
                 }
             }

@@ -16,10 +16,13 @@ impl BufferPool {
         Self { max_buffer_bytes, idle: Mutex::default() }
     }
 
-    /// The buffer that was used last, with whatever it holds.
-    pub fn take(&self) -> Vec<u8> {
+    /// The buffer that was used last, with whatever it holds, unless it has room for over `most_bytes`.
+    pub fn take(&self, most_bytes: usize) -> Vec<u8> {
         let (buffers, bytes) = &mut *self.idle.lock();
-        buffers.pop().inspect(|buffer| *bytes -= buffer.capacity()).unwrap_or_default()
+        buffers
+            .pop_if(|buffer| buffer.capacity() <= most_bytes)
+            .inspect(|buffer| *bytes -= buffer.capacity())
+            .unwrap_or_default()
     }
 
     pub fn give(&self, buffer: Vec<u8>) {
@@ -43,7 +46,7 @@ mod tests {
             for bytes in [10 * MIB + 1, 10 * MIB, 6 * MIB + 1, 6 * MIB] {
                 pool.give(Vec::with_capacity(bytes));
             }
-            assert_eq!([(); 3].map(|()| pool.take().capacity()), [6 * MIB, 10 * MIB, 0]);
+            assert_eq!([5, 6, 99, 99].map(|most| pool.take(most * MIB).capacity()), [0, 6 * MIB, 10 * MIB, 0]);
         }
     }
 }

@@ -30,7 +30,7 @@ pub static CATALOG: &[Metric] = catalog! {
     Histogram promtier_http_request_duration_seconds [route] "Time from a request's headers to its answer's.";
     Gauge promtier_http_connections [] "Open connections.";
     Counter promtier_http_accept_errors_total [] "Failures to accept a connection.";
-    Gauge promtier_http_waiting_requests [kind] "Requests that wait for their turn.";
+    Gauge promtier_http_waiting_requests [kind] "Requests that wait for their turn or a thread.";
     Counter promtier_http_overloaded_total [kind, reason] "Requests refused because their queue was full or slow.";
     Counter promtier_http_broken_answers_total [] "Answers broken off after their status was sent.";
 

@@ -122,13 +122,13 @@ impl Place<'_> {
     }
 
     /// Waits in order of arrival.
-    pub async fn wait(self, weight: usize) -> Result<Turn, Refusal> {
+    pub async fn wait(self) -> Result<Turn, Refusal> {
         let gate = self.gate;
-        if let Some(turns) = gate.try_turns(weight) {
+        if let Some(turns) = gate.try_turns(1) {
             return Ok(Turn { _turns: turns, _bytes: self.bytes });
         }
         let _waiting = gate.count_waiting();
-        match tokio::time::timeout(gate.timeout, gate.turns.clone().acquire_many_owned(gate.turns_for(weight))).await {
+        match tokio::time::timeout(gate.timeout, gate.turns.clone().acquire_owned()).await {
             Ok(Ok(turns)) => Ok(Turn { _turns: turns, _bytes: self.bytes }),
             _ => Err(gate.timed_out()),
         }
@@ -158,12 +158,12 @@ mod tests {
     #[tokio::test]
     async fn turns_are_bounded_and_come_back() {
         let gate = Gate::new("write", 3, 1 << 20, Duration::from_millis(1));
-        let heavy = gate.join().unwrap().wait(2).await.unwrap();
-        let light = gate.join().unwrap().wait(0).await.unwrap();
-        let refusal = gate.join().unwrap().wait(1).await.err().unwrap();
+        let (heavy, light) = (gate.try_turns(2).unwrap(), gate.join().unwrap().wait().await.unwrap());
+        assert!(gate.try_turns(0).is_none());
+        let refusal = gate.join().unwrap().wait().await.err().unwrap();
         assert!(refusal.status == 503 && refusal.message.contains("--queue-timeout"), "{refusal:?}");
         drop((heavy, light));
-        assert!(gate.join().unwrap().wait(100).await.is_ok(), "the heaviest request still fits an idle gate");
+        assert!(gate.try_turns(100).is_some(), "the heaviest request still fits an idle gate");
     }
 
     #[tokio::test]
@@ -172,7 +172,7 @@ mod tests {
         let mut place = gate.join().unwrap();
         place.grow(REQUEST_BYTES + 1).unwrap();
         assert_eq!(place.grow(REQUEST_BYTES).unwrap_err().status, 503);
-        let turn = place.wait(1).await.unwrap();
+        let turn = place.wait().await.unwrap();
         assert!(gate.join().is_err());
         drop(turn);
         assert!(gate.join().is_ok());

@@ -81,7 +81,7 @@ impl Store {
         self.compact_checking(Checked::AllSeries)
     }
 
-    /// Like `compact`, but a series that an earlier compaction emptied just before a crash may stay.
+    /// Like `compact`, but a series that an earlier compaction emptied just before a restart may stay.
     pub(crate) fn compact_files(&self) -> std::result::Result<(), Error> {
         self.compact_checking(Checked::Emptied)
     }
@@ -113,7 +113,7 @@ impl Core {
         }
         let damage = self.compact_due(state)?;
         if checked == Checked::AllSeries {
-            // A crash may have come between an earlier compaction and its removals.
+            // A restart may have come between an earlier compaction and its removals.
             state.emptied = self.registry.ids()?;
         }
         self.remove_emptied(state).inspect_err(count_failure)?;

@@ -169,8 +169,8 @@ impl Core {
                 state.backfill = Backfill::Queued;
             }
             // The series that wait for the cold store must not make all others flush at every turn.
-            Backfill::Queued if self.cold.as_ref().is_some_and(|cold| cold.store.is_down()) => return Ok(()),
-            Backfill::Queued | Backfill::Flushed => {}
+            Backfill::Queued => self.cold.as_ref().map_or(Ok(()), |cold| cold.store.require_up())?,
+            Backfill::Flushed => {}
         }
         if state.backfill == Backfill::Queued {
             self.flush_queued(state, cores())?;

@@ -150,6 +150,12 @@ impl Folder {
         self.sync()
     }
 
+    /// The first folder inside this one, if it has any.
+    pub fn first_subfolder(&self) -> Result<Option<String>> {
+        let if_folder = |name: String| self.existing(&name).is_folder().map(|is| is.then_some(name)).transpose();
+        self.list()?.into_iter().find_map(if_folder).transpose()
+    }
+
     fn is_folder(&self) -> Result<bool> {
         at(&self.path, "look at", self.disk.is_folder(&self.path))
     }

@@ -86,7 +86,14 @@ fn arrange_folders(root: &Folder, options: &[TierOptions]) -> Result<()> {
                     "holds a tier with {step}, which --tiers does not list; list it, or move this folder away to give it up"
                 )));
             }
-            None => unused.push(number),
+            None => match folder.first_subfolder()? {
+                Some(name) => {
+                    return Err(folder.refusal(format!(
+                        "holds no tier, but the folder {name}; move a tier's files up from there, or that folder away"
+                    )));
+                }
+                None => unused.push(number),
+            },
         }
     }
     for number in unused {

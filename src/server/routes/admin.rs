@@ -10,7 +10,7 @@ use crate::server::reply::{self, Refusal, Response};
 use crate::store::{Error, ErrorKind, Store};
 
 pub async fn flush(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
-    let turn = app.admin.join()?.wait(1).await?;
+    let turn = app.admin.join()?.wait().await?;
     let work = |store: &Store| {
         store.flush()?;
         // A file that is damaged or out of reach stays as it is. All samples are in datafiles even so.
@@ -47,12 +47,12 @@ async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), Failure> {
         tracing::info!("deleted {:?} from {range}", Vec::from_iter(params.all("match[]")));
         Ok(())
     };
-    app.blocking(place.wait(1).await?, move |_, store| Ok(work(store))).await?
+    app.blocking(place.wait().await?, move |_, store| Ok(work(store))).await?
 }
 
 pub async fn clean_tombstones(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
     let work = async {
-        let turn = app.admin.join()?.wait(1).await?;
+        let turn = app.admin.join()?.wait().await?;
         let clean = |store: &Store| {
             store.compact().and_then(|()| if store.has_cold_store() { store.sync_cold() } else { Ok(()) })
         };
@@ -62,7 +62,7 @@ pub async fn clean_tombstones(app: &Arc<App>, _: &mut Call) -> Result<Response, 
 }
 
 pub async fn sync_cold(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
-    let turn = app.admin.join()?.wait(1).await?;
+    let turn = app.admin.join()?.wait().await?;
     app.blocking(turn, |_, store| Ok(store.sync_cold()?)).await?;
     Ok(reply::no_content())
 }
@@ -73,7 +73,7 @@ fn enveloped(outcome: Result<(), Failure>) -> Result<Response, Refusal> {
 
 /// Prometheus's `skip_head` is ignored: what is in memory is small, and the rollups depend on it.
 pub async fn snapshot(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
-    let turn = app.admin.join()?.wait(1).await?;
+    let turn = app.admin.join()?.wait().await?;
     let name = app.blocking(turn, |_, store| Ok(store.snapshot()?)).await?;
     let answer = serde_json::json!({"status": "success", "data": {"name": name}});
     Ok(reply::typed("application/json", reply::Body::whole(answer.to_string())))

@@ -32,7 +32,7 @@ pub async fn run(
 ) -> Result<Response, Refusal> {
     let mut place = app.reads.join()?;
     let form = form(call, &mut place).await?;
-    let turn = place.wait(1).await?;
+    let turn = place.wait().await?;
 
     let budget = Arc::new(Budget::new(app.config.limits.query));
     let _cancel = CancelOnDrop(budget.clone());

@@ -22,7 +22,7 @@ pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> 
     let mut place = app.reads.join()?;
     let body = call.body.receive(LIMIT, &mut place).await?;
     LIMIT.check(encoding.declared_len(&body)?.unwrap_or_default())?;
-    let turn = place.wait(1).await?;
+    let turn = place.wait().await?;
 
     let (producer, answer) = Body::streamed(app.config.limits.client_timeout);
     let (tell_form, form) = oneshot::channel();

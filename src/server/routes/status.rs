@@ -15,7 +15,7 @@ pub async fn ready(_: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
 }
 
 pub async fn metrics(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
-    let turn = app.scrapes.join()?.wait(1).await?;
+    let turn = app.scrapes.join()?.wait().await?;
     let text = app.blocking(turn, |app, store| {
         store.publish_gauges();
         for gate in [&app.writes.gate, &app.reads, &app.scrapes, &app.admin] {

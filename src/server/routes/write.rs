@@ -41,11 +41,11 @@ pub async fn write(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal>
         counted_as: Some(Limit::WriteSize),
     };
     let mut place = app.writes.gate.join()?;
-    let body = call.body.receive_in(app.bodies.take(), limit, &mut place).await?;
+    let body = call.body.receive_in(|declared| app.bodies.take(2 * declared), limit, &mut place).await?;
     let decoded_bytes = limit.check(encoding.declared_len(&body)?.unwrap_or(limit.bytes))?;
     let (worker, expected, _queue_bytes) = (app.clone(), app.commits.expect(), place.into_bytes());
     let work = move |answer: Answer<WriteReport>| {
-        let mut buffer = worker.messages.take();
+        let mut buffer = worker.messages.take(usize::MAX);
         let begun = worker.store().and_then(|store| {
             let message = limit.decode(encoding, &body, &mut buffer)?;
             counter!("promtier_remote_write_bytes_total").increment(body.len() as u64);

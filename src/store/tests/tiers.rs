@@ -213,3 +213,19 @@ fn open_files_stay_under_a_quarter_of_the_limit() {
     assert_eq!((rig.files("tier0", ".ndf").len(), read(&store, 0).len()), (40, 40));
     assert!(rig.disk.open_files() as u64 <= rig.disk.open_file_limit() / 4, "{}", rig.disk.open_files());
 }
+
+#[test]
+fn a_tier_that_was_restored_one_level_too_deep_stops_the_start_and_is_kept() {
+    let (rig, store, _) = aged_store();
+    store.flush().unwrap();
+    drop(store);
+    let root = rig.disk.folder();
+    let names = root.existing("tier1").list().unwrap();
+    root.rename("tier1", "aside")
+        .and_then(|()| root.child("tier1"))
+        .and_then(|_| root.rename("aside", "tier1/tier1"))
+        .unwrap();
+    let error = rig.try_open().err().unwrap().to_string();
+    assert!(error.contains("holds no tier, but the folder tier1"), "{error}");
+    assert_eq!(root.existing("tier1/tier1").list().unwrap(), names);
+}

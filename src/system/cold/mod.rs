@@ -72,6 +72,11 @@ impl ColdStore {
         self.outage.lock().is_some()
     }
 
+    /// Fails with the cause while the store is down.
+    pub fn require_up(&self) -> Result<()> {
+        self.outage.lock().clone().map_or(Ok(()), Err)
+    }
+
     /// For messages.
     pub fn path(&self, name: &str) -> PathBuf {
         format!("{}/{name}", self.url).into()
@@ -100,8 +105,7 @@ impl ColdStore {
 
     /// Reads for somebody who waits, and so not at all while the store is down.
     fn get_unless_down(&self, requests: Vec<Request>) -> Result<Vec<Bytes>> {
-        let outage = self.outage.lock().clone();
-        outage.map_or_else(|| self.get_all(requests), Err)
+        self.require_up().and_then(|()| self.get_all(requests))
     }
 
     fn get_all(&self, requests: Vec<Request>) -> Result<Vec<Bytes>> {

@@ -21,10 +21,11 @@ fn a_backfill_that_waits_cuts_no_page_short_and_ends_afterwards() {
         for &sample in &scrapes {
             rig.clock.advance(15_000);
             write(&store, 2, &[sample]);
-            assert!(store.maintain().err().is_none_or(|error| error.kind() == ErrorKind::Unavailable));
+            assert_unavailable(store.maintain());
         }
         assert_eq!(rig.local_datafiles(), datafiles, "nothing has been flushed");
         assert!(store.core.engine.backfill_from().is_some());
+        assert_unavailable(store.compact());
 
         objects.heal();
         objects.with_objects(|own| *own = all);
