@@ -38,6 +38,9 @@ use tokio::task::spawn_blocking;
 
 use crate::store::{Options, QueryLimits, Store};
 
+/// What an idle thread has allocated and others have freed is of no use to anyone until it ends.
+const IDLE_THREAD_TIME: Duration = Duration::from_secs(2);
+
 /// All that a server is told at its start.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -77,6 +80,7 @@ pub fn serve(config: Config) -> Result<(), String> {
     let reactors = crate::system::cores().div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(reactors)
+        .thread_keep_alive(IDLE_THREAD_TIME)
         .thread_stack_size(crate::promql::STACK_BYTES)
         .enable_all()
         .build();
