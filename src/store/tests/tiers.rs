@@ -216,16 +216,10 @@ fn open_files_stay_under_a_quarter_of_the_limit() {
 
 #[test]
 fn a_tier_that_was_restored_one_level_too_deep_stops_the_start_and_is_kept() {
-    let (rig, store, _) = aged_store();
-    store.flush().unwrap();
-    drop(store);
-    let root = rig.disk.folder();
-    let names = root.existing("tier1").list().unwrap();
-    root.rename("tier1", "aside")
-        .and_then(|()| root.child("tier1"))
-        .and_then(|_| root.rename("aside", "tier1/tier1"))
-        .unwrap();
+    let rig = Rig::new(1);
+    let nested = rig.disk.folder().child("tier1").and_then(|tier| tier.child("tier1")).unwrap();
+    nested.replace("datafile", b"the only copy").unwrap();
     let error = rig.try_open().err().unwrap().to_string();
     assert!(error.contains("holds no tier, but the folder tier1"), "{error}");
-    assert_eq!(root.existing("tier1/tier1").list().unwrap(), names);
+    assert_eq!(nested.list().unwrap(), ["datafile"]);
 }
