@@ -19,7 +19,7 @@ const MINUTES_PER_DAY: i64 = 24 * 60;
 const POD_LIFE_MINUTES: i64 = 6 * 60;
 const DAYS: i64 = 30;
 const START_MS: i64 = 1_750_032_000_000;
-/// Files and registry entries outlive their samples by up to a day.
+/// The first day of the steady state. Files and index entries outlive their samples by up to a day.
 const FIRST_STEADY_DAY: usize = 9;
 /// How far the last week's peaks may lie above those of the first steady week.
 const TOLERANCE: f64 = 1.15;
@@ -32,7 +32,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     options.retention = vec![Some(Duration::from_hours(7 * 24))];
     let clock = ManualClock::new(START_MS);
     let store = open_with_clock(folder.path(), &options, clock.clone())?;
-    let (mut labels, mut peaks) = (Vec::new(), vec![[0.0f64; COLUMNS.len()]; DAYS as usize]);
+    let mut labels = Vec::new();
+    let mut peaks = vec![[0.0f64; COLUMNS.len()]; DAYS as usize];
     println!("day {}", COLUMNS.map(|name| format!("{name:>11}")).concat());
     for minute in 0..DAYS * MINUTES_PER_DAY {
         if minute % POD_LIFE_MINUTES == 0 {
@@ -75,7 +76,8 @@ fn series(generation: i64, number: i64) -> Labels {
     Labels::new([("__name__", &*name), ("job", "web"), ("namespace", "shop"), ("instance", &pod), ("pod", &pod)])
 }
 
-/// A scrape a minute, of which a fifth are counters, a tenth gauges and the rest constant, as in real recordings.
+/// A series' sample in a minute. A fifth of the series are counters, a tenth gauges and the rest constant, as in real
+/// recordings.
 fn sample(minute: i64, number: i64) -> Sample {
     let noise = fastrand::Rng::with_seed((minute * ACTIVE_SERIES + number) as u64).u8(..64);
     let value = match number % 10 {
@@ -100,6 +102,8 @@ fn measure(data: &Path) -> Result<[f64; COLUMNS.len()], Box<dyn Error>> {
         sizes.inspect(|_| files += 1.0).sum()
     };
     let tiers = disk_mib("tier0")? + disk_mib("tier1")? + disk_mib("tier2")?;
-    let (index, log, open_files) = (disk_mib("index")?, disk_mib("wal")?, std::fs::read_dir("/proc/self/fd")?.count());
+    let index = disk_mib("index")?;
+    let log = disk_mib("wal")?;
+    let open_files = std::fs::read_dir("/proc/self/fd")?.count();
     Ok([memory_mib("RssAnon:")?, memory_mib("RssFile:")?, tiers, index, log, open_files as f64, files])
 }

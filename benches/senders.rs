@@ -25,12 +25,12 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-/// Ten hours, in which every series has its page cut twice.
+/// Series and scrapes. The scrapes span ten hours, in which every series has its page cut twice.
 const DEFAULT_SIZE: [usize; 2] = [5000, 2400];
 const SERIES_PER_TARGET: usize = 250;
 const SCRAPE_MS: i64 = 15_000;
 const START_MS: i64 = 1_750_032_000_000;
-/// The quickest counts.
+/// How often each case runs. The quickest round counts.
 const ROUNDS: usize = 3;
 /// vmagent's default on four cores.
 const CONNECTIONS: usize = 8;
@@ -51,7 +51,7 @@ enum Order {
     Kept,
     /// Requests on the connections overtake each other at random. At the default size that is by up to four minutes.
     Shuffled,
-    /// Likewise, and one request in a hundred is retried five minutes later.
+    /// Like `Shuffled`, and one request in a hundred is retried five minutes later.
     Retried,
 }
 
@@ -81,7 +81,7 @@ fn main() -> Result<()> {
             cases.push((format!("{name}{manner}"), sender, arrivals, [f64::INFINITY; 3]));
         }
     }
-    // The cases take turns, so that a slow minute of the machine's does not fall on one alone.
+    // The cases are interleaved, so that a slow minute on the machine does not fall on one case alone.
     for _ in 0..ROUNDS {
         for (_, sender, arrivals, best) in &mut cases {
             let found = ingest(*sender, arrivals, series * scrapes)?;
@@ -95,16 +95,20 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// Returns the CPU's nanoseconds, and the bytes of the raw tier and of the others.
+/// Returns the CPU time in nanoseconds, the bytes of the raw tier, and the bytes of the other tiers.
 fn ingest(sender: Sender, arrivals: &[(i64, &[u8])], samples: usize) -> Result<[f64; 3]> {
-    let (folder, clock) = (tempfile::tempdir()?, ManualClock::new(START_MS));
+    let folder = tempfile::tempdir()?;
+    let clock = ManualClock::new(START_MS);
     let store = open_with_clock(folder.path(), &Options::default(), clock.clone())?;
     let (content_type, encoding) = match sender {
         Sender::V1 => ("application/x-protobuf", "snappy"),
         Sender::Vmagent => ("application/x-protobuf", "zstd"),
         _ => ("application/x-protobuf;proto=io.prometheus.write.v2.Request", "snappy"),
     };
-    let (before_ns, mut buffer, mut now_ms, mut stored) = (cpu_ns()?, Vec::new(), 0, 0);
+    let before_ns = cpu_ns()?;
+    let mut buffer = Vec::new();
+    let mut now_ms = 0;
+    let mut stored = 0;
     for &(time_ms, body) in arrivals {
         if time_ms >= now_ms + SCRAPE_MS {
             clock.advance(time_ms - std::mem::replace(&mut now_ms, time_ms));
@@ -125,7 +129,7 @@ fn size_bytes(folder: &Path) -> Result<f64> {
     std::fs::read_dir(folder)?.map(|entry| Ok(entry?.metadata()?.len() as f64)).sum()
 }
 
-/// In the program and in the kernel, on all threads.
+/// The user and kernel CPU time of all threads.
 fn cpu_ns() -> Result<f64> {
     let stat = std::fs::read_to_string("/proc/self/stat")?;
     let fields = stat.rsplit_once(')').ok_or("/proc/self/stat has no name")?.1.split_whitespace();
@@ -135,7 +139,8 @@ fn cpu_ns() -> Result<f64> {
 impl Order {
     /// The bodies as they arrive, each with its time since the start.
     fn arrivals(self, bodies: &[Vec<u8>], span_ms: i64) -> Vec<(i64, &[u8])> {
-        let (mut dice, mut order) = (fastrand::Rng::with_seed(1), Vec::from_iter(bodies));
+        let mut dice = fastrand::Rng::with_seed(1);
+        let mut order = Vec::from_iter(bodies);
         if !matches!(self, Self::Kept) {
             order.chunks_mut(CONNECTIONS).for_each(|in_flight| dice.shuffle(in_flight));
         }
@@ -178,7 +183,8 @@ fn message_v1<'a>(rows: impl Iterator<Item = Row<'a>>) -> Vec<u8> {
 }
 
 fn message_v2<'a>(rows: impl Iterator<Item = Row<'a>>, has_metadata: bool) -> Vec<u8> {
-    let (mut symbols, mut known) = (vec![Vec::new()], HashMap::new());
+    let mut symbols = vec![Vec::new()];
+    let mut known = HashMap::new();
     let mut symbol = |text: &str| {
         *known.entry(text.to_owned()).or_insert_with(|| {
             symbols.push(text.into());
@@ -198,7 +204,8 @@ fn message_v2<'a>(rows: impl Iterator<Item = Row<'a>>, has_metadata: bool) -> Ve
 }
 
 fn labels(number: usize, is_sorted: bool) -> Vec<v1::Label> {
-    let (target, own) = (number / SERIES_PER_TARGET, number % SERIES_PER_TARGET);
+    let target = number / SERIES_PER_TARGET;
+    let own = number % SERIES_PER_TARGET;
     let mut pairs = [
         ("__name__", format!("app_subsystem_metric_{}_total", own / 5)),
         ("route", format!("/api/items/{}", own % 5)),

@@ -40,7 +40,7 @@ const REQUEST_INTERVAL: Duration = Duration::from_millis(100);
 /// How many scrapes a writer may be ahead of the slowest.
 const MAX_LEAD: i64 = 4 * SCRAPES_PER_REQUEST;
 const RAW_HOURS: i64 = 8;
-/// What the server says that its heap holds: a column's heading, the line of `/metrics`, and the unit.
+/// The parts of the heap that the server reports: a column's heading, the line of `/metrics`, and the unit.
 const GAUGES: [(&str, &str, u64); 7] = [
     ("series", "promtier_active_series", 1),
     ("hot", "promtier_page_bytes{state=\"hot\"}", 1 << 20),
@@ -50,7 +50,7 @@ const GAUGES: [(&str, &str, u64); 7] = [
     ("open", "promtier_cache_bytes{cache=\"open\"}", 1 << 20),
     ("index", "promtier_index_memory_bytes", 1 << 20),
 ];
-/// Only ends a run that hangs.
+/// A timeout that only ends a run that hangs.
 const PATIENCE: Duration = Duration::from_secs(60);
 
 struct Soak {
@@ -63,13 +63,14 @@ struct Soak {
     pods: i64,
     /// By writer, the last scrape that got its 2xx.
     acknowledged: [AtomicI64; WRITERS],
-    /// Odd from a kill until the next server is ready. Only a request that overlaps such a time may fail.
+    /// A counter that is odd from a kill until the next server is ready. Only a request that overlaps such a time may
+    /// fail.
     epoch: AtomicU64,
     checks: AtomicU64,
     is_over: AtomicBool,
 }
 
-/// Ends the run when its thread ends, as one does that panics.
+/// A guard that ends the run when its thread ends, also by a panic.
 struct Leash<'a>(&'a Soak);
 
 impl Drop for Leash<'_> {
@@ -101,7 +102,8 @@ impl Soak {
         let mut command = Command::new(&self.binary);
         command.env_clear().current_dir(self.home.path()).stderr(log);
         command.args(["--listen", &self.address.to_string(), "--retention", &format!("{RAW_HOURS}h,forever")]);
-        let (mut server, started) = (Server(command.spawn().unwrap()), Instant::now());
+        let mut server = Server(command.spawn().unwrap());
+        let started = Instant::now();
         while !matches!(self.exchange("GET /-/ready", &[]), Some((200, _))) {
             assert!(server.0.try_wait().unwrap().is_none() && started.elapsed() < PATIENCE, "it does not start");
             thread::sleep(Duration::from_millis(20));
@@ -110,9 +112,10 @@ impl Soak {
         server
     }
 
-    /// HTTP/1.0, so that the answer is all that comes until the connection ends.
+    /// Sends a request in HTTP/1.0, so that the answer is everything up to the end of the connection.
     fn exchange(&self, target: &str, body: &[u8]) -> Option<(u16, Vec<u8>)> {
-        let (mut stream, mut answer) = (TcpStream::connect(self.address).ok()?, Vec::new());
+        let mut stream = TcpStream::connect(self.address).ok()?;
+        let mut answer = Vec::new();
         let head = format!("{target} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len());
         stream.set_read_timeout(Some(PATIENCE)).ok()?;
         stream.write_all(&[head.as_bytes(), body].concat()).and_then(|()| stream.read_to_end(&mut answer)).ok()?;
@@ -122,8 +125,9 @@ impl Soak {
 
     /// The body of a 2xx. `None` if a kill may have got in the way.
     fn ask(&self, target: &str, body: &[u8]) -> Option<Vec<u8>> {
-        let (epoch, answer) = (self.epoch.load(SeqCst), self.exchange(target, body));
-        let was_calm = epoch % 2 == 0 && epoch == self.epoch.load(SeqCst);
+        let epoch = self.epoch.load(SeqCst);
+        let answer = self.exchange(target, body);
+        let was_calm = epoch.is_multiple_of(2) && epoch == self.epoch.load(SeqCst);
         match answer {
             Some((204, body)) => Some(body),
             _ if !was_calm => None,
@@ -139,7 +143,8 @@ impl Soak {
     fn write(&self, writer: usize) {
         let _leash = Leash(self);
         while !self.is_over.load(SeqCst) {
-            let (began, done) = (Instant::now(), self.acknowledged[writer].load(SeqCst));
+            let began = Instant::now();
+            let done = self.acknowledged[writer].load(SeqCst);
             let series = (writer * SLOTS_PER_WRITER..(writer + 1) * SLOTS_PER_WRITER).map(|slot| {
                 let pod = (done + 97 * slot as i64) / SCRAPES_PER_POD % self.pods;
                 let labels = [("__name__", "soak".into()), ("instance", (slot / 16).to_string())].into_iter();
@@ -164,16 +169,19 @@ impl Soak {
     }
 
     fn read(&self, seed: u64) {
-        let (_leash, mut dice) = (Leash(self), fastrand::Rng::with_seed(seed));
+        let _leash = Leash(self);
+        let mut dice = fastrand::Rng::with_seed(seed);
         while !self.is_over.load(SeqCst) {
             self.check(dice.usize(..WRITERS * SLOTS_PER_WRITER));
             thread::sleep(2 * REQUEST_INTERVAL);
         }
     }
 
-    /// Holds a slot's raw samples against what was acknowledged, bit for bit, and then all its history in the rollups.
+    /// Compares a slot's raw samples with the acknowledged ones, bit for bit, and then checks its whole history in the
+    /// rollups.
     fn check(&self, slot: usize) -> Option<()> {
-        let (last, kept) = (self.acknowledged[slot / SLOTS_PER_WRITER].load(SeqCst), RAW_HOURS * SCRAPES_PER_HOUR);
+        let last = self.acknowledged[slot / SLOTS_PER_WRITER].load(SeqCst);
+        let kept = RAW_HOURS * SCRAPES_PER_HOUR;
         let [start_ms, end_ms] = [last - kept, last].map(|scrape| self.origin_ms + SCRAPE_MS * scrape);
         let matchers = vec![proto::Matcher { name: "slot".into(), text: slot.to_string(), ..Default::default() }];
         let queries = vec![proto::Query { start_ms, end_ms, matchers, hints: None }];
@@ -228,21 +236,25 @@ impl Soak {
 
     /// Kills and watches the server until the time is up. Returns its heap in MiB while it was left alone.
     fn supervise(&self, mut server: Server, length: Duration) -> (Server, Vec<u64>) {
-        let (_leash, mut dice, started) = (Leash(self), fastrand::Rng::new(), Instant::now());
-        let (mut next_kill, mut next_line, mut calm_heap) =
-            ((length / 10).min(Duration::from_secs(10)), Duration::ZERO, Vec::new());
+        let _leash = Leash(self);
+        let mut dice = fastrand::Rng::new();
+        let started = Instant::now();
+        let mut next_kill = (length / 10).min(Duration::from_secs(10));
+        let mut next_line = Duration::ZERO;
+        let mut calm_heap = Vec::new();
         let rough = (length / 4).min(Duration::from_mins(5));
         let headings = ["seconds", "kills", "Msamples", "checks", "dropped", "rss MiB", "heap"];
         print_row(headings.into_iter().chain(GAUGES.map(|(heading, ..)| heading)));
         while started.elapsed() < length && !self.is_over.load(SeqCst) {
             thread::sleep(Duration::from_millis(dice.u64(100..300)));
-            let (now, [heap, resident]) =
-                (started.elapsed(), ["RssAnon:", "VmRSS:"].map(|name| memory_mib(&server, name)));
+            let now = started.elapsed();
+            let [heap, resident] = ["RssAnon:", "VmRSS:"].map(|name| memory_mib(&server, name));
             if now >= next_line {
                 next_line += (length / 20).min(Duration::from_mins(1));
                 let samples = self.progress().sum::<i64>() * SLOTS_PER_WRITER as i64;
-                let (kills, checks, rotations) =
-                    (self.epoch.load(SeqCst) / 2 - 1, self.checks.load(SeqCst), self.rotations());
+                let kills = self.epoch.load(SeqCst) / 2 - 1;
+                let checks = self.checks.load(SeqCst);
+                let rotations = self.rotations();
                 let row = [now.as_secs(), kills, samples as u64 / 1_000_000, checks, rotations, resident, heap];
                 print_row(row.into_iter().chain(self.gauges()));
             }
@@ -270,7 +282,7 @@ fn memory_mib(server: &Server, field: &str) -> u64 {
 }
 
 fn main() {
-    // `cargo test --all-targets` runs this too, but without that flag.
+    // `cargo test --all-targets` runs this program too, but without `--bench`.
     if !env::args().any(|argument| argument == "--bench") {
         return;
     }

@@ -12,6 +12,8 @@ COPY . .
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
+# The authorities that a cold store's certificate is checked against. The slim image has none.
+RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates && rm -rf /var/lib/apt/lists/*
 COPY --from=build /source/target/release/promtier /usr/local/bin/
 RUN install -d -o 65532 -g 65532 -m 750 /data
 # By number, so that Kubernetes can tell that it is not root.

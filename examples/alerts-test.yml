@@ -263,3 +263,13 @@ tests:
       - expr: *firing
         eval_time: 40m
         exp_samples: [{labels: '{alertname="PromtierColdStoreFails", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_grace_remaining_seconds{instance="ill"}'
+        values: 0x35 86400-60x4
+      - series: 'promtier_grace_remaining_seconds{instance="well"}'
+        values: 86400-60x35 0x4
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierWillFreeHiddenData", instance="ill"}', value: 1}]

@@ -120,6 +120,13 @@ groups:
           summary: promtier at {{ $labels.instance }} refuses writes for lack of disk space.
           description: Free some, perhaps by removing snapshots. It takes writes again by itself.
 
+      - alert: PromtierWillFreeHiddenData
+        expr: promtier_grace_remaining_seconds > 0
+        labels: {severity: warning}
+        annotations:
+          summary: promtier at {{ $labels.instance }} deletes what a stricter setting hides in {{ $value | humanizeDuration }}.
+          description: The warnings at its start name the setting. If that is a mistake, restart with the former value.
+
       - alert: PromtierDiskFillsUp
         expr: predict_linear(promtier_disk_free_bytes[6h], 2 * 86400) < promtier_disk_required_bytes
         for: 30m

@@ -6,21 +6,25 @@ pub mod parts;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use crate::system::ManualClock;
-use crate::system::OsDisk;
+pub use crate::io::ManualClock;
+use crate::io::{Folder, OsDisk};
+use crate::runtime::Resources;
+use crate::tenant::Tenant;
 use crate::{Error, Options, Store, WriteReport};
 
-/// Opens a store on a clock that the caller moves. It starts no threads: call [`maintain`] instead.
+/// Opens a store with a manual clock. The store runs no background jobs, so call [`maintain`] instead.
 pub fn open_with_clock(path: &Path, options: &Options, clock: Arc<ManualClock>) -> Result<Store, Error> {
-    Store::open_on(Arc::new(OsDisk), clock, path, options)
+    let resources = Resources::on(Arc::new(OsDisk), clock, options.page_cache_bytes);
+    Tenant::open_unscheduled(Folder::new(Arc::new(OsDisk), path)?, options, &resources).map(Store)
 }
 
-/// One turn of a store's upkeep, compaction included.
+/// Runs one tick of a store's maintenance, compaction included.
 pub fn maintain(store: &Store) -> Result<(), Error> {
-    store.maintain().and_then(|()| store.compact_if_due())
+    let store = store.0.store();
+    store.maintain().and_then(|()| store.tick_compaction())
 }
 
-/// Does with a remote write's headers and body what the server does. `buffer` is for reuse.
+/// Decodes and stores a remote write request, as the server does. `buffer` is scratch space that can be reused.
 pub fn remote_write(
     store: &Store,
     content_type: &str,

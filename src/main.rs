@@ -7,8 +7,10 @@ use std::process::ExitCode;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// Options of mimalloc 3 by their numbers, as the crate does not offer them. With its own values, a burst of new series
-/// doubles the peak, and what threads free for each other piles up for hours.
+/// Options of mimalloc 3 and their values. With the defaults, a burst of new series doubles peak memory, and memory
+/// that threads free for each other piles up for hours.
+///
+/// The crate has no constants for these options, and their numbers depend on the version, which Cargo.toml pins.
 const ALLOCATOR_OPTIONS: [(c_int, c_long); 3] = [
     // `purge_delay`: for how many milliseconds freed memory stays with the process.
     (15, 100),

@@ -7,13 +7,13 @@ use promtier::internals::parts::Pages;
 
 use crate::{SCRAPE_MS, START_MS};
 
-/// An extent's worth, which is too many for the branch predictor to learn.
+/// An extent's worth of pages, which is too many for the branch predictor to learn.
 const PAGES: u64 = 64;
 const PAGE_SAMPLES: usize = 1024;
 const PAGE_BUCKETS: usize = 128;
 const STEP_MS: i64 = 300_000;
 
-/// From a value to the next.
+/// Computes a series' next value from its last.
 type Walk = fn(f64, &mut Rng) -> f64;
 
 const CONSTANT: Walk = |_, _| 1.0;
@@ -37,7 +37,9 @@ pub fn run(criterion: &mut Criterion) {
 
 fn pages(samples: usize, walk: Walk, target_of: fn(u64) -> u64) -> Vec<Vec<Sample>> {
     let page = |page| {
-        let (mut jitter, mut rng, mut value) = (Rng::with_seed(target_of(page)), Rng::with_seed(PAGES + page), 0.0);
+        let mut jitter = Rng::with_seed(target_of(page));
+        let mut rng = Rng::with_seed(PAGES + page);
+        let mut value = 0.0;
         Vec::from_iter((0..samples as i64).map(|scrape| {
             value = walk(value, &mut rng);
             let late_ms = if jitter.u8(..20) == 0 { jitter.i64(1..30) } else { 0 };

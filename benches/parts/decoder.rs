@@ -1,4 +1,4 @@
-//! From a compressed request to a batch, per sample.
+//! Decoding a compressed request into a batch, timed per sample.
 
 use std::collections::HashMap;
 use std::hint::black_box;
@@ -32,7 +32,8 @@ pub fn run(criterion: &mut Criterion) {
         ("1.0 zstd", V1, "zstd", zstd::bulk::compress(&message_v1(), 1).unwrap()),
         ("2.0 snappy", V2, "snappy", snappy(message_v2())),
     ];
-    let (mut group, mut buffer) = (criterion.benchmark_group("decoder"), Vec::new());
+    let mut group = criterion.benchmark_group("decoder");
+    let mut buffer = Vec::new();
     group.throughput(Throughput::Elements(BATCH as u64));
     for (name, content_type, encoding, body) in cases {
         let report = store.write(&decode_write(content_type, encoding, &body, &mut buffer).unwrap()).unwrap();
@@ -53,7 +54,8 @@ fn message_v1() -> Vec<u8> {
 }
 
 fn message_v2() -> Vec<u8> {
-    let (mut symbols, mut known) = (vec![Vec::new()], HashMap::new());
+    let mut symbols = vec![Vec::new()];
+    let mut known = HashMap::new();
     let mut symbol = |text: &str| {
         *known.entry(text.to_owned()).or_insert_with(|| {
             symbols.push(text.into());

@@ -19,7 +19,7 @@ const BOUNDS: [&str; 5] = ["0.01", "0.1", "1", "10", "+Inf"];
 /// A name, the query, and the series in its answer.
 type Case = (&'static str, &'static str, usize);
 
-/// Over the last hour, at the scrape interval.
+/// Queries over the last hour, at the scrape interval.
 const RAW: [Case; 7] = [
     ("selector", "latency_bucket", HOSTS * BOUNDS.len()),
     ("sum of rates", "sum by (le) (rate(latency_bucket[5m]))", BOUNDS.len()),
@@ -29,18 +29,21 @@ const RAW: [Case; 7] = [
     ("quantile_over_time", "avg(quantile_over_time(0.9, temperature[10m]))", 1),
     ("subquery", "max_over_time(sum(rate(latency_bucket[1m]))[30m:1m])", 1),
 ];
-/// Over all hours, at a step of one.
+/// Queries over all hours, at a step of one hour.
 const TIERED: [Case; 2] = [
     ("rate from rollups", "sum(rate(latency_bucket[1h15s]))", 1),
     ("average from rollups", "avg(avg_over_time(temperature[1h]))", 1),
 ];
 
 pub fn run(criterion: &mut Criterion) {
-    let (filled, mut group) = (LazyCell::new(filled), criterion.benchmark_group("evaluator"));
+    let filled = LazyCell::new(filled);
+    let mut group = criterion.benchmark_group("evaluator");
     for (cases, start_ms, step_ms) in [(&RAW[..], END_MS - HOUR_MS, SCRAPE_MS), (&TIERED[..], START_MS, HOUR_MS)] {
         for &(name, query, series) in cases {
             group.bench_function(name, |bencher| {
-                let (store, range, mut out) = (&filled.0, TimeRange::new(start_ms, END_MS), Vec::new());
+                let store = &filled.0;
+                let range = TimeRange::new(start_ms, END_MS);
+                let mut out = Vec::new();
                 query_range(store, query, range, step_ms, &mut out).unwrap();
                 assert_eq!(str::from_utf8(&out).unwrap().matches(r#""metric":"#).count(), series);
                 bencher.iter(|| {
@@ -52,9 +55,10 @@ pub fn run(criterion: &mut Criterion) {
     }
 }
 
-/// For each host, a gauge and a classic histogram.
+/// A store with a gauge and a classic histogram for each host.
 fn filled() -> (Store, TempDir) {
-    let (folder, mut rng) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let folder = tempfile::tempdir().unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
     let store = open_with_clock(folder.path(), &Options::default(), ManualClock::new(END_MS)).unwrap();
     for host in 0..HOSTS {
         let times_ms = (START_MS + 1 + host as i64 * 37..END_MS).step_by(SCRAPE_MS as usize);

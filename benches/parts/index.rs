@@ -1,4 +1,4 @@
-//! Labels to ids, per series, and matchers to series, per selection.
+//! The index: resolving labels to ids, timed per series, and selecting series by matchers, timed per selection.
 
 use std::cell::LazyCell;
 
@@ -10,10 +10,10 @@ use tempfile::TempDir;
 
 use crate::{BATCH, ROUTES, SERIES_PER_TARGET, START_MS, labels};
 
-/// 200,000 series, which are more than a core's cache holds.
+/// The targets have 200,000 series together, which is more than a core's cache holds.
 const TARGETS: usize = 800;
 
-/// The index comes first, so that it is closed before its folder goes.
+/// An empty index. It comes first in the tuple, so that it is closed before its folder is removed.
 fn empty() -> (Index, TempDir) {
     let folder = tempfile::tempdir().unwrap();
     (Index::open(folder.path(), START_MS).unwrap(), folder)
@@ -45,7 +45,8 @@ pub fn run(criterion: &mut Criterion) {
     }
     group.finish();
 
-    let (metric, host) = (("__name__", Equal, "app_metric_7_total"), ("instance", Equal, "host-7.example.net:8080"));
+    let metric = ("__name__", Equal, "app_metric_7_total");
+    let host = ("instance", Equal, "host-7.example.net:8080");
     let selections = [
         ("one series", vec![metric, host, ("route", Equal, "/api/items/0")], 1),
         ("one target", vec![host], SERIES_PER_TARGET),

@@ -31,7 +31,8 @@ fn main() {
 
 /// The labels of the nth series in a fleet of like targets.
 fn labels(nth: usize) -> Labels {
-    let (target, own) = (nth / SERIES_PER_TARGET, nth % SERIES_PER_TARGET);
+    let target = nth / SERIES_PER_TARGET;
+    let own = nth % SERIES_PER_TARGET;
     Labels::new([
         ("__name__", &*format!("app_metric_{}_total", own / ROUTES)),
         ("instance", &format!("host-{target}.example.net:8080")),

@@ -1,4 +1,4 @@
-//! Joins libFuzzer to the targets of `promtier::internals::fuzzing`, which lie there so that the main build checks them.
+//! Connects libFuzzer to the targets, which live in `promtier::internals::fuzzing` so that the main build checks them.
 
 use std::fs;
 use std::path::Path;
@@ -9,7 +9,7 @@ pub fn in_scratch<T>(job: impl FnOnce(&Path) -> T) -> T {
 }
 
 /// Puts valid inputs where `cargo fuzz run` looks for the target's corpus.
-pub fn plant(target: &str, seeds: &[Vec<u8>]) {
+pub fn write_seeds(target: &str, seeds: &[Vec<u8>]) {
     let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
     fs::create_dir_all(&corpus).expect("the corpus folder");
     for (nth, seed) in seeds.iter().enumerate() {
@@ -24,7 +24,7 @@ macro_rules! target {
         use promtier::internals::fuzzing::$name::{run, seeds};
 
         libfuzzer_sys::fuzz_target!(
-            init: $crate::plant(stringify!($name), &$crate::in_scratch(seeds)),
+            init: $crate::write_seeds(stringify!($name), &$crate::in_scratch(seeds)),
             |input: &[u8]| $crate::in_scratch(|scratch| run(input, scratch))
         );
     };

@@ -6,12 +6,12 @@ use std::path::Path;
 use toml::{Table, Value};
 
 use super::settings::SETTINGS;
-use crate::system::text_file;
+use crate::io::text_file;
 
 /// The texts of the settings in the file, by name. An error names the file.
 pub fn read(path: &Path) -> Result<BTreeMap<&'static str, String>, String> {
     let texts = text_file::read(path).and_then(|text| {
-        // As a failed copy leaves it. The default retention could then drop years of data.
+        // A failed copy can leave an empty file, and the default retention could then drop years of data.
         if text.trim().is_empty() && path.is_file() {
             return Err("it is empty; if the defaults are meant, put a comment in it".into());
         }
@@ -41,7 +41,7 @@ fn parse(text: &str) -> Result<BTreeMap<&'static str, String>, String> {
     Ok(texts)
 }
 
-/// Adds the cause where it is one that the quoted line does not show: what pasting from a web page leaves.
+/// Formats a syntax error, with a hint if the cause is hard to see: characters or fences pasted from a web page.
 fn syntax_error(text: &str, error: &toml::de::Error) -> String {
     let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
     let line = text.lines().nth(before.matches('\n').count()).unwrap_or_default();
@@ -67,7 +67,7 @@ fn scalar(value: &Value) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::system::text_file::decode;
+    use crate::io::text_file::decode;
 
     #[test]
     fn every_usual_encoding_gives_the_same_settings() {
@@ -85,7 +85,7 @@ mod tests {
     }
 
     #[test]
-    fn a_bad_file_says_what_is_wrong() {
+    fn the_error_for_a_bad_config_file_names_the_cause() {
         for (bytes, expected) in [
             (&b"\ndata-dir = 'd\xe9'"[..], "line 2 is not UTF-8"),
             (b"\xff\xfe\0\0a\0\0\0", "neither UTF-8 nor UTF-16"),

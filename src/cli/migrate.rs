@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
-use super::values::{self, Parsed};
-use super::{Failure, USAGE, choose, folder_flags, print};
-use crate::migrate::{self, Access, Endpoint, Import, Selection};
-use crate::model::{Matcher, TimeRange};
-use crate::store::Store;
-use crate::system::Findings;
+use super::values::{self, ParseResult};
+use super::{CliError, USAGE_STATUS, folder_flags, print, resolve};
+use crate::migrate::{self, CredentialFiles, Endpoint, Import, Selection};
+use crate::model::{Matcher, TimeRange, calendar};
+use crate::store;
 
 fn flag(name: impl Into<String>, value_name: &'static str, help: impl Into<String>) -> Arg {
     let name = name.into();
@@ -74,30 +73,27 @@ fn access_flags(side: &str) -> [Arg; 5] {
     ]
 }
 
-fn window(text: &str) -> Parsed<i64> {
+fn window(text: &str) -> ParseResult<i64> {
     let window_ms = crate::model::duration::parse(text).map_err(|error| error.to_string())?;
     if window_ms >= 1000 { Ok(window_ms) } else { Err("expected 1s or more".into()) }
 }
 
-/// A date stands for its first millisecond in UTC.
-fn time(text: &str) -> Parsed<i64> {
-    let time = match text.parse::<f64>() {
+/// Parses Unix seconds, an RFC 3339 time, or a date, which stands for its first millisecond in UTC.
+fn time(text: &str) -> ParseResult<i64> {
+    let time_ms = match text.parse::<f64>() {
         // Milliseconds given by mistake end up beyond the year 9999, and are refused.
-        Ok(seconds) => seconds
-            .is_finite()
-            .then(|| jiff::Timestamp::from_millisecond((seconds * 1000.0).round() as i64).ok())
-            .flatten(),
-        Err(_) => text.parse().or_else(|_| format!("{text}T00:00:00Z").parse()).ok(),
+        Ok(seconds) => Some((seconds * 1000.0).round() as i64)
+            .filter(|&time_ms| seconds.is_finite() && calendar::date_time(time_ms).is_some()),
+        Err(_) => calendar::parse_rfc3339(text).or_else(|| calendar::parse_rfc3339(&format!("{text}T00:00:00Z"))),
     };
-    time.map(jiff::Timestamp::as_millisecond)
-        .ok_or_else(|| "expected a time such as 2026-01-31T12:00:00Z, a date, or seconds since 1970".into())
+    time_ms.ok_or_else(|| "expected a time such as 2026-01-31T12:00:00Z, a date, or seconds since 1970".into())
 }
 
-fn usage(message: String) -> Failure {
-    Failure { status: USAGE, message }
+fn usage(message: String) -> CliError {
+    CliError { status: USAGE_STATUS, message }
 }
 
-fn selection(matches: &ArgMatches) -> Result<Selection, Failure> {
+fn selection(matches: &ArgMatches) -> Result<Selection, CliError> {
     let time_ms = |name, default| matches.get_one(name).copied().unwrap_or(default);
     let range = TimeRange::new(time_ms("start", i64::MIN), time_ms("end", i64::MAX));
     if range.is_empty() {
@@ -106,40 +102,43 @@ fn selection(matches: &ArgMatches) -> Result<Selection, Failure> {
     Ok(Selection::new(matches.get_many::<Vec<Matcher>>("match").into_iter().flatten().cloned().collect(), range))
 }
 
-fn endpoint(matches: &ArgMatches, side: &str, action: &str) -> Result<Endpoint, Failure> {
+fn endpoint(matches: &ArgMatches, side: &str, action: &str) -> Result<Endpoint, CliError> {
     let file = |name: &str| matches.get_one::<PathBuf>(&format!("{side}-{name}-file")).cloned();
-    let access = Access {
+    let files = CredentialFiles {
         token: file("token"),
         basic_auth: file("basic-auth"),
         ca: file("ca"),
         identity: file("cert").zip(file("key")),
     };
     let url = matches.get_one::<String>(side).map_or("", String::as_str);
-    Endpoint::new(url, action, &access).map_err(|error| usage(format!("--{side}: {error}")))
+    Endpoint::new(url, action, &files).map_err(|error| usage(format!("--{side}: {error}")))
 }
 
-pub fn import(matches: &ArgMatches) -> Result<(), Failure> {
+pub fn import(matches: &ArgMatches) -> Result<(), CliError> {
     let import = Import {
         from: endpoint(matches, "from", "read")?,
         to: endpoint(matches, "to", "write")?,
         selection: selection(matches)?,
         window_ms: *matches.get_one("window").expect("it has a default"),
-        patience: *matches.get_one::<Duration>("retry-for").expect("it has a default"),
-        state_file: matches.get_one("state-file").cloned(),
+        retry_for: *matches.get_one::<Duration>("retry-for").expect("it has a default"),
+        state_path: matches.get_one("state-file").cloned(),
     };
     print(&format!("{}\n", import.run()?))
 }
 
-pub fn export(matches: &ArgMatches) -> Result<(), Failure> {
-    let (config, selection) = (choose(matches)?.settings.server, selection(matches)?);
-    let say = |line: &str| _ = writeln!(std::io::stderr(), "{line}");
-    let (store, findings) = Findings::gather(|| Store::open_read_only(&config.data_dir, &config.store));
-    findings.damage.iter().for_each(|line| say(&format!("damage: {line}")));
+pub fn export(matches: &ArgMatches) -> Result<(), CliError> {
+    let config = resolve(matches)?.settings.server;
+    let selection = selection(matches)?;
+    let print_line = |line: &str| _ = writeln!(std::io::stderr(), "{line}");
+    let (store, findings) = store::open_read_only(&config.data_dir, &config.store);
+    findings.damage.iter().for_each(|line| print_line(&format!("damage: {line}")));
     let store = store.map_err(|error| error.to_string())?;
     if !findings.damage.is_empty() && !config.store.skip_damaged {
         return Err("the folder is damaged; --skip-damaged exports the rest".to_owned().into());
     }
-    migrate::export(&store, &selection, &mut std::io::stdout().lock())?.iter().for_each(|line| say(line));
+    migrate::export(store.querier(), &selection, &mut std::io::stdout().lock())?
+        .iter()
+        .for_each(|line| print_line(line));
     Ok(())
 }
 
@@ -148,9 +147,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn times_are_absolute_and_milliseconds_are_no_seconds() {
+    fn time_flags_take_absolute_times_and_reject_milliseconds() {
         for text in ["1970-01-02", "86400", "1970-01-02T01:00:00+01:00", "86400.0001"] {
             assert_eq!(time(text), Ok(86_400_000), "{text}");
+        }
+        for text in ["9999-12-31", "9999-12-31T00:00:00Z", "253402214400"] {
+            assert_eq!(time(text), Ok(253_402_214_400_000), "{text}");
         }
         for text in ["", "NaN", "inf", "1700000000000", "1970-01-02T00:00:00", "yesterday"] {
             assert!(time(text).is_err(), "{text}");

@@ -7,24 +7,34 @@ mod settings;
 mod sources;
 mod takeover;
 mod values;
+mod variables;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
 
+use crate::io::Reporter;
+use crate::io::objects::ObjectClients;
 use clap::{Arg, ArgMatches, Command};
-use sources::Chosen;
+use sources::ResolvedSettings;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-/// As clap exits on a flag that it does not know.
-const USAGE: u8 = 2;
+/// The exit status for bad usage, the same as clap's for an unknown flag.
+const USAGE_STATUS: u8 = 2;
 
 /// Does what the `promtier` program does, with this process's arguments and environment.
 ///
 /// It installs the process's log subscriber, metrics recorder and signal handlers, so call it once, from `main`.
 pub fn run_cli() -> ExitCode {
     let matches = command().get_matches();
+    // The server writes these warnings to its log instead.
+    if matches.subcommand().is_some() {
+        for warning in variables::warnings(std::env::vars_os()) {
+            _ = writeln!(std::io::stderr(), "promtier: warning: {warning}");
+        }
+    }
+    crate::io::bus_error::install_handler(matches.subcommand().is_none());
     let outcome = match matches.subcommand() {
         Some(("config", matches)) => print_config(matches),
         Some(("verify", matches)) => report::verify(matches),
@@ -36,7 +46,7 @@ pub fn run_cli() -> ExitCode {
         _ => serve(&matches),
     };
     outcome.map_or_else(
-        |Failure { status, message }| {
+        |CliError { status, message }| {
             _ = writeln!(std::io::stderr(), "promtier: {message}");
             ExitCode::from(status)
         },
@@ -67,64 +77,70 @@ fn command() -> Command {
         .subcommands(takeover::commands())
 }
 
-/// The flags of a subcommand that works on a data folder. It takes all of the server's, so that one config file or
-/// command line serves both, and shows those that it heeds.
-fn folder_flags(heeded: &'static [&str]) -> impl Iterator<Item = Arg> {
+/// The flags of a subcommand that works on a data folder. The subcommand accepts all of the server's flags, so that one
+/// config file or command line serves both. Its help shows only the common ones and those in `used`.
+fn folder_flags(used: &'static [&str]) -> impl Iterator<Item = Arg> {
     sources::flags().map(move |flag| match flag.get_id().as_str() {
         "data-dir" => flag.help("The data folder or snapshot [default: ./data]"),
         "config" | "cold-store" | "cold-endpoint" | "cold-credentials" => flag.help_heading(None),
-        name if heeded.contains(&name) => flag.help_heading(None),
+        name if used.contains(&name) => flag.help_heading(None),
         _ => flag.hide(true),
     })
 }
 
-struct Failure {
+/// A message for standard error, and the exit status.
+struct CliError {
     status: u8,
     message: String,
 }
 
-impl From<String> for Failure {
+impl From<String> for CliError {
     fn from(message: String) -> Self {
         Self { status: 1, message }
     }
 }
 
-fn choose(matches: &ArgMatches) -> Result<Chosen, Failure> {
-    sources::choose(matches, |name| std::env::var_os(name)).map_err(|message| Failure { status: USAGE, message })
+fn resolve(matches: &ArgMatches) -> Result<ResolvedSettings, CliError> {
+    sources::resolve(matches, |name| std::env::var_os(name))
+        .map_err(|message| CliError { status: USAGE_STATUS, message })
 }
 
-/// Like `choose`, and tries the files and keys that only a server needs.
-fn choose_for_server(matches: &ArgMatches) -> Result<Chosen, Failure> {
-    let chosen = choose(matches)?;
-    chosen.settings.server.access.check().map_err(|message| Failure { status: USAGE, message })?;
-    chosen
+/// Like `resolve`, and also checks the files and keys that only a server needs.
+fn resolve_for_server(matches: &ArgMatches) -> Result<ResolvedSettings, CliError> {
+    let resolved = resolve(matches)?;
+    resolved.settings.server.access.check().map_err(|message| CliError { status: USAGE_STATUS, message })?;
+    resolved
         .settings
         .server
         .store
-        .connect_cold()
-        .map_err(|error| Failure { status: USAGE, message: error.to_string() })?;
-    Ok(chosen)
+        .connect_cold(&ObjectClients::default(), &Reporter::default())
+        .map_err(|error| CliError { status: USAGE_STATUS, message: error.to_string() })?;
+    Ok(resolved)
 }
 
-fn serve(matches: &ArgMatches) -> Result<(), Failure> {
-    let settings = choose_for_server(matches)?.settings;
+fn serve(matches: &ArgMatches) -> Result<(), CliError> {
+    crate::server::survive_hangups().map_err(|error| format!("cannot listen for signals: {error}"))?;
+    let settings = resolve_for_server(matches)?.settings;
     let logger = tracing_subscriber::fmt()
         .with_max_level(settings.log_level)
         .with_target(false)
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        // It would report a failed write with `eprintln!`, which panics when the log's disk is full.
+        // The subscriber would report a failed write with `eprintln!`, which panics when the log's disk is full.
         .log_internal_errors(false);
-    // The cold store's client would tell of each retry, several times a second during an outage.
+    // The cold store's client would log each retry, several times a second during an outage.
     let quieter = Targets::new().with_default(settings.log_level).with_target("object_store", Level::WARN);
     logger.finish().with(quieter).try_init().map_err(|error| format!("cannot start logging: {error}"))?;
+    for warning in variables::warnings(std::env::vars_os()) {
+        tracing::warn!("{warning}");
+    }
     Ok(crate::server::serve(settings.server)?)
 }
 
-fn print_config(matches: &ArgMatches) -> Result<(), Failure> {
-    print(&choose_for_server(matches)?.to_toml())
+fn print_config(matches: &ArgMatches) -> Result<(), CliError> {
+    print(&resolve_for_server(matches)?.to_toml())
 }
 
-fn print(text: &str) -> Result<(), Failure> {
+fn print(text: &str) -> Result<(), CliError> {
     Ok(std::io::stdout().write_all(text.as_bytes()).map_err(|error| format!("cannot print: {error}"))?)
 }

@@ -1,12 +1,12 @@
-//! `promtier verify` and `promtier inspect`: two ways to print the check of a data folder.
+//! `promtier verify` and `promtier inspect`: two reports on the audit of a data folder.
 
 use std::fmt::Write;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
-use super::{Failure, choose, folder_flags, print};
+use super::{CliError, folder_flags, print, resolve};
 use crate::model::{TimeRange, duration};
-use crate::store::{Audit, Cost, FileAudit, TierAudit};
+use crate::store::{Audit, FileAudit, MetricCost, TierAudit};
 
 pub fn commands() -> [Command; 2] {
     let top = Arg::new("top").long("top").value_name("COUNT").value_parser(value_parser!(usize)).default_value("20");
@@ -23,8 +23,8 @@ pub fn commands() -> [Command; 2] {
     ]
 }
 
-fn audit(matches: &ArgMatches) -> Result<Audit, Failure> {
-    let config = choose(matches)?.settings.server;
+fn audit(matches: &ArgMatches) -> Result<Audit, CliError> {
+    let config = resolve(matches)?.settings.server;
     Ok(Audit::of(&config.data_dir, &config.store).map_err(|error| error.to_string())?)
 }
 
@@ -32,7 +32,7 @@ fn damage_count(audit: &Audit) -> u64 {
     audit.findings.damage.len() as u64 + audit.findings.unlisted_damage
 }
 
-pub fn verify(matches: &ArgMatches) -> Result<(), Failure> {
+pub fn verify(matches: &ArgMatches) -> Result<(), CliError> {
     let audit = audit(matches)?;
     let mut out = String::new();
     audit.findings.notes.iter().for_each(|line| _ = writeln!(out, "note: {line}"));
@@ -41,7 +41,8 @@ pub fn verify(matches: &ArgMatches) -> Result<(), Failure> {
         _ = writeln!(out, "and {count} more");
     }
     let files = || audit.tiers.iter().flat_map(|tier| &tier.files);
-    let (pages, series) = (files().map(|file| file.pages).sum::<u64>(), audit.series);
+    let pages = files().map(|file| file.pages).sum::<u64>();
+    let series = audit.series;
     let checked =
         format!("{} datafiles, {pages} pages, {series} series, {}", files().count(), size(total_bytes(&audit)));
     out += &cold_line(&audit);
@@ -51,7 +52,7 @@ pub fn verify(matches: &ArgMatches) -> Result<(), Failure> {
     }
 }
 
-pub fn inspect(matches: &ArgMatches) -> Result<(), Failure> {
+pub fn inspect(matches: &ArgMatches) -> Result<(), CliError> {
     let mut audit = audit(matches)?;
     let mut out = folders(&audit);
     if matches.get_flag("files") {
@@ -59,13 +60,15 @@ pub fn inspect(matches: &ArgMatches) -> Result<(), Failure> {
         out += &table(&["Datafile", "State", "Size", "Points", "Bytes/point", "Oldest", "Newest"], rows);
     }
     let samples = audit.tiers.iter().filter(|tier| tier.step.is_none()).flat_map(|tier| &tier.files);
-    let (samples, bytes) = (samples.map(|file| file.points).sum::<u64>(), total_bytes(&audit));
-    let (series, unflushed) = (audit.series, audit.unflushed_samples);
+    let samples = samples.map(|file| file.points).sum::<u64>();
+    let bytes = total_bytes(&audit);
+    let series = audit.series;
+    let unflushed = audit.unflushed_samples;
     _ = writeln!(out, "{series} series, with {samples} raw samples in datafiles and {unflushed} in the log");
     out += &cold_line(&audit);
     _ = writeln!(out, "{} in all, or {} bytes per sample\n", size(bytes), ratio(bytes as f64, samples + unflushed));
 
-    let weight = |cost: &Cost| cost.raw_bytes + cost.rollup_bytes;
+    let weight = |cost: &MetricCost| cost.raw_bytes + cost.rollup_bytes;
     audit.metrics.sort_by(|(a_name, a), (b_name, b)| {
         weight(b).total_cmp(&weight(a)).then(b.series.cmp(&a.series)).then(a_name.cmp(b_name))
     });
@@ -89,11 +92,13 @@ pub fn inspect(matches: &ArgMatches) -> Result<(), Failure> {
     }
 }
 
-/// Empty without a cold store.
+/// A line on the datafiles that are only in the cold store. Empty without a cold store.
 fn cold_line(audit: &Audit) -> String {
     let Some((number, taken_ms)) = audit.restore_point else { return String::new() };
     let cold = audit.tiers.iter().flat_map(|tier| &tier.files).map(|file| file.cold_bytes).filter(|&bytes| bytes > 0);
-    let (count, bytes, time) = (cold.clone().count(), size(cold.sum()), TimeRange::print_time(taken_ms));
+    let count = cold.clone().count();
+    let bytes = size(cold.sum());
+    let time = TimeRange::print_time(taken_ms);
     format!("{count} datafiles of {bytes} are only in the cold store, whose restore point {number} is of {time}\n")
 }
 
@@ -136,11 +141,12 @@ fn ratio(bytes: f64, count: u64) -> String {
     if count == 0 { "-".into() } else { format!("{:.2}", bytes / count as f64) }
 }
 
-/// The first column is set to the left and the others to the right. An empty line follows.
+/// Formats a table, with the first column aligned left and the others right. An empty line follows it.
 fn table(head: &[&str], rows: impl Iterator<Item = Vec<String>>) -> String {
     let rows = Vec::from_iter([head.iter().map(|&title| title.into()).collect()].into_iter().chain(rows));
     let width = |column| rows.iter().filter_map(|row| row.get(column)).map(|cell: &String| cell.chars().count()).max();
-    let (widths, mut out) = (Vec::from_iter((0..head.len()).filter_map(width)), String::new());
+    let widths = Vec::from_iter((0..head.len()).filter_map(width));
+    let mut out = String::new();
     for row in &rows {
         for (column, (cell, &width)) in row.iter().zip(&widths).enumerate() {
             _ = if column == 0 { write!(out, "{cell:<width$}") } else { write!(out, "  {cell:>width$}") };

@@ -4,18 +4,19 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use tracing::Level;
 
-use super::values::{self, Parsed};
+use super::values::{self, ParseResult};
+use crate::io::objects;
 use crate::server::{Config, CorsOrigins, Limits};
 use crate::store::Options;
-use crate::system::cold;
 
+/// The parsed values of all settings.
 pub struct Settings {
     pub server: Config,
     pub log_level: Level,
 }
 
 impl Settings {
-    /// What the table is applied to. Every value is then set, from its default if from nothing else.
+    /// Placeholder values. Applying the table then sets every one, from its default if no source gives it.
     pub fn blank() -> Self {
         let server = Config {
             data_dir: Default::default(),
@@ -31,25 +32,30 @@ impl Settings {
     }
 }
 
+/// One row of the table of settings.
 pub struct Setting {
-    /// The flag without its dashes, and the key.
+    /// The flag without its dashes, which is also the key in the config file.
     pub name: &'static str,
     /// What help calls the value, or `SWITCH`.
     pub value_name: &'static str,
     pub default: &'static str,
     pub help: &'static str,
-    /// An error says what was expected.
-    pub apply: fn(&mut Settings, &str) -> Parsed<()>,
+    /// Parses a value and stores it. An error states what was expected.
+    pub apply: fn(&mut Settings, &str) -> ParseResult<()>,
 }
 
-/// A flag that needs no value.
+/// The `value_name` of a flag that needs no value.
 pub const SWITCH: &str = "BOOL";
 /// Ends the `value_name` of a list whose flag may be repeated.
 pub const REPEATED: &str = ",...";
 
+/// Makes the `apply` function that parses a text into one field of `Settings`.
 macro_rules! set {
     ($($field:ident).+, $parse:expr) => {
-        |settings, text| $parse(text).map(|value| settings.$($field).+ = value)
+        |settings, text| {
+            settings.$($field).+ = $parse(text)?;
+            Ok(())
+        }
     };
 }
 
@@ -83,7 +89,7 @@ pub static SETTINGS: &[Setting] = &[
         name: "log-level",
         value_name: "LEVEL",
         default: "info",
-        help: "How much to log: error, warn, info, or debug, which shows each refused request",
+        help: "How much to log: error, warn, info, or debug, which shows each refused request and failed query",
         apply: set!(log_level, values::log_level),
     },
     Setting {
@@ -115,11 +121,19 @@ pub static SETTINGS: &[Setting] = &[
         apply: set!(server.store.disk_quota, |text| values::per_tier(text, "none", values::size)),
     },
     Setting {
+        name: "grace-period",
+        value_name: "DURATION",
+        // Long enough for a mistake of one evening to be noticed on the next day.
+        default: "24h",
+        help: "How long data stays on disk after a stricter setting has hidden it. 0 frees it at once",
+        apply: set!(server.store.grace_period, values::duration),
+    },
+    Setting {
         name: "cold-store",
         value_name: "URL",
         default: "none",
         help: "Where a copy of everything goes, and old datafiles stay: s3://BUCKET/PREFIX or file:///PATH",
-        apply: set!(server.store.cold_store, |text| values::optional_url(text, cold::check_url)),
+        apply: set!(server.store.cold_store, |text| values::optional_url(text, objects::check_url)),
     },
     Setting {
         name: "cold-after",
@@ -141,7 +155,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "URL",
         default: "none",
         help: "The S3 service of the cold store. With none, AWS_ENDPOINT_URL or else Amazon's",
-        apply: set!(server.store.cold_endpoint, |text| values::optional_url(text, cold::check_endpoint)),
+        apply: set!(server.store.cold_endpoint, |text| values::optional_url(text, objects::check_endpoint)),
     },
     Setting {
         name: "cold-credentials",
@@ -346,7 +360,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "COUNT",
         default: "auto",
         help: "Reads that work at once. auto is two per core, and at least 8",
-        // More than the cores, since a read keeps its turn while the client takes the answer.
+        // More than the cores, since a read holds its permit while the client receives the answer.
         apply: set!(server.limits.concurrent_reads, |text| values::concurrency(text, 2, 8)),
     },
     Setting {

@@ -5,16 +5,16 @@ use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
-use super::config_file;
 use super::settings::{HEADINGS, REPEATED, SETTINGS, SWITCH, Setting, Settings};
+use super::{config_file, variables};
 
 const CONFIG: &str = "config";
 
+/// A flag for each setting, and `--config`.
 pub fn flags() -> impl Iterator<Item = Arg> {
     let flag = |name: &'static str| Arg::new(name).long(name).value_parser(value_parser!(OsString));
-    let mut heading = None;
-    let settings = SETTINGS.iter().map(move |setting| {
-        heading = HEADINGS.iter().find(|(_, first)| *first == setting.name).map(|(title, _)| *title).or(heading);
+    let settings = SETTINGS.iter().enumerate().map(move |(index, setting)| {
+        let heading = SETTINGS[..=index].iter().rev().find_map(heading_started_by);
         let flag = flag(setting.name).value_name(setting.value_name).help_heading(heading);
         if setting.value_name == SWITCH {
             flag.help(setting.help).num_args(0..=1).require_equals(true).default_missing_value("true")
@@ -26,21 +26,28 @@ pub fn flags() -> impl Iterator<Item = Arg> {
     std::iter::once(flag(CONFIG).value_name("FILE").help("A TOML file with any of these settings")).chain(settings)
 }
 
-/// The settings in force, and how they came about.
-pub struct Chosen {
-    pub settings: Settings,
-    choices: Vec<Choice>,
+/// The heading of the help under which `setting` comes first, if there is one.
+fn heading_started_by(setting: &Setting) -> Option<&'static str> {
+    HEADINGS.iter().find(|(_, first)| *first == setting.name).map(|(title, _)| *title)
 }
 
-struct Choice {
+/// The settings in force, and the source of each.
+pub struct ResolvedSettings {
+    pub settings: Settings,
+    values: Vec<ResolvedValue>,
+}
+
+/// The text of one setting, and where it came from.
+struct ResolvedValue {
     setting: &'static Setting,
     text: String,
     source: String,
 }
 
-pub fn choose(matches: &ArgMatches, variable: impl Fn(&str) -> Option<OsString>) -> Result<Chosen, String> {
+/// Takes each setting from its source, then parses and validates it. `variable` looks up an environment variable.
+pub fn resolve(matches: &ArgMatches, variable: impl Fn(&str) -> Option<OsString>) -> Result<ResolvedSettings, String> {
     let given = |name: &str| {
-        let variable_name = format!("PROMTIER_{}", name.to_uppercase().replace('-', "_"));
+        let variable_name = variables::name_for(name);
         match matches.get_raw(name) {
             Some(texts) => Some((Vec::from_iter(texts).join(OsStr::new(",")), format!("the flag --{name}"))),
             // Templates for containers leave variables empty to mean unset.
@@ -53,7 +60,7 @@ pub fn choose(matches: &ArgMatches, variable: impl Fn(&str) -> Option<OsString>)
     let path = given(CONFIG).map(|(path, _)| PathBuf::from(path));
     let mut in_file = path.as_deref().map(config_file::read).transpose()?.unwrap_or_default();
 
-    let mut chosen = Chosen { settings: Settings::blank(), choices: Vec::new() };
+    let mut resolved = ResolvedSettings { settings: Settings::blank(), values: Vec::new() };
     for setting in SETTINGS {
         let name = setting.name;
         let (text, source) = given(name)
@@ -63,29 +70,29 @@ pub fn choose(matches: &ArgMatches, variable: impl Fn(&str) -> Option<OsString>)
         let shown = if setting.value_name == "URL" { "unusable".into() } else { format!("{text:?}") };
         let bad = |expected: &str| format!("{name} is {shown}, from {source}: {expected}");
         let text = text.to_str().ok_or_else(|| bad("expected UTF-8"))?;
-        (setting.apply)(&mut chosen.settings, text).map_err(|expected| bad(&expected))?;
-        // The store's own rules, checked after each setting so that a breach is laid at the right source.
-        let store = &chosen.settings.server.store;
+        (setting.apply)(&mut resolved.settings, text).map_err(|expected| bad(&expected))?;
+        // The store's rules are checked after each setting, so that an error names the setting that broke them.
+        let store = &resolved.settings.server.store;
         if let Err(error) = store.per_tier().and(store.dedup()).and(store.filters()) {
             return Err(bad(error.to_string().trim_start_matches(&format!("{name}: "))));
         }
-        chosen.settings.server.flags.push((name, text.into()));
-        chosen.choices.push(Choice { setting, text: text.into(), source });
+        resolved.settings.server.flags.push((name, text.into()));
+        resolved.values.push(ResolvedValue { setting, text: text.into(), source });
     }
-    Ok(chosen)
+    Ok(resolved)
 }
 
-impl Chosen {
+impl ResolvedSettings {
     /// A config file that gives the same settings.
     pub fn to_toml(&self) -> String {
-        let line = |Choice { setting, text, source }: &Choice| {
+        let line = |ResolvedValue { setting, text, source }: &ResolvedValue| {
             let value = match text.parse() {
                 Ok(on) if setting.value_name == SWITCH => toml::Value::Boolean(on),
                 _ => toml::Value::String(text.clone()),
             };
             format!("{:<40} # from {source}\n", format!("{} = {value}", setting.name))
         };
-        self.choices.iter().map(line).collect()
+        self.values.iter().map(line).collect()
     }
 }
 
@@ -96,13 +103,13 @@ mod tests {
     use super::*;
     use crate::store::Options;
 
-    fn chosen(flags: &[&str], variables: &[(&str, &str)], file: &str) -> Result<Chosen, String> {
+    fn resolved(flags: &[&str], variables: &[(&str, &str)], file: &str) -> Result<ResolvedSettings, String> {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("my.toml");
         std::fs::write(&path, format!("{file}\n# Not empty.")).unwrap();
         let matches = crate::cli::command().get_matches_from([&["promtier"], flags].concat());
         let variables = [variables, &[("PROMTIER_CONFIG", path.to_str().unwrap())]].concat();
-        choose(&matches, |name| variables.iter().find(|(own, _)| *own == name).map(|(_, text)| text.into()))
+        resolve(&matches, |name| variables.iter().find(|(own, _)| *own == name).map(|(_, text)| text.into()))
     }
 
     #[test]
@@ -110,7 +117,7 @@ mod tests {
         let variables = [("PROMTIER_DATA_DIR", "variable"), ("PROMTIER_TIERS", "2m"), ("PROMTIER_RETENTION", "")];
         let file = "data-dir = 'file'\ntiers = '3m'\nretention = 'forever'\nskip-damaged = true";
         let flags = ["--data-dir", "flag", "--skip-damaged=false", "--enable-admin-api"];
-        let server = chosen(&flags, &variables, file).unwrap().settings.server;
+        let server = resolved(&flags, &variables, file).unwrap().settings.server;
         assert_eq!(server.data_dir, PathBuf::from("flag"));
         assert_eq!((server.store.tiers, server.store.retention), (vec![Duration::from_mins(2)], vec![None]));
         assert!(!server.store.skip_damaged && server.enable_admin_api);
@@ -118,21 +125,22 @@ mod tests {
 
     #[test]
     fn a_bad_value_names_its_setting_its_source_and_what_was_expected() {
-        let error = chosen(&["--tiers", "5m,7m"], &[], "").err().unwrap();
+        let error = resolved(&["--tiers", "5m,7m"], &[], "").err().unwrap();
         assert!(error.starts_with("tiers is \"5m,7m\", from the flag --tiers: expected each step"), "{error}");
-        let error = chosen(&[], &[("PROMTIER_DISK_QUOTA", "10")], "").err().unwrap();
+        let error = resolved(&[], &[("PROMTIER_DISK_QUOTA", "10")], "").err().unwrap();
         assert!(error.contains("from the variable PROMTIER_DISK_QUOTA: expected a size"), "{error}");
-        let error = chosen(&[], &[], "retention = 90").err().unwrap();
+        let error = resolved(&[], &[], "retention = 90").err().unwrap();
         assert!(error.contains("my.toml\": expected a duration") && error.ends_with("or forever"), "{error}");
     }
 
     #[test]
     fn selectors_come_as_repeats_a_list_or_an_array() {
         let sizes = |flags: &[&str], file| {
-            let store = chosen(flags, &[], file)?.settings.server.store;
+            let store = resolved(flags, &[], file)?.settings.server.store;
             Ok::<_, String>(Vec::from_iter(store.detect_anomalies.iter().map(Vec::len)))
         };
-        let (flag, second) = ("--detect-anomalies", r#"b{c=",}",d="e"}"#);
+        let flag = "--detect-anomalies";
+        let second = r#"b{c=",}",d="e"}"#;
         assert_eq!(sizes(&[flag, "a", flag, second], ""), Ok(vec![1, 3]));
         assert_eq!(sizes(&[flag, &format!("a, {second}")], ""), Ok(vec![1, 3]));
         assert_eq!(sizes(&[], r#"detect-anomalies = ['a', 'b{c="d"}']"#), Ok(vec![1, 2]));
@@ -142,15 +150,15 @@ mod tests {
     }
 
     #[test]
-    fn the_defaults_are_the_librarys() {
-        let store = chosen(&[], &[], "").unwrap().settings.server.store;
+    fn default_settings_equal_the_default_options_of_the_library() {
+        let store = resolved(&[], &[], "").unwrap().settings.server.store;
         assert_eq!(format!("{store:?}"), format!("{:?}", Options::default()));
     }
 
     #[test]
-    fn printed_settings_read_back() {
-        let first = chosen(&["--data-dir", "a\"\\\nb", "--skip-damaged", "--tiers", "none"], &[], "").unwrap();
-        let second = chosen(&[], &[], &first.to_toml()).unwrap();
+    fn printed_settings_read_back_as_a_config_file() {
+        let first = resolved(&["--data-dir", "a\"\\\nb", "--skip-damaged", "--tiers", "none"], &[], "").unwrap();
+        let second = resolved(&[], &[], &first.to_toml()).unwrap();
         assert_eq!(format!("{:?}", first.settings.server), format!("{:?}", second.settings.server));
     }
 

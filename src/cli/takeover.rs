@@ -4,7 +4,7 @@ use std::fmt::Write;
 
 use clap::{Arg, ArgMatches, Command, value_parser};
 
-use super::{Failure, choose, folder_flags, print};
+use super::{CliError, folder_flags, print, resolve};
 use crate::model::{TimeRange, duration};
 use crate::store::{Restored, Takeover};
 
@@ -29,26 +29,27 @@ pub fn commands() -> [Command; 2] {
     ]
 }
 
-pub fn restore(matches: &ArgMatches) -> Result<(), Failure> {
-    let config = choose(matches)?.settings.server;
-    let restored =
-        Takeover::new(&config.data_dir, &config.store).and_then(|own| own.restore(matches.get_one("point").copied()));
+pub fn restore(matches: &ArgMatches) -> Result<(), CliError> {
+    let config = resolve(matches)?.settings.server;
+    let restored = Takeover::new(&config.data_dir, &config.store)
+        .and_then(|takeover| takeover.restore(matches.get_one("point").copied()));
     let Restored { point, taken_ms, files, bytes, steps, damage } = restored.map_err(|error| error.to_string())?;
     let mut out = String::new();
     damage.iter().for_each(|line| _ = writeln!(out, "damage: {line}"));
-    let (size, time) = (indicatif::HumanBytes(bytes), TimeRange::print_time(taken_ms));
+    let size = indicatif::HumanBytes(bytes);
+    let time = TimeRange::print_time(taken_ms);
     _ = writeln!(out, "restored point {point} into {}: {files} files, {size}", config.data_dir.display());
     _ = writeln!(out, "it holds what was acknowledged before {time}, and may lack anything later");
     let tiers = Vec::from_iter(steps.iter().map(|step| duration::print(step.ms()))).join(",");
-    let (tiers, mode) = (if tiers.is_empty() { "none" } else { &tiers }, config.store.cold_read_only);
-    let mode = if mode { " --cold-read-only" } else { "" };
+    let tiers = if tiers.is_empty() { "none" } else { &tiers };
+    let mode = if config.store.cold_read_only { " --cold-read-only" } else { "" };
     _ = writeln!(out, "start promtier on it with the same --cold-store and --retention, and --tiers {tiers}{mode}");
     print(&out)
 }
 
-pub fn adopt(matches: &ArgMatches) -> Result<(), Failure> {
-    let config = choose(matches)?.settings.server;
-    let kept = Takeover::new(&config.data_dir, &config.store).and_then(|own| own.adopt());
+pub fn adopt(matches: &ArgMatches) -> Result<(), CliError> {
+    let config = resolve(matches)?.settings.server;
+    let kept = Takeover::new(&config.data_dir, &config.store).and_then(|takeover| takeover.adopt());
     let kept = kept.map_err(|error| error.to_string())?;
     let former = kept.map_or(String::new(), |point| format!("; its former owner's last restore point is {point}"));
     print(&format!("{} now owns the cold store{former}\n", config.data_dir.display()))

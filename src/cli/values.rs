@@ -1,4 +1,4 @@
-//! The spellings of settings' values. An error says what was expected; the caller adds the setting and its source.
+//! Parsers for the values of settings. An error states what was expected; the caller adds the setting and its source.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -10,18 +10,20 @@ use crate::model::{DAY_MS, Matcher, duration};
 use crate::promql::{parse_selector, parse_selectors};
 use crate::store::RetentionFilter;
 
-pub type Parsed<T> = Result<T, String>;
+/// A parsed value, or a description of what was expected.
+pub type ParseResult<T> = Result<T, String>;
 
 /// The raw tier and four of rollups.
 const MAX_TIERS: usize = 5;
-/// Writes and reads at this many each still leave threads in tokio's blocking pool, which has 512.
+/// The limit on concurrent writes, and on concurrent reads. Both together leave threads free in tokio's blocking pool,
+/// which has 512.
 const MAX_CONCURRENCY: u32 = 250;
 
-pub fn path(text: &str) -> Parsed<PathBuf> {
+pub fn path(text: &str) -> ParseResult<PathBuf> {
     if text.is_empty() { Err("expected the path of a folder".into()) } else { Ok(text.into()) }
 }
 
-pub fn label_name(text: &str) -> Parsed<Option<String>> {
+pub fn label_name(text: &str) -> ParseResult<Option<String>> {
     match text {
         "" => Err("expected the name of a label, or none".into()),
         "none" => Ok(None),
@@ -29,7 +31,7 @@ pub fn label_name(text: &str) -> Parsed<Option<String>> {
     }
 }
 
-pub fn optional_file(text: &str) -> Parsed<Option<PathBuf>> {
+pub fn optional_file(text: &str) -> ParseResult<Option<PathBuf>> {
     match text {
         "" => Err("expected the path of a file, or none".into()),
         "none" => Ok(None),
@@ -37,7 +39,7 @@ pub fn optional_file(text: &str) -> Parsed<Option<PathBuf>> {
     }
 }
 
-pub fn optional_url(text: &str, check: fn(&str) -> Parsed<()>) -> Parsed<Option<String>> {
+pub fn optional_url(text: &str, check: fn(&str) -> ParseResult<()>) -> ParseResult<Option<String>> {
     if text == "none" {
         Ok(None)
     } else {
@@ -45,7 +47,7 @@ pub fn optional_url(text: &str, check: fn(&str) -> Parsed<()>) -> Parsed<Option<
     }
 }
 
-pub fn asks_for_role(text: &str) -> Parsed<bool> {
+pub fn asks_for_role(text: &str) -> ParseResult<bool> {
     match text {
         "env" => Ok(false),
         "role" => Ok(true),
@@ -53,7 +55,7 @@ pub fn asks_for_role(text: &str) -> Parsed<bool> {
     }
 }
 
-pub fn address(text: &str) -> Parsed<SocketAddr> {
+pub fn address(text: &str) -> ParseResult<SocketAddr> {
     let expected = "expected a host and a port, such as 127.0.0.1:9201, [::1]:9201 or :9201";
     if text.contains('/') {
         return Err(expected.into());
@@ -63,7 +65,7 @@ pub fn address(text: &str) -> Parsed<SocketAddr> {
     found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| expected.into())
 }
 
-pub fn switch(text: &str) -> Parsed<bool> {
+pub fn switch(text: &str) -> ParseResult<bool> {
     match text.to_ascii_lowercase().as_str() {
         "true" | "1" | "yes" | "on" => Ok(true),
         "false" | "0" | "no" | "off" => Ok(false),
@@ -71,17 +73,17 @@ pub fn switch(text: &str) -> Parsed<bool> {
     }
 }
 
-pub fn log_level(text: &str) -> Parsed<Level> {
+pub fn log_level(text: &str) -> ParseResult<Level> {
     let levels = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG];
     let level = levels.into_iter().find(|level| level.as_str().eq_ignore_ascii_case(text));
     level.ok_or_else(|| "expected error, warn, info or debug".into())
 }
 
-pub fn duration(text: &str) -> Parsed<Duration> {
+pub fn duration(text: &str) -> ParseResult<Duration> {
     duration::parse(text).map(|ms| Duration::from_millis(ms.unsigned_abs())).map_err(|error| error.to_string())
 }
 
-pub fn timeout(text: &str) -> Parsed<Duration> {
+pub fn timeout(text: &str) -> ParseResult<Duration> {
     let timeout = duration(text)?;
     if timeout.is_zero() || timeout.as_millis() > DAY_MS as u128 {
         return Err(format!("expected a duration from 1ms to {}", duration::print(DAY_MS)));
@@ -90,7 +92,7 @@ pub fn timeout(text: &str) -> Parsed<Duration> {
 }
 
 /// A number of bytes. As in Prometheus, `MB` and `MiB` both mean 2^20, and only `0` may lack a unit.
-pub fn size(text: &str) -> Parsed<u64> {
+pub fn size(text: &str) -> ParseResult<u64> {
     let expected = || "expected a size such as 512MB or 1.5GiB (in B, KB, MB, GB, TB or PB)".to_owned();
     if text == "0" {
         return Ok(0);
@@ -109,17 +111,18 @@ pub fn size(text: &str) -> Parsed<u64> {
     if bytes < i64::MAX as f64 { Ok(bytes as u64) } else { Err("expected a size under 8192PiB".into()) }
 }
 
-pub fn size_within<T: TryFrom<u64>>(text: &str, least: &str, most: &str) -> Parsed<T> {
-    let (bytes, allowed) = (size(text)?, size(least)?..=size(most)?);
+pub fn size_within<T: TryFrom<u64>>(text: &str, least: &str, most: &str) -> ParseResult<T> {
+    let bytes = size(text)?;
+    let allowed = size(least)?..=size(most)?;
     let fitting = T::try_from(bytes).ok().filter(|_| allowed.contains(&bytes));
     fitting.ok_or_else(|| format!("expected a size from {least} to {most}"))
 }
 
-pub fn count(text: &str) -> Parsed<u64> {
+pub fn count(text: &str) -> ParseResult<u64> {
     text.parse().ok().filter(|&count| count > 0).ok_or_else(|| "expected a whole number from 1 up".into())
 }
 
-pub fn optional_count(text: &str) -> Parsed<Option<u64>> {
+pub fn optional_count(text: &str) -> ParseResult<Option<u64>> {
     if matches!(text, "none" | "0") {
         Ok(None)
     } else {
@@ -127,23 +130,24 @@ pub fn optional_count(text: &str) -> Parsed<Option<u64>> {
     }
 }
 
-pub fn concurrency(text: &str, auto_per_core: u32, auto_least: u32) -> Parsed<u32> {
+/// A number of concurrent requests. `auto` is `auto_per_core` for each core, and at least `auto_least`.
+pub fn concurrency(text: &str, auto_per_core: u32, auto_least: u32) -> ParseResult<u32> {
     if text == "auto" {
-        let cores = crate::system::cores() as u32;
+        let cores = crate::io::cores() as u32;
         return Ok((cores * auto_per_core).clamp(auto_least, MAX_CONCURRENCY));
     }
     let count = text.parse().ok().filter(|count| (1..=MAX_CONCURRENCY).contains(count));
     count.ok_or_else(|| format!("expected a number from 1 to {MAX_CONCURRENCY}, or auto"))
 }
 
-pub fn steps(text: &str) -> Parsed<Vec<Duration>> {
+pub fn steps(text: &str) -> ParseResult<Vec<Duration>> {
     if text == "none" {
         return Ok(Vec::new());
     }
     text.split(',').map(|step| duration(step.trim()).map_err(|expected| expected + ", or none alone")).collect()
 }
 
-pub fn selectors(text: &str) -> Parsed<Vec<Vec<Matcher>>> {
+pub fn selectors(text: &str) -> ParseResult<Vec<Vec<Matcher>>> {
     if text == "none" {
         return Ok(Vec::new());
     }
@@ -151,7 +155,7 @@ pub fn selectors(text: &str) -> Parsed<Vec<Vec<Matcher>>> {
 }
 
 /// Values separated by commas, where the word `unlimited` stands for no limit.
-pub fn per_tier<T>(text: &str, unlimited: &str, parse: fn(&str) -> Parsed<T>) -> Parsed<Vec<Option<T>>> {
+pub fn per_tier<T>(text: &str, unlimited: &str, parse: fn(&str) -> ParseResult<T>) -> ParseResult<Vec<Option<T>>> {
     if text.split(',').count() > MAX_TIERS {
         return Err(format!("expected at most {MAX_TIERS} values, one for each tier"));
     }
@@ -160,7 +164,7 @@ pub fn per_tier<T>(text: &str, unlimited: &str, parse: fn(&str) -> Parsed<T>) ->
 }
 
 /// `SELECTOR:DURATIONS`, any number of them, with commas between the filters as between the durations.
-pub fn retention_filters(text: &str) -> Parsed<Vec<RetentionFilter>> {
+pub fn retention_filters(text: &str) -> ParseResult<Vec<RetentionFilter>> {
     let expected = r#"expected a selector, a colon and durations, such as {env="dev"}:7d,30d"#;
     let mut filters = Vec::<(&str, String)>::new();
     for item in list_items(text).into_iter().filter(|_| text != "none") {
@@ -179,7 +183,9 @@ pub fn retention_filters(text: &str) -> Parsed<Vec<RetentionFilter>> {
 
 /// Splits at the commas that are outside braces and PromQL's quotes.
 fn list_items(text: &str) -> Vec<&str> {
-    let (mut quote, mut is_escaped, mut in_braces) = (None, false, false);
+    let mut quote = None;
+    let mut is_escaped = false;
+    let mut in_braces = false;
     let separates = |c: char| {
         let was_escaped = std::mem::take(&mut is_escaped);
         match (quote, c) {
@@ -200,7 +206,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn filters_and_their_durations_share_the_comma() {
+    fn commas_separate_both_retention_filters_and_their_durations() {
         let text = r#"job:up{a="},\":",b='x'}:2d, forever,{c=`\`}:1h"#;
         let apart = [r#"job:up{a="},\":",b='x'}:2d,forever"#, r"{c=`\`}:1h"].map(|one| retention_filters(one).unwrap());
         assert_eq!((apart[0].len(), apart[1].len()), (1, 1));
@@ -211,7 +217,7 @@ mod tests {
     }
 
     #[test]
-    fn sizes_are_binary() {
+    fn size_units_are_powers_of_1024() {
         for (text, bytes) in [("0", 0), ("7B", 7), ("512MB", 512 << 20), ("512 MiB", 512 << 20), ("1.5GB", 3 << 29)] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }

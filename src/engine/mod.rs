@@ -1,185 +1,219 @@
-//! The tiered engine: pages in memory, extents in datafiles, and rollups. It knows series by id, and never by label.
+//! The tiered engine: a WAL, pages in memory, extents in datafiles, and rollups. The engine knows series by id, and
+//! never by label.
 //!
-//! A sample is appended to its series' hot page. A full page turns dirty, and a flush encodes it for the raw tier and
-//! folds it into the rollup tiers' hot pages. Nothing here is durable until then: that is the log's job.
+//! A sample is queued for the WAL and appended to its series' hot page. A full page turns dirty. A flush encodes the
+//! dirty page for the raw tier, and folds its samples into the rollup tiers' hot pages. A checkpoint then replaces the
+//! WAL's segments.
 //!
-//! Any number of threads may append and read. Flushes, checkpoints, deletes, rotation and backfill are for one at a
-//! time, and one compaction may run beside them.
+//! Any number of threads may append and read. Everything that changes the files is a method of [`Maintenance`], of
+//! which there is one, behind a lock. One [`Compaction`] may write its output at the same time.
 
-mod backfill;
-mod cache;
+mod backpressure;
 mod codec;
 mod compaction;
 mod dedup;
-mod deletion;
-mod files;
-mod filters;
-mod flush;
-mod gauges;
-mod handles;
-mod memory;
+mod format;
+mod head;
+mod maintenance;
 mod packing;
-mod page;
-mod presence;
-mod reader;
+mod read;
 mod retention;
 mod rollup;
+mod stats;
 mod stored;
-mod tier_state;
+mod tier;
+mod wal;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
-use parking_lot::Mutex;
-
-use cache::Caches;
-pub use compaction::{Caretaker, Swap};
+pub use backpressure::Backpressure;
+#[cfg(test)]
+pub use backpressure::Pressure;
+pub use compaction::Compaction;
 pub use dedup::Dedup;
-pub use deletion::{DELETION_NOTE, Deletion};
-use files::Tier;
-pub use files::{FileAudit, Place, TierAudit, TierOptions, audit_tiers, cold_datafiles, stored_steps};
-use filters::Filters;
-pub use filters::{Filter, FilterSet};
-use memory::Memory;
-pub use memory::SWEEP_INTERVAL_MS;
+pub use format::datafile::folder_name;
 #[cfg(any(test, feature = "internals"))]
-pub use page::PageMaker;
-pub use page::Points;
-pub use reader::SeriesReader;
+pub use format::page::PageMaker;
+pub use format::page::Points;
+pub use format::stub::cold_datafiles;
+use head::Heads;
+pub use maintenance::{Completion, DELETION_NOTE, Deletion, Maintenance};
+pub use read::SeriesReader;
+pub use retention::{Filter, FilterSet, Policy, Retention};
 pub use rollup::widest_step;
-pub use tier_state::TierState;
+pub use stats::{EngineStats, TierState, TierStats};
+pub use tier::{
+    FileAudit, HeldFiles, PrefetchHint, RawFile, TierAudit, TierFolder, TierOptions, Tiers, audit_tiers, stored_steps,
+    tier_folders,
+};
+use wal::ReplayEvent;
+pub use wal::{Ticket, Wal, WalRecord};
 
-use crate::model::varint::Malformed;
-use crate::model::{Run, SeriesId, Step, TimeRange};
-use crate::system::cold::ColdStore;
-use crate::system::{Clock, Folder, Result};
+use crate::io::{CancelToken, Folder, Result};
+use crate::model::{SampleRun, Samples, SeriesId, TimeRange};
+use crate::runtime::Resources;
+use crate::runtime::cache::{CacheShare, CacheUsage};
+use crate::sync::{Mutex, MutexGuard, rank};
 
-/// After how many calls of `tend_caches` without use an index journal is unmapped: minutes, at a call a second, or
+/// After how many calls of `tick_caches` without use an index journal is unmapped: minutes, at a call a second, or
 /// seconds while the open cache is over its target.
 const IDLE_INDEX_CALLS: u32 = 300;
 const IDLE_INDEX_CALLS_UNDER_PRESSURE: u32 = 5;
 
+/// The samples of one store, in memory and on disk.
 pub struct Engine {
-    /// The raw tier, then the rollup tiers.
-    tiers: Vec<Tier>,
-    /// Of the rollup tiers.
-    steps: Vec<Step>,
-    dedup: Dedup,
-    filters: Filters,
-    /// The one that is under way.
-    deletion: Mutex<Option<Deletion>>,
-    root: Folder,
-    memory: Memory,
-    caches: Arc<Caches>,
-    clock: Arc<dyn Clock>,
-    /// From the oldest sample that was in a file at start-up to the newest.
-    range_at_start: TimeRange,
-    /// The oldest sample that was flushed since the last checkpoint, and so is still in the log.
-    flushed_from_ms: AtomicI64,
-    /// A time that is known to have come, though there may be no sample to show it.
-    aged_to_ms: AtomicI64,
+    tiers: Arc<Tiers>,
+    heads: Arc<Heads>,
+    wal: Arc<Wal>,
+    retention: Arc<Retention>,
+    backpressure: Arc<Backpressure>,
+    maintenance: Mutex<Maintenance, rank::Maintenance>,
+    cache_share: CacheShare,
+    resources: Arc<Resources>,
 }
 
 impl Engine {
-    /// Opens the tiers' folders in `root`. `clean_floor_bytes` is the least room for clean pages.
-    pub fn open(
-        root: &Folder,
-        clock: Arc<dyn Clock>,
-        options: &[TierOptions],
+    /// Replays the WAL in `wal_folder` onto the open tiers. `on_replay` sees the samples of each logged write.
+    ///
+    /// `dedup` and `filters` apply to reads only. Nothing is freed until [`Maintenance`] is given a [`Policy`].
+    pub fn recover(
+        tiers: Tiers,
+        wal_folder: Folder,
         dedup: Dedup,
         filters: Vec<Filter>,
-        clean_floor_bytes: u64,
-        cold: Option<&Arc<ColdStore>>,
+        resources: &Arc<Resources>,
+        mut on_replay: impl FnMut(&[SampleRun<'_>]),
     ) -> Result<Self> {
-        let caches = Arc::new(Caches::new(options.len(), clean_floor_bytes, root.open_file_limit()));
-        let tiers = files::open_tiers(root, options, &caches, cold)?;
-        let range_at_start = tiers.iter().fold(TimeRange::EMPTY, |range, tier| range.hull(tier.view().range()));
-        let steps = options.iter().filter_map(|tier| tier.step).collect();
-        let (memory, flushed_from_ms, aged_to_ms) = (Memory::new(dedup), i64::MAX.into(), i64::MIN.into());
-        let (filters, deletion, root) = (Filters(filters), Mutex::new(Deletion::load(root)?), root.clone());
-        tiers.iter().enumerate().for_each(|(number, tier)| tier.adopt_filters(filters.hash(number), &filters.keys()));
-        dedup.apply_to(&tiers);
+        let tiers = Arc::new(tiers);
+        let heads = Arc::new(Heads::new(Dedup::from_ms(tiers.raw().dedup_ms())));
+        let retention = Arc::new(Retention::new(tiers.clone(), heads.clone(), resources.clock.clone(), dedup, filters));
+        let mut has_replayed = false;
+        let wal = Wal::open(wal_folder.clone(), &mut |entry| {
+            has_replayed |= !matches!(entry, ReplayEvent::Image(_));
+            match entry {
+                ReplayEvent::Image(part) => return heads.restore(tiers.steps(), part, resources.clock.now_ms()),
+                ReplayEvent::Damaged => tiers.request_backfill(),
+                ReplayEvent::Write(runs) => {
+                    heads.append(runs, || ());
+                    on_replay(runs);
+                }
+            }
+            Ok(())
+        })?;
+        if !tiers.range().is_empty() && wal.size().checkpoint_bytes == 0 {
+            wal_folder.report_fault("has lost its checkpoint", Wal::LOSS_OUTCOME);
+            tiers.request_backfill();
+        }
+        let wal = Arc::new(wal);
+        let backpressure = Arc::new(Backpressure::new(heads.clone(), wal.clone()));
+        let maintenance = Maintenance::new(&tiers, &heads, &wal, &retention, &backpressure, resources, has_replayed)?;
         Ok(Self {
             tiers,
-            steps,
-            dedup,
-            filters,
-            deletion,
-            root,
-            memory,
-            caches,
-            clock,
-            range_at_start,
-            flushed_from_ms,
-            aged_to_ms,
+            heads,
+            wal,
+            retention,
+            backpressure,
+            maintenance: Mutex::new(maintenance),
+            cache_share: CacheShare::new(resources.caches.clone()),
+            resources: resources.clone(),
         })
     }
 
-    /// Adds samples to their hot pages. `log` runs first, at the write's place in the order of all writes.
-    pub fn append<T>(&self, runs: &[Run<'_>], log: impl FnOnce() -> T) -> T {
-        self.memory.append(runs, log)
+    pub fn tiers(&self) -> &Tiers {
+        &self.tiers
     }
 
-    /// From the oldest sample that the engine has held since start-up to the newest.
-    pub fn seen(&self) -> TimeRange {
-        self.memory.seen().hull(self.range_at_start)
+    pub fn wal(&self) -> &Wal {
+        &self.wal
     }
 
-    /// Of the rollup tiers: tier `n` has `steps()[n - 1]`.
-    pub fn steps(&self) -> &[Step] {
-        &self.steps
+    pub fn retention(&self) -> &Retention {
+        &self.retention
     }
 
-    /// How much waits for a flush, roughly in bytes.
-    pub fn backlog(&self) -> usize {
-        self.memory.backlog()
+    pub fn backpressure(&self) -> &Backpressure {
+        &self.backpressure
     }
 
-    /// How many series have pages in memory.
-    pub fn active_series(&self) -> usize {
-        self.memory.series()
+    /// Takes the maintenance lock, which is needed to flush, checkpoint, rotate, delete and commit a compaction.
+    pub fn maintenance(&self) -> MutexGuard<'_, Maintenance> {
+        self.maintenance.lock()
+    }
+
+    /// Queues samples for the WAL and adds them to their hot pages, both at one position in the order of all writes.
+    /// The samples can be read at once, and are durable when [`Wal::commit`] has returned for the ticket.
+    pub fn append(&self, runs: &[SampleRun<'_>]) -> Ticket {
+        let record = WalRecord::of(runs);
+        self.heads.append(runs, || self.wal.append(record))
+    }
+
+    /// A reader for a series within `range`. A reader keeps the files that it can see on disk, so it should be dropped
+    /// soon.
+    pub fn reader(&self, series: SeriesId, filters: FilterSet, range: TimeRange) -> SeriesReader<'_> {
+        SeriesReader::new(&self.tiers, &self.heads, &self.retention, series, filters, range)
+    }
+
+    /// The next compaction that is due and needs at most `spare_bytes` of the disk. For one caller at a time.
+    pub fn pick_compaction(
+        &self,
+        spare_bytes: impl Fn() -> u64,
+        cancel: CancelToken<'_>,
+    ) -> Result<Option<Compaction<'_>>> {
+        Compaction::pick(&self.tiers, &self.retention, spare_bytes, cancel)
+    }
+
+    /// Whether a series has a page in memory or in any file, even a hidden or expired page.
+    pub fn holds(&self, series: SeriesId) -> Result<bool> {
+        Ok(self.heads.with_head(series, |head| head.is_some()) || self.tiers.holds(series)?)
     }
 
     /// The highest id that has samples anywhere.
     pub fn highest_series(&self) -> Option<SeriesId> {
-        self.tiers.iter().map(|tier| tier.view().highest_series()).fold(self.memory.extent().1, Option::max)
+        self.tiers.iter().map(|tier| tier.view().highest_series()).fold(self.heads.bounds().1, Option::max)
     }
 
-    /// Hands an image of the pages in memory to `put`, in parts. All that is not in the image is durable in the files.
-    pub fn dump(&self, put: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
-        self.tiers.iter().try_for_each(Tier::save_manifest)?;
-        self.memory.dump(&self.steps, put)
+    /// Visits each series that has pages in memory, with the pages' range and their number of raw samples.
+    pub fn each_in_memory(&self, mut visit: impl FnMut(SeriesId, TimeRange, u64)) {
+        let mut samples = Samples::default();
+        self.heads.for_each(|head| {
+            samples.clear();
+            head.raw_pages().for_each(|page| page.decode(&mut samples));
+            visit(head.series, head.range(), samples.len() as u64);
+        });
     }
 
-    /// Says that an image has taken the place of the log, and that nothing was flushed since it was made.
-    pub fn checkpointed(&self) {
-        self.flushed_from_ms.store(i64::MAX, Relaxed);
-    }
-
-    pub fn has_flushed_since_checkpoint(&self) -> bool {
-        self.flushed_from_ms.load(Relaxed) != i64::MAX
-    }
-
-    /// No raw sample that a replay would present is older. Walks through all heads.
-    fn logged_from_ms(&self) -> i64 {
-        self.memory.oldest_raw_ms().min(self.flushed_from_ms.load(Relaxed))
-    }
-
-    /// Takes back one part of an image.
-    pub fn restore(&self, part: &[u8]) -> std::result::Result<(), Malformed> {
-        self.memory.restore(&self.steps, part, self.clock.now_ms())
-    }
-
-    /// Resizes the caches and unmaps idle index journals. To be called about once a second.
-    pub fn tend_caches(&self) {
-        let usage = self.memory.usage();
-        self.caches.balloon(usage);
-        let under_pressure = self.index_size() > self.caches.side_target(usage);
-        let limit = if under_pressure { IDLE_INDEX_CALLS_UNDER_PRESSURE } else { IDLE_INDEX_CALLS };
+    /// Resizes the shared caches and unmaps idle index journals. To be called about once a second.
+    pub fn tick_caches(&self) {
+        let caches = &self.resources.caches;
+        self.report_usage();
+        caches.balloon();
+        let limit = if caches.is_open_cache_over_target() { IDLE_INDEX_CALLS_UNDER_PRESSURE } else { IDLE_INDEX_CALLS };
         self.tiers.iter().for_each(|tier| tier.view().unmap_idle(limit));
     }
 
-    fn index_size(&self) -> u64 {
-        self.tiers.iter().map(|tier| tier.view().index_size() as u64).sum()
+    fn report_usage(&self) {
+        let usage = self.heads.usage();
+        self.cache_share.report(CacheUsage {
+            hot_bytes: usage.hot_bytes as u64,
+            dirty_bytes: usage.dirty_bytes as u64,
+            index_bytes: self.tiers.iter().map(|tier| tier.view().index_size() as u64).sum(),
+        });
+    }
+
+    /// The figures for metrics, gathered without a walk through the heads. Also updates the caches' figures.
+    pub fn stats(&self) -> EngineStats {
+        self.report_usage();
+        EngineStats::new(&self.tiers, &self.heads, &self.retention)
+    }
+
+    /// What each tier holds, the raw tier first. Walks through all heads.
+    pub fn tier_states(&self) -> Vec<TierState> {
+        TierState::of_all(&self.tiers, &self.heads, &self.retention)
+    }
+
+    /// The pages in memory, for tests that inspect or corrupt them.
+    #[cfg(test)]
+    pub fn heads(&self) -> &Heads {
+        &self.heads
     }
 }

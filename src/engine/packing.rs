@@ -1,24 +1,27 @@
-//! Which points share a page, and which pages share an extent.
+//! Packing: which points share a page, and which pages share an extent.
 
 use super::codec::{FULL_PAGE_HISTOGRAM_BYTES, MAX_PAGE_POINTS};
-use super::memory::cut_phase;
-use super::page::{Page, PageMaker};
+use super::format::page::{Page, PageMaker};
+use super::head::cut_phase;
 use crate::model::{Bucket, DAY_MS, Placement, Samples, SeriesId, Step, TimeRange};
 
-/// Long enough that a constant series costs next to nothing, and short enough to keep in memory while it fills.
+/// The length of a rollup page: long enough that a constant series costs next to nothing, and short enough to keep in
+/// memory while the page fills.
 const BUCKETS_PER_PAGE: i64 = 128;
-/// In a compacted file, where memory does not count: a week or two of hours.
+/// The length of a rollup page in a compacted file, where memory is no concern: a week or two of hourly buckets.
 const BUCKETS_PER_LONG_PAGE: usize = 384;
 /// An extent holds a few metrics of this many targets. With one target, a query for one metric would read an extent for
 /// each; with 64, no time column would be shared.
 const TARGETS_PER_EXTENT: u32 = 8;
-/// A page is split at a gap that is this long and most of its range, so that one very late sample does not make every
-/// query over the months between read it.
+/// A page is split at a gap that is this long and most of the page's range, so that one very late sample does not make
+/// every query over the months between read it.
 const SPLITTING_GAP_MS: u64 = 2 * DAY_MS as u64;
 
-/// Makes raw pages that end where the hot pages did, at the rising times `ends_ms`, and so stay in step with their target.
+/// Makes raw pages that end where the hot pages did, at the rising times `ends_ms`, and so stay in step with their
+/// target.
 pub fn raw_pages(samples: &Samples, ends_ms: &[i64], maker: &mut PageMaker) -> Vec<Page> {
-    let (mut pages, mut start) = (Vec::with_capacity(ends_ms.len()), 0);
+    let mut pages = Vec::with_capacity(ends_ms.len());
+    let mut start = 0;
     for &end_ms in ends_ms {
         let end = samples.times.partition_point(|&time| time <= end_ms);
         while start < end {
@@ -33,15 +36,18 @@ pub fn raw_pages(samples: &Samples, ends_ms: &[i64], maker: &mut PageMaker) -> V
 }
 
 /// How many points fill a page, if their histograms take enough memory for that.
-fn len_until_full(mut sizes: impl Iterator<Item = usize>) -> Option<usize> {
+fn len_until_full(sizes: impl Iterator<Item = usize>) -> Option<usize> {
     let mut total = 0;
-    let last = sizes.position(|size| {
+    for (index, size) in sizes.enumerate() {
         total += size;
-        total >= FULL_PAGE_HISTOGRAM_BYTES
-    });
-    last.map(|last| last + 1)
+        if total >= FULL_PAGE_HISTOGRAM_BYTES {
+            return Some(index + 1);
+        }
+    }
+    None
 }
 
+/// How many of the points at these times come before a gap that splits a page. All of them if there is no such gap.
 fn len_before_gap(times: &[i64]) -> usize {
     let whole_ms = times[times.len() - 1].abs_diff(times[0]);
     if whole_ms <= SPLITTING_GAP_MS {
@@ -56,7 +62,8 @@ pub fn rollup_pages(buckets: &[Bucket], step: Step, placement: Placement, maker:
     rollup_pages_in_phase(buckets, step, cut_phase(placement), maker)
 }
 
-/// The same for a series that leaves memory. What fits one page is not cut, which would only make work for compaction.
+/// As `rollup_pages`, for a series that leaves memory. Buckets that fit one page are not cut, since a cut would only
+/// make work for compaction.
 pub fn last_rollup_pages(buckets: &[Bucket], step: Step, placement: Placement, maker: &mut PageMaker) -> Vec<Page> {
     let [first, last] = [buckets.first(), buckets.last()].map(|end| end.map_or(0, |end| step.index(end.end_ms())));
     let fits = last.abs_diff(first) < BUCKETS_PER_PAGE as u64;
@@ -66,7 +73,8 @@ pub fn last_rollup_pages(buckets: &[Bucket], step: Step, placement: Placement, m
 fn rollup_pages_in_phase(buckets: &[Bucket], step: Step, phase: i64, maker: &mut PageMaker) -> Vec<Page> {
     let phase = phase.rem_euclid(BUCKETS_PER_PAGE);
     let page_number = |bucket: &Bucket| (step.index(bucket.end_ms()) + phase).div_euclid(BUCKETS_PER_PAGE);
-    let (mut pages, mut rest) = (Vec::new(), buckets);
+    let mut pages = Vec::new();
+    let mut rest = buckets;
     while let Some(number) = rest.first().map(page_number) {
         let page;
         let len = rest.partition_point(|bucket| page_number(bucket) == number);
@@ -78,29 +86,32 @@ fn rollup_pages_in_phase(buckets: &[Bucket], step: Step, phase: i64, maker: &mut
 
 /// Takes as many full pages as there are from the start of `samples`, and with `is_last` the rest too.
 pub fn long_raw_pages(samples: &mut Samples, is_last: bool, maker: &mut PageMaker) -> Vec<Page> {
-    let (mut pages, mut start) = (Vec::new(), 0);
+    let mut pages = Vec::new();
+    let mut start = 0;
     loop {
-        let most = (samples.len() - start).min(MAX_PAGE_POINTS);
-        let most = len_until_full(samples.histogram_sizes(start..start + most)).unwrap_or(most);
-        let Some(len) = long_page_len(&samples.times[start..], most, is_last) else { break };
+        let max_len = (samples.len() - start).min(MAX_PAGE_POINTS);
+        let max_len = len_until_full(samples.histogram_sizes(start..start + max_len)).unwrap_or(max_len);
+        let Some(len) = long_page_len(&samples.times[start..], max_len, is_last) else { break };
         pages.push(maker.raw(samples, start..start + len));
         start += len;
     }
     if start > 0 {
-        let (all, last_ms) = (std::mem::take(samples), pages[pages.len() - 1].range.end_ms);
+        let all = std::mem::take(samples);
+        let last_ms = pages[pages.len() - 1].range.end_ms;
         samples.extend_from(&all, TimeRange::ALL.after(last_ms));
     }
     pages
 }
 
-/// The same for buckets.
+/// As `long_raw_pages`, for buckets.
 pub fn long_rollup_pages(buckets: &mut Vec<Bucket>, step: Step, is_last: bool, maker: &mut PageMaker) -> Vec<Page> {
     let ends_ms = Vec::from_iter(buckets.iter().map(|bucket| step.span_at(bucket.end_ms()).end_ms));
-    let (mut pages, mut start) = (Vec::new(), 0);
+    let mut pages = Vec::new();
+    let mut start = 0;
     loop {
-        let most = (buckets.len() - start).min(BUCKETS_PER_LONG_PAGE);
-        let most = len_until_full(Bucket::histogram_sizes(&buckets[start..start + most])).unwrap_or(most);
-        let Some(len) = long_page_len(&ends_ms[start..], most, is_last) else { break };
+        let max_len = (buckets.len() - start).min(BUCKETS_PER_LONG_PAGE);
+        let max_len = len_until_full(Bucket::histogram_sizes(&buckets[start..start + max_len])).unwrap_or(max_len);
+        let Some(len) = long_page_len(&ends_ms[start..], max_len, is_last) else { break };
         pages.push(maker.rollup(step, &buckets[start..start + len]));
         start += len;
     }
@@ -108,13 +119,14 @@ pub fn long_rollup_pages(buckets: &mut Vec<Bucket>, step: Step, is_last: bool, m
     pages
 }
 
-/// How many of the points at these times make the next page, which has room for `most`. `None` if more should join.
+/// How many of the points at these times make the next page, which has room for `max_len`. `None` if the page should
+/// wait for more points.
 ///
 /// A full page ends at the roundest time in its second half, so that series which began at different times fall in
 /// step, and share their time columns.
-fn long_page_len(times: &[i64], most: usize, is_last: bool) -> Option<usize> {
-    let len = if times.len() > most {
-        (most.div_ceil(2)..=most).max_by_key(|&len| ((times[len - 1] ^ times[len]) as u64).ilog2())?
+fn long_page_len(times: &[i64], max_len: usize, is_last: bool) -> Option<usize> {
+    let len = if times.len() > max_len {
+        (max_len.div_ceil(2)..=max_len).max_by_key(|&len| ((times[len - 1] ^ times[len]) as u64).ilog2())?
     } else {
         Some(times.len()).filter(|&len| is_last && len > 0)?
     };
@@ -124,17 +136,24 @@ fn long_page_len(times: &[i64], most: usize, is_last: bool) -> Option<usize> {
 /// The pages that one flush has for one tier.
 #[derive(Default)]
 pub struct Outbox {
-    pages: Vec<(Order, SeriesId, Page)>,
+    pages: Vec<OutgoingPage>,
     bytes: usize,
 }
 
-/// Pages are written in this order.
+struct OutgoingPage {
+    order: PageOrder,
+    series: SeriesId,
+    page: Page,
+}
+
+/// The sort key by which an outbox's pages are written.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Order {
+struct PageOrder {
     /// Tombstones come first, and so hide nothing of the same flush.
     has_points: bool,
+    /// The number of the group of targets that share extents.
     cohort: u32,
-    /// The page's place among those of its series, so that pages over the same time lie together.
+    /// The page's position among those of its series, so that pages over the same time lie together.
     position: u32,
     family: u32,
     target: u32,
@@ -145,7 +164,7 @@ impl Outbox {
         Self { pages: Vec::with_capacity(pages), bytes: 0 }
     }
 
-    /// Takes over the pages of other series.
+    /// Adds the pages of another outbox, which has other series.
     pub fn absorb(&mut self, other: Self) {
         self.pages.extend(other.pages);
         self.bytes += other.bytes;
@@ -157,18 +176,15 @@ impl Outbox {
         for page in pages {
             let position = counts[usize::from(page.is_tombstone())];
             counts[usize::from(page.is_tombstone())] += 1;
-            self.bytes += size_of::<(Order, SeriesId, Page)>() + page.size();
-            self.pages.push((
-                Order {
-                    has_points: !page.is_tombstone(),
-                    cohort: 0,
-                    position,
-                    family: placement.family,
-                    target: placement.target,
-                },
-                series,
-                page,
-            ));
+            self.bytes += size_of::<OutgoingPage>() + page.size();
+            let order = PageOrder {
+                has_points: !page.is_tombstone(),
+                cohort: 0,
+                position,
+                family: placement.family,
+                target: placement.target,
+            };
+            self.pages.push(OutgoingPage { order, series, page });
         }
     }
 
@@ -178,18 +194,22 @@ impl Outbox {
 
     /// The pages, with those side by side that compress well together and are read together.
     pub fn into_sorted(mut self) -> Vec<(SeriesId, Page)> {
-        self.pages.sort_by_key(|(order, ..)| order.target);
-        let (mut cohort, mut members, mut job) = (0, 0, None);
-        for pages in self.pages.chunk_by_mut(|a, b| a.0.target == b.0.target) {
-            let own_job = Some(Placement { target: pages[0].0.target, family: 0 }.job());
-            if members == TARGETS_PER_EXTENT || own_job != job {
-                (cohort, members, job) = (cohort + 1, 0, own_job);
+        self.pages.sort_by_key(|page| page.order.target);
+        let mut cohort = 0;
+        let mut cohort_targets = 0;
+        let mut job = None;
+        for pages in self.pages.chunk_by_mut(|a, b| a.order.target == b.order.target) {
+            let target_job = Some(Placement { target: pages[0].order.target, family: 0 }.job());
+            if cohort_targets == TARGETS_PER_EXTENT || target_job != job {
+                cohort += 1;
+                cohort_targets = 0;
+                job = target_job;
             }
-            members += 1;
-            pages.iter_mut().for_each(|(order, ..)| order.cohort = cohort);
+            cohort_targets += 1;
+            pages.iter_mut().for_each(|page| page.order.cohort = cohort);
         }
-        self.pages.sort_unstable_by_key(|&(order, series, _)| (order, series));
-        self.pages.into_iter().map(|(_, series, page)| (series, page)).collect()
+        self.pages.sort_unstable_by_key(|page| (page.order, page.series));
+        self.pages.into_iter().map(|OutgoingPage { series, page, .. }| (series, page)).collect()
     }
 }
 

@@ -1,24 +1,30 @@
-//! What new samples do to a series' buckets.
+//! Folding: computing how new samples change a series' buckets.
 //!
-//! Flushes store the result, and queries lay it over the stored buckets to see the open ones. It depends only on the
-//! new samples and on what is stored, and folding the same samples in twice changes nothing. So resends, replay after a
-//! crash and a flush that is tried again need no bookkeeping.
+//! Flushes store the result, and queries lay it over the stored buckets to see the open ones. The result depends only
+//! on the new samples and on what is stored, and folding the same samples in twice changes nothing. So resends, replay
+//! after a crash and a retried flush need no bookkeeping.
 //!
 //! Samples after all that is stored extend the open bucket. Otherwise a bucket is computed afresh from the finest tier
 //! that still holds all of it. Where none does, a sample between the bucket's first and last is taken for a resend, and
 //! one outside extends it: a full bucket is never swapped for a partial one.
+//!
+//! Buckets hold the samples that [`Dedup::show`] leaves. So a new sample can also change a bucket next to its own, by
+//! hiding a sample there, and a bucket can lose its only sample.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 
 use super::dedup::{self, Dedup};
 use super::stored::Stored;
-use crate::model::{Bucket, HOUR_MS, Samples, Step, TimeRange};
-use crate::system::Result;
+use crate::io::Result;
+use crate::model::{Bucket, HOUR_MS, PerRollup, Samples, Step, TierId, TierRange, TierSteps, TimeRange};
 
+/// The result of a fold: the changes to the rollup tiers, and to the raw tier where samples are redundant or displaced.
 pub struct Folded {
-    /// By rollup tier: the buckets that are new or changed, in order.
-    pub buckets: Vec<Vec<Bucket>>,
+    /// The buckets that are new or changed, in order.
+    pub buckets: PerRollup<Vec<Bucket>>,
+    /// The spans of the buckets that have lost all their samples, each with its tier.
+    emptied: Vec<(TierId, TimeRange)>,
     /// The times, rising, of the new samples that change nothing in the raw tier.
     pub redundant: Vec<i64>,
     /// Where deduplication takes stored raw samples away.
@@ -28,13 +34,24 @@ pub struct Folded {
 }
 
 impl Folded {
-    pub fn new(rollup_tiers: usize) -> Self {
+    pub fn new(steps: &TierSteps) -> Self {
         Self {
-            buckets: vec![Vec::new(); rollup_tiers],
+            buckets: steps.rollup_tiers().map(|_| Vec::new()).collect(),
+            emptied: Vec::new(),
             redundant: Vec::new(),
             displaced: Vec::new(),
             presumed_resends: 0,
         }
+    }
+
+    /// The spans of a rollup tier's buckets that have lost all their samples, and so need a tombstone.
+    pub fn emptied_spans(&self, tier: TierId) -> impl Iterator<Item = TimeRange> {
+        self.emptied.iter().filter(move |&&(emptied_tier, _)| emptied_tier == tier).map(|&(_, span)| span)
+    }
+
+    /// Removes the emptied buckets from a list of the tier's stored buckets.
+    pub fn remove_emptied(&self, tier: TierId, buckets: &mut Vec<Bucket>) {
+        self.emptied_spans(tier).for_each(|span| buckets.retain(|bucket| !span.contains(bucket.end_ms())));
     }
 }
 
@@ -43,50 +60,105 @@ pub fn widest_step(steps: &[Step]) -> Step {
     steps.last().copied().or(Step::from_ms(HOUR_MS)).expect("an hour is positive")
 }
 
-/// Folds settled and thinned samples into what is stored. The result is whole only for the rollup `tiers` asked for.
-pub fn fold(stored: &mut Stored<'_>, new: &Samples, tiers: RangeInclusive<usize>) -> Result<Folded> {
-    let (steps, grid) = (stored.steps, widest_step(stored.steps));
-    let mut folded = Folded::new(steps.len());
+/// Folds sorted, deduplicated and thinned samples into what is stored. The result is complete only for the rollup
+/// `tiers`.
+pub fn fold(stored: &mut Stored<'_>, new: &Samples, tiers: TierRange) -> Result<Folded> {
+    let dedup = stored.dedup;
+    let grid = widest_step(stored.steps);
+    let mut folded = Folded::new(stored.steps);
     let mut stored_until = None;
-    for tier in 0..=steps.len() {
-        stored.page_ranges(tier, grid.widen(new.range()), |page| stored_until = stored_until.max(Some(page.end_ms)))?;
+    for tier in stored.steps.tiers() {
+        let cells = grid.widen(dedup.context(new.range()));
+        stored.page_ranges(tier, cells, |page| stored_until = stored_until.max(Some(page.end_ms)))?;
     }
-    let mut rest = 0..new.len();
-    while let Some(&first_ms) = new.times[rest.clone()].first() {
-        if Some(stored.dedup.widen(TimeRange::at(first_ms)).start_ms) > stored_until
-            && let Some(open) = open_buckets(stored, tiers.clone(), first_ms, stored_until)?
+    // A withdrawal must not be stored, and only `recompute` reports samples as redundant.
+    let may_append = !new.has_withdrawals();
+    // The cells that are still to be folded.
+    let mut rest = TimeRange::ALL;
+    while !rest.is_empty()
+        && let Some(&first_ms) = new.times[new.positions(dedup.context(rest))].first()
+    {
+        if may_append
+            && Some(dedup.widen(TimeRange::at(first_ms)).start_ms) > stored_until
+            && let Some(shown) = shown_if_appended(stored, new, first_ms, stored_until)?
+            && append(stored, &shown, rest, tiers.clone(), stored_until, &mut folded)?
         {
-            for (tier, mut open) in tiers.zip(open) {
-                let mut buckets = Bucket::on_grid(new, TimeRange::ALL.since(first_ms), steps[tier - 1]);
-                open.append(&buckets.next().unwrap_or(Bucket::EMPTY));
-                let most = new.range().end_ms.abs_diff(first_ms) / steps[tier - 1].ms() as u64 + 2;
-                folded.buckets[tier - 1].reserve(most.min(rest.len() as u64) as usize);
-                folded.buckets[tier - 1].extend([open].into_iter().chain(buckets));
-            }
             break;
         }
-        let cell = grid.span_at(first_ms);
-        let mut late = Samples::default();
-        late.extend_from(new, cell);
-        recompute(stored, cell, &late, &mut folded)?;
-        rest.start += late.len();
+        let cell = grid.span_at(dedup.context(TimeRange::at(first_ms)).intersect(rest).start_ms);
+        recompute(stored, cell, new, &mut folded)?;
+        rest = rest.after(cell.end_ms);
     }
     Ok(folded)
 }
 
-/// For each tier, the bucket that a sample after `stored_until` extends. `None` if a tier cannot vouch for it.
+/// The new samples from `first_ms` on that are shown. They come after all that is stored. `None` if they change which
+/// earlier samples are shown.
+fn shown_if_appended<'n>(
+    stored: &mut Stored<'_>,
+    new: &'n Samples,
+    first_ms: i64,
+    stored_until: Option<i64>,
+) -> Result<Option<Cow<'n, Samples>>> {
+    let dedup = stored.dedup;
+    if !dedup.is_on() {
+        return Ok(Some(Cow::Borrowed(new)));
+    }
+    let affected = dedup.context(TimeRange::at(first_ms)).before(first_ms);
+    let context = dedup.context(affected).before(first_ms);
+    let mut before = Samples::default();
+    if stored_until >= Some(affected.start_ms) {
+        stored.samples(context, &mut before)?;
+    }
+    before.extend_from(new, context);
+    before.sort_and_dedup();
+    let mut after = before.clone();
+    after.extend_from(new, TimeRange::ALL.since(first_ms));
+    dedup.show(&mut before);
+    dedup.show(&mut after);
+    let is_unchanged = before.times[before.positions(affected)] == after.times[after.positions(affected)];
+    after.drop_before(first_ms);
+    Ok(is_unchanged.then_some(Cow::Owned(after)))
+}
+
+/// Extends the open buckets by the samples in `range`, which come after all that is stored. Returns false, and changes
+/// nothing, if a tier's open bucket is not known.
+fn append(
+    stored: &mut Stored<'_>,
+    shown: &Samples,
+    range: TimeRange,
+    tiers: TierRange,
+    stored_until: Option<i64>,
+    folded: &mut Folded,
+) -> Result<bool> {
+    let times = &shown.times[shown.positions(range)];
+    let Some(&first_ms) = times.first() else { return Ok(true) };
+    let Some(open) = open_buckets(stored, tiers.clone(), first_ms, stored_until)? else { return Ok(false) };
+    for (tier, mut open) in tiers.zip(open) {
+        let step = stored.steps.step(tier);
+        let mut buckets = Bucket::on_grid(shown, range, step);
+        open.append(&buckets.next().unwrap_or(Bucket::EMPTY));
+        let max_buckets = shown.range().end_ms.abs_diff(first_ms) / step.ms() as u64 + 2;
+        folded.buckets[tier].reserve(max_buckets.min(times.len() as u64) as usize);
+        folded.buckets[tier].extend([open].into_iter().chain(buckets));
+    }
+    Ok(true)
+}
+
+/// For each tier, the bucket that a sample after `stored_until` extends. `None` if a tier's bucket is missing or
+/// unreliable.
 fn open_buckets(
     stored: &mut Stored<'_>,
-    tiers: RangeInclusive<usize>,
+    tiers: TierRange,
     time_ms: i64,
     stored_until: Option<i64>,
 ) -> Result<Option<Vec<Bucket>>> {
     let mut open = Vec::new();
     for tier in tiers {
-        let span = stored.steps[tier - 1].span_at(time_ms);
+        let span = stored.steps.step(tier).span_at(time_ms);
         let bucket = match stored_until.filter(|&until_ms| span.contains(until_ms)) {
             None => Some(Bucket::EMPTY),
-            // It may be wrong, and from the hot page it would override what the backfill writes.
+            // The stored bucket may be wrong, and once in the hot page it would override what the backfill writes.
             Some(_) if stored.views[tier].is_backfilling() => None,
             Some(_) => stored.buckets(tier, span)?.pop(),
         };
@@ -95,29 +167,41 @@ fn open_buckets(
     Ok(open.into_iter().collect())
 }
 
+/// A tier's buckets before and after the new samples, from which the coarser tiers' buckets are computed.
+struct FinerBuckets {
+    olds: Vec<Bucket>,
+    news: Vec<Bucket>,
+}
+
 /// A bucket before and after the new samples, as one source has it.
-struct Change {
+struct BucketChange {
     old: Bucket,
     new: Bucket,
     presumed_resends: u64,
 }
 
 /// Works out every bucket in `range`, which is whole cells of the widest step, from what is stored there and from the
-/// `new` samples, which lie in it. With none, this fills in what a tier lacks.
+/// `new` samples in and next to it. Without new samples, this fills in what a tier lacks.
 pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folded: &mut Folded) -> Result<()> {
+    let dedup = stored.dedup;
+    let context = dedup.context(range);
     let mut old_raw = Samples::default();
-    stored.samples(range, &mut old_raw)?;
-    old_raw.settle();
+    stored.samples(context, &mut old_raw)?;
+    old_raw.sort_and_dedup();
     let mut new_raw = old_raw.clone();
-    new_raw.extend_from(new, range);
-    new_raw.settle();
+    new_raw.extend_from(new, context);
+    new_raw.sort_and_dedup();
+    dedup.thin(&mut new_raw);
+    let may_lose_samples = dedup.is_on() || new_raw.has_withdrawals();
+    // The times in `range` that have a sample, whether shown or not.
+    let occupied_ms = new_raw.times[new_raw.positions(range)].to_vec();
+    new_raw.remove_withdrawals();
     // After a flush that was cut short, a bucket may count a displaced sample that the raw tier has lost for good.
     let mut raw_is_whole = TimeRange::EMPTY;
-    if stored.dedup.is_on() {
-        stored.dedup.thin(&mut new_raw);
-        folded.displaced.extend(dedup::displaced(&old_raw.times, &new_raw.times));
+    if may_lose_samples {
+        folded.displaced.extend(dedup::displaced(&old_raw.times[old_raw.positions(range)], &new_raw.times));
         if stored.damage.is_empty() {
-            raw_is_whole = stored.views[0].highest_floor_ms().map_or(range, |floor_ms| range.after(floor_ms));
+            raw_is_whole = stored.views[TierId::RAW].highest_floor_ms().map_or(range, |floor_ms| range.after(floor_ms));
         }
     }
     let is_redundant = |&at: &usize| {
@@ -127,65 +211,95 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
         new_raw.times.binary_search(&sample.time_ms).is_err()
             || old_at.is_ok_and(|old_at| is_stored(old_at) || !sample.replaces(old_raw.get(old_at)))
     };
-    folded.redundant.extend((0..new.len()).filter(is_redundant).map(|at| new.times[at]));
+    folded.redundant.extend(new.positions(range).filter(is_redundant).map(|at| new.times[at]));
 
-    // The finer tiers' buckets, old and new, finest first.
-    let mut finer = Vec::<[Vec<Bucket>; 2]>::new();
+    // From here on, only the samples that are shown count.
+    if dedup.is_on() {
+        let mut old_thinned = old_raw.clone();
+        dedup.thin(&mut old_thinned);
+        old_raw.remove(&dedup.hidden_times(&old_thinned));
+    }
+    let hidden_ms = dedup.hidden_times(&new_raw);
+    new_raw.remove(&hidden_ms);
+    let mut new_shown = Samples::default();
+    new_shown.extend_from(new, range);
+    new_shown.remove_withdrawals();
+    new_shown.remove(&hidden_ms);
+    let new = &new_shown;
+
+    let mut finer = PerRollup::<FinerBuckets>::default();
     let mut presumed_resends = 0;
-    for (tier, &step) in (1..).zip(stored.steps) {
-        let own = stored.buckets(tier, range)?;
-        let mut changes = extended(&own, new, step, stored.dedup);
-        for (rollup, [olds, news]) in finer.iter().enumerate().rev() {
-            let floor_ms = stored.views[rollup + 1].highest_floor_ms();
-            offer(&mut changes, step, TimeRange::EMPTY, Bucket::regrouped(news, step), |range| {
+    for (tier, step) in stored.steps.rollups() {
+        let existing = stored.buckets(tier, range)?;
+        let mut changes = extended(&existing, new, step, stored.dedup);
+        for (source, FinerBuckets { olds, news }) in finer.with_ids().rev() {
+            let floor_ms = stored.views[source].highest_floor_ms();
+            prefer_finer(&mut changes, step, TimeRange::EMPTY, Bucket::regrouped(news, step), |range| {
                 // A bucket that reaches outside may have got its count there, in a flush that was cut short.
                 let counts = |old: &&Bucket| range.covers(old.range()) || floor_ms < Some(range.start_ms);
                 Bucket::joined(Bucket::overlapping(olds, range).iter().filter(counts))
             });
         }
-        let news = Bucket::on_grid(&new_raw, TimeRange::ALL, step);
-        offer(&mut changes, step, raw_is_whole, news, |range| Bucket::of_range(&old_raw, range));
-        for change in changes.values_mut() {
+        let news = Bucket::on_grid(&new_raw, range, step);
+        prefer_finer(&mut changes, step, raw_is_whole, news, |range| Bucket::of_range(&old_raw, range));
+        for old in existing.iter().filter(|_| may_lose_samples) {
+            let span = step.span_at(old.end_ms());
+            let next_ms = occupied_ms.get(occupied_ms.partition_point(|&time_ms| time_ms < span.start_ms));
+            let is_all_hidden =
+                next_ms.is_some_and(|&next_ms| span.contains(next_ms)) && new_raw.positions(span).is_empty();
+            if is_all_hidden && (raw_is_whole.covers(span) || Bucket::of_range(&old_raw, span).covers(old)) {
+                let change = BucketChange { old: old.clone(), new: Bucket::EMPTY, presumed_resends: 0 };
+                changes.insert(step.index(old.end_ms()), change);
+                folded.emptied.push((tier, span));
+            }
+        }
+        for change in changes.values_mut().filter(|change| !change.new.is_empty()) {
             let span = step.span_at(change.new.end_ms());
-            let old = Bucket::in_span(&own, span);
+            let old = Bucket::in_span(&existing, span);
             // Summing in another order may move the last bit, which is no reason to write a bucket again.
             let is_same = change.new.same_as(&old) && old.min_gap_ms <= change.new.min_gap_ms;
-            let is_thinned = change.new.measurements() < old.measurements();
-            if is_same || (new.positions(span).is_empty() && old.covers(&change.new) && !is_thinned) {
+            let has_lost_marker = old.stale_ms.is_some() && change.new.end_ms() < old.end_ms();
+            let is_thinned = change.new.measurements() < old.measurements() || has_lost_marker;
+            // A new dedup interval can exchange one sample for another at an equal count, so whole raw data decides.
+            let may_know_more = old.covers(&change.new) && !is_thinned && !raw_is_whole.covers(span);
+            if is_same || (new.positions(span).is_empty() && may_know_more) {
                 change.new = old;
             } else {
-                folded.buckets[tier - 1].push(change.new.clone());
+                folded.buckets[tier].push(change.new.clone());
             }
         }
         presumed_resends = presumed_resends.max(changes.values().map(|change| change.presumed_resends).sum());
-        let (mut olds, news): (Vec<_>, _) = changes.into_values().map(|change| (change.old, change.new)).unzip();
+        let (mut olds, mut news): (Vec<_>, Vec<_>) =
+            changes.into_values().map(|change| (change.old, change.new)).unzip();
         olds.retain(|old| !old.is_empty());
-        finer.push([olds, news]);
+        news.retain(|new| !new.is_empty());
+        finer.push(FinerBuckets { olds, news });
     }
     folded.presumed_resends += presumed_resends;
     Ok(())
 }
 
-/// Takes a finer source's `news` for each bucket within `whole`, or of which it held all that is known. `old_in`
-/// aggregates what it held.
-fn offer(
-    changes: &mut BTreeMap<i64, Change>,
+/// Takes the buckets `news`, which are computed from a finer tier, where that tier is complete: within `whole`, or
+/// where it held all known samples of the bucket. `old_in` aggregates what the finer tier held before the new samples.
+fn prefer_finer(
+    changes: &mut BTreeMap<i64, BucketChange>,
     step: Step,
     whole: TimeRange,
     news: impl Iterator<Item = Bucket>,
     old_in: impl Fn(TimeRange) -> Bucket,
 ) {
     for new in news {
-        let (span, index) = (step.span_at(new.end_ms()), step.index(new.end_ms()));
+        let span = step.span_at(new.end_ms());
+        let index = step.index(new.end_ms());
         // Only what lies between the bucket's ends counts: late samples outside must not make up for lost ones inside.
         if whole.covers(span) || changes.get(&index).is_none_or(|best| old_in(best.old.range()).covers(&best.old)) {
-            changes.insert(index, Change { old: old_in(span), new, presumed_resends: 0 });
+            changes.insert(index, BucketChange { old: old_in(span), new, presumed_resends: 0 });
         }
     }
 }
 
-/// By bucket number, what the new samples make of a tier's buckets when there is nothing finer to go by.
-fn extended(own: &[Bucket], new: &Samples, step: Step, dedup: Dedup) -> BTreeMap<i64, Change> {
+/// A tier's buckets extended by the new samples, by bucket number. This is the result where no finer tier is complete.
+fn extended(existing: &[Bucket], new: &Samples, step: Step, dedup: Dedup) -> BTreeMap<i64, BucketChange> {
     let extend = |old: &Bucket| {
         let span = step.span_at(old.end_ms());
         let numbers = dedup.widen(old.measured());
@@ -196,8 +310,8 @@ fn extended(own: &[Bucket], new: &Samples, step: Step, dedup: Dedup) -> BTreeMap
         let joined = Bucket::joined(&[Bucket::of_range(new, before), old.clone(), Bucket::of_range(new, after)]);
         (
             step.index(old.end_ms()),
-            Change { old: old.clone(), new: joined, presumed_resends: new.positions(resent).len() as u64 },
+            BucketChange { old: old.clone(), new: joined, presumed_resends: new.positions(resent).len() as u64 },
         )
     };
-    own.iter().map(extend).collect()
+    existing.iter().map(extend).collect()
 }

@@ -1,86 +1,91 @@
 //! What has been flushed of one series: its pages on disk, and its hot rollup pages.
 //!
-//! What a tombstone hides is left out here, so that nobody else needs to know of them.
+//! Points that a tombstone hides are left out here, so that no caller has to handle tombstones.
 //!
-//! A damaged page is left out and noted, so that each caller can decide what a hole means for it.
+//! A damaged page is skipped and recorded, so that each caller can decide what a hole means for it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Engine;
 use super::dedup::Dedup;
-use super::files::{PageRef, ReadAhead, View};
-use super::memory::Head;
-use super::page::{Page, Points};
+use super::format::page::{Page, Points};
+use super::head::Head;
+use super::tier::{PageRef, ReadAhead, Tiers, View};
+use crate::io::{Folder, Result, StorageError};
 use crate::model::varint::Malformed;
-use crate::model::{Bucket, Samples, SeriesId, Step, TimeRange};
-use crate::system::{Result, StorageError};
+use crate::model::{Bucket, PerTier, Samples, SeriesId, TierId, TierSteps, TimeRange};
 
+/// The flushed pages of one series, as a fixed set of views shows them.
 pub struct Stored<'a> {
-    /// Of the rollup tiers: tier `n` has `steps[n - 1]`.
-    pub steps: &'a [Step],
+    pub steps: &'a TierSteps,
     pub dedup: Dedup,
     series: SeriesId,
-    /// By tier.
-    pub views: Vec<Arc<View>>,
-    /// By rollup tier, like `steps`.
+    /// The data folder, for the error about a damaged hot page.
+    root: &'a Folder,
+    pub views: PerTier<Arc<View>>,
+    /// The head's hot rollup pages, by [`TierId::rollup_index`]. Empty if the series has none.
     pub hot_rollups: Vec<Option<Page>>,
+    /// The damage that reads have skipped.
     pub damage: Vec<StorageError>,
     /// Whether the pages that are read stay out of the main cache.
     reads_once: bool,
-    pub ahead: ReadAhead,
-}
-
-impl Engine {
-    /// By tier.
-    pub(super) fn views(&self) -> Vec<Arc<View>> {
-        // Coarse before fine, the reverse of a flush: no bucket in view is ahead of the samples in view.
-        let mut views = Vec::from_iter(self.tiers.iter().rev().map(|tier| tier.view()));
-        views.reverse();
-        views
-    }
+    pub read_ahead: ReadAhead,
 }
 
 impl<'a> Stored<'a> {
-    /// Takes the series' head as seen under its lock, so that no flush of it ends between that look and this one.
-    pub fn new(engine: &'a Engine, series: SeriesId, head: Option<&Head>) -> Self {
-        let mut stored = Self::in_views(engine, engine.views());
-        stored.turn_to(series, head);
+    /// The series in the tiers' current views. The caller must hold the lock on `head`, so that no flush of the series
+    /// ends between reading the head and taking the views.
+    pub fn new(tiers: &'a Tiers, dedup: Dedup, series: SeriesId, head: Option<&Head>) -> Self {
+        let mut stored = Self::in_views(tiers, dedup, tiers.views());
+        stored.switch_to(series, head);
         stored
     }
 
-    /// What some files of one tier hold, for a single pass. They answer for whichever tier is asked.
-    pub fn in_files(engine: &'a Engine, series: SeriesId, files: &Arc<View>) -> Self {
-        Self { series, reads_once: true, ..Self::in_views(engine, vec![files.clone(); engine.tiers.len()]) }
+    /// The series in some files of one tier, for a single pass. The same files are read whichever tier is asked for.
+    pub fn in_files(tiers: &'a Tiers, dedup: Dedup, series: SeriesId, files: &Arc<View>) -> Self {
+        Self { series, reads_once: true, ..Self::in_views(tiers, dedup, tiers.iter().map(|_| files.clone()).collect()) }
     }
 
-    /// To be turned to one series after another.
-    pub fn in_views(engine: &'a Engine, views: Vec<Arc<View>>) -> Self {
-        let (series, hot_rollups, damage, ahead) = Default::default();
-        Self { steps: &engine.steps, dedup: engine.dedup, series, views, hot_rollups, damage, reads_once: false, ahead }
+    /// A reader on these views, which [`Self::switch_to`] points at one series after another.
+    pub fn in_views(tiers: &'a Tiers, dedup: Dedup, views: PerTier<Arc<View>>) -> Self {
+        Self {
+            steps: tiers.steps(),
+            dedup,
+            series: SeriesId::default(),
+            root: tiers.root(),
+            views,
+            hot_rollups: Vec::new(),
+            damage: Vec::new(),
+            reads_once: false,
+            read_ahead: ReadAhead::default(),
+        }
     }
 
-    /// No flush of the series may have ended since the views were taken.
-    pub fn turn_to(&mut self, series: SeriesId, head: Option<&Head>) {
-        (self.series, self.damage, self.ahead) = (series, Vec::new(), ReadAhead::default());
+    /// Switches to another series. No flush of that series may have ended since the views were taken.
+    pub fn switch_to(&mut self, series: SeriesId, head: Option<&Head>) {
+        self.series = series;
+        self.damage = Vec::new();
+        self.read_ahead = ReadAhead::default();
         head.map_or(&[][..], Head::rollups).clone_into(&mut self.hot_rollups);
     }
 
-    fn hot_rollup(&self, tier: usize) -> Option<&Page> {
-        self.hot_rollups.get(tier.checked_sub(1)?)?.as_ref()
+    fn hot_rollup(&self, tier: TierId) -> Option<&Page> {
+        self.hot_rollups.get(tier.rollup_index()?)?.as_ref()
     }
 
     /// Visits the range of each page of a tier that overlaps `range`, less the ends that are hidden. Reads no page.
-    pub fn page_ranges(&mut self, tier: usize, range: TimeRange, mut visit: impl FnMut(TimeRange)) -> Result<()> {
-        self.hot_rollup(tier).map(|page| page.range).filter(|own| own.overlaps(range)).map(&mut visit);
+    pub fn page_ranges(&mut self, tier: TierId, range: TimeRange, mut visit: impl FnMut(TimeRange)) -> Result<()> {
+        if let Some(page) = self.hot_rollup(tier).filter(|page| page.range.overlaps(range)) {
+            visit(page.range);
+        }
         visible_parts(&self.views[tier], self.series, range, &mut self.damage, |_, parts| {
             visit(parts[0].hull(parts[parts.len() - 1]));
             Ok(())
         })
     }
 
-    /// Whether a page on disk ends in `range`, at a time that no tombstone hides of it.
-    pub fn has_page_ending_in(&mut self, tier: usize, range: TimeRange) -> Result<bool> {
+    /// Whether a page on disk ends in `range`, at a time that no later tombstone hides.
+    pub fn has_page_ending_in(&mut self, tier: TierId, range: TimeRange) -> Result<bool> {
         let mut ends_ms = Vec::new();
         self.views[tier].pages(self.series, range, &mut self.damage, |page| {
             if page.is_tombstone() {
@@ -92,11 +97,11 @@ impl<'a> Stored<'a> {
         Ok(!ends_ms.is_empty())
     }
 
-    /// Visits a tier's pages in the order of writing, each with a part of `range` that no tombstone hides of it.
-    fn read_pages(&mut self, tier: usize, range: TimeRange, mut visit: impl FnMut(&Points, TimeRange)) -> Result<()> {
+    /// Visits a tier's pages in the order of writing, once for each part of `range` that no later tombstone hides.
+    fn read_pages(&mut self, tier: TierId, range: TimeRange, mut visit: impl FnMut(&Points, TimeRange)) -> Result<()> {
         let mut unreadable = Vec::new();
         visible_parts(&self.views[tier], self.series, range, &mut self.damage, |page, parts| {
-            match self.ahead.read(&self.views[tier], page, range, self.reads_once) {
+            match self.read_ahead.read(&self.views[tier], page, range, self.reads_once) {
                 Ok(points) => parts.iter().for_each(|part| visit(&points, part.intersect(range))),
                 Err(error) if error.is_damage() => unreadable.push(error),
                 Err(error) => return Err(error),
@@ -107,39 +112,42 @@ impl<'a> Stored<'a> {
         Ok(())
     }
 
-    /// The first time in `range` at which any tier has a sample or a bucket's end, or may have had one in a damaged page.
-    /// It reads only the pages that begin before the range, so that a gap of any length is passed in one step.
+    /// The first time in `range` at which any tier has a sample or a bucket's end, or may have had one in a damaged
+    /// page. Reads only the pages that begin before the range, so that a gap of any length is passed in one step.
     pub fn next_time_ms(&mut self, range: TimeRange) -> Result<Option<i64>> {
         let mut times = Vec::new();
-        for tier in 0..self.views.len() {
+        for tier in self.views.ids() {
             self.page_ranges(tier, range, |page| {
                 times.push(if range.contains(page.start_ms) { page.start_ms } else { page.end_ms })
             })?;
-            let mut note = |samples: &Samples, buckets: &[Bucket]| {
+            let mut add_first_times = |samples: &Samples, buckets: &[Bucket]| {
                 times.extend(samples.times[samples.positions(range)].first());
                 times.extend(Bucket::ending_in(buckets, range).first().map(Bucket::end_ms));
             };
             let start = range.until(range.start_ms);
-            self.read_pages(tier, start, |points, _| note(&points.samples, &points.buckets))?;
-            note(&Samples::default(), &self.hot_buckets(tier));
+            self.read_pages(tier, start, |points, _| add_first_times(&points.samples, &points.buckets))?;
+            add_first_times(&Samples::default(), &self.readable_hot_buckets(tier));
         }
         Ok(times.into_iter().filter(|&time| range.contains(time)).min())
     }
 
     /// The page that has all of a tier's points in `range`, if there is just one and nothing hides any of those.
-    pub fn sole_page(&mut self, tier: usize, range: TimeRange) -> Result<Option<Arc<Points>>> {
+    pub fn sole_page(&mut self, tier: TierId, range: TimeRange) -> Result<Option<Arc<Points>>> {
         if self.hot_rollup(tier).is_some_and(|page| page.range.overlaps(range)) {
             return Ok(None);
         }
-        let (mut sole, mut count, known_damage) = (None, 0, self.damage.len());
+        let mut sole = None;
+        let mut count = 0;
+        let known_damage = self.damage.len();
         visible_parts(&self.views[tier], self.series, range, &mut self.damage, |page, parts| {
             count += 1;
             sole = (count == 1 && parts[0].covers(page.range().intersect(range))).then_some(page);
             Ok(())
         })?;
         // Damage is left to the reads that copy, which may need less of the range.
-        let is_sound = self.damage.drain(known_damage..).len() == 0;
-        match sole.filter(|_| is_sound).map(|page| self.ahead.read(&self.views[tier], page, range, false)) {
+        let is_intact = self.damage.len() == known_damage;
+        self.damage.truncate(known_damage);
+        match sole.filter(|_| is_intact).map(|page| self.read_ahead.read(&self.views[tier], page, range, false)) {
             Some(Err(error)) if error.is_damage() => Ok(None),
             read => read.transpose(),
         }
@@ -147,23 +155,33 @@ impl<'a> Stored<'a> {
 
     /// Appends the raw samples in `range`, in the order of writing.
     pub fn samples(&mut self, range: TimeRange, out: &mut Samples) -> Result<()> {
-        self.read_pages(0, range, |points, part| out.extend_from(&points.samples, part))
+        self.read_pages(TierId::RAW, range, |points, part| out.extend_from(&points.samples, part))
     }
 
-    /// The buckets of a rollup tier's hot page.
-    pub fn hot_buckets(&self, tier: usize) -> Vec<Bucket> {
-        let decode = |page: &Page| Points::decode(Some(self.steps[tier - 1]), page.times(), page.values());
-        match self.hot_rollup(tier).map(decode) {
-            Some(Ok(points)) => points.buckets,
-            // Unreachable short of a forged checkpoint, as the page never left memory unguarded by a checksum.
-            Some(Err(Malformed)) | None => Vec::new(),
+    /// The buckets of a rollup tier's hot page. An undecodable page can only come from a damaged checkpoint, and is
+    /// reported as damage to the WAL.
+    pub fn hot_buckets(&self, tier: TierId) -> Result<Vec<Bucket>> {
+        let Some(page) = self.hot_rollup(tier) else { return Ok(Vec::new()) };
+        match Points::decode(Some(self.steps.step(tier)), page.times(), page.values()) {
+            Ok(points) => Ok(points.buckets),
+            Err(Malformed) => Err(self.root.damage("wal", "hot rollup page", 0)),
         }
     }
 
+    /// As `hot_buckets`, but records the damage and returns no buckets instead of failing.
+    fn readable_hot_buckets(&mut self, tier: TierId) -> Vec<Bucket> {
+        self.hot_buckets(tier).unwrap_or_else(|damage| {
+            self.damage.push(damage);
+            Vec::new()
+        })
+    }
+
     /// The buckets of a rollup tier whose spans overlap `range`, in order.
-    pub fn buckets(&mut self, tier: usize, range: TimeRange) -> Result<Vec<Bucket>> {
-        let step = self.steps[tier - 1];
-        let (range, mut buckets, mut in_order) = (step.widen(range), Vec::<Bucket>::new(), true);
+    pub fn buckets(&mut self, tier: TierId, range: TimeRange) -> Result<Vec<Bucket>> {
+        let step = self.steps.step(tier);
+        let range = step.widen(range);
+        let mut buckets = Vec::<Bucket>::new();
+        let mut in_order = true;
         let mut add = |page: &[Bucket], part| {
             let page = Bucket::ending_in(page, part);
             if let (Some(last), Some(next)) = (buckets.last(), page.first()) {
@@ -173,16 +191,17 @@ impl<'a> Stored<'a> {
         };
         self.read_pages(tier, range, |points, part| add(&points.buckets, part))?;
         if self.hot_rollup(tier).is_some_and(|page| page.range.overlaps(range)) {
-            add(&self.hot_buckets(tier), range);
+            add(&self.readable_hot_buckets(tier), range);
         }
         if !in_order {
-            Bucket::settle(&mut buckets, step);
+            Bucket::sort_and_dedup(&mut buckets, step);
         }
         Ok(buckets)
     }
 }
 
-/// The pages of a series that overlap `range`, in the order of writing, each with its parts there that are not hidden.
+/// Visits the pages of a series that overlap `range`, in the order of writing, each with its visible parts that overlap
+/// `range`.
 fn visible_parts<'v>(
     view: &'v View,
     series: SeriesId,
@@ -195,19 +214,24 @@ fn visible_parts<'v>(
     if !pages.iter().any(PageRef::is_tombstone) {
         return pages.into_iter().try_for_each(|page| visit(page, &[page.range()]));
     }
-    // From the newest page back, with what the later tombstones hide: the ends of disjoint ranges, by their starts.
-    let (mut hidden, mut visible) = (BTreeMap::<i64, i64>::new(), Vec::new());
+    // Walk from the newest page back. `hidden` has the disjoint ranges that later tombstones hide, as a map from start
+    // to end.
+    let mut hidden = BTreeMap::<i64, i64>::new();
+    let mut visible = Vec::new();
     for page in pages.into_iter().rev() {
         let whole = page.range();
         let earlier = hidden.range(..=whole.end_ms).rev().map(|(&start_ms, &end_ms)| TimeRange::new(start_ms, end_ms));
         let holes = Vec::from_iter(earlier.take_while(|hole| hole.overlaps(whole)));
         if page.is_tombstone() {
-            holes.iter().for_each(|hole| _ = hidden.remove(&hole.start_ms));
+            for hole in &holes {
+                hidden.remove(&hole.start_ms);
+            }
             let joined = holes.into_iter().fold(whole, TimeRange::hull);
             hidden.insert(joined.start_ms, joined.end_ms);
             continue;
         }
-        let (mut parts, mut rest) = (Vec::new(), whole);
+        let mut parts = Vec::new();
+        let mut rest = whole;
         for hole in holes.into_iter().rev() {
             parts.push(rest.before(hole.start_ms));
             rest = rest.after(hole.end_ms);

@@ -4,16 +4,17 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::engine::{PageMaker, Points};
+use crate::index::{SeriesIndex, SeriesToResolve};
+use crate::ingest::Protocol;
+use crate::ingest::remote_write::{RemoteWrite, Version};
+use crate::io::{Folder, ManualClock, OsDisk};
 use crate::model::{Bucket, Samples, SeriesId, Step};
+use crate::prom::Encoding;
 use crate::promql::{self, DEFAULT_LOOKBACK_MS, Request, Times};
-use crate::registry::{Registry, Wanted};
-use crate::remote::Encoding;
-use crate::remote::write::{Limits, Version};
-use crate::store::Budget;
-use crate::system::{Folder, ManualClock, OsDisk};
+use crate::runtime::Budget;
 use crate::{Error, Labels, Matcher, Sample, Store, TimeRange, WriteBatch};
 
-/// Turns a remote write's headers and body into a batch. `buffer` is for reuse.
+/// Decodes a remote write request into a batch. `buffer` is scratch space that can be reused.
 pub fn decode_write<'a>(
     content_type: &str,
     encoding: &str,
@@ -24,10 +25,10 @@ pub fn decode_write<'a>(
     let known = Version::from_content_type(content_type).zip(Encoding::from_name(encoding));
     let (version, encoding) = known.ok_or_else(|| Error::invalid("unknown content type or encoding"))?;
     let message = encoding.decode(body, MAX_BYTES, buffer)?.ok_or_else(|| Error::invalid("the body is too large"))?;
-    version.decode(message, Limits::for_message_bytes(MAX_BYTES))
+    RemoteWrite(version).decode(message, MAX_BYTES)
 }
 
-/// The points of some pages, raw or rolled up, and the pages that they make.
+/// Input for the codec benchmarks: raw or rollup pages, both decoded and coded.
 pub struct Pages {
     maker: PageMaker,
     step: Option<Step>,
@@ -37,10 +38,13 @@ pub struct Pages {
 }
 
 impl Pages {
-    /// A page for each list of samples, which are in the order of time. With a step, it holds their buckets.
+    /// Makes a page from each list of samples, which must be sorted by time. With a step, the pages hold rollup
+    /// buckets.
     pub fn new(pages: &[Vec<Sample>], step_ms: Option<i64>) -> Self {
         let step = step_ms.map(|step_ms| Step::from_ms(step_ms).expect("a valid step"));
-        let (mut maker, mut points, mut coded) = (PageMaker::default(), Vec::new(), Vec::new());
+        let mut maker = PageMaker::default();
+        let mut points = Vec::new();
+        let mut coded = Vec::new();
         for samples in pages.iter().map(|page| Samples::from_iter(page.iter().copied())) {
             let buckets =
                 step.map_or_else(Vec::new, |step| Vec::from_iter(Bucket::on_grid(&samples, TimeRange::ALL, step)));
@@ -54,7 +58,7 @@ impl Pages {
         Self { maker, step, points, coded }
     }
 
-    /// Codes every page, and returns their bytes.
+    /// Codes every page, and returns their total size in bytes.
     pub fn encode(&mut self) -> usize {
         let size = |Points { samples, buckets }: &Points| match self.step {
             Some(step) => self.maker.rollup(step, buckets).size(),
@@ -72,31 +76,31 @@ impl Pages {
 
 /// An index without a store, on a clock that stands still.
 pub struct Index {
-    registry: Registry,
+    index: SeriesIndex,
     now: TimeRange,
 }
 
 impl Index {
-    /// Opens one in a folder of its own.
+    /// Opens an index that has the folder at `path` to itself.
     pub fn open(path: &Path, now_ms: i64) -> Result<Self, Error> {
-        let registry = Registry::open(Folder::new(Arc::new(OsDisk), path)?, ManualClock::new(now_ms), SeriesId(1))?;
-        Ok(Self { registry, now: TimeRange::at(now_ms) })
+        let index = SeriesIndex::open(Folder::new(Arc::new(OsDisk), path)?, ManualClock::new(now_ms), SeriesId(1))?;
+        Ok(Self { index, now: TimeRange::at(now_ms) })
     }
 
     /// Finds or creates the series, as for a write, and returns how many have an id.
     pub fn resolve(&self, series: &[Labels]) -> Result<usize, Error> {
-        let wanted = series.iter().map(|labels| Wanted { labels: labels.wire(), range: self.now });
-        Ok(self.registry.resolve(wanted, None)?.into_answers().flatten().count())
+        let wanted = series.iter().map(|labels| SeriesToResolve { labels: labels.wire(), range: self.now });
+        Ok(self.index.resolve(wanted, None)?.into_results().flatten().count())
     }
 
-    /// Moves the recent series into index files.
+    /// Writes the memtable to a segment.
     pub fn flush(&self) -> Result<(), Error> {
-        Ok(self.registry.flush()?)
+        Ok(self.index.flush()?)
     }
 
-    /// Selects, as for a query, and returns how many series that gave.
+    /// Selects, as for a query, and returns the number of matching series.
     pub fn select(&self, matchers: &[Matcher]) -> Result<usize, Error> {
-        Ok(self.registry.select(matchers, self.now, usize::MAX)?.map_or(0, |found| found.len()))
+        Ok(self.index.select(matchers, self.now, usize::MAX)?.map_or(0, |found| found.len()))
     }
 }
 
@@ -106,5 +110,5 @@ pub fn query_range(store: &Store, text: &str, range: TimeRange, step_ms: i64, ou
     let times = Times::Range { start_ms: range.start_ms, end_ms: range.end_ms, step_ms };
     let max_memory_bytes = 1 << 30;
     let request = Request { text, expr, times, lookback_ms: DEFAULT_LOOKBACK_MS, max_memory_bytes };
-    promql::evaluate(store, &Budget::default(), request)?.put_json(out, max_memory_bytes)
+    promql::evaluate(store.0.store().querier(), &Budget::default(), request)?.put_json(out, max_memory_bytes)
 }

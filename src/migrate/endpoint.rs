@@ -1,35 +1,30 @@
-//! One URL to post protobuf to, over HTTP/1.1 with or without TLS. Calls block, and the connection is kept between them.
+//! One URL to post protobuf to, over HTTP/1.1 with or without TLS. Calls block, and reuse the connection.
 
+use std::error::Error;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use base64::Engine;
 use bytes::Bytes;
-use http_body_util::{BodyExt, Full};
-use hyper::body::Incoming;
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper::header::{self, HeaderValue};
-use hyper::{Request, Response, StatusCode, Uri};
-use hyper_util::rt::TokioIo;
+use hyper::Uri;
+use reqwest::header::{self, HeaderValue};
+use reqwest::{Client, Response, StatusCode, Url};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, RootCertStore};
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio::runtime::Runtime;
-use tokio_rustls::TlsConnector;
 
-use crate::system::{pem, text_file};
+use crate::io::{pem, text_file};
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
-/// A large Prometheus sorts all series of a window before its first byte.
-const SILENCE_TIMEOUT: Duration = Duration::from_mins(5);
+const EXPECTED_URL: &str = "expected a URL such as http://127.0.0.1:9090";
 /// How much of an error's body is quoted.
 const QUOTED_BYTES: usize = 500;
 
-/// Files that say whom to trust and who we are. Secrets never stand on the command line, where `ps` shows them.
+/// The files with an endpoint's credentials and trusted authorities. Secrets are never given on the command line, where
+/// `ps` shows them.
 #[derive(Debug, Default)]
-pub struct Access {
+pub struct CredentialFiles {
     pub token: Option<PathBuf>,
     pub basic_auth: Option<PathBuf>,
     pub ca: Option<PathBuf>,
@@ -37,152 +32,163 @@ pub struct Access {
     pub identity: Option<(PathBuf, PathBuf)>,
 }
 
-/// A call that failed, with a message that names the URL.
+/// A failed request, with a message that names the URL.
 #[derive(Debug)]
-pub enum Fault {
-    /// Trying again may help.
-    Passing(String),
-    /// The server has judged the request itself.
-    Refused(String),
-    Lasting(String),
+pub enum RequestError {
+    /// A retry may succeed.
+    Transient(String),
+    /// The server answered 400: it rejects the request's contents.
+    Rejected(String),
+    /// A retry would fail in the same way.
+    Permanent(String),
 }
 
+#[derive(Clone, Copy)]
+struct Timeouts {
+    /// For opening a connection, with its TLS handshake.
+    connect: Duration,
+    /// For a response's headers, and then for each piece of its body.
+    silence: Duration,
+}
+
+impl Timeouts {
+    /// The silence is long because a large Prometheus sorts all series of a window before it sends its first byte.
+    const DEFAULT: Self = Self { connect: Duration::from_secs(30), silence: Duration::from_mins(5) };
+}
+
+/// A blocking HTTP client for one remote-read or remote-write URL.
 pub struct Endpoint {
+    /// The URL as the operator wrote it, plus the route. Messages quote it, and the state file's name depends on it.
     uri: Uri,
+    /// The same URL, normalised for reqwest.
+    url: Url,
     authorization: Option<HeaderValue>,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
-    sender: Option<SendRequest<Full<Bytes>>>,
+    client: Client,
+    /// Runs only during a call.
     runtime: Runtime,
-    connect_timeout: Duration,
-    silence_timeout: Duration,
+    timeouts: Timeouts,
 }
 
 impl Endpoint {
-    /// `url` is a server's base, to which `/api/v1/` and the `action` are added, or the whole of a route.
-    pub fn new(url: &str, action: &str, access: &Access) -> Result<Self, String> {
+    /// `url` is a server's base URL, to which `/api/v1/` and the `action` are added, or the full URL of a route.
+    pub fn new(url: &str, action: &str, files: &CredentialFiles) -> Result<Self, String> {
+        Self::with_timeouts(url, action, files, Timeouts::DEFAULT)
+    }
+
+    fn with_timeouts(url: &str, action: &str, files: &CredentialFiles, timeouts: Timeouts) -> Result<Self, String> {
         let uri = route(url, action)?;
-        let tls = match uri.scheme_str() {
-            Some("https") => {
-                let name = ServerName::try_from(host(&uri).to_owned()).map_err(|error| format!("{uri}: {error}"))?;
-                Some((connector(access)?, name))
-            }
-            _ if access.ca.is_some() || access.identity.is_some() => {
-                return Err("certificates need an https URL".into());
-            }
-            _ => None,
-        };
+        let client = client(tls_config(&uri, files)?, timeouts.connect)?;
+        let url = Url::parse(&uri.to_string()).map_err(|_| EXPECTED_URL)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| format!("cannot start the runtime: {error}"))?;
-        let (authorization, connect_timeout, silence_timeout) =
-            (authorization(access)?, CONNECT_TIMEOUT, SILENCE_TIMEOUT);
-        Ok(Self { uri, authorization, tls, sender: None, runtime, connect_timeout, silence_timeout })
+        Ok(Self { uri, url, authorization: authorization(files)?, client, runtime, timeouts })
     }
 
     pub(super) fn uri(&self) -> &Uri {
         &self.uri
     }
 
-    /// Posts a snappy body, and returns once a 2xx has come.
-    pub(super) fn post(&mut self, version_header: &'static str, body: Bytes) -> Result<Response<Incoming>, Fault> {
-        let mut request = Request::post(self.uri.path_and_query().map_or("/", |target| target.as_str()))
-            .header(header::HOST, self.uri.authority().map_or("", |authority| authority.as_str()))
-            .header(header::USER_AGENT, concat!("promtier/", env!("CARGO_PKG_VERSION")))
+    /// Posts a snappy-compressed body. Returns once the headers of a 2xx response have arrived.
+    pub(super) fn post(&self, version_header: &'static str, body: Bytes) -> Result<Response, RequestError> {
+        let mut request = self
+            .client
+            .post(self.url.clone())
             .header(header::CONTENT_TYPE, "application/x-protobuf")
             .header(header::CONTENT_ENCODING, "snappy")
             .header(version_header, "0.1.0");
         if let Some(authorization) = &self.authorization {
             request = request.header(header::AUTHORIZATION, authorization);
         }
-        let request = request.body(Full::new(body)).map_err(|error| Fault::Lasting(self.describe(&error)))?;
-        let kept = self.sender.take().filter(|sender| self.is_usable(sender));
-        let mut sender = kept.map_or_else(|| self.wait(self.connect_timeout, self.connect()), Ok)?;
-        let mut response = self.wait(self.silence_timeout, async {
-            sender.ready().await?;
-            Ok(sender.send_request(request).await?)
+        let mut response = self.wait(async {
+            // Lets the pooled connection notice that the server has closed it, or that the last response was dropped.
+            tokio::task::yield_now().await;
+            request.body(body).send().await
         })?;
-        self.sender = Some(sender);
         let status = response.status();
         if status.is_success() {
             return Ok(response);
         }
-        let text = match response.headers().get(header::LOCATION) {
+        let text = match response.headers().get(header::LOCATION).filter(|location| !location.is_empty()) {
             Some(location) => [b"go to ", location.as_bytes()].concat().into(),
             None => self.next_piece(&mut response).unwrap_or_default().unwrap_or_default(),
         };
         let text = String::from_utf8_lossy(&text[..text.len().min(QUOTED_BYTES)]).trim().replace(char::is_control, " ");
         let message = format!("{}: {status}: {text}", self.uri);
         Err(match status {
-            StatusCode::BAD_REQUEST => Fault::Refused(message),
-            StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => Fault::Passing(message),
-            _ if status.is_server_error() => Fault::Passing(message),
-            _ => Fault::Lasting(message),
+            StatusCode::BAD_REQUEST => RequestError::Rejected(message),
+            StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => RequestError::Transient(message),
+            _ if status.is_server_error() => RequestError::Transient(message),
+            _ => RequestError::Permanent(message),
         })
     }
 
-    /// The next bytes of an answer, or `None` at its end.
-    pub(super) fn next_piece(&self, response: &mut Response<Incoming>) -> Result<Option<Bytes>, Fault> {
-        let frame = self.wait(self.silence_timeout, async { Ok(response.body_mut().frame().await.transpose()?) })?;
-        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+    /// The next bytes of a response's body, or `None` at its end.
+    pub(super) fn next_piece(&self, response: &mut Response) -> Result<Option<Bytes>, RequestError> {
+        self.wait(response.chunk())
     }
 
-    /// Lets the connection notice that the server has closed it, or that the last answer was left unread.
-    fn is_usable(&self, sender: &SendRequest<Full<Bytes>>) -> bool {
-        self.runtime.block_on(tokio::task::yield_now());
-        sender.is_ready()
-    }
-
-    async fn connect(&self) -> Result<SendRequest<Full<Bytes>>, Cause> {
-        let port = self.uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let stream = TcpStream::connect((host(&self.uri), port)).await?;
-        stream.set_nodelay(true)?;
-        match &self.tls {
-            Some((connector, name)) => handshake(connector.connect(name.clone(), stream).await?).await,
-            None => handshake(stream).await,
+    /// Blocks on `work` for up to the silence timeout.
+    fn wait<T>(&self, work: impl Future<Output = reqwest::Result<T>>) -> Result<T, RequestError> {
+        match self.runtime.block_on(async { tokio::time::timeout(self.timeouts.silence, work).await }) {
+            Ok(outcome) => outcome.map_err(|error| self.classify(&error)),
+            Err(_) => Err(self.timed_out(self.timeouts.silence)),
         }
     }
 
-    fn wait<T>(&self, limit: Duration, work: impl Future<Output = Result<T, Cause>>) -> Result<T, Fault> {
-        match self.runtime.block_on(async { tokio::time::timeout(limit, work).await }) {
-            Ok(Ok(outcome)) => Ok(outcome),
-            Ok(Err(cause)) if causes(&*cause).any(is_from_tls) => Err(Fault::Lasting(self.describe(&*cause))),
-            Ok(Err(cause)) => Err(Fault::Passing(self.describe(&*cause))),
-            Err(_) => Err(Fault::Passing(format!("{}: no answer within {} s", self.uri, limit.as_secs()))),
+    fn timed_out(&self, timeout: Duration) -> RequestError {
+        RequestError::Transient(format!("{}: no answer within {} s", self.uri, timeout.as_secs()))
+    }
+
+    /// Network errors are transient. TLS errors are permanent, as are URLs and headers that reqwest rejects.
+    fn classify(&self, error: &reqwest::Error) -> RequestError {
+        if error.is_connect() && error.is_timeout() {
+            return self.timed_out(self.timeouts.connect);
+        }
+        // The errors that wrap these two kinds only repeat the URL and name reqwest's layers.
+        let wrappers = causes(error).position(|cause| cause.is::<io::Error>() || cause.is::<hyper::Error>());
+        let shown = causes(error).skip(wrappers.unwrap_or(0));
+        let message = shown.fold(self.uri.to_string(), |message, cause| format!("{message}: {cause}"));
+        if error.is_builder() || causes(error).any(is_from_tls) {
+            RequestError::Permanent(message)
+        } else {
+            RequestError::Transient(message)
         }
     }
-
-    fn describe(&self, error: &(dyn std::error::Error + 'static)) -> String {
-        causes(error).fold(self.uri.to_string(), |message, cause| format!("{message}: {cause}"))
-    }
 }
 
-type Cause = Box<dyn std::error::Error>;
-
-fn causes<'a>(
-    error: &'a (dyn std::error::Error + 'static),
-) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
-    std::iter::successors(Some(error), |error| error.source())
+/// A client that talks only to the given URLs, and leaves retries and all other timeouts to its caller.
+fn client(tls: ClientConfig, connect_timeout: Duration) -> Result<Client, String> {
+    let builder = Client::builder()
+        .tls_backend_preconfigured(tls)
+        .user_agent(concat!("promtier/", env!("CARGO_PKG_VERSION")))
+        .http1_only()
+        .no_proxy()
+        .redirect(reqwest::redirect::Policy::none())
+        .retry(reqwest::retry::never())
+        .connect_timeout(connect_timeout)
+        .tcp_keepalive(None)
+        .tcp_keepalive_interval(None)
+        .tcp_keepalive_retries(None);
+    // The default would drop a connection whose receiver stalls for 30 seconds.
+    #[cfg(target_os = "linux")]
+    let builder = builder.tcp_user_timeout(None);
+    builder.build().map_err(|error| format!("cannot set up the HTTP client: {error}"))
 }
 
-fn is_from_tls(error: &(dyn std::error::Error + 'static)) -> bool {
-    error.downcast_ref().and_then(std::io::Error::get_ref).is_some_and(|inner| inner.is::<rustls::Error>())
+/// An error and its chain of sources.
+fn causes<'a>(error: &'a (dyn Error + 'static)) -> impl Iterator<Item = &'a (dyn Error + 'static)> {
+    std::iter::successors(Some(error), |&error| error.source())
 }
 
-async fn handshake(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> Result<SendRequest<Full<Bytes>>, Cause> {
-    let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-    tokio::spawn(connection);
-    Ok(sender)
+/// Looks inside nested `io::Error`s, because their `source` skips the error that they wrap.
+fn is_from_tls(error: &(dyn Error + 'static)) -> bool {
+    error.is::<rustls::Error>()
+        || error.downcast_ref().and_then(io::Error::get_ref).is_some_and(|inner| is_from_tls(inner))
 }
 
-/// Without the brackets around an IPv6 address.
-fn host(uri: &Uri) -> &str {
-    uri.host().unwrap_or_default().trim_matches(['[', ']'])
-}
-
-/// An error does not quote the URL, which may hold a password.
+/// Validates a URL and completes it to a route. An error does not quote the URL, which may hold a password.
 fn route(url: &str, action: &str) -> Result<Uri, String> {
-    let expected = || "expected a URL such as http://127.0.0.1:9090".to_owned();
+    let expected = || EXPECTED_URL.to_owned();
     let uri: Uri = url.parse().map_err(|_| expected())?;
     let (Some(scheme @ ("http" | "https")), Some(authority)) = (uri.scheme_str(), uri.authority()) else {
         return Err(expected());
@@ -201,12 +207,13 @@ fn route(url: &str, action: &str) -> Result<Uri, String> {
     format!("{scheme}://{authority}{path}/api/v1/{action}").parse().map_err(|_| expected())
 }
 
-/// An error names the file, and quotes nothing from it.
+/// Reads and parses a file. An error names the file, and quotes nothing from it.
 fn from_file<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T, String> {
     text_file::read(path).and_then(|text| parse(&text)).map_err(|error| format!("{}: {error}", path.display()))
 }
 
-fn authorization(access: &Access) -> Result<Option<HeaderValue>, String> {
+/// The `Authorization` header, from the token file or else the basic-auth file.
+fn authorization(files: &CredentialFiles) -> Result<Option<HeaderValue>, String> {
     let bearer = |text: &str| {
         let token = Some(text.trim()).filter(|token| !token.is_empty());
         token.and_then(|token| format!("Bearer {token}").parse().ok()).ok_or("expected a token on one line".into())
@@ -216,65 +223,136 @@ fn authorization(access: &Access) -> Result<Option<HeaderValue>, String> {
         let encoded = line.map(|line| base64::engine::general_purpose::STANDARD.encode(line));
         encoded.and_then(|text| format!("Basic {text}").parse().ok()).ok_or("expected USER:PASSWORD on one line".into())
     };
-    let token = access.token.as_ref().map(|path| from_file(path, bearer));
-    token.or_else(|| access.basic_auth.as_ref().map(|path| from_file(path, basic))).transpose()
+    let token = files.token.as_ref().map(|path| from_file(path, bearer));
+    token.or_else(|| files.basic_auth.as_ref().map(|path| from_file(path, basic))).transpose()
 }
 
-fn connector(access: &Access) -> Result<TlsConnector, String> {
-    let authorities = match &access.ca {
-        Some(path) => from_file(path, pem::certificates)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
+/// The TLS settings for `uri`. They are built here, not by reqwest, so that an error can name the faulty file.
+fn tls_config(uri: &Uri, files: &CredentialFiles) -> Result<ClientConfig, String> {
+    // Plain HTTP trusts no authority, and so works on a system without certificates.
     let mut roots = RootCertStore::empty();
-    if roots.add_parsable_certificates(authorities).0 == 0 {
-        return Err("found no usable certificate authority to trust; name a file of them: see --help".into());
+    if uri.scheme_str() == Some("https") {
+        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+        ServerName::try_from(host).map_err(|error| format!("{uri}: {error}"))?;
+        let authorities = match &files.ca {
+            Some(path) => from_file(path, pem::certificates)?,
+            None => rustls_native_certs::load_native_certs().certs,
+        };
+        let (usable, _unusable) = roots.add_parsable_certificates(authorities);
+        if usable == 0 {
+            return Err("found no usable certificate authority to trust; name a file of them: see --help".into());
+        }
+    } else if files.ca.is_some() || files.identity.is_some() {
+        return Err("certificates need an https URL".into());
     }
     #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but the other provider is a large C build")]
     let builder = ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
     let builder =
         builder.with_safe_default_protocol_versions().map_err(|error| format!("cannot set up TLS: {error}"))?;
     let builder = builder.with_root_certificates(roots);
-    let config = match &access.identity {
-        None => builder.with_no_client_auth(),
+    match &files.identity {
+        None => Ok(builder.with_no_client_auth()),
         Some((cert, key)) => builder
             .with_client_auth_cert(from_file(cert, pem::certificates)?, from_file(key, pem::private_key)?)
-            .map_err(|error| format!("{} and {}: {error}", cert.display(), key.display()))?,
-    };
-    Ok(Arc::new(config).into())
+            .map_err(|error| format!("{} and {}: {error}", cert.display(), key.display())),
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::io::{Read, Write};
+    use std::io::{BufRead, BufReader, Read, Write};
+    use std::net::{TcpListener, TcpStream};
 
     use super::*;
 
-    /// With a second in place of the one wait, and the other as it is.
+    /// Reads a request without a body, and sends `response`.
+    fn respond(stream: &mut TcpStream, response: &str) {
+        BufReader::new(&*stream).lines().find(|line| line.as_ref().unwrap().is_empty()).unwrap().unwrap();
+        stream.write_all(response.as_bytes()).unwrap();
+    }
+
+    fn listen(scheme: &str, files: &CredentialFiles) -> (TcpListener, Endpoint) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("{scheme}://{}", listener.local_addr().unwrap());
+        let timeouts = Timeouts { silence: Duration::from_secs(30), ..Timeouts::DEFAULT };
+        (listener, Endpoint::with_timeouts(&url, "write", files, timeouts).unwrap())
+    }
+
     #[test]
-    fn a_silent_server_is_given_up_on_for_now_at_each_stage() {
-        let (ca, authority) =
-            (tempfile::NamedTempFile::new().unwrap(), rcgen::generate_simple_self_signed([]).unwrap());
+    fn a_connection_is_reused_and_is_replaced_without_an_error_once_the_server_closes_it() {
+        let (listener, endpoint) = listen("http", &CredentialFiles::default());
+        for _ in 0..3 {
+            std::thread::scope(|scope| {
+                scope.spawn(|| {
+                    let (mut stream, _) = listener.accept().unwrap();
+                    (0..3).for_each(|_| respond(&mut stream, "HTTP/1.1 204 No Content\r\n\r\n"));
+                });
+                (0..3).for_each(|_| _ = endpoint.post("x", Bytes::new()).unwrap());
+            });
+        }
+    }
+
+    #[test]
+    fn a_redirect_is_reported_and_not_followed() {
+        let (listener, endpoint) = listen("http", &CredentialFiles::default());
+        let redirect = "HTTP/1.1 307 Temporary Redirect\r\nlocation: /other\r\ncontent-length: 0\r\n\r\n";
+        std::thread::spawn(move || respond(&mut listener.accept().unwrap().0, redirect));
+        let expected = format!("{}: 307 Temporary Redirect: go to /other", endpoint.uri());
+        let outcome = endpoint.post("x", Bytes::new());
+        assert!(matches!(&outcome, Err(RequestError::Permanent(text)) if *text == expected), "{outcome:?}");
+    }
+
+    #[test]
+    fn a_tls_error_is_permanent_and_a_broken_connection_is_transient() {
+        let ca = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&ca, rcgen::generate_simple_self_signed([]).unwrap().cert.pem()).unwrap();
+        let (listener, endpoint) =
+            listen("https", &CredentialFiles { ca: Some(ca.path().into()), ..CredentialFiles::default() });
+        let _open = std::thread::spawn(move || {
+            let (mut stream, _) = listener.accept()?;
+            stream.write_all(b"HTTP/1.1 400 Bad Request\r\n\r\n").map(|()| stream)
+        });
+        let expected = format!("{}: received corrupt message", endpoint.uri());
+        let outcome = endpoint.post("x", Bytes::new());
+        assert!(matches!(&outcome, Err(RequestError::Permanent(text)) if text.starts_with(&expected)), "{outcome:?}");
+
+        let (listener, endpoint) = listen("http", &CredentialFiles::default());
+        std::thread::spawn(move || respond(&mut listener.accept().unwrap().0, ""));
+        let expected = format!("{}: connection closed before message completed", endpoint.uri());
+        let outcome = endpoint.post("x", Bytes::new());
+        assert!(matches!(&outcome, Err(RequestError::Transient(text)) if *text == expected), "{outcome:?}");
+    }
+
+    /// Each case shortens only the timeout that should expire.
+    #[test]
+    fn a_silent_server_times_out_in_the_handshake_the_headers_and_the_body() {
+        let ca = tempfile::NamedTempFile::new().unwrap();
+        let authority = rcgen::generate_simple_self_signed([]).unwrap();
         std::fs::write(&ca, authority.cert.pem()).unwrap();
         let head = "HTTP/1.1 200 OK\r\ncontent-length: 1\r\n\r\n";
         for (scheme, said) in [("https", ""), ("http", ""), ("http", head)] {
-            let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-            let (url, is_tls) = (format!("{scheme}://{}", listener.local_addr().unwrap()), scheme == "https");
-            let access = Access { ca: is_tls.then(|| ca.path().into()), ..Access::default() };
-            let mut endpoint = Endpoint::new(&url, "read", &access).unwrap();
-            assert_eq!([endpoint.connect_timeout, endpoint.silence_timeout].map(|wait| wait.as_secs()), [30, 300]);
-            *(if is_tls { &mut endpoint.connect_timeout } else { &mut endpoint.silence_timeout }) =
-                Duration::from_secs(1);
+            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let url = format!("{scheme}://{}", listener.local_addr().unwrap());
+            let is_tls = scheme == "https";
+            let files = CredentialFiles { ca: is_tls.then(|| ca.path().into()), ..CredentialFiles::default() };
+            let mut timeouts = Timeouts::DEFAULT;
+            assert_eq!([timeouts.connect, timeouts.silence].map(|timeout| timeout.as_secs()), [30, 300]);
+            *(if is_tls { &mut timeouts.connect } else { &mut timeouts.silence }) = Duration::from_secs(1);
+            let endpoint = Endpoint::with_timeouts(&url, "read", &files, timeouts).unwrap();
             let _open = std::thread::spawn(move || {
                 let (mut stream, _) = listener.accept()?;
                 stream.read_exact(&mut [0]).and_then(|()| stream.write_all(said.as_bytes())).map(|()| stream)
             });
             let outcome = endpoint.post("x", Bytes::new()).and_then(|mut answer| endpoint.next_piece(&mut answer));
-            assert!(matches!(&outcome, Err(Fault::Passing(text)) if text.ends_with("within 1 s")), "{outcome:?}");
+            assert!(
+                matches!(&outcome, Err(RequestError::Transient(text)) if text.ends_with("within 1 s")),
+                "{outcome:?}"
+            );
         }
     }
 
     #[test]
-    fn a_base_gets_its_route_and_a_whole_route_stays() {
+    fn a_base_url_gets_its_route_and_a_full_url_is_kept() {
         for (url, whole) in [
             ("http://a:1", "http://a:1/api/v1/write"),
             ("https://[::1]/prometheus/", "https://[::1]/prometheus/api/v1/write"),

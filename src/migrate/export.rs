@@ -1,7 +1,7 @@
 //! Writes raw samples as OpenMetrics text: a metric's series together, each in the order of time.
 //!
-//! No types are declared, since a reader that knows of a histogram or a summary respells its `le` or `quantile`. The
-//! closing `# EOF` comes only after success, so a reader refuses an export that was cut short.
+//! No types are declared, since a reader that knows of a histogram or a summary reformats its `le` or `quantile`. The
+//! closing `# EOF` is written only after success, so a reader rejects a truncated export.
 
 use std::io::{self, Write};
 
@@ -9,13 +9,14 @@ use indicatif::HumanCount;
 
 use super::Selection;
 use crate::model::{Labels, Samples, TimeRange, float, labels};
-use crate::store::{Fill, Series, Store};
+use crate::store::{Querier, RollupFill, Series};
 
 /// Output is written in runs of this size.
 const BUFFER_BYTES: usize = 256 << 10;
 
+/// What an export wrote, and what it left out.
 #[derive(Default)]
-struct Counts {
+struct ExportCounts {
     series: u64,
     samples: u64,
     stale_markers: u64,
@@ -24,20 +25,23 @@ struct Counts {
     damaged_series: u64,
 }
 
-/// Returns lines that say what was written and what was left out.
-pub fn export(store: &Store, selection: &Selection, out: &mut dyn Write) -> Result<Vec<String>, String> {
+/// Writes the selection to `out`. Returns lines for the operator on what was written and what was left out.
+pub fn export(querier: &Querier, selection: &Selection, out: &mut dyn Write) -> Result<Vec<String>, String> {
     let mut all = Vec::new();
     for matchers in &selection.selectors {
-        all.extend(store.select(matchers, selection.range).map_err(|error| error.to_string())?);
+        all.extend(querier.select(matchers, selection.range).map_err(|error| error.to_string())?);
     }
     all.sort_by(|a, b| order(a).cmp(&order(b)));
     all.dedup();
 
     let cannot_write = |error: io::Error| format!("cannot write the export: {error}");
-    let (mut counts, mut piece, mut text) = (Counts::default(), Samples::default(), Vec::new());
+    let mut counts = ExportCounts::default();
+    let mut piece = Samples::default();
+    let mut text = Vec::new();
     for series in &all {
-        let (name, before) = (spell(series.labels()), counts.samples);
-        let mut cursor = store.cursor(series, selection.range, Fill::Nothing);
+        let name = line_start(series.labels());
+        let before = counts.samples;
+        let mut cursor = querier.cursor(series, selection.range, &RollupFill::Nothing);
         while cursor.next(&mut piece).map_err(|error| format!("{error}; --skip-damaged exports the rest"))? {
             for (at, sample) in piece.iter().enumerate() {
                 if sample.is_stale() {
@@ -57,20 +61,20 @@ pub fn export(store: &Store, selection: &Selection, out: &mut dyn Write) -> Resu
             }
         }
         counts.series += u64::from(counts.samples > before);
-        counts.expired_series += u64::from(cursor.from_rollups());
+        counts.expired_series += u64::from(cursor.used_rollups());
         counts.damaged_series += u64::from(cursor.skipped_damage());
     }
     text.extend_from_slice(b"# EOF\n");
     out.write_all(&text).and_then(|()| out.flush()).map_err(cannot_write)?;
-    Ok(counts.describe(store.rollups_only()))
+    Ok(counts.describe(querier.rollups_only()))
 }
 
-/// Labels alone would put a name in capitals before the metric's.
+/// The sort key, which keeps a metric's series together. In `Labels`, a name in capitals sorts before `__name__`.
 fn order(series: &Series) -> (Option<&str>, &Labels) {
     (series.labels().get(labels::NAME), series.labels())
 }
 
-impl Counts {
+impl ExportCounts {
     fn describe(&self, rollups_only: TimeRange) -> Vec<String> {
         let until = TimeRange::print_time(rollups_only.end_ms);
         let warnings = [
@@ -93,8 +97,8 @@ impl Counts {
     }
 }
 
-/// A line's start, up to its value. Names beyond the classic letters are quoted, as Prometheus 3 reads them.
-fn spell(labels: &Labels) -> String {
+/// The start of a line, up to its value. Names beyond the classic characters are quoted, as Prometheus 3 reads them.
+fn line_start(labels: &Labels) -> String {
     let is_classic = |name: &str, extra: char| {
         name.starts_with(|c: char| !c.is_ascii_digit())
             && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_' || c == extra)
@@ -120,7 +124,7 @@ fn put_time(out: &mut Vec<u8>, time_ms: i64) {
     out.extend_from_slice(if time_ms < 0 { b" -" } else { b" " });
     out.extend_from_slice(itoa::Buffer::new().format(ms / 1000).as_bytes());
     out.push(b'.');
-    out.extend([100, 10, 1].map(|place| b'0' + (ms / place % 10) as u8));
+    out.extend([100, 10, 1].map(|power| b'0' + (ms / power % 10) as u8));
     if (ms as f64 / 1000.0 * 1000.0) < ms as f64 {
         out.push(b'1');
     }
@@ -135,7 +139,9 @@ mod tests {
 
     proptest! {
         #[test]
-        fn a_time_survives_both_cutting_and_rounding(start_ms in prop_oneof![-5000..5000i64, 0..1i64 << 42]) {
+        fn an_exported_time_survives_both_truncation_and_rounding(
+            start_ms in prop_oneof![-5000..5000i64, 0..1i64 << 42],
+        ) {
             for time_ms in start_ms..start_ms + 100 {
                 let mut text = Vec::new();
                 put_time(&mut text, time_ms);
@@ -146,9 +152,9 @@ mod tests {
     }
 
     #[test]
-    fn names_are_quoted_only_if_they_must_be_and_text_stays_text() {
-        assert_eq!(spell(&Labels::new([("__name__", "a:b")])), "a:b ");
-        assert_eq!(spell(&Labels::new([("__name__", "a"), ("B", "\"\\\n}")])), r#"a{B="\"\\\n}"} "#);
-        assert_eq!(spell(&Labels::new([("__name__", "1a"), ("b:c", "é")])), r#"{"1a","b:c"="é"} "#);
+    fn names_are_quoted_only_where_needed_and_values_are_escaped() {
+        assert_eq!(line_start(&Labels::new([("__name__", "a:b")])), "a:b ");
+        assert_eq!(line_start(&Labels::new([("__name__", "a"), ("B", "\"\\\n}")])), r#"a{B="\"\\\n}"} "#);
+        assert_eq!(line_start(&Labels::new([("__name__", "1a"), ("b:c", "é")])), r#"{"1a","b:c"="é"} "#);
     }
 }

@@ -1,31 +1,34 @@
 //! Moving history in and out: from remote read to remote write, and from a data folder to OpenMetrics.
 //!
-//! Both move raw samples only. Where those have expired, they say so and leave the rollups behind. Their errors are
+//! Both move raw samples only. Where those have expired, they warn and leave the rollups behind. Their errors are
 //! messages for the operator.
 
-mod bookmark;
+pub mod client;
 mod endpoint;
 mod export;
 mod import;
 mod progress;
-mod source;
+mod reader;
+mod state_file;
 
-pub use endpoint::{Access, Endpoint};
+pub use endpoint::{CredentialFiles, Endpoint};
 pub use export::export;
 pub use import::Import;
 
 use crate::model::{MatchKind, Matcher, TimeRange, labels};
 
-/// What to move.
+/// The series and times to move.
+///
+/// The `Debug` output is hashed into the name of an import's state file, so changing it keeps imports from resuming.
 #[derive(Debug)]
 pub struct Selection {
-    /// A series is moved if any of them takes it.
+    /// A series is moved if any selector matches it.
     selectors: Vec<Vec<Matcher>>,
     range: TimeRange,
 }
 
 impl Selection {
-    /// Without selectors it takes every series.
+    /// An empty list of selectors selects every series.
     pub fn new(mut selectors: Vec<Vec<Matcher>>, range: TimeRange) -> Self {
         if selectors.is_empty() {
             selectors

@@ -9,13 +9,14 @@ use crate::model::TimeRange;
 
 const LINE_INTERVAL: Duration = Duration::from_secs(30);
 
-pub struct Progress {
+/// Shows progress through a time range, and prints messages without garbling the bar.
+pub struct ProgressDisplay {
     bar: ProgressBar,
     range: TimeRange,
     last_line: Instant,
 }
 
-impl Progress {
+impl ProgressDisplay {
     pub fn new() -> Self {
         Self { bar: ProgressBar::hidden(), range: TimeRange::EMPTY, last_line: Instant::now() }
     }
@@ -28,23 +29,23 @@ impl Progress {
         self.range = range;
     }
 
-    /// All before `time_ms` has been copied, and `samples` in all.
+    /// Reports that everything before `time_ms` has been copied, and that the total so far is `samples`.
     pub fn show(&mut self, time_ms: i64, samples: u64) {
         self.bar.set_position(time_ms.abs_diff(self.range.start_ms));
         self.bar.set_message(format!("at {}, {} samples", TimeRange::print_time(time_ms), HumanCount(samples)));
         if self.bar.is_hidden() && self.last_line.elapsed() >= LINE_INTERVAL {
             self.last_line = Instant::now();
             let percent = 100.0 * self.bar.position() as f64 / self.bar.length().unwrap_or_default().max(1) as f64;
-            self.say(&format!("{percent:.0}% {}", self.bar.message()));
+            self.print(&format!("{percent:.0}% {}", self.bar.message()));
         }
     }
 
-    pub fn say(&self, line: &str) {
+    pub fn print(&self, line: &str) {
         self.bar.suspend(|| _ = writeln!(std::io::stderr(), "{line}"));
     }
 }
 
-impl Drop for Progress {
+impl Drop for ProgressDisplay {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
     }

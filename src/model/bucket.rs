@@ -1,4 +1,4 @@
-//! The aggregate of a run of samples: the point of a rollup tier.
+//! The aggregate of a run of samples, which is one point of a rollup tier.
 //!
 //! Joining the aggregates of two neighbouring runs gives the aggregate of the whole run, which is what makes the tiers
 //! exact. Stale markers never count as numbers. NaN and the infinities act as in PromQL's `_over_time` functions.
@@ -10,7 +10,8 @@ use std::sync::Arc;
 use super::histogram::{HistogramRun, HistogramSample};
 use super::{Sample, Samples, Step, TimeRange};
 
-/// All that `sum`, `count`, `min`, `max`, `first`, `last`, `rate`, `delta` and `resets` need of a run of samples.
+/// The aggregate of a run of samples: all that `sum`, `count`, `min`, `max`, `first`, `last`, `rate`, `delta` and
+/// `resets` need.
 ///
 /// With a `count` of 0 the run holds no floats, and the fields up to `reset_loss` are as in [`Bucket::EMPTY`].
 #[derive(Clone, Debug)]
@@ -32,7 +33,7 @@ pub struct Bucket {
     pub stale_ms: Option<i64>,
     /// No two numbers or histograms are closer than this. A lower bound, as a page keeps one for all its buckets.
     pub min_gap_ms: u32,
-    /// The samples that are histograms. Where a run has floats too, only its samples tell how the two kinds alternate.
+    /// The samples that are histograms. Where a run has floats too, only its samples show how the two kinds alternate.
     pub histograms: Option<Arc<HistogramRun>>,
 }
 
@@ -79,16 +80,17 @@ impl Bucket {
         let stale_ms = samples.clone().next_back().filter(|last| last.is_stale()).map(|last| last.time_ms);
         let mut numbers = samples.filter(|sample| !sample.is_stale());
         let mut bucket = Self { stale_ms, ..numbers.next().map_or(Self::EMPTY, Self::of_sample) };
-        let (mut sum_error, mut loss_error) = (0.0, 0.0);
+        let mut sum_error = 0.0;
+        let mut loss_error = 0.0;
         for sample in numbers {
             bucket.count += 1;
             add_compensated(&mut bucket.sum, &mut sum_error, sample.value);
-            bucket.take_extremes(sample.value, sample.value);
+            bucket.update_extremes(sample.value, sample.value);
             if sample.value < bucket.last.value {
                 bucket.resets += 1;
                 add_compensated(&mut bucket.reset_loss, &mut loss_error, bucket.last.value);
             }
-            bucket.take_gap(bucket.last.time_ms, sample.time_ms);
+            bucket.update_min_gap(bucket.last.time_ms, sample.time_ms);
             bucket.last = sample;
         }
         // Past an infinity the error term is NaN and means nothing.
@@ -100,10 +102,11 @@ impl Bucket {
         bucket
     }
 
-    /// The same, if the floats are one finite number, as they are in most series.
+    /// The fast path of `of_columns`, for floats that all equal one finite number, as they do in most series.
     #[inline]
     fn of_constant(times: &[i64], values: &[f64]) -> Option<Self> {
-        let (&value, last) = (values.first()?, Sample::new(*times.last()?, *values.last()?));
+        let &value = values.first()?;
+        let last = Sample::new(*times.last()?, *values.last()?);
         let changes = |values: &[f64]| values.iter().fold(0, |all, other| all | other.to_bits() ^ value.to_bits());
         if !value.is_finite() || changes(&[last.value]) != 0 || changes(values) != 0 {
             return None;
@@ -129,7 +132,8 @@ impl Bucket {
         if samples.histograms.is_empty() {
             return floats(positions);
         }
-        let (mut whole, mut start) = (Self::EMPTY, positions.start);
+        let mut whole = Self::EMPTY;
+        let mut start = positions.start;
         for stretch in samples.histograms[positions].chunk_by(|a, b| a.is_none() && b.is_none()) {
             whole.append(&match &stretch[0] {
                 Some(value) => {
@@ -146,7 +150,8 @@ impl Bucket {
     pub fn on_grid(samples: &Samples, range: TimeRange, step: Step) -> impl Iterator<Item = Self> + '_ {
         let mut rest = samples.positions(range);
         std::iter::from_fn(move || {
-            let (start, times) = (rest.start, &samples.times[rest.clone()]);
+            let start = rest.start;
+            let times = &samples.times[rest.clone()];
             let end_ms = step.span_at(*times.first()?).end_ms;
             rest.start += times.iter().take_while(|&&time| time <= end_ms).count();
             Some(Self::of_positions(samples, start..rest.start))
@@ -167,17 +172,19 @@ impl Bucket {
             return self.append_any(later);
         }
         if self.count > 0 {
-            self.take_gap(self.last.time_ms, later.first.time_ms);
+            self.update_min_gap(self.last.time_ms, later.first.time_ms);
         }
-        (self.min_gap_ms, self.stale_ms) = (self.min_gap_ms.min(later.min_gap_ms), later.stale_ms);
+        self.min_gap_ms = self.min_gap_ms.min(later.min_gap_ms);
+        self.stale_ms = later.stale_ms;
         self.append_numbers(later);
     }
 
     /// `append` with stale markers and histograms, which a query's inner loops seldom meet.
     fn append_any(&mut self, later: &Self) {
-        let (before, after) = (self.measured(), later.measured());
+        let before = self.measured();
+        let after = later.measured();
         if !before.is_empty() && !after.is_empty() {
-            self.take_gap(before.end_ms, after.start_ms);
+            self.update_min_gap(before.end_ms, after.start_ms);
         }
         if !after.is_empty() {
             self.min_gap_ms = self.min_gap_ms.min(later.min_gap_ms);
@@ -195,13 +202,18 @@ impl Bucket {
     #[inline(always)]
     fn append_numbers(&mut self, later: &Self) {
         if self.count == 0 {
-            (self.count, self.first, self.last) = (later.count, later.first, later.last);
-            (self.sum, self.min, self.max) = (later.sum, later.min, later.max);
-            (self.resets, self.reset_loss) = (later.resets, later.reset_loss);
+            self.count = later.count;
+            self.first = later.first;
+            self.last = later.last;
+            self.sum = later.sum;
+            self.min = later.min;
+            self.max = later.max;
+            self.resets = later.resets;
+            self.reset_loss = later.reset_loss;
         } else if later.count > 0 {
             self.count = self.count.saturating_add(later.count);
             self.sum += later.sum;
-            self.take_extremes(later.min, later.max);
+            self.update_extremes(later.min, later.max);
             if later.first.value < self.last.value {
                 self.resets = self.resets.saturating_add(1);
                 self.reset_loss += self.last.value;
@@ -213,7 +225,7 @@ impl Bucket {
     }
 
     #[inline]
-    fn take_extremes(&mut self, min: f64, max: f64) {
+    fn update_extremes(&mut self, min: f64, max: f64) {
         if min < self.min || self.min.is_nan() {
             self.min = min;
         }
@@ -223,7 +235,7 @@ impl Bucket {
     }
 
     #[inline]
-    fn take_gap(&mut self, last_ms: i64, next_ms: i64) {
+    fn update_min_gap(&mut self, last_ms: i64, next_ms: i64) {
         let gap = u32::try_from(next_ms.abs_diff(last_ms)).unwrap_or(u32::MAX);
         self.min_gap_ms = self.min_gap_ms.min(gap);
     }
@@ -251,13 +263,13 @@ impl Bucket {
         self.histograms.as_ref().map(|run| &run.last).filter(|last| self.count == 0 || last.time_ms > self.last.time_ms)
     }
 
-    /// The time of the last sample, of whatever kind. It names the bucket that the run lies in.
+    /// The time of the last sample, of whatever kind. It identifies the bucket that the run lies in.
     #[inline]
     pub fn end_ms(&self) -> i64 {
         self.stale_ms.unwrap_or_else(|| self.closing_histogram().map_or(self.last.time_ms, |last| last.time_ms))
     }
 
-    /// From the first sample that the aggregate knows to the last.
+    /// From the first sample that the aggregate records to the last.
     #[inline]
     pub fn range(&self) -> TimeRange {
         match self.measurements() {
@@ -266,8 +278,8 @@ impl Bucket {
         }
     }
 
-    /// Whether this run can stand in for another of the same bucket: it lacks none of the other's samples, as far as
-    /// counts and ends can tell.
+    /// Whether this run can replace another of the same bucket: judging by counts and end times, it lacks none of the
+    /// other's samples.
     pub fn covers(&self, other: &Self) -> bool {
         let starts_in_time = other.measurements() == 0 || self.measured().start_ms <= other.measured().start_ms;
         let has_enough = self.measurements() >= other.measurements();
@@ -277,9 +289,10 @@ impl Bucket {
     /// The memory that the histograms of each bucket in a list take.
     pub fn histogram_sizes(buckets: &[Self]) -> impl Iterator<Item = usize> + '_ {
         let mut previous = None;
-        buckets
-            .iter()
-            .map(move |bucket| bucket.histograms.as_deref().map_or(0, |run| run.size_after(previous.replace(run))))
+        buckets.iter().map(move |bucket| {
+            let Some(run) = bucket.histograms.as_deref() else { return 0 };
+            run.size_after(previous.replace(run))
+        })
     }
 
     /// The buckets of a finer grid, joined into those of a coarser one.
@@ -304,8 +317,8 @@ impl Bucket {
         Self::ending_in(buckets, span).first().cloned().unwrap_or(Self::EMPTY)
     }
 
-    /// Turns buckets in the order of writing into buckets in the order of time. The later version of a bucket wins.
-    pub fn settle(buckets: &mut Vec<Self>, step: Step) {
+    /// Sorts buckets by time and keeps the last-written version of each. They must be in the order of writing.
+    pub fn sort_and_dedup(buckets: &mut Vec<Self>, step: Step) {
         let index = |bucket: &Self| step.index(bucket.end_ms());
         buckets.sort_by_key(index);
         buckets.dedup_by(|later, kept| {
@@ -326,11 +339,11 @@ impl Bucket {
             return buckets.extend_from_slice(newer);
         }
         tail.extend_from_slice(newer);
-        Self::settle(&mut tail, step);
+        Self::sort_and_dedup(&mut tail, step);
         buckets.append(&mut tail);
     }
 
-    /// Whether both say the same of their samples, bit for bit. `min_gap_ms` is only a bound, and is left out.
+    /// Whether both aggregates are equal, bit for bit. `min_gap_ms` is only a bound, and is left out.
     pub fn same_as(&self, other: &Self) -> bool {
         let key = |b: &Self| {
             (b.count, b.resets, b.first, b.last, b.stale_ms, [b.sum, b.min, b.max, b.reset_loss].map(f64::to_bits))
@@ -339,7 +352,7 @@ impl Bucket {
     }
 }
 
-/// Adds `value` to `sum`, and what rounding took from that to `error` (Knuth's two-sum).
+/// Adds `value` to `sum`, and the rounding error of that addition to `error` (Knuth's two-sum).
 fn add_compensated(sum: &mut f64, error: &mut f64, value: f64) {
     let total = *sum + value;
     let taken = total - *sum;
@@ -360,7 +373,7 @@ mod tests {
     }
 
     #[test]
-    fn a_counter_with_a_reset_and_a_closing_marker() {
+    fn a_bucket_records_a_reset_and_a_closing_stale_marker() {
         let bucket = of(&[5.0, 9.0, STALE, 2.0, 4.0, STALE]);
         assert_eq!((bucket.count, bucket.sum, bucket.min, bucket.max), (4, 20.0, 2.0, 9.0));
         assert_eq!((bucket.first, bucket.last), (Sample::new(0, 5.0), Sample::new(40, 4.0)));
@@ -376,15 +389,16 @@ mod tests {
     }
 
     #[test]
-    fn a_constant_run_comes_to_what_the_general_way_gives() {
+    fn the_fast_path_for_constants_agrees_with_the_general_path() {
         for values in [[0.1; 3], [-0.0; 3], [f64::MAX; 3], [1.0, 2.0, 1.0]] {
-            let (quick, general) = (of(&values), of(&[&values[..], &[STALE]].concat()));
+            let quick = of(&values);
+            let general = of(&[&values[..], &[STALE]].concat());
             assert_eq!(format!("{quick:?}"), format!("{:?}", Bucket { stale_ms: None, ..general }));
         }
     }
 
     #[test]
-    fn small_terms_survive_beside_large_ones() {
+    fn a_buckets_sum_keeps_small_terms_beside_large_ones() {
         assert_eq!(of(&[1e100, 1.0, -1e100]).sum, 1.0);
     }
 
@@ -397,7 +411,8 @@ mod tests {
             let times = Vec::from_iter((0..values.len() as i64).map(|i| i * i));
             let cut = cut.min(values.len());
             let parts = [0..cut, cut..values.len()].map(|part| Bucket::of_columns(&times[part.clone()], &values[part]));
-            let (joined, whole) = (Bucket::joined(&parts), Bucket::of_columns(&times, &values));
+            let joined = Bucket::joined(&parts);
+            let whole = Bucket::of_columns(&times, &values);
             prop_assert!(joined.same_as(&whole) && joined.min_gap_ms == whole.min_gap_ms, "{joined:?} {whole:?}");
         }
     }

@@ -1,4 +1,4 @@
-//! Durations as Prometheus spells them: whole numbers with units, the largest first, as in `90d` or `1h30m`.
+//! Durations as Prometheus writes them: whole numbers with units, the largest first, as in `90d` or `1h30m`.
 
 use super::{DAY_MS, HOUR_MS, MINUTE_MS};
 
@@ -18,9 +18,10 @@ pub fn parse(text: &str) -> Result<i64, DurationError> {
     if text == "0" {
         return Ok(0);
     }
-    // Each search goes on where the last one ended, so a unit that is repeated or out of order is not found.
+    // Each search continues where the last one ended, so a unit that is repeated or out of order is not found.
     let mut units = UNITS.iter();
-    let (mut rest, mut total_ms) = (text, 0i64);
+    let mut rest = text;
+    let mut total_ms = 0i64;
     loop {
         let (digits, tail) = rest.split_at(rest.find(|c: char| !c.is_ascii_digit()).unwrap_or(rest.len()));
         let (unit, tail) = tail.split_at(tail.find(|c: char| c.is_ascii_digit()).unwrap_or(tail.len()));
@@ -36,7 +37,7 @@ pub fn parse(text: &str) -> Result<i64, DurationError> {
     }
 }
 
-/// Spells a duration. Years and weeks appear only where nothing is left over: `90d` reads better than `12w6d`.
+/// Formats a duration. Years and weeks appear only where nothing is left over: `90d` reads better than `12w6d`.
 pub fn print(duration_ms: i64) -> String {
     if duration_ms == 0 {
         return "0s".into();
@@ -44,7 +45,8 @@ pub fn print(duration_ms: i64) -> String {
     let mut text = String::from(if duration_ms < 0 { "-" } else { "" });
     let mut left_ms = duration_ms.unsigned_abs();
     for (unit, unit_ms) in UNITS {
-        let (count, rest_ms) = (left_ms / unit_ms as u64, left_ms % unit_ms as u64);
+        let count = left_ms / unit_ms as u64;
+        let rest_ms = left_ms % unit_ms as u64;
         if count > 0 && (unit_ms <= DAY_MS || rest_ms == 0) {
             text += &format!("{count}{unit}");
             left_ms = rest_ms;
@@ -60,7 +62,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn usual_spellings_go_both_ways() {
+    fn usual_durations_parse_and_print() {
         let cases = [("0s", 0), ("1h30m", 5_400_000), ("90d", 90 * DAY_MS), ("2y", 730 * DAY_MS), ("1m5ms", 60_005)];
         for (text, ms) in cases {
             assert_eq!((parse(text), print(ms).as_str()), (Ok(ms), text));
@@ -70,7 +72,7 @@ mod tests {
     }
 
     #[test]
-    fn other_spellings_are_refused() {
+    fn malformed_and_overlong_durations_are_rejected() {
         for text in ["", "5", "h", "1.5h", "-1h", "1H", "1m1h", "1h1h", "1h30", "1 h", "1é", "٣s"] {
             assert_eq!(parse(text), Err(DurationError::Syntax), "{text}");
         }
@@ -81,7 +83,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn what_is_printed_parses(ms in 0..=i64::MAX, shift in 0..63u32) {
+        fn printed_durations_round_trip(ms in 0..=i64::MAX, shift in 0..63u32) {
             prop_assert_eq!(parse(&print(ms >> shift)), Ok(ms >> shift));
         }
     }

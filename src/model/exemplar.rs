@@ -2,9 +2,10 @@
 
 use super::{Labels, Sample};
 
+/// One observation, with the labels that identify it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Exemplar {
-    /// Its own, not its series'. There may be none.
+    /// The exemplar's labels, which are not those of its series. There may be none.
     pub labels: Labels,
     pub sample: Sample,
 }

@@ -1,4 +1,4 @@
-//! Floats as Prometheus spells them: the fewest digits that read back as the same number.
+//! Floats as Prometheus formats them: the fewest digits that read back as the same number.
 
 use std::io::Write;
 
@@ -34,7 +34,7 @@ pub fn print(value: f64) -> String {
     out.into_iter().map(char::from).collect()
 }
 
-/// As `print`, but never with an exponent: how Prometheus spells a scalar, or a number in a label or a query.
+/// As `print`, but never with an exponent: how Prometheus formats a scalar, or a number in a label or a query.
 pub fn print_plain(value: f64) -> String {
     if value.is_finite() { value.to_string() } else { print(value) }
 }
@@ -52,9 +52,9 @@ mod tests {
     }
 
     #[test]
-    fn every_number_reads_back() {
-        let mut dice = fastrand::Rng::with_seed(1);
-        for value in (0..20_000).map(|_| f64::from_bits(dice.u64(..))).filter(|value| !value.is_nan()) {
+    fn every_printed_float_parses_to_the_same_bits() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for value in (0..20_000).map(|_| f64::from_bits(rng.u64(..))).filter(|value| !value.is_nan()) {
             assert_eq!(print(value).parse::<f64>().unwrap().to_bits(), value.to_bits());
         }
     }

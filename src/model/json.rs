@@ -1,8 +1,8 @@
-//! JSON strings, for answers that are too large to build as a tree first.
+//! JSON strings, for responses that are too large to build as a tree first.
 
 use std::io::Write;
 
-/// Appends `text` in quotes. Beyond what JSON asks, it escapes what could end a script's line or open a page's tag.
+/// Appends `text` in quotes. Beyond what JSON requires, it escapes what could end a script's line or open a page's tag.
 pub fn put_string(out: &mut Vec<u8>, text: &str) {
     out.push(b'"');
     let mut done = 0;

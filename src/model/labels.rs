@@ -1,24 +1,28 @@
 //! Label sets, held in the bytes that remote write and remote read use for them.
 //!
 //! The canonical form is a run of protobuf `Label` messages in field 1, sorted by name, with no empty value. Prometheus
-//! sends exactly that, so a known series is found from a request's bytes as they are, and an answer copies them back.
+//! sends exactly that, so a known series is found from a request's bytes as they are, and a response copies them back.
 
 use std::cmp::Ordering;
 use std::fmt;
 
 use super::varint::{self, Malformed, Reader};
 
+/// How much of each label an error message quotes.
+pub const QUOTED_BYTES: usize = 100;
 /// The label that holds the metric's name.
 pub const NAME: &str = "__name__";
 /// The label that marks a series which promtier keeps about another. No sender may use it.
 pub const COMPANION: &str = "__promtier__";
 
-/// Three times what VictoriaMetrics takes by default, and twice a very wide Kubernetes series.
+/// The most labels in a set: three times what VictoriaMetrics takes by default, and twice a very wide Kubernetes
+/// series.
 pub const MAX_LABELS: usize = 128;
+/// The longest label name.
 pub const MAX_NAME_BYTES: usize = 1024;
-/// Room for a SQL statement or a stack trace, which some exporters put in a label.
+/// The longest label value. It leaves room for a SQL statement or a stack trace, which some exporters put in a label.
 pub const MAX_VALUE_BYTES: usize = 16 * 1024;
-/// Names and values together.
+/// The most bytes in a set's names and values together.
 pub const MAX_SET_BYTES: usize = 64 * 1024;
 
 const FIELD_1: u8 = 0x0a;
@@ -96,7 +100,7 @@ impl Labels {
     }
 }
 
-/// Every way into a set checks for UTF-8, so the fallback is never taken.
+/// Converts a name or value to text. Every source of a set checks for UTF-8, so the fallback is never taken.
 fn text(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap_or_default()
 }
@@ -149,7 +153,8 @@ fn field_size(content_bytes: usize) -> usize {
 
 /// Appends a run of labels in wire form, less the first that has this name and a value. All else stays as it is.
 pub fn put_without(out: &mut Vec<u8>, wire: &[u8], unwanted: &[u8]) {
-    let (mut reader, mut start) = (Reader(wire), 0);
+    let mut reader = Reader(wire);
+    let mut start = 0;
     while let Ok((name, value)) = read_label(&mut reader) {
         if name == unwanted && !value.is_empty() {
             out.extend_from_slice(&wire[..start]);
@@ -190,7 +195,8 @@ fn read_label<'a>(reader: &mut Reader<'a>) -> Result<(&'a [u8], &'a [u8]), Malfo
         return Err(Malformed);
     }
     let mut fields = Reader(reader.bytes()?);
-    let (mut name, mut value): (&[u8], &[u8]) = (&[], &[]);
+    let mut name: &[u8] = &[];
+    let mut value: &[u8] = &[];
     while !fields.is_empty() {
         match fields.varint()? {
             tag if tag == u64::from(FIELD_1) => name = fields.bytes()?,
@@ -202,7 +208,7 @@ fn read_label<'a>(reader: &mut Reader<'a>) -> Result<(&'a [u8], &'a [u8]), Malfo
     Ok((name, value))
 }
 
-/// Passes over the value of a protobuf field whose tag has been read.
+/// Skips the value of a protobuf field whose tag has been read.
 pub fn skip_field(reader: &mut Reader<'_>, tag: u64) -> Result<(), Malformed> {
     match tag & 7 {
         _ if tag >> 3 == 0 || tag > u64::from(u32::MAX) => Err(Malformed),
@@ -224,12 +230,13 @@ pub fn canonicalize_nameless(wire: &[u8], out: &mut Vec<u8>) -> Result<(), Label
     sort_and_check(wire, false, out)
 }
 
-/// Few series have more.
+/// The initial capacity for a set's labels. Few series have more.
 const USUAL_LABELS: usize = 16;
 
 fn sort_and_check(wire: &[u8], needs_name: bool, out: &mut Vec<u8>) -> Result<(), LabelError> {
     let mut kept = Vec::with_capacity(USUAL_LABELS);
-    let (mut reader, mut total_bytes) = (Reader(wire), 0);
+    let mut reader = Reader(wire);
+    let mut total_bytes = 0;
     while !reader.is_empty() {
         let (name, value) = read_label(&mut reader)?;
         if value.is_empty() {
@@ -292,19 +299,19 @@ mod tests {
     }
 
     #[test]
-    fn order_and_empty_values_do_not_matter() {
+    fn canonical_labels_are_sorted_and_drop_empty_values() {
         let mut out = Vec::new();
         canonicalize(&wire(&[(b"b", b"2"), (b"c", b""), (b"__name__", b"m"), (b"A", b"1")]), &mut out).unwrap();
         assert_eq!(out, Labels::new([("__name__", "m"), ("A", "1"), ("b", "2")]).wire());
     }
 
     #[test]
-    fn each_fault_is_named() {
+    fn each_invalid_label_set_gets_its_own_error() {
         let name: (&[u8], &[u8]) = (b"__name__", b"m");
         let long = [b'x'; MAX_VALUE_BYTES + 1];
         let names = Vec::from_iter((0..=MAX_LABELS).map(|i| i.to_string()));
         let with_values = |count, value| wire(&Vec::from_iter(names[..count].iter().map(|n| (n.as_bytes(), value))));
-        for (bytes, fault) in [
+        for (bytes, error) in [
             (wire(&[(b"a", b"1"), (b"__name__", b"")]), LabelError::NoName),
             (wire(&[name, (b"", b"1")]), LabelError::EmptyName),
             (wire(&[(b"a", b"1"), name, (b"a", b"1")]), LabelError::Repeated),
@@ -315,7 +322,7 @@ mod tests {
             (with_values(4, &long[1..]), LabelError::LongSet),
             (wire(&[name])[..5].to_vec(), LabelError::Malformed),
         ] {
-            assert_eq!(canonicalize(&bytes, &mut Vec::new()), Err(fault));
+            assert_eq!(canonicalize(&bytes, &mut Vec::new()), Err(error));
         }
     }
 
@@ -326,7 +333,7 @@ mod tests {
     }
 
     #[test]
-    fn a_description_is_one_short_line() {
+    fn described_labels_are_escaped_and_truncated() {
         assert_eq!(describe(&wire(&[(b"a\n", b"\"x\xff"), (b"b", b"123456")]), 4), r#"{"a\n"="\"x�", b="1234"...}"#);
     }
 }

@@ -3,7 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::Meter;
 use super::pattern::Pattern;
+use crate::error::Error;
 
 /// How a matcher compares a label's value with its own text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,7 +22,7 @@ pub enum MatchKind {
 }
 
 impl MatchKind {
-    /// As PromQL spells it.
+    /// The operator in PromQL's syntax.
     pub(crate) fn symbol(self) -> &'static str {
         match self {
             Self::Equal => "=",
@@ -33,7 +35,7 @@ impl MatchKind {
 
 /// What an index can know of the values that a matcher accepts, without trying each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shortlist<'a> {
+pub enum ValueHint<'a> {
     /// Exactly these, sorted. The empty value may be among them.
     Values(&'a [String]),
     /// Only values that start like this, and perhaps not all of them. The prefix may be empty.
@@ -50,11 +52,21 @@ pub struct Matcher {
 }
 
 impl Matcher {
-    /// The error is a message that names the pattern and what is wrong with it.
+    /// A condition on the label `name`. A regular expression has RE2's syntax and must match the whole value.
+    pub fn new(name: &str, kind: MatchKind, text: &str) -> Result<Self, Error> {
+        Self::compile(name, kind, text).map_err(Error::invalid)
+    }
+
+    /// Compiles a matcher. The error is a message that names the pattern and what is wrong with it.
     pub(crate) fn compile(name: &str, kind: MatchKind, text: &str) -> Result<Self, String> {
+        Self::compile_within(name, kind, text, &Meter::unlimited())
+    }
+
+    /// As `compile`, and fails if the meter stops.
+    pub(crate) fn compile_within(name: &str, kind: MatchKind, text: &str, meter: &Meter<'_>) -> Result<Self, String> {
         let pattern = match kind {
             MatchKind::Equal | MatchKind::NotEqual => Pattern::Values(vec![text.into()]),
-            MatchKind::Regex | MatchKind::NotRegex => Pattern::compile(text)?,
+            MatchKind::Regex | MatchKind::NotRegex => Pattern::compile(text, meter)?,
         };
         Ok(Self { name: name.into(), kind, text: text.into(), pattern: Arc::new(pattern) })
     }
@@ -72,22 +84,29 @@ impl Matcher {
         &self.text
     }
 
-    /// How many complex regular expressions it counts as: 0 without the regex engine, and 16 if it compiles to over 1 MiB.
+    /// How many complex regular expressions the matcher counts as: 0 without the regex engine, 16 if it compiles to
+    /// over 1 MiB, and otherwise 1.
     pub(crate) fn weight(&self) -> usize {
-        if let Pattern::Engine { weight, .. } = *self.pattern { weight } else { 0 }
+        if let Pattern::Engine { automaton, .. } = &*self.pattern { automaton.weight() } else { 0 }
     }
 
     fn is_negated(&self) -> bool {
         matches!(self.kind, MatchKind::NotEqual | MatchKind::NotRegex)
     }
 
-    /// Takes UTF-8 as bytes, so that an index need not check its texts again.
+    /// Whether the matcher accepts a value. The value is UTF-8 passed as bytes, so that the index need not validate its
+    /// strings again.
     pub(crate) fn matches(&self, value: &[u8]) -> bool {
-        self.pattern.matches(value) != self.is_negated()
+        self.matches_within(value, &Meter::unlimited())
     }
 
-    pub(crate) fn shortlist(&self) -> Shortlist<'_> {
-        if self.is_negated() { Shortlist::Prefix("") } else { self.pattern.shortlist() }
+    /// As `matches`, and false once the meter has stopped.
+    pub(crate) fn matches_within(&self, value: &[u8], meter: &Meter<'_>) -> bool {
+        self.pattern.matches(value, meter) != self.is_negated() && !meter.has_stopped()
+    }
+
+    pub(crate) fn value_hint(&self) -> ValueHint<'_> {
+        if self.is_negated() { ValueHint::Prefix("") } else { self.pattern.value_hint() }
     }
 }
 
@@ -103,17 +122,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_kind_has_prometheus_meaning() {
+    fn each_match_kind_matches_as_in_prometheus() {
         let exact = ["a.".to_owned()];
-        for (kind, verdicts, shortlist) in [
-            (MatchKind::Equal, [false, true, false, false], Shortlist::Values(&exact)),
-            (MatchKind::NotEqual, [true, false, true, true], Shortlist::Prefix("")),
-            (MatchKind::Regex, [false, true, true, false], Shortlist::Prefix("a")),
-            (MatchKind::NotRegex, [true, false, false, true], Shortlist::Prefix("")),
+        for (kind, verdicts, value_hint) in [
+            (MatchKind::Equal, [false, true, false, false], ValueHint::Values(&exact)),
+            (MatchKind::NotEqual, [true, false, true, true], ValueHint::Prefix("")),
+            (MatchKind::Regex, [false, true, true, false], ValueHint::Prefix("a")),
+            (MatchKind::NotRegex, [true, false, false, true], ValueHint::Prefix("")),
         ] {
             let matcher = Matcher::compile("job", kind, "a.").unwrap();
             assert_eq!(["", "a.", "a\n", "aaa"].map(|value| matcher.matches(value.as_bytes())), verdicts);
-            assert_eq!(matcher.shortlist(), shortlist);
+            assert_eq!(matcher.value_hint(), value_hint);
         }
     }
 }

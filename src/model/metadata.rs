@@ -1,4 +1,4 @@
-//! What senders say about a metric family: its type, help and unit, and which series belong to it.
+//! The metadata of a metric family: its type, help and unit, and which series belong to it.
 
 /// The type of a metric family. The numbers are those of both remote-write versions, and of the metadata file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -48,7 +48,7 @@ impl MetricType {
         }
     }
 
-    /// The family of a series of this type. A counter's keeps its `_total`, as in Prometheus's text format.
+    /// The family of a series of this type. A counter's family keeps its `_total`, as in Prometheus's text format.
     pub fn family_of(self, series_name: &[u8]) -> &[u8] {
         let suffixes = if matches!(self, Self::Counter | Self::Info) { &[] } else { self.suffixes() };
         let family = suffixes.iter().find_map(|suffix| series_name.strip_suffix(suffix.as_bytes()));
@@ -79,8 +79,17 @@ pub struct SentMetadata<'a> {
 }
 
 impl SentMetadata<'_> {
-    /// Whether it says nothing that its absence would not.
+    /// Whether the description is empty, and so equivalent to none.
     pub fn is_blank(&self) -> bool {
         self.kind == MetricType::Unknown && self.help.is_empty() && self.unit.is_empty()
     }
+}
+
+/// What a series' metadata, labels and name say that it is. The kind picks among the shapes that fit a bucket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SeriesKind {
+    Counter,
+    Gauge,
+    /// Each bucket decides.
+    Unknown,
 }

@@ -3,6 +3,7 @@
 //! Nothing here touches a disk, a clock or the network.
 
 mod bucket;
+pub mod calendar;
 pub mod duration;
 mod exemplar;
 pub mod float;
@@ -11,20 +12,24 @@ pub mod json;
 pub mod labels;
 mod matcher;
 mod metadata;
+mod meter;
 mod pattern;
 pub mod re2;
 mod sample;
 mod series;
 mod symbols;
+mod tier;
 mod time;
 pub mod varint;
 
 pub use bucket::Bucket;
 pub use exemplar::Exemplar;
 pub use labels::{LabelError, Labels};
-pub use matcher::{MatchKind, Matcher, Shortlist};
-pub use metadata::{Metadata, MetricType, SentMetadata, is_named_like_counter};
+pub use matcher::{MatchKind, Matcher, ValueHint};
+pub use metadata::{Metadata, MetricType, SentMetadata, SeriesKind, is_named_like_counter};
+pub use meter::Meter;
 pub use sample::{Sample, Samples};
-pub use series::{Placement, Run, SeriesId};
+pub use series::{Placement, SampleRun, SeriesId};
 pub use symbols::{RefError, Symbols};
-pub use time::{DAY_MS, HOUR_MS, MINUTE_MS, Step, TimeRange};
+pub use tier::{PerRollup, PerTier, TierId, TierRange, TierSteps};
+pub use time::{DAY_MS, HOUR_MS, Horizon, MINUTE_MS, Step, TimeRange};

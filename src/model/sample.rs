@@ -24,7 +24,7 @@ impl Sample {
         Self { time_ms, value }
     }
 
-    /// The marker that says a series ended at this time.
+    /// The stale marker, which records that a series ended at this time.
     pub const fn stale(time_ms: i64) -> Self {
         Self::new(time_ms, f64::from_bits(STALE_BITS))
     }
@@ -34,7 +34,7 @@ impl Sample {
         self.value.to_bits() == STALE_BITS
     }
 
-    /// From the oldest of these samples to the newest, in whatever order they are.
+    /// The range from the oldest of these samples to the newest, in whatever order they are.
     #[inline]
     pub(crate) fn hull(samples: &[Self]) -> TimeRange {
         if let [sole] = samples {
@@ -43,8 +43,8 @@ impl Sample {
         samples.iter().fold(TimeRange::EMPTY, |range, sample| range.hull(TimeRange::at(sample.time_ms)))
     }
 
-    /// Whether this sample takes the place of one written earlier for the same time. The later write wins, but a
-    /// stale marker never replaces a number: one of two redundant senders may lose sight of a target.
+    /// Whether this sample replaces one written earlier for the same time. The later write wins, but a stale marker
+    /// never replaces a number: one of two redundant senders may lose sight of a target.
     pub(crate) fn replaces(self, earlier: Self) -> bool {
         !self.is_stale() || earlier.is_stale()
     }
@@ -58,7 +58,7 @@ impl PartialEq for Sample {
 
 impl Eq for Sample {}
 
-/// Samples of one series as columns of equal length. Times rise strictly, except between `push` and `settle`.
+/// Samples of one series as columns of equal length. Times rise strictly, except between `push` and `sort_and_dedup`.
 #[derive(Clone, Debug, Default)]
 pub struct Samples {
     pub times: Vec<i64>,
@@ -120,7 +120,10 @@ impl Samples {
     pub fn histogram_sizes(&self, positions: Range<usize>) -> impl Iterator<Item = usize> + '_ {
         let mut previous = None;
         let histograms = self.histograms_at(positions).iter().map(Option::as_deref);
-        histograms.map(move |next| next.map_or(0, |next| next.size_after(previous.replace(next))))
+        histograms.map(move |next| {
+            let Some(next) = next else { return 0 };
+            next.size_after(previous.replace(next))
+        })
     }
 
     /// The memory that the columns and the histograms take.
@@ -151,7 +154,8 @@ impl Samples {
         start..range.end_ms.checked_add(1).map_or(self.len(), |after_ms| self.count_before(after_ms)).max(start)
     }
 
-    /// Scrapes are regular, so this first looks where the time should be. A search would wait for memory at each step.
+    /// The number of samples before this time. Scrapes are regular, so an interpolated position is tried first: a
+    /// binary search would miss the CPU cache at each step.
     fn count_before(&self, time_ms: i64) -> usize {
         let TimeRange { start_ms, end_ms } = self.range();
         if time_ms <= start_ms || time_ms > end_ms {
@@ -177,7 +181,7 @@ impl Samples {
         self.values.extend_from_slice(&other.values[positions]);
     }
 
-    /// Takes out the samples before this time.
+    /// Removes the samples before this time.
     pub fn drop_before(&mut self, time_ms: i64) {
         let count = self.count_before(time_ms);
         self.times.drain(..count);
@@ -186,37 +190,54 @@ impl Samples {
     }
 
     /// Of the samples from position `start` on, keeps those whose time passes the test.
-    pub fn retain_from(&mut self, start: usize, mut keeps: impl FnMut(i64) -> bool) {
+    pub fn retain_from(&mut self, start: usize, mut should_keep: impl FnMut(i64) -> bool) {
         let mut len = start;
         for at in start..self.len() {
-            (self.times[len], self.values[len]) = (self.times[at], self.values[at]);
+            self.times[len] = self.times[at];
+            self.values[len] = self.values[at];
             if !self.histograms.is_empty() {
                 self.histograms.swap(len, at);
             }
-            len += usize::from(keeps(self.times[at]));
+            len += usize::from(should_keep(self.times[at]));
         }
         self.truncate(len);
     }
 
-    /// Takes out the samples at these rising times.
+    /// Removes the samples at these rising times.
     pub fn remove(&mut self, times_ms: &[i64]) {
         if !times_ms.is_empty() {
             self.retain_from(0, |time_ms| times_ms.binary_search(&time_ms).is_err());
         }
     }
 
-    /// Turns samples in the order of writing into samples in the order of time, one for each time.
-    pub fn settle(&mut self) {
+    /// Whether any sample is a [`Histogram::withdrawal`].
+    pub fn has_withdrawals(&self) -> bool {
+        self.histograms.iter().flatten().any(|histogram| histogram.is_withdrawal())
+    }
+
+    /// Removes the withdrawals. Call it after `sort_and_dedup`, which lets each withdrawal replace its stale marker.
+    pub fn remove_withdrawals(&mut self) {
+        if self.has_withdrawals() {
+            let is_withdrawal = |&at: &usize| self.histogram(at).is_some_and(|histogram| histogram.is_withdrawal());
+            let times_ms = Vec::from_iter((0..self.len()).filter(is_withdrawal).map(|at| self.times[at]));
+            self.remove(&times_ms);
+        }
+    }
+
+    /// Sorts samples by time and keeps one for each time, as `Sample::replaces` decides. They must be in the order of
+    /// writing.
+    pub fn sort_and_dedup(&mut self) {
         if self.times.is_sorted_by(|a, b| a < b) {
             return;
         }
         if self.histograms.is_empty() {
-            let rows = settled(self.iter().collect(), |&sample| sample);
+            let rows = sorted_and_deduped(self.iter().collect(), |&sample| sample, |_| false);
             self.clear();
             return self.extend(rows);
         }
         let histograms = std::mem::take(&mut self.histograms);
-        let rows = settled(self.iter().zip(histograms).collect(), |row| row.0);
+        let is_withdrawal = |row: &(_, Option<Arc<Histogram>>)| row.1.as_ref().is_some_and(|one| one.is_withdrawal());
+        let rows = sorted_and_deduped(self.iter().zip(histograms).collect(), |row| row.0, is_withdrawal);
         self.clear();
         for (sample, histogram) in rows {
             match histogram {
@@ -227,11 +248,17 @@ impl Samples {
     }
 }
 
-fn settled<T>(mut rows: Vec<T>, sample: impl Fn(&T) -> Sample) -> Vec<T> {
+/// Sorts rows by time and keeps one for each time. A withdrawal also wins over a marker that is written after it, as
+/// two concurrent requests may enter the WAL in either order.
+fn sorted_and_deduped<T>(
+    mut rows: Vec<T>,
+    sample: impl Fn(&T) -> Sample,
+    is_withdrawal: impl Fn(&T) -> bool,
+) -> Vec<T> {
     rows.sort_by_key(|row| sample(row).time_ms);
     rows.dedup_by(|later, kept| {
         let same_time = sample(later).time_ms == sample(kept).time_ms;
-        if same_time && sample(later).replaces(sample(kept)) {
+        if same_time && sample(later).replaces(sample(kept)) && !(sample(later).is_stale() && is_withdrawal(kept)) {
             std::mem::swap(kept, later);
         }
         same_time
@@ -269,7 +296,7 @@ mod tests {
         let written =
             [number(3, 1.0), Sample::stale(1), number(2, 1.0), number(3, 2.0), Sample::stale(2), number(1, 5.0)];
         let mut samples = Samples::from_iter(written);
-        samples.settle();
+        samples.sort_and_dedup();
         assert_eq!(samples, Samples::from_iter([number(1, 5.0), number(2, 1.0), number(3, 2.0)]));
     }
 }

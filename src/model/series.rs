@@ -1,15 +1,15 @@
-//! What the engine knows of a series in place of its labels.
+//! How the engine identifies and groups series, since it never sees their labels.
 
 use std::sync::Arc;
 
 use super::Sample;
 use super::histogram::Histogram;
 
-/// Never reused, so a page of an expired series cannot pass for a newer one.
+/// The id of a series. Ids are never reused, so a page of an expired series cannot be mistaken for a newer series'.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SeriesId(pub u64);
 
-/// Hashes that tell the engine which series belong together on disk. They affect size and speed, never an answer.
+/// Hashes by which the engine groups related series on disk. They affect size and speed, never a query's result.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Placement {
     /// Equal within a scrape target, whose series share their timestamps. Targets of one job share the top byte.
@@ -27,10 +27,10 @@ impl Placement {
 
 /// Samples of one series, in the order of writing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Run<'a> {
+pub struct SampleRun<'a> {
     pub series: SeriesId,
     pub placement: Placement,
     pub samples: &'a [Sample],
-    /// A histogram is a run of its own, whose one sample has its time and its sum.
+    /// Set if the run is one histogram. `samples` then holds a single sample with the histogram's time and sum.
     pub histogram: Option<&'a Arc<Histogram>>,
 }

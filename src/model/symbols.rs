@@ -1,7 +1,7 @@
-//! Labels as remote write 2.0 spells them: packed varints that refer to the symbols of their message, a name and a value
-//! in turn.
+//! Labels as remote write 2.0 encodes them: packed varints that refer to the symbols of their message, alternating
+//! between names and values.
 //!
-//! The registry recognises a known series by its references. Only for other series are the labels written out, in the
+//! The index recognises a known series by its references. Only for other series are the labels written out, in the
 //! bytes that a 1.0 message would have.
 
 use super::labels;
@@ -12,14 +12,17 @@ const LANES: usize = 16;
 /// A label's tags and lengths take at most this much.
 const MAX_FRAMING_BYTES: usize = 3 * (1 + 5);
 
-/// Why references stand for no labels.
+/// Why symbol references are invalid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RefError {
     Malformed,
+    /// A name has no value.
     Odd,
+    /// A reference lies beyond the symbol table.
     Dangling,
 }
 
+/// The symbol table of one remote write 2.0 message.
 #[derive(Debug)]
 pub struct Symbols<'a> {
     message: &'a [u8],
@@ -64,7 +67,8 @@ impl<'a> Symbols<'a> {
 
     /// Checks references, and returns how many bytes `put_labels` would write for them.
     pub fn labels_size(&self, refs: &[u8]) -> Result<usize, RefError> {
-        let (mut refs, mut size) = (Reader(refs), 0usize);
+        let mut refs = Reader(refs);
+        let mut size = 0usize;
         while !refs.is_empty() {
             let label = self.label(&mut refs)?;
             size = size.saturating_add(labels::label_size(label.name, label.value));
@@ -72,34 +76,39 @@ impl<'a> Symbols<'a> {
         Ok(size)
     }
 
-    /// No references of this many bytes stand for more bytes of labels.
-    pub fn most_labels_size(&self, ref_bytes: usize) -> usize {
+    /// An upper bound on `labels_size` for this many bytes of references.
+    pub fn max_labels_size(&self, ref_bytes: usize) -> usize {
         ref_bytes.saturating_mul(self.longest_bytes + MAX_FRAMING_BYTES / 2)
     }
 
-    /// A quick check for references that lie in the message. It may say no to sound ones: near the message's end, and
-    /// where one takes over two bytes.
+    /// A vectorised check of references that lie in the message. It may return false for valid ones: near the message's
+    /// end, and where a reference takes over two bytes.
     #[inline]
-    pub fn are_plainly_sound(&self, refs: &[u8]) -> bool {
-        let place = refs.first().and_then(|first| self.message.element_offset(first)?.checked_sub(1));
-        let (Some(place), Some(highest)) = (place, self.table.len().checked_sub(1)) else { return false };
-        let (highest_single, highest) = (highest.min(0x7f) as i8, highest.min(0x3fff));
-        let (high, low) = ((highest >> 7) as u8, highest as u8 & 0x7f);
-        let (mut faults, mut parities) = ([0u8; LANES], [0u8; LANES]);
+    pub fn pass_quick_check(&self, refs: &[u8]) -> bool {
+        let offset = refs.first().and_then(|first| self.message.element_offset(first)?.checked_sub(1));
+        let (Some(offset), Some(highest)) = (offset, self.table.len().checked_sub(1)) else { return false };
+        let highest_single = highest.min(0x7f) as i8;
+        let highest = highest.min(0x3fff);
+        let high = (highest >> 7) as u8;
+        let low = highest as u8 & 0x7f;
+        let mut invalid = [0u8; LANES];
+        let mut parities = [0u8; LANES];
         for at in (0..refs.len()).step_by(LANES) {
-            let Some(window) = self.message[place + at..].first_chunk::<{ LANES + 1 }>() else { return false };
+            let Some(window) = self.message[offset + at..].first_chunk::<{ LANES + 1 }>() else { return false };
             let used_lanes = (refs.len() - at).min(LANES) as u8;
             for lane in 0..LANES {
-                let (before, byte, is_used) = (window[lane], window[lane + 1], (lane as u8) < used_lanes);
+                let before = window[lane];
+                let byte = window[lane + 1];
+                let is_used = (lane as u8) < used_lanes;
                 let fits_as_second = byte < high + u8::from(before & 0x7f <= low);
                 let fits_as_first = byte as i8 <= highest_single;
                 let fits = (fits_as_second & (before >= 0x80)) | (fits_as_first & (before < 0x80));
-                faults[lane] |= u8::from(is_used & !fits);
+                invalid[lane] |= u8::from(is_used & !fits);
                 parities[lane] ^= u8::from(is_used & (byte < 0x80));
             }
         }
         let is_even = parities.iter().fold(0, |all, parity| all ^ parity) == 0;
-        faults == [0; LANES] && is_even && refs[refs.len() - 1] < 0x80
+        invalid == [0; LANES] && is_even && refs[refs.len() - 1] < 0x80
     }
 
     /// Appends the labels of references that have been checked.
@@ -111,7 +120,8 @@ impl<'a> Symbols<'a> {
     }
 }
 
-/// A request seldom has more symbols than two bytes can number.
+/// Reads one reference, with fast paths for one and two bytes. A request seldom has more symbols than two bytes can
+/// number.
 #[inline]
 fn reference(refs: &mut Reader<'_>) -> Result<u64, RefError> {
     let (number, rest) = match *refs.0 {
@@ -130,26 +140,27 @@ mod tests {
     use crate::model::varint;
 
     #[test]
-    fn the_quick_check_agrees_with_the_exact_one() {
-        let mut verdicts = [0; 2];
+    fn the_quick_check_of_symbol_references_agrees_with_the_exact_one() {
+        let mut outcomes = [0; 2];
         for seed in 0..20_000 {
-            let mut dice = fastrand::Rng::with_seed(seed);
-            let count = [1, 2, 127, 128, 129, 256, 257, 700, 0x4000][dice.usize(..9)];
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let count = [1, 2, 127, 128, 129, 256, 257, 700, 0x4000][rng.usize(..9)];
             let mut message = vec![0x0a];
-            for _ in 0..dice.usize(1..30) {
-                let near_the_end = (count + dice.u64(..3)).saturating_sub(2);
-                varint::put(&mut message, if dice.u8(..24) == 0 { near_the_end } else { dice.u64(..count) });
+            for _ in 0..rng.usize(1..30) {
+                let near_the_end = (count + rng.u64(..3)).saturating_sub(2);
+                varint::put(&mut message, if rng.u8(..24) == 0 { near_the_end } else { rng.u64(..count) });
             }
-            let end = message.len() - usize::from(message.len() > 2 && dice.u8(..16) == 0);
-            message.extend(std::iter::repeat_with(|| dice.u8(..)).take(LANES));
+            let end = message.len() - usize::from(message.len() > 2 && rng.u8(..16) == 0);
+            message.extend(std::iter::repeat_with(|| rng.u8(..)).take(LANES));
             let symbols = Symbols { message: &message, table: vec![b"abc"; count as usize], longest_bytes: 3 };
-            let (refs, mut labels) = (&message[1..end], Vec::new());
+            let refs = &message[1..end];
+            let mut labels = Vec::new();
             let size = symbols.labels_size(refs);
-            assert_eq!(symbols.are_plainly_sound(refs), size.is_ok(), "seed {seed}");
+            assert_eq!(symbols.pass_quick_check(refs), size.is_ok(), "seed {seed}");
             symbols.put_labels(refs, &mut labels);
-            assert!(size.into_iter().all(|size| size == labels.len() && size <= symbols.most_labels_size(refs.len())));
-            verdicts[usize::from(size.is_ok())] += 1;
+            assert!(size.into_iter().all(|size| size == labels.len() && size <= symbols.max_labels_size(refs.len())));
+            outcomes[usize::from(size.is_ok())] += 1;
         }
-        assert!(verdicts.iter().all(|&count| count > 4000), "{verdicts:?}");
+        assert!(outcomes.iter().all(|&count| count > 4000), "{outcomes:?}");
     }
 }

@@ -1,5 +1,6 @@
 //! Time ranges and bucket grids. A time is milliseconds since the Unix epoch, negative before 1970.
 
+use super::calendar;
 use super::varint::{self, Malformed, Reader};
 
 pub const MINUTE_MS: i64 = 60_000;
@@ -101,8 +102,8 @@ impl TimeRange {
 impl TimeRange {
     /// RFC 3339 in UTC, or milliseconds for a time beyond the calendar.
     pub(crate) fn print_time(time_ms: i64) -> String {
-        match (time_ms, jiff::Timestamp::from_millisecond(time_ms)) {
-            (_, Ok(time)) => time.to_string(),
+        match (time_ms, calendar::date_time(time_ms)) {
+            (_, Some(time)) => format!("{time}Z"),
             (i64::MIN, _) => "the beginning".into(),
             (i64::MAX, _) => "the end".into(),
             _ => format!("{time_ms} ms"),
@@ -113,6 +114,39 @@ impl TimeRange {
 impl std::fmt::Display for TimeRange {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} to {}", Self::print_time(self.start_ms), Self::print_time(self.end_ms))
+    }
+}
+
+/// The time before which samples have expired. Of two horizons, the greater keeps less.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Horizon(i64);
+
+impl Horizon {
+    /// The horizon under which nothing expires.
+    pub const NONE: Self = Self(i64::MIN);
+
+    pub fn at(time_ms: i64) -> Self {
+        Self(time_ms)
+    }
+
+    /// The horizon under which samples expire once they are older than `age_ms`.
+    pub fn of_age(present_ms: i64, age_ms: i64) -> Self {
+        Self(present_ms.saturating_sub(age_ms))
+    }
+
+    /// The oldest time that has not expired.
+    pub fn ms(self) -> i64 {
+        self.0
+    }
+
+    /// The newest time that has expired, if any has.
+    pub fn floor_ms(self) -> Option<i64> {
+        self.0.checked_sub(1)
+    }
+
+    /// The part of `range` that has not expired.
+    pub fn retained(self, range: TimeRange) -> TimeRange {
+        range.since(self.0)
     }
 }
 
@@ -174,7 +208,7 @@ mod tests {
     }
 
     #[test]
-    fn the_ends_of_time_have_buckets() {
+    fn widening_to_buckets_does_not_overflow_at_extreme_times() {
         for step in [Step(1), Step(7), Step(HOUR_MS)] {
             assert_eq!(step.widen(TimeRange::ALL), TimeRange::ALL);
         }

@@ -1,6 +1,6 @@
 //! Variable-length integers (LEB128, as in protobuf), and a cursor that reads untrusted bytes without panicking.
 
-/// The bytes do not follow their format. The caller knows where they came from, and says so.
+/// The bytes do not follow their format. The caller knows where they came from, and adds that to its own error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("malformed bytes")]
 pub struct Malformed;
@@ -42,7 +42,7 @@ pub fn unzigzag(number: u64) -> i64 {
     (number >> 1) as i64 ^ -((number & 1) as i64)
 }
 
-/// The bytes that are still to be read.
+/// A cursor over the bytes that are still to be read.
 #[derive(Clone, Copy, Debug)]
 pub struct Reader<'a>(pub &'a [u8]);
 
@@ -116,7 +116,7 @@ impl<'a> Reader<'a> {
         T::try_from(self.varint()?).map_err(|_| Malformed)
     }
 
-    /// What `put_bytes` wrote.
+    /// Reads what `put_bytes` wrote.
     #[inline]
     pub fn bytes(&mut self) -> Result<&'a [u8], Malformed> {
         let len = self.narrow()?;
@@ -132,8 +132,9 @@ mod tests {
 
     proptest! {
         #[test]
-        fn numbers_come_back(number: i64, shift in 0..64u32) {
-            let (number, mut bytes) = (number >> shift, Vec::new());
+        fn varints_round_trip_and_truncated_ones_are_rejected(number: i64, shift in 0..64u32) {
+            let number = number >> shift;
+            let mut bytes = Vec::new();
             put_signed(&mut bytes, number);
             prop_assert_eq!(bytes.len(), size(zigzag(number)));
             prop_assert_eq!(Reader(&bytes).signed(), Ok(number));

@@ -1,13 +1,14 @@
-//! A request's parameters as Netdata reads them: the last of a name wins, and an empty one is absent.
+//! Parses a request's parameters as Netdata does: the last of a name wins, and an empty one counts as absent.
 
 use std::ops::RangeInclusive;
 
 use super::{Error, Result};
-use crate::model::duration;
+use crate::model::{calendar, duration};
 
-/// The year 9892. A time in milliseconds, given by mistake, is beyond it.
-const MAX_SECONDS: i64 = 250_000_000_000;
+/// The end of the year 9999. A time in milliseconds, given by mistake, is beyond it.
+const MAX_SECONDS: i64 = calendar::LAST_MS / 1000;
 
+/// A request's parameters, as names and values.
 #[derive(Clone, Copy)]
 pub struct Args<'a>(pub &'a [(String, String)]);
 
@@ -72,7 +73,7 @@ pub(super) fn unexpected(name: &str, text: &str, expected: &str) -> Error {
     Error::Invalid(format!("{name} is {}; expected {expected}", quote(text)))
 }
 
-/// A request's own text, for a message.
+/// Text from a request, shortened and quoted for an error message.
 pub(super) fn quote(text: &str) -> String {
     format!("{:?}", &text[..text.floor_char_boundary(200)])
 }

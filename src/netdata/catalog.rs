@@ -1,4 +1,4 @@
-//! The routes that tell which charts there are. Each metric's name is a chart, and a context of the same name.
+//! The routes that list and describe charts. Each metric's name is a chart, and a context of the same name.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,44 +6,58 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
 use super::args::{Args, choose};
-use super::chart::{ALL_TIMES, Chart, Member, Selector, dimension_name, extent, interval_s};
-use super::options::Options;
-use super::window::{Edge, Window, frame_range};
-use super::{Answer, Error, JSON, Result, Source, second_of};
+use super::chart::{ALL_TIMES, Chart, ChartSelector, ChartSeries, dimension_name, interval_s, time_span};
+use super::options::OptionFlags;
+use super::window::{Edge, WindowSpec, frame_range};
+use super::{Error, JSON, ReadScope, Rendered, Result, second_of};
 use crate::model::{DAY_MS, TimeRange, duration, labels};
-use crate::system::Limit;
+use crate::runtime::Limit;
 
-/// What a listing takes for a series with few labels, mostly in its JSON tree.
+/// The memory that a listing takes for a series with few labels, mostly in its JSON tree.
 const LISTED_SERIES_BYTES: u64 = 2048;
-/// Netdata names the machine. Here the series of any number of machines are one host's.
+/// The name of the only host. Netdata has a host for each machine, but here the series of all machines belong to one.
 pub const HOSTNAME: &str = "promtier";
 const GUID: &str = "00000000-0000-0000-0000-000000000000";
 const VERSION: &str = concat!("v", env!("CARGO_PKG_VERSION"));
-/// All charts have the same, so clients sort them by name.
+/// The priority of every chart. As all are equal, clients sort charts by name.
 const PRIORITY: u32 = 1000;
 
-/// The charts with samples in the store's last day, or since `after`, whose names `filter` accepts. A day takes in
-/// daily jobs, and leaves out the churn of years.
-pub fn listed(source: &Source<'_>, args: Args<'_>) -> Result<BTreeMap<String, Vec<Member>>> {
-    let present_ms = source.store.present_ms();
-    let range = ALL_TIMES.since(match Edge::new(args.seconds("after")?) {
-        Edge::Stored => present_ms.saturating_sub(DAY_MS),
-        Edge::Back(age_s) => present_ms.saturating_sub(1000 * age_s),
-        Edge::At(time_s) => frame_range((time_s, time_s)).start_ms,
-    });
-    let found = Selector::of_names(args.get("filter").unwrap_or("*"))?.select(source, range)?;
-    check_listing(source, found.len())?;
-    let mut charts = BTreeMap::<String, Vec<Member>>::new();
+/// The charts with samples in the store's last day, or since `after`, whose names `filter` accepts. A day includes
+/// daily jobs, and leaves out years of churn.
+pub fn listed(scope: &ReadScope<'_>, args: Args<'_>) -> Result<BTreeMap<String, Vec<ChartSeries>>> {
+    let range = listed_range(scope, args)?;
+    let found = ChartSelector::of_names(args.get("filter").unwrap_or("*"))?.select(scope, range)?;
+    check_listing(scope, found.len())?;
+    let past = scope.past();
+    let mut charts = BTreeMap::<String, Vec<ChartSeries>>::new();
+    let mut future_charts = BTreeMap::<String, Vec<ChartSeries>>::new();
     for series in found.into_iter().filter(|series| !series.labels().name().is_empty()) {
-        if let Some(member) = Member::new(source, series)?.filter(|own| own.outline.range.overlaps(range)) {
-            charts.entry(member.name().into()).or_default().push(member);
+        let mut member = ChartSeries::new(scope, series.clone(), past)?;
+        let mut list = &mut charts;
+        if member.is_none() && scope.querier.has_future_samples() {
+            member = ChartSeries::new(scope, series, ALL_TIMES)?;
+            list = &mut future_charts;
+        }
+        if let Some(member) = member.filter(|member| member.summary.range.overlaps(range)) {
+            list.entry(member.name().into()).or_default().push(member);
         }
     }
-    Ok(charts)
+    // Series that have only samples from the future are listed if their chart has no others.
+    future_charts.append(&mut charts);
+    Ok(future_charts)
 }
 
-fn check_listing(source: &Source<'_>, series: usize) -> Result<()> {
-    let most = source.max_memory_bytes / LISTED_SERIES_BYTES;
+fn listed_range(scope: &ReadScope<'_>, args: Args<'_>) -> Result<TimeRange> {
+    let age_ms = match Edge::new(args.seconds("after")?) {
+        Edge::Stored => DAY_MS,
+        Edge::Back(age_s) => 1000 * age_s,
+        Edge::At(time_s) => return Ok(ALL_TIMES.since(frame_range((time_s, time_s)).start_ms)),
+    };
+    Ok(ALL_TIMES.since(scope.querier.latest_data_ms(scope.budget)?.saturating_sub(age_ms)))
+}
+
+fn check_listing(scope: &ReadScope<'_>, series: usize) -> Result<()> {
+    let most = scope.max_memory_bytes / LISTED_SERIES_BYTES;
     if series as u64 <= most {
         return Ok(());
     }
@@ -53,14 +67,15 @@ fn check_listing(source: &Source<'_>, series: usize) -> Result<()> {
     )))
 }
 
-/// The unit in a metric's metadata or at the end of its name. For a rate, that per `period_s`.
-pub fn units(source: &Source<'_>, metric: &str, period_s: Option<i64>) -> String {
+/// The unit in a metric's metadata or at the end of its name. For a rate, that unit per `period_s`.
+pub fn units(scope: &ReadScope<'_>, metric: &str, period_s: Option<i64>) -> String {
     const BASE_UNITS: [&str; 9] =
         ["seconds", "bytes", "ratio", "celsius", "volts", "amperes", "joules", "watts", "hertz"];
     let stem = metric.strip_suffix("_total").or(metric.strip_suffix("_sum")).unwrap_or(metric);
     let named = stem.rsplit_once('_').map(|(_, suffix)| suffix).filter(|suffix| BASE_UNITS.contains(suffix));
-    let declared = source.store.metadata(metric).map(|metadata| metadata.unit).filter(|unit| !unit.is_empty());
-    // These count observations, whatever the unit of what was observed.
+    let declared =
+        scope.querier.metadata().of_metric(metric).map(|metadata| metadata.unit).filter(|unit| !unit.is_empty());
+    // Such series count observations, whatever the unit of what was observed.
     let is_tally = metric.ends_with("_count") || metric.ends_with("_bucket");
     let unit = declared.as_deref().or(named).filter(|_| !is_tally);
     let Some(period_s) = period_s else { return unit.unwrap_or_default().into() };
@@ -73,28 +88,29 @@ pub fn units(source: &Source<'_>, metric: &str, period_s: Option<i64>) -> String
     format!("{}/{period}", unit.unwrap_or("events"))
 }
 
-/// A chart, as all the listings see it.
-pub struct Description<'a> {
+/// What the listings show of a chart.
+pub struct ChartDescription<'a> {
     pub id: &'a str,
-    pub members: Vec<&'a Member>,
+    pub members: Vec<&'a ChartSeries>,
     pub family: &'a str,
     pub units: String,
     title: String,
     stored: TimeRange,
 }
 
-impl<'a> Description<'a> {
-    /// There must be a member.
-    pub fn new(source: &Source<'_>, id: &'a str, members: impl IntoIterator<Item = &'a Member>) -> Self {
+impl<'a> ChartDescription<'a> {
+    /// Describes the chart `id`, which must have at least one member.
+    pub fn new(scope: &ReadScope<'_>, id: &'a str, members: impl IntoIterator<Item = &'a ChartSeries>) -> Self {
         let members = Vec::from_iter(members);
         let metric = members[0].name();
-        let help = source.store.metadata(metric).map(|metadata| metadata.help).filter(|help| !help.is_empty());
+        let help =
+            scope.querier.metadata().of_metric(metric).map(|metadata| metadata.help).filter(|help| !help.is_empty());
         Self {
             id,
             family: metric.split(['_', '.', ':']).next().unwrap_or(metric),
-            units: units(source, metric, members[0].is_counter.then_some(1)),
+            units: units(scope, metric, members[0].is_counter.then_some(1)),
             title: help.unwrap_or_else(|| id.into()),
-            stored: extent(members.iter().copied()),
+            stored: time_span(members.iter().copied()),
             members,
         }
     }
@@ -115,7 +131,8 @@ impl<'a> Description<'a> {
 
     fn as_chart(&self) -> Value {
         const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'.').remove(b'-').remove(b':');
-        let (first_s, last_s) = (second_of(self.stored.start_ms), second_of(self.stored.end_ms));
+        let first_s = second_of(self.stored.start_ms);
+        let last_s = second_of(self.stored.end_ms);
         let interval_s = interval_s(self.members.iter().copied());
         json!({
             "id": self.id,
@@ -144,7 +161,7 @@ impl<'a> Description<'a> {
         let mut context = json!({
             "first_time_t": second_of(self.stored.start_ms),
             "last_time_t": second_of(self.stored.end_ms),
-            "collected": self.members.iter().any(|member| !member.outline.has_ended),
+            "collected": self.members.iter().any(|member| !member.summary.has_ended),
         });
 
         for (key, text) in
@@ -155,7 +172,8 @@ impl<'a> Description<'a> {
         context["priority"] = PRIORITY.into();
         if details.charts || details.dimensions || details.labels {
             let mut chart = context.clone();
-            (chart["name"], chart["context"]) = (self.id.into(), self.id.into());
+            chart["name"] = self.id.into();
+            chart["context"] = self.id.into();
             chart["update_every"] = interval_s(self.members.iter().copied()).into();
             if details.dimensions {
                 chart["dimensions"] = self.dimensions().into();
@@ -169,7 +187,7 @@ impl<'a> Description<'a> {
     }
 }
 
-/// What is nested in a context.
+/// Which details a context's JSON includes.
 #[derive(Clone, Copy)]
 struct Details {
     charts: bool,
@@ -182,7 +200,7 @@ impl Details {
         let words = args.words("options");
         let known = ["full", "all", "charts", "instances", "dimensions", "metrics", "labels"].map(|word| (word, ()));
         words.iter().try_for_each(|word| choose("an option", word, &known))?;
-        let has = |own: &[&str]| words.iter().any(|word| own.contains(word) || ["full", "all"].contains(word));
+        let has = |names: &[&str]| words.iter().any(|word| names.contains(word) || ["full", "all"].contains(word));
         Ok(Self {
             charts: has(&["charts", "instances"]),
             dimensions: has(&["dimensions", "metrics"]),
@@ -191,31 +209,50 @@ impl Details {
     }
 }
 
-fn answer(value: &Value) -> Result<Answer> {
-    Ok(Answer::new(JSON, value.to_string()))
+fn render_json(value: &Value) -> Result<Rendered> {
+    Ok(Rendered::new(JSON, value.to_string()))
 }
 
-fn describe_one(source: &Source<'_>, selector: &Selector, show: impl Fn(&Description<'_>) -> Value) -> Result<Answer> {
-    let whole =
-        Window { after: Edge::Stored, before: Edge::Stored, points: None, gtime_s: None, options: Options::default() };
-    let chart = Chart::open(source, selector, &whole)?;
-    check_listing(source, chart.members().count())?;
-    answer(&show(&Description::new(source, &selector.text, chart.members())))
+/// Describes a chart with the series of the chart's last day, or since `after`, and with the time of its oldest sample.
+fn describe_one(
+    scope: &ReadScope<'_>,
+    args: Args<'_>,
+    selector: &ChartSelector,
+    show: impl Fn(&ChartDescription<'_>) -> Value,
+) -> Result<Rendered> {
+    let after = match Edge::new(args.seconds("after")?) {
+        Edge::Stored => Edge::Back(DAY_MS / 1000),
+        after => after,
+    };
+    let window =
+        WindowSpec { after, before: Edge::Stored, points: None, gtime_s: None, options: OptionFlags::default() };
+    let mut chart = Chart::open(scope, selector, &window)?;
+    chart.add_oldest()?;
+    let stored = chart.stored();
+    // An `after` past the chart's end leaves the series that end last.
+    let range = ALL_TIMES.since(frame_range(window.frame(stored, 1)).start_ms.min(stored.end_ms));
+    let members = Vec::from_iter(chart.members().filter(|member| member.summary.range.overlaps(range)));
+    check_listing(scope, members.len())?;
+    render_json(&show(&ChartDescription { stored, ..ChartDescription::new(scope, &selector.text, members) }))
 }
 
-pub fn chart(source: &Source<'_>, _: Args<'_>, selector: &Selector) -> Result<Answer> {
-    describe_one(source, selector, |description| description.as_chart())
+/// `/api/v1/chart`
+pub fn chart(scope: &ReadScope<'_>, args: Args<'_>, selector: &ChartSelector) -> Result<Rendered> {
+    describe_one(scope, args, selector, |description| description.as_chart())
 }
 
-pub fn context(source: &Source<'_>, args: Args<'_>, selector: &Selector) -> Result<Answer> {
+/// `/api/v1/context`
+pub fn context(scope: &ReadScope<'_>, args: Args<'_>, selector: &ChartSelector) -> Result<Rendered> {
     let details = Details::parse(args)?;
-    describe_one(source, selector, |description| description.as_context(details))
+    describe_one(scope, args, selector, |description| description.as_context(details))
 }
 
-pub fn charts(source: &Source<'_>, args: Args<'_>) -> Result<Answer> {
-    let listed = listed(source, args)?;
+/// `/api/v1/charts`
+pub fn charts(scope: &ReadScope<'_>, args: Args<'_>) -> Result<Rendered> {
+    let listed = listed(scope, args)?;
     let members = || listed.values().flatten();
-    let (stored, interval_s) = (extent(members()), interval_s(members()));
+    let stored = time_span(members());
+    let interval_s = interval_s(members());
     let mut all = json!({
         "hostname": HOSTNAME,
         "version": VERSION,
@@ -230,31 +267,37 @@ pub fn charts(source: &Source<'_>, args: Args<'_>) -> Result<Answer> {
         "hosts_count": 1,
         "hosts": [{ "hostname": HOSTNAME }],
     });
-    all["charts"] = listed.iter().map(|(id, members)| (id, Description::new(source, id, members).as_chart())).collect();
-    answer(&all)
+    all["charts"] =
+        listed.iter().map(|(id, members)| (id, ChartDescription::new(scope, id, members).as_chart())).collect();
+    render_json(&all)
 }
 
-pub fn contexts(source: &Source<'_>, args: Args<'_>) -> Result<Answer> {
-    let (details, listed) = (Details::parse(args)?, listed(source, args)?);
+/// `/api/v1/contexts`
+pub fn contexts(scope: &ReadScope<'_>, args: Args<'_>) -> Result<Rendered> {
+    let details = Details::parse(args)?;
+    let listed = listed(scope, args)?;
     let mut all = json!({ "hostname": HOSTNAME, "machine_guid": GUID });
-    all["contexts"] =
-        listed.iter().map(|(id, own)| (id, Description::new(source, id, own).as_context(details))).collect();
-    answer(&all)
+    all["contexts"] = listed
+        .iter()
+        .map(|(id, members)| (id, ChartDescription::new(scope, id, members).as_context(details)))
+        .collect();
+    render_json(&all)
 }
 
-pub fn info(source: &Source<'_>, _: Args<'_>) -> Result<Answer> {
-    let recent = ALL_TIMES.since(source.store.present_ms().saturating_sub(DAY_MS));
-    let series = Selector::of_names("*")?.select(source, recent)?;
+/// `/api/v1/info`
+pub fn info(scope: &ReadScope<'_>, _: Args<'_>) -> Result<Rendered> {
+    let recent = listed_range(scope, Args(&[]))?;
+    let series = ChartSelector::of_names("*")?.select(scope, recent)?;
     let names = BTreeSet::from_iter(series.iter().map(|series| series.labels().name()));
     let system = rustix::system::sysinfo();
-    answer(&json!({
+    render_json(&json!({
         "version": VERSION,
         "uid": GUID,
         "mirrored_hosts": [HOSTNAME],
         "alarms": { "normal": 0, "warning": 0, "critical": 0 },
         "os_name": std::env::consts::OS,
         "architecture": std::env::consts::ARCH,
-        "cores_total": crate::system::cores().to_string(),
+        "cores_total": crate::io::cores().to_string(),
         "ram_total": (u128::from(system.totalram) * u128::from(system.mem_unit)).to_string(),
         "host_labels": {},
         "collectors": [{ "plugin": "prometheus", "module": "remote_write" }],
@@ -263,10 +306,10 @@ pub fn info(source: &Source<'_>, _: Args<'_>) -> Result<Answer> {
     }))
 }
 
-/// There are none: alerting is Prometheus's job.
-pub fn alarms(source: &Source<'_>, _: Args<'_>) -> Result<Answer> {
-    let now_s = source.store.now_ms() / 1000;
-    answer(
+/// `/api/v1/alarms`. The list is always empty, as alerting is Prometheus's job.
+pub fn alarms(scope: &ReadScope<'_>, _: Args<'_>) -> Result<Rendered> {
+    let now_s = scope.querier.now_ms() / 1000;
+    render_json(
         &json!({ "hostname": HOSTNAME, "latest_alarm_log_unique_id": 0, "status": true, "now": now_s, "alarms": {} }),
     )
 }

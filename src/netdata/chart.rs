@@ -1,31 +1,39 @@
-//! A chart: the series that a selector finds, each with its outline.
+//! A chart: the series that a selector finds, each with a summary of its samples.
 //!
-//! Years of churn can leave a chart with far more series than any window has. So a chart is searched only as far in
-//! time as a request turns out to need.
+//! Years of churn can leave a chart with far more series than any window has. So a chart is searched only over the
+//! times that a request turns out to need. Of the series outside the window, it holds only the few that mark its ends.
+//!
+//! A chart ends at the server's clock. Otherwise one sample from the future would move every relative window to a time
+//! at which the other series have nothing.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 use super::args::{Args, quote};
-use super::pattern::Pattern;
-use super::window::{Edge, Shape, Window, frame_range};
-use super::{Error, Result, Source};
-use crate::model::{Bucket, DAY_MS, HOUR_MS, Labels, Matcher, TimeRange, labels};
-use crate::store::{Outline, Series};
+use super::pattern::SimplePattern;
+use super::window::{ChartTiming, Edge, WindowSpec, frame_range};
+use super::{Error, ReadScope, Result};
+use crate::model::{Bucket, HOUR_MS, Labels, Matcher, Meter, TierId, TimeRange, calendar, labels};
+use crate::store::{Series, SeriesSummary};
 
-/// The times that rows can name: the years 1 to 9892. Samples outside them are passed over.
-pub const ALL_TIMES: TimeRange = TimeRange::new(-62_000_000_000_000, 250_000_000_000_000);
+/// The times that rows can have: the years 1 to 9999. Samples outside them are ignored.
+pub const ALL_TIMES: TimeRange = TimeRange::new(-62_135_596_800_000, calendar::LAST_MS);
+
+/// Remote write may be this far behind, and a sender's clock this far ahead, without anything being wrong.
+const MAX_DELAY_S: i64 = 60;
 
 /// Which series a request is about.
-pub struct Selector {
+pub struct ChartSelector {
     pub(super) text: String,
     matchers: Vec<Matcher>,
-    names: Option<Pattern>,
+    names: Option<SimplePattern>,
     label_keys: Vec<String>,
-    label_filter: Option<Pattern>,
+    label_filter: Option<SimplePattern>,
 }
 
-impl Selector {
-    /// From `chart` or `context`, which is a pattern of metric names or, with braces, for `parse_selector`.
+impl ChartSelector {
+    /// Parses `chart` or `context`. The value is a pattern of metric names or, if it has braces, a PromQL selector for
+    /// `parse_selector`.
     pub fn new<E: ToString>(
         args: Args<'_>,
         parse_selector: impl Fn(&str) -> std::result::Result<Vec<Matcher>, E>,
@@ -43,71 +51,91 @@ impl Selector {
             Self::of_names(text)?
         };
         selector.label_keys = args.words("chart_label_key").into_iter().map(String::from).collect();
-        selector.label_filter = Pattern::parse(args.all(&["chart_labels_filter"]));
+        selector.label_filter = SimplePattern::parse(args.all(&["chart_labels_filter"]))?;
         Ok(selector)
     }
 
     pub(super) fn of_names(text: &str) -> Result<Self> {
-        let names = Pattern::parse([text]).ok_or_else(|| Error::Invalid(format!("{} names no metric", quote(text))))?;
+        let names =
+            SimplePattern::parse([text])?.ok_or_else(|| Error::Invalid(format!("{} names no metric", quote(text))))?;
         let matchers = vec![names.name_matcher()?];
         Ok(Self { text: text.into(), matchers, names: Some(names), label_keys: Vec::new(), label_filter: None })
     }
 
-    pub(super) fn select(&self, source: &Source<'_>, range: TimeRange) -> Result<Vec<Series>> {
-        let mut found = source.store.select_within(&self.matchers, range, source.budget)?;
+    pub(super) fn select(&self, scope: &ReadScope<'_>, range: TimeRange) -> Result<Vec<Series>> {
+        let mut found = scope.querier.select_within(&self.matchers, range, scope.budget)?;
         let selected = found.len();
-        found.retain(|series| source.budget.check().is_ok() && self.accepts(series.labels()));
-        source.budget.check()?;
-        source.budget.refund_series(selected - found.len());
+        scope
+            .budget
+            .metered(|meter| found.retain(|series| !meter.has_stopped() && self.accepts(series.labels(), meter)))?;
+        scope.budget.check()?;
+        scope.budget.refund_series(selected - found.len());
         Ok(found)
     }
 
-    /// The rest of the conditions, which the index cannot test.
-    fn accepts(&self, labels: &Labels) -> bool {
-        let has_pair = |filter: &Pattern| labels.iter().any(|(name, value)| filter.accepts(&format!("{name}:{value}")));
-        self.names.as_ref().is_none_or(|names| names.accepts(labels.name()))
+    /// Tests the conditions that the index cannot.
+    fn accepts(&self, labels: &Labels, meter: &Meter<'_>) -> bool {
+        let has_pair = |filter: &SimplePattern| {
+            labels.iter().any(|(name, value)| filter.accepts(&format!("{name}:{value}"), meter))
+        };
+        self.names.as_ref().is_none_or(|names| names.accepts(labels.name(), meter))
+            && meter.spend(self.label_keys.len())
             && self.label_keys.iter().all(|key| labels.get(key).is_some())
             && self.label_filter.as_ref().is_none_or(has_pair)
     }
 }
 
-/// A series of a chart.
-pub struct Member {
+/// A series of a chart, with a summary of its visible samples.
+pub struct ChartSeries {
     pub series: Series,
-    pub outline: Outline,
+    pub summary: SeriesSummary,
     pub is_counter: bool,
 }
 
-impl Member {
-    /// `None` for a series without samples, or of histograms.
-    pub fn new(source: &Source<'_>, series: Series) -> Result<Option<Self>> {
-        source.budget.check()?;
-        let Some(outline) = source.store.outline(&series, ALL_TIMES)? else { return Ok(None) };
-        source.note_damage(outline.skipped_damage);
-        Ok(Some(Self { is_counter: source.store.is_counter(series.labels()), series, outline }))
+impl ChartSeries {
+    /// Summarises the series within `visible`. `None` if it has no samples there, or if they are histograms.
+    pub fn new(scope: &ReadScope<'_>, series: Series, visible: TimeRange) -> Result<Option<Self>> {
+        scope.budget.check()?;
+        let summary = scope.querier.summary(&series, visible)?;
+        Ok(summary.map(|summary| Self::with_summary(scope, series, summary)))
+    }
+
+    fn with_summary(scope: &ReadScope<'_>, series: Series, summary: SeriesSummary) -> Self {
+        scope.record_damage(summary.skipped_damage);
+        Self { is_counter: scope.querier.metadata().is_counter(series.labels()), series, summary }
     }
 
     pub fn name(&self) -> &str {
         self.series.labels().name()
     }
 
-    /// Its scrape interval, to the nearest second.
+    /// The series' scrape interval, to the nearest second.
     pub fn interval_s(&self) -> Option<i64> {
-        self.outline.interval_ms.map(|interval_ms| ((interval_ms + 500) / 1000).max(1))
+        self.summary.interval_ms.map(|interval_ms| ((interval_ms + 500) / 1000).max(1))
     }
 
-    /// Its newest value, or a counter's newest rate. NaN if it has none.
+    /// Whether samples still arrive: the series has no closing stale marker, and has missed at most three scrapes. A
+    /// series with a single sample is taken to be scraped every `default_interval_s`.
+    pub fn is_live(&self, now_ms: i64, default_interval_s: i64) -> bool {
+        let age_s = (now_ms - self.summary.range.end_ms) / 1000;
+        let max_age_s = MAX_DELAY_S.max(3 * self.interval_s().unwrap_or(default_interval_s));
+        !self.summary.has_ended && (-MAX_DELAY_S..=max_age_s).contains(&age_s)
+    }
+
+    /// The newest value, or with `as_rate` the newest rate. NaN if there is none.
     pub fn latest(&self, as_rate: bool) -> f64 {
-        if as_rate { rate(&self.outline.tail) } else { self.outline.tail.last.value }
+        if as_rate { rate(&self.summary.tail) } else { self.summary.tail.last.value }
     }
 }
 
-/// The increase per second from a run's first number to its last. As in PromQL, a counter that drops restarted at 0.
-pub fn rate(run: &Bucket) -> f64 {
-    (run.last.value - run.first.value + run.reset_loss) / ((run.last.time_ms - run.first.time_ms) as f64 / 1000.0)
+/// The increase per second from a bucket's first number to its last. As in PromQL, a counter that drops restarted at 0.
+pub fn rate(bucket: &Bucket) -> f64 {
+    (bucket.last.value - bucket.first.value + bucket.reset_loss)
+        / ((bucket.last.time_ms - bucket.first.time_ms) as f64 / 1000.0)
 }
 
-/// `k=v` for each label, after the metric's name if that is wanted or there is nothing else.
+/// A dimension's name: `k=v` for each label. The metric's name comes first if `with_metric` is set or there are no
+/// other labels.
 pub fn dimension_name(labels: &Labels, with_metric: bool) -> String {
     let pairs = labels.iter().filter(|&(name, _)| name != labels::NAME).map(|(name, value)| format!("{name}={value}"));
     let mut words = Vec::from_iter(pairs);
@@ -118,111 +146,188 @@ pub fn dimension_name(labels: &Labels, with_metric: bool) -> String {
 }
 
 /// The shortest scrape interval among series. A second if none has two samples.
-pub fn interval_s<'a>(members: impl IntoIterator<Item = &'a Member>) -> i64 {
-    members.into_iter().filter_map(Member::interval_s).min().unwrap_or(1)
+pub fn interval_s<'a>(members: impl IntoIterator<Item = &'a ChartSeries>) -> i64 {
+    members.into_iter().filter_map(ChartSeries::interval_s).min().unwrap_or(1)
 }
 
-/// From the oldest sample of these series to the newest.
-pub fn extent<'a>(members: impl IntoIterator<Item = &'a Member>) -> TimeRange {
-    members.into_iter().fold(TimeRange::EMPTY, |extent, member| extent.hull(member.outline.range))
+/// The range from the oldest sample of these series to the newest.
+pub fn time_span<'a>(members: impl IntoIterator<Item = &'a ChartSeries>) -> TimeRange {
+    members.into_iter().fold(TimeRange::EMPTY, |time_span, member| time_span.hull(member.summary.range))
 }
 
+/// A search for a single series: one that marks an end of a chart, or shows that the chart has samples in a range.
+enum Probe {
+    AnyIn(TimeRange),
+    Newest,
+    Oldest,
+}
+
+/// The series of one selector that a request has needed so far.
 pub struct Chart<'a> {
-    source: &'a Source<'a>,
-    selector: &'a Selector,
-    /// `None` for a series that was found but is no member.
-    found: BTreeMap<Labels, Option<Member>>,
-    searched: TimeRange,
+    scope: &'a ReadScope<'a>,
+    selector: &'a ChartSelector,
+    /// The times whose samples count.
+    visible: TimeRange,
+    /// The series found so far. `None` for a series that has no visible floats, and so is not a member.
+    found: BTreeMap<Labels, Option<ChartSeries>>,
+    /// The range of the last selection, and how many series the budget was charged for it.
+    selected: TimeRange,
+    charged_series: usize,
+    /// Whether the selector has matched any series, even one that is not a member.
+    has_matched: Cell<bool>,
 }
 
 impl<'a> Chart<'a> {
-    /// Holds at least the series of the window's frame, and one series in any case.
-    pub fn open(source: &'a Source<'a>, selector: &'a Selector, window: &Window) -> Result<Self> {
-        let mut chart = Self { source, selector, found: BTreeMap::new(), searched: TimeRange::EMPTY };
-        if window.after == Edge::Stored {
-            chart.search(ALL_TIMES)?;
-        } else if let Edge::At(_) = window.before {
-            chart.search(frame_range(window.frame(ALL_TIMES, 1)))?;
-        } else {
-            chart.search_newest()?;
-            if !chart.stored().is_empty() {
-                chart.search(frame_range(window.frame(chart.stored(), 1)))?;
-            }
+    /// Opens a chart that holds at least the series of the window's frame. Fails if the selector finds no member at
+    /// all.
+    pub fn open(scope: &'a ReadScope<'a>, selector: &'a ChartSelector, window: &WindowSpec) -> Result<Self> {
+        let mut visible = scope.past();
+        if let Edge::At(_) = window.before {
+            // A request may name a time in the future.
+            visible = visible.hull(frame_range(window.frame(ALL_TIMES, 1))).intersect(ALL_TIMES);
+        }
+        let mut chart = Self::within(scope, selector, window, visible)?;
+        // A chart whose only samples are from the future shows those rather than nothing.
+        if chart.stored().is_empty() && scope.querier.has_future_samples() {
+            scope.budget.refund_series(chart.charged_series);
+            chart = Self::within(scope, selector, window, ALL_TIMES)?;
         }
         if chart.stored().is_empty() {
-            chart.search(ALL_TIMES)?;
-        }
-        if chart.stored().is_empty() {
-            let hint = if chart.found.is_empty() { "" } else { " with numbers; native histograms are left out" };
+            let hint = if chart.has_matched.get() { " with numbers; native histograms are left out" } else { "" };
             return Err(Error::NotFound(format!("the chart {} has no series{hint}", quote(&selector.text))));
         }
         Ok(chart)
     }
 
-    /// In the order of their labels.
-    pub fn members(&self) -> impl Iterator<Item = &Member> + Clone {
+    /// As `open`, with only the samples in `visible`. The chart is empty if it has none there.
+    fn within(
+        scope: &'a ReadScope<'a>,
+        selector: &'a ChartSelector,
+        window: &WindowSpec,
+        visible: TimeRange,
+    ) -> Result<Self> {
+        let mut chart = Self {
+            scope,
+            selector,
+            visible,
+            found: BTreeMap::new(),
+            selected: TimeRange::EMPTY,
+            charged_series: 0,
+            has_matched: Cell::new(false),
+        };
+        if let Edge::At(_) = window.before {
+            chart.select(frame_range(window.frame(ALL_TIMES, 1)))?;
+            if chart.stored().is_empty() {
+                chart.add(Probe::Newest)?;
+            }
+        } else if window.after == Edge::Stored {
+            chart.select(ALL_TIMES)?;
+        } else {
+            chart.add_newest()?;
+            if !chart.stored().is_empty() {
+                chart.select(frame_range(window.frame(chart.stored(), 1)))?;
+            }
+        }
+        Ok(chart)
+    }
+
+    /// The series that have visible floats, in the order of their labels.
+    pub fn members(&self) -> impl Iterator<Item = &ChartSeries> + Clone {
         self.found.values().flatten()
     }
 
-    /// From the oldest sample of the series found so far to the newest.
+    /// The range from the oldest sample of the series found so far to the newest.
     pub fn stored(&self) -> TimeRange {
-        extent(self.members())
+        time_span(self.members())
     }
 
-    /// Finds the series of `range`. If they leave one of its ends bare, it looks whether the chart goes on beyond it.
-    pub fn search_around(&mut self, range: TimeRange) -> Result<()> {
-        self.search(range)?;
+    /// Selects the series of `range`. If they do not reach an end of the range, also adds one series from beyond that
+    /// end, which is enough to show that the chart continues there.
+    pub fn select_around(&mut self, range: TimeRange) -> Result<()> {
+        self.select(range)?;
         if self.stored().end_ms < range.end_ms {
-            self.search(ALL_TIMES.since(range.end_ms))?;
+            self.add(Probe::AnyIn(ALL_TIMES.since(range.end_ms)))?;
         }
         if self.stored().start_ms > range.start_ms {
-            self.search(ALL_TIMES.until(range.start_ms))?;
+            self.add(Probe::AnyIn(ALL_TIMES.until(range.start_ms)))?;
         }
         Ok(())
     }
 
-    /// Looks ever further back, until the chart's newest sample is certainly among its members'.
-    fn search_newest(&mut self) -> Result<()> {
-        let present_ms = self.source.store.present_ms();
-        for age_ms in [HOUR_MS, DAY_MS, 30 * DAY_MS, i64::MAX] {
-            if !self.searched.contains(self.stored().end_ms) {
-                self.search(ALL_TIMES.since(present_ms.saturating_sub(age_ms)))?;
-            }
+    /// Adds the series that has the chart's oldest sample.
+    pub fn add_oldest(&mut self) -> Result<()> {
+        self.add(Probe::Oldest)
+    }
+
+    /// Adds the series that has the chart's newest sample. Usually that series has samples in the store's last hour.
+    fn add_newest(&mut self) -> Result<()> {
+        self.select(ALL_TIMES.since(self.scope.querier.present_ms().saturating_sub(HOUR_MS)))?;
+        if !self.selected.contains(self.stored().end_ms) {
+            self.add(Probe::Newest)?;
         }
         Ok(())
     }
 
-    fn search(&mut self, range: TimeRange) -> Result<()> {
-        let range = range.intersect(ALL_TIMES);
-        if range.is_empty() || self.searched.covers(range) {
+    /// Adds the series that `probe` finds, if any.
+    fn add(&mut self, probe: Probe) -> Result<()> {
+        let accepts = |labels: &Labels, meter: &Meter<'_>| {
+            let is_accepted = self.selector.accepts(labels, meter);
+            self.has_matched.update(|before| before || is_accepted);
+            is_accepted
+        };
+        let search = self.scope.querier.search(&self.selector.matchers, &accepts, self.visible, self.scope.budget);
+        let found = match probe {
+            Probe::AnyIn(range) => search.any(range)?,
+            Probe::Newest => search.newest()?,
+            Probe::Oldest => search.oldest()?,
+        };
+        if let Some((series, summary)) = found {
+            self.found.insert(series.labels().clone(), Some(ChartSeries::with_summary(self.scope, series, summary)));
+        }
+        Ok(())
+    }
+
+    /// Adds all series of `range`. The selections of one chart mostly overlap, so only the last is charged.
+    fn select(&mut self, range: TimeRange) -> Result<()> {
+        let range = range.intersect(self.visible);
+        if range.is_empty() || self.selected.covers(range) {
             return Ok(());
         }
-        self.searched = self.searched.hull(range);
-        self.source.budget.refund_series(self.found.len());
-        for series in self.selector.select(self.source, self.searched)? {
+        self.scope.budget.refund_series(self.charged_series);
+        let selection = self.selector.select(self.scope, range)?;
+        self.selected = range;
+        self.charged_series = selection.len();
+        for series in selection {
+            self.has_matched.set(true);
             if !self.found.contains_key(series.labels()) {
-                self.found.insert(series.labels().clone(), Member::new(self.source, series)?);
+                self.found.insert(series.labels().clone(), ChartSeries::new(self.scope, series, self.visible)?);
             }
         }
         Ok(())
     }
 
-    /// `shown` are the members that the answer has, whose scrapes the rows follow.
-    pub fn shape(&self, shown: &[&Member], window: &Window, only_tier: Option<usize>) -> Shape<'a> {
+    /// The timing that rows are laid out by. `shown` are the members in the answer, whose scrapes the rows follow.
+    pub fn timing(&self, shown: &[&ChartSeries], window: &WindowSpec, only_tier: Option<TierId>) -> ChartTiming<'a> {
         let shown = shown.iter().copied();
-        let (store, stored) = (self.source.store, self.stored());
+        let querier = self.scope.querier;
+        let stored = self.stored();
         let frame = frame_range(window.frame(stored, 1));
-        let present = shown.clone().filter(|member| member.outline.range.overlaps(frame));
+        let present = shown.clone().filter(|member| member.summary.range.overlaps(frame));
         let interval_s = if present.clone().next().is_some() { interval_s(present) } else { interval_s(shown.clone()) };
-        let tier_steps = store.tier_steps();
+        let tier_steps = querier.tier_steps();
         let tier_step = match only_tier {
-            Some(tier) => tier.checked_sub(1).map(|rollup| tier_steps[rollup]),
-            None => store.finest_step_since(frame.start_ms.max(stored.start_ms)),
+            Some(tier) => tier_steps.step_if_rollup(tier),
+            None => querier.finest_step_since(frame.start_ms.max(stored.start_ms)),
         };
         // A series whose next sample is overdue is not waited for.
-        let due_ms = shown.filter_map(|member| Some(member.outline.range.end_ms + 1000 * member.interval_s()?));
+        let due_ms = shown.filter_map(|member| Some(member.summary.range.end_ms + 1000 * member.interval_s()?));
         let complete_ms =
             due_ms.filter(|&due_ms| due_ms > stored.end_ms).min().map_or(stored.end_ms, |due_ms| due_ms - 1);
-        Shape { stored, complete_ms, grain_s: interval_s.max(tier_step.map_or(1, |step| step.ms() / 1000)), tier_steps }
+        ChartTiming {
+            stored,
+            complete_ms,
+            grain_s: interval_s.max(tier_step.map_or(1, |step| step.ms() / 1000)),
+            tier_steps,
+        }
     }
 }

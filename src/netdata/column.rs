@@ -1,23 +1,23 @@
-//! One series as a value for each row.
+//! Reduces one series to a value for each row.
 //!
-//! Where a row's aggregate determines its value, the planner takes that from the coarsest tier that is exact. Every
-//! other method walks the finest points that are left, once.
+//! Where a row's aggregate determines its value, the planner takes the aggregate from the coarsest tier that is exact.
+//! Every other method walks the samples once, real or synthetic.
 
-use super::chart::{Member, rate};
+use super::chart::{ChartSeries, rate};
 use super::grouping::{Method, Reducer};
-use super::window::Grid;
-use super::{Result, Source};
-use crate::model::{Bucket, MINUTE_MS, Sample, TimeRange};
+use super::window::RowGrid;
+use super::{ReadScope, Result};
+use crate::model::{Bucket, MINUTE_MS, Sample, TierId, TimeRange};
 use crate::store::{Planner, Series};
 
-/// How many rows or points pass between two looks at the budget: well under a millisecond of work.
+/// The budget is charged after this many aggregates: well under a millisecond of work.
 const BUDGET_PERIOD: usize = 1024;
 /// PromQL's lookback. No rate is taken across a longer gap, unless rows or scrapes are further apart than this.
 const MAX_GAP_MS: i64 = 5 * MINUTE_MS;
 
-/// What a series' samples stand for.
+/// How a series' samples are interpreted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reading {
+pub enum ReadAs {
     Values,
     /// The increase per second since the sample before.
     Rates,
@@ -26,26 +26,27 @@ pub enum Reading {
 }
 
 /// Reads the columns of one table.
-pub struct Columns<'a> {
-    source: &'a Source<'a>,
-    grid: Grid,
-    /// Of the whole window, so that truncation does not change how the smoothing methods weigh.
+pub struct ColumnReader<'a> {
+    scope: &'a ReadScope<'a>,
+    grid: RowGrid,
+    /// The number of rows before truncation, so that truncation does not change the weights of the smoothing methods.
     window_rows: i64,
-    only_tier: Option<usize>,
-    /// By tier.
+    only_tier: Option<TierId>,
+    /// The number of points read from each tier.
     pub points_read: Vec<u64>,
 }
 
-impl<'a> Columns<'a> {
-    pub fn new(source: &'a Source<'a>, grid: Grid, window_rows: i64, only_tier: Option<usize>) -> Self {
-        Self { source, grid, window_rows, only_tier, points_read: vec![0; source.store.tier_steps().len() + 1] }
+impl<'a> ColumnReader<'a> {
+    pub fn new(scope: &'a ReadScope<'a>, grid: RowGrid, window_rows: i64, only_tier: Option<TierId>) -> Self {
+        Self { scope, grid, window_rows, only_tier, points_read: vec![0; scope.querier.tier_steps().len() + 1] }
     }
 
-    /// Oldest row first, with NaN where there is no value.
-    pub fn read(&mut self, member: &Member, reading: Reading, method: Method) -> Result<Vec<f64>> {
-        let (grid, source) = (self.grid, self.source);
+    /// The value of each row, oldest first, with NaN where there is none.
+    pub fn read(&mut self, member: &ChartSeries, read_as: ReadAs, method: Method) -> Result<Vec<f64>> {
+        let grid = self.grid;
+        let scope = self.scope;
         let mut values = vec![f64::NAN; grid.rows as usize];
-        let held = grid.range().intersect(member.outline.range);
+        let held = grid.range().intersect(member.summary.range);
         if held.is_empty() {
             return Ok(values);
         }
@@ -55,39 +56,47 @@ impl<'a> Columns<'a> {
         let max_gap_ms = MAX_GAP_MS.max(1000 * grid.step_s.max(3 * interval_s));
         let lookback = TimeRange::new(range.start_ms - max_gap_ms, range.start_ms - 1);
 
-        let is_rate = reading == Reading::Rates;
+        let is_rate = read_as == ReadAs::Rates;
         let previous = if is_rate { self.last_number(&member.series, lookback)? } else { None };
         let mut scan = self.scan(&member.series, range);
-        let anomalies = if reading == Reading::Anomalies { source.store.anomalies(&member.series)? } else { None };
+        let anomalies = if read_as == ReadAs::Anomalies { scope.querier.anomalies(&member.series)? } else { None };
         let mut flags = anomalies.map(|series| self.scan(&series, range));
-        let mut count_flags = |range| flags.as_mut().map_or(Ok(0), |flags| flags.aggregate(range).map(|run| run.count));
+        let mut count_flags =
+            |range| flags.as_mut().map_or(Ok(0), |flags| flags.aggregate(range).map(|bucket| bucket.count));
         let mut rates = Rates { previous, max_gap_ms };
-        let mut mean_of = |run: &Bucket, range| -> Result<f64> {
-            Ok(match reading {
-                Reading::Values => run.sum / run.count as f64,
-                Reading::Rates => rates.next(run),
-                Reading::Anomalies => 100.0 * count_flags(range)?.min(run.count) as f64 / run.count as f64,
+        let mut mean_of = |bucket: &Bucket, range| -> Result<f64> {
+            Ok(match read_as {
+                ReadAs::Values => bucket.sum / bucket.count as f64,
+                ReadAs::Rates => rates.next(bucket),
+                ReadAs::Anomalies => 100.0 * count_flags(range)?.min(bucket.count) as f64 / bucket.count as f64,
             })
         };
 
-        if follows_from_aggregate(reading, method) {
-            // A bucket's extremes pass over NaN already, and a NaN has an anomaly bit like any sample.
-            let skips_nan = reading != Reading::Anomalies && !matches!(method, Method::Min | Method::Max);
+        if follows_from_aggregate(read_as, method) {
+            // A bucket's extremes already ignore NaN, and a NaN has an anomaly bit like any sample.
+            let skips_nan = read_as != ReadAs::Anomalies && !matches!(method, Method::Min | Method::Max);
             for row in rows {
-                let run = if skips_nan { scan.numbers(grid.row(row))? } else { scan.aggregate(grid.row(row))? };
-                if run.count > 0 {
-                    values[row] = from_aggregate(&run, mean_of(&run, grid.row(row))?, reading, method);
+                let bucket = if skips_nan { scan.numbers(grid.row(row))? } else { scan.aggregate(grid.row(row))? };
+                if bucket.count > 0 {
+                    values[row] = from_aggregate(&bucket, mean_of(&bucket, grid.row(row))?, read_as, method);
                 }
             }
         } else {
             let mut reducer = Reducer::new(method, grid.step_s / interval_s, self.window_rows);
-            let (mut row, mut row_end_ms) = (*rows.start(), grid.row(*rows.start()).end_ms);
-            scan.walk(range, |run| {
-                while run.last.time_ms > row_end_ms {
+            let mut row = *rows.start();
+            let mut row_end_ms = grid.row(*rows.start()).end_ms;
+            // Synthetic anomaly flags need not share the samples' times, so each sample takes the flags since the
+            // sample before.
+            let mut since_ms = range.start_ms;
+            scan.walk(range, |bucket| {
+                while bucket.last.time_ms > row_end_ms {
                     values[row] = reducer.finish_row();
-                    (row, row_end_ms) = (row + 1, row_end_ms + 1000 * grid.step_s);
+                    row += 1;
+                    row_end_ms += 1000 * grid.step_s;
                 }
-                reducer.add(mean_of(run, run.range())?)
+                let span = TimeRange::new(since_ms, bucket.last.time_ms);
+                since_ms = span.end_ms + 1;
+                reducer.add(mean_of(bucket, span)?)
             })?;
             values[row..=*rows.end()].fill_with(|| reducer.finish_row());
         }
@@ -95,120 +104,128 @@ impl<'a> Columns<'a> {
         Ok(values)
     }
 
-    /// Usually that is in the last minutes, and the rest need not be read. Each part has a scan of its own, as a scan
-    /// reads ahead to the end of its range.
+    /// The last sample in `range` that is not NaN. It is usually in the last minutes, so those are read first. Each
+    /// part gets a separate scan, as a scan reads ahead to the end of its range.
     fn last_number(&mut self, series: &Series, range: TimeRange) -> Result<Option<Sample>> {
         let recent = range.after(range.end_ms - MAX_GAP_MS);
         for part in [recent, range.before(recent.start_ms)].into_iter().filter(|part| !part.is_empty()) {
             let mut scan = self.scan(series, part);
-            let run = scan.planner.aggregate(part)?.bucket;
-            let run = if run.last.value.is_nan() { scan.numbers(part)? } else { run };
+            let bucket = scan.planner.aggregate(part)?.bucket;
+            let bucket = if bucket.last.value.is_nan() { scan.numbers(part)? } else { bucket };
             scan.finish(&mut self.points_read)?;
-            if run.count > 0 {
-                return Ok(Some(run.last));
+            if bucket.count > 0 {
+                return Ok(Some(bucket.last));
             }
         }
         Ok(None)
     }
 
-    fn scan(&self, series: &Series, range: TimeRange) -> Scan<'a> {
-        let planner = self.source.store.planner(series, range, self.only_tier);
-        Scan { source: self.source, planner, calls: 0, points_paid: 0 }
+    fn scan(&self, series: &Series, range: TimeRange) -> ColumnScan<'a> {
+        let planner = self.scope.querier.planner(series, range, self.only_tier);
+        ColumnScan { scope: self.scope, planner, calls: 0, points_charged: 0 }
     }
 }
 
-fn follows_from_aggregate(reading: Reading, method: Method) -> bool {
+fn follows_from_aggregate(read_as: ReadAs, method: Method) -> bool {
     match method {
         Method::Average => true,
-        Method::Min | Method::Max | Method::Sum => reading != Reading::Rates,
-        Method::IncrementalSum => reading == Reading::Values,
+        Method::Min | Method::Max | Method::Sum => read_as != ReadAs::Rates,
+        Method::IncrementalSum => read_as == ReadAs::Values,
         _ => false,
     }
 }
 
-fn from_aggregate(run: &Bucket, mean: f64, reading: Reading, method: Method) -> f64 {
-    match (reading, method) {
-        (Reading::Values, Method::Min) => run.min,
-        (Reading::Values, Method::Max) => run.max,
-        (Reading::Values, Method::Sum) => run.sum,
-        (Reading::Values, Method::IncrementalSum) => run.last.value - run.first.value,
-        (Reading::Anomalies, Method::Min) => 100.0 * (mean / 100.0).floor(),
-        (Reading::Anomalies, Method::Max) => 100.0 * (mean / 100.0).ceil(),
-        (Reading::Anomalies, Method::Sum) => (mean * run.count as f64).round(),
+fn from_aggregate(bucket: &Bucket, mean: f64, read_as: ReadAs, method: Method) -> f64 {
+    match (read_as, method) {
+        (ReadAs::Values, Method::Min) => bucket.min,
+        (ReadAs::Values, Method::Max) => bucket.max,
+        (ReadAs::Values, Method::Sum) => bucket.sum,
+        (ReadAs::Values, Method::IncrementalSum) => bucket.last.value - bucket.first.value,
+        (ReadAs::Anomalies, Method::Min) => 100.0 * (mean / 100.0).floor(),
+        (ReadAs::Anomalies, Method::Max) => 100.0 * (mean / 100.0).ceil(),
+        (ReadAs::Anomalies, Method::Sum) => (mean * bucket.count as f64).round(),
         _ => mean,
     }
 }
 
-/// Turns the successive runs of a counter into rates. Each takes in the increase since the run before.
+/// Turns the successive buckets of a counter into rates. Each rate includes the increase since the bucket before.
 struct Rates {
     previous: Option<Sample>,
     max_gap_ms: i64,
 }
 
 impl Rates {
-    fn next(&mut self, run: &Bucket) -> f64 {
-        let is_near = |previous: &Sample| run.first.time_ms - previous.time_ms <= self.max_gap_ms;
+    fn next(&mut self, bucket: &Bucket) -> f64 {
+        let is_near = |previous: &Sample| bucket.first.time_ms - previous.time_ms <= self.max_gap_ms;
         let mut whole = self.previous.filter(is_near).map_or(Bucket::EMPTY, Bucket::of_sample);
-        whole.append(run);
-        self.previous = Some(run.last).filter(|last| !last.value.is_nan()).or(self.previous);
+        whole.append(bucket);
+        self.previous = Some(bucket.last).filter(|last| !last.value.is_nan()).or(self.previous);
         rate(&whole)
     }
 }
 
-/// A planner that pays for what it reads, and reports estimates and damage.
-struct Scan<'a> {
-    source: &'a Source<'a>,
+/// A planner that charges what it reads to the budget, and reports estimates and damage.
+struct ColumnScan<'a> {
+    scope: &'a ReadScope<'a>,
     planner: Planner<'a>,
     calls: usize,
-    points_paid: u64,
+    points_charged: u64,
 }
 
-impl Scan<'_> {
+impl ColumnScan<'_> {
     fn aggregate(&mut self, window: TimeRange) -> Result<Bucket> {
         let aggregate = self.planner.aggregate(window)?;
-        self.source.note_estimate(!aggregate.is_exact);
+        self.scope.record_estimate(!aggregate.is_exact);
         self.calls += 1;
         if self.calls.is_multiple_of(BUDGET_PERIOD) {
-            self.pay()?;
+            self.charge()?;
         }
         Ok(aggregate.bucket)
     }
 
-    /// As `aggregate`, without the samples that are NaN. Those spoil a bucket's sum, so a window that has them among
-    /// numbers is walked.
+    /// As `aggregate`, without the samples that are NaN. A NaN spoils a bucket's sum, so a window that has both NaNs
+    /// and numbers is walked.
     fn numbers(&mut self, window: TimeRange) -> Result<Bucket> {
-        let (whole, mut numbers) = (self.aggregate(window)?, Bucket::EMPTY);
+        let whole = self.aggregate(window)?;
+        let mut numbers = Bucket::EMPTY;
         if !whole.sum.is_nan() {
             return Ok(whole);
         } else if !whole.max.is_nan() {
-            self.walk(window, |run| {
-                numbers.append(if run.sum.is_nan() { &Bucket::EMPTY } else { run });
+            self.walk(window, |bucket| {
+                numbers.append(if bucket.sum.is_nan() { &Bucket::EMPTY } else { bucket });
                 Ok(())
             })?;
         }
         Ok(numbers)
     }
 
-    /// Visits each number as a run of its own, or whole buckets where the raw samples are gone.
+    /// Visits each float sample as a bucket of one. Where the raw samples have expired, the samples are synthetic.
     fn walk(&mut self, mut range: TimeRange, mut visit: impl FnMut(&Bucket) -> Result<()>) -> Result<()> {
         while !range.is_empty() {
-            range = self.planner.walk(range, &mut |run| {
-                self.source.note_estimate(run.count > 1);
-                if run.count > 0 { visit(run) } else { Ok(()) }
-            })?;
-            self.pay()?;
+            let piece = self.planner.samples(range)?;
+            let samples = piece.samples();
+            let positions = piece.samples().positions(range.intersect(piece.range));
+            if !piece.is_exact {
+                self.scope.record_estimate(true);
+                // Synthetic samples cost as much work as real ones.
+                self.scope.budget.spend_samples(positions.len() as u64)?;
+            }
+            let buckets = positions.map(|at| Bucket::of_positions(samples, at..at + 1));
+            buckets.filter(|bucket| bucket.count > 0).try_for_each(|bucket| visit(&bucket))?;
+            range = range.after(piece.range.end_ms);
+            self.charge()?;
         }
         Ok(())
     }
 
-    fn pay(&mut self) -> Result<()> {
+    fn charge(&mut self) -> Result<()> {
         let points: u64 = self.planner.points_read().iter().sum();
-        Ok(self.source.budget.spend_samples(points - std::mem::replace(&mut self.points_paid, points))?)
+        Ok(self.scope.budget.spend_samples(points - std::mem::replace(&mut self.points_charged, points))?)
     }
 
     fn finish(mut self, points_read: &mut [u64]) -> Result<()> {
-        self.source.note_damage(self.planner.check_damage(self.source.store)?);
-        points_read.iter_mut().zip(self.planner.points_read()).for_each(|(total, own)| *total += own);
-        self.pay()
+        self.scope.record_damage(self.planner.check_damage(self.scope.querier)?);
+        points_read.iter_mut().zip(self.planner.points_read()).for_each(|(total, count)| *total += count);
+        self.charge()
     }
 }

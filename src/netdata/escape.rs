@@ -1,8 +1,8 @@
-//! Keeps label text as text, in each kind of answer.
+//! Escapes label text for each output format.
 
 use std::fmt::Write;
 
-/// For the text and attributes of HTML and SVG. What XML cannot hold becomes a space.
+/// Escapes text for the content and attributes of HTML and SVG. A character that XML cannot hold becomes a space.
 pub fn markup(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in text.chars() {
@@ -18,7 +18,7 @@ pub fn markup(text: &str) -> String {
     out
 }
 
-/// For a cell of a Markdown table.
+/// Escapes text for a cell of a Markdown table.
 pub fn markdown(text: &str) -> String {
     let mut out = String::with_capacity(text.len());
     for c in markup(text).chars() {
@@ -29,19 +29,19 @@ pub fn markdown(text: &str) -> String {
     out
 }
 
-/// For a field of CSV or TSV. An apostrophe goes before what a spreadsheet would take for a formula.
+/// Escapes text for a field of CSV or TSV. An apostrophe goes before what a spreadsheet would take for a formula.
 pub fn field(text: &str) -> String {
     let is_formula = text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']);
     let text = if is_formula { format!("'{text}") } else { text.into() };
     if text.contains([',', ';', '\t', '"', '\r', '\n']) { format!("\"{}\"", text.replace('"', "\"\"")) } else { text }
 }
 
-/// For the name of a file or a JavaScript function.
+/// Makes text safe as the name of a file or a JavaScript function.
 pub fn name(text: &str) -> String {
     text.chars().map(|c| if c.is_ascii_alphanumeric() || "._-".contains(c) { c } else { '_' }).collect()
 }
 
-/// For the name of a shell variable, or of a Prometheus metric.
+/// Makes text safe in the name of a shell variable or a Prometheus metric.
 pub fn identifier(text: &str) -> String {
     text.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '_' }).collect()
 }
@@ -51,7 +51,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn text_stays_text() {
+    fn each_escaper_neutralises_the_syntax_of_its_format() {
         assert_eq!(markup("<a b=\"&'\">\0"), "&lt;a b=&#34;&amp;&#39;&#34;&gt; ");
         assert_eq!(markdown("a_b _c_|[d](e)<\n\\"), r"a_b \_c_\|\[d\](e)&lt; \\");
         assert_eq!(

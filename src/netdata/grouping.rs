@@ -5,11 +5,12 @@
 use super::args::{Args, choose, finite, unexpected};
 use super::{Error, Result};
 
-/// 160 MB, and over nine years of raw samples at a scrape every 15 seconds.
+/// The most values that one row may sort: 160 MB, and over nine years of raw samples at a scrape every 15 seconds.
 const MAX_SORTED_VALUES: usize = 20_000_000;
 /// The most values that the smoothing methods take for their window, as in Netdata.
 const MAX_SMOOTHING_WINDOW: i64 = 15;
 
+/// The `group` parameter: how the values of a row are reduced to one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Method {
     Average,
@@ -21,7 +22,7 @@ pub enum Method {
     Cv,
     Ses,
     Des,
-    CountIf(Condition),
+    CountIf(Comparison),
     Median,
     /// These three hold a percentage.
     Percentile(f64),
@@ -45,7 +46,7 @@ const METHODS: &[(&str, Method)] = &[
     ("ema", Method::Ses),
     ("ewma", Method::Ses),
     ("des", Method::Des),
-    ("countif", Method::CountIf(Condition { accepted: [false, true, false], threshold: 0.0 })),
+    ("countif", Method::CountIf(Comparison { accepted: [false, true, false], threshold: 0.0 })),
     ("median", Method::Median),
     ("percentile", Method::Percentile(95.0)),
     ("trimmed-mean", Method::TrimmedMean(5.0)),
@@ -69,7 +70,7 @@ impl Method {
             Self::TrimmedMean(default) => Self::TrimmedMean(percent(default, 50.0)?),
             Self::TrimmedMedian(default) => Self::TrimmedMedian(percent(default, 50.0)?),
             Self::CountIf(default) => Self::CountIf(
-                args.parsed("group_options", "a condition such as >=10", Condition::parse)?.unwrap_or(default),
+                args.parsed("group_options", "a condition such as >=10", Comparison::parse)?.unwrap_or(default),
             ),
             method => method,
         })
@@ -78,14 +79,14 @@ impl Method {
 
 /// A comparison with a number.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Condition {
+pub struct Comparison {
     /// Whether a value below, at and above the threshold passes.
     accepted: [bool; 3],
     threshold: f64,
 }
 
-impl Condition {
-    /// An operator, which may be left out for "equal", and a number.
+impl Comparison {
+    /// Parses an operator, which may be left out for "equal", and a number.
     pub fn parse(text: &str) -> Option<Self> {
         let number = text.trim_start_matches(['<', '>', '=', ':', '!']);
         let accepted = match &text[..text.len() - number.len()] {
@@ -108,22 +109,24 @@ impl Condition {
 /// Reduces the rows of one series, oldest first.
 pub struct Reducer {
     method: Method,
-    row: Row,
+    row: RowState,
+    /// The row's values, for the methods that sort.
     kept: Vec<f64>,
     smoothing: Smoothing,
 }
 
+/// The running state of the current row.
 #[derive(Default)]
-struct Row {
+struct RowState {
     count: u64,
     first: f64,
-    /// What the method has made of the values so far: their sum, mean, extreme, difference or passes.
+    /// The method's result so far: the values' sum, mean, extreme or difference, or how many met the condition.
     value: f64,
-    /// Of the distances from the mean, by Welford's method.
+    /// The sum of squared deviations from the mean, by Welford's method.
     sum_of_squares: f64,
 }
 
-/// Carries over from row to row.
+/// The state of `ses` and `des`, which carries over from row to row.
 struct Smoothing {
     weight: f64,
     level: f64,
@@ -135,7 +138,7 @@ impl Reducer {
     pub fn new(method: Method, samples_per_row: i64, rows: i64) -> Self {
         let window = if samples_per_row > 1 { samples_per_row } else { rows }.clamp(1, MAX_SMOOTHING_WINDOW);
         let smoothing = Smoothing { weight: 2.0 / (window + 1) as f64, level: f64::NAN, trend: None };
-        Self { method, row: Row::default(), kept: Vec::new(), smoothing }
+        Self { method, row: RowState::default(), kept: Vec::new(), smoothing }
     }
 
     pub fn add(&mut self, value: f64) -> Result<()> {
@@ -169,9 +172,9 @@ impl Reducer {
         Ok(())
     }
 
-    /// The value of the row, after which the next one begins.
+    /// Returns the value of the current row, and starts the next.
     pub fn finish_row(&mut self) -> f64 {
-        let Row { count, value, sum_of_squares, .. } = std::mem::take(&mut self.row);
+        let RowState { count, value, sum_of_squares, .. } = std::mem::take(&mut self.row);
         let stddev = || (sum_of_squares / (count - 1).max(1) as f64).sqrt();
         let result = match self.method {
             Method::Ses | Method::Des => self.smoothing.level,
@@ -194,9 +197,11 @@ impl Reducer {
 
 impl Smoothing {
     fn add(&mut self, value: f64, follows_trend: bool) {
-        let (weight, before) = (self.weight, self.level);
+        let weight = self.weight;
+        let before = self.level;
         if !before.is_finite() {
-            (self.level, self.trend) = (value, None);
+            self.level = value;
+            self.trend = None;
         } else if follows_trend {
             let (level, trend) = self.trend.map_or((value, value - before), |trend| (before, trend));
             self.level = weight * value + (1.0 - weight) * (level + trend);
@@ -207,7 +212,7 @@ impl Smoothing {
     }
 }
 
-/// Between the two nearest values, as PromQL's `quantile_over_time`. There must be a value.
+/// Interpolates between the two nearest values, as PromQL's `quantile_over_time` does. There must be a value.
 fn percentile(values: &mut [f64], percent: f64) -> f64 {
     let rank = (values.len() - 1) as f64 * percent / 100.0;
     let (_, &mut below, above) = values.select_nth_unstable_by(rank as usize, f64::total_cmp);
@@ -226,7 +231,8 @@ fn trimmed_mean(values: &mut [f64], percent: f64) -> f64 {
     let wanted = values.len() as f64 * (100.0 - 2.0 * percent) / 100.0;
     let count = (wanted as usize).max(1);
     let (middle, rest) = values[(values.len() - count) / 2..].split_at(count);
-    let (sum, part) = (middle.iter().sum::<f64>(), wanted - count as f64);
+    let sum = middle.iter().sum::<f64>();
+    let part = wanted - count as f64;
     match rest.first() {
         Some(next) if part > 0.0 => (sum + part * next + (1.0 - part) * middle[count - 1]) / (count + 1) as f64,
         _ => sum / count as f64,
@@ -236,7 +242,8 @@ fn trimmed_mean(values: &mut [f64], percent: f64) -> f64 {
 /// The median of the values that are not within `percent` of either end of their range, or else of all.
 fn trimmed_median(values: &mut [f64], percent: f64) -> f64 {
     values.sort_unstable_by(f64::total_cmp);
-    let (min, max) = (values[0], values[values.len() - 1]);
+    let min = values[0];
+    let max = values[values.len() - 1];
     let margin = (max - min) * percent / 100.0;
     let inner =
         values.partition_point(|&value| value < min + margin)..values.partition_point(|&value| value <= max - margin);

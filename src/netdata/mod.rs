@@ -1,8 +1,8 @@
 //! The data API in Netdata's style: charts read as tables of evenly spaced rows, and badges.
 //!
-//! A chart is the series that a selector finds, and a dimension is one of them or the sum of several. A request's
-//! `window` becomes a grid of rows, each series a `column` by a `grouping` method, and the columns a `table`, which a
-//! `format` or a `badge` then shows. Every call blocks, and none knows HTTP.
+//! A chart is the set of series that a selector finds, and a dimension is one of them or the sum of several. A
+//! request's `window` becomes a grid of rows. A `grouping` method reduces each series to a `column`, and the columns
+//! make a `table`, which a `format` or a `badge` then renders. Every call blocks, and none depends on HTTP.
 
 mod allmetrics;
 mod args;
@@ -27,54 +27,66 @@ pub use allmetrics::allmetrics;
 pub use args::Args;
 pub use badge::badge;
 pub use catalog::{alarms, chart, charts, context, contexts, info};
-pub use chart::Selector;
+pub use chart::ChartSelector;
 pub use escape::markup;
 pub use format::data;
 
-use crate::store::{self, Budget, Store};
+use crate::model::TimeRange;
+use crate::runtime::Budget;
+use crate::store::Querier;
 
 const JSON: &str = "application/json";
 const TEXT: &str = "text/plain; charset=utf-8";
 pub const SCRIPT: &str = "application/x-javascript; charset=utf-8";
 
-/// Where one request reads, and what it learns there that its answer's body cannot tell.
-pub struct Source<'a> {
-    store: &'a Store,
+/// The store and limits that one request reads with, and the findings of its reads that the body has no field for.
+pub struct ReadScope<'a> {
+    querier: &'a Querier,
     budget: &'a Budget,
     max_memory_bytes: u64,
+    /// Whether any value was estimated from rollups.
     pub is_estimate: Cell<bool>,
+    /// Whether any read skipped damaged data.
     pub skipped_damage: Cell<bool>,
 }
 
-impl<'a> Source<'a> {
-    pub fn new(store: &'a Store, budget: &'a Budget, max_memory_bytes: u64) -> Self {
-        Self { store, budget, max_memory_bytes, is_estimate: Cell::new(false), skipped_damage: Cell::new(false) }
+impl<'a> ReadScope<'a> {
+    pub fn new(querier: &'a Querier, budget: &'a Budget, max_memory_bytes: u64) -> Self {
+        Self { querier, budget, max_memory_bytes, is_estimate: Cell::new(false), skipped_damage: Cell::new(false) }
     }
 
-    fn note_estimate(&self, is_estimate: bool) {
+    /// The times up to the server's clock. A later sample comes from a sender whose clock is fast.
+    fn past(&self) -> TimeRange {
+        chart::ALL_TIMES.until(self.querier.now_ms())
+    }
+
+    fn record_estimate(&self, is_estimate: bool) {
         self.is_estimate.update(|before| before || is_estimate);
     }
 
-    fn note_damage(&self, skipped_damage: bool) {
+    fn record_damage(&self, skipped_damage: bool) {
         self.skipped_damage.update(|before| before || skipped_damage);
     }
 }
 
+/// The body of a response, with the values for its headers.
 #[derive(Debug)]
-pub struct Answer {
+pub struct Rendered {
     pub content_type: &'static str,
     pub body: Vec<u8>,
-    /// To save it as. Safe in a header.
+    /// The name to save the body as. Safe in a header.
     pub filename: Option<String>,
+    /// After how many seconds the client should load the body again.
     pub refresh_s: Option<i64>,
 }
 
-impl Answer {
+impl Rendered {
     fn new(content_type: &'static str, body: impl Into<Vec<u8>>) -> Self {
         Self { content_type, body: body.into(), filename: None, refresh_s: None }
     }
 }
 
+/// Why a request to the data API failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("{0}")]
@@ -82,12 +94,12 @@ pub enum Error {
     #[error("{0}")]
     NotFound(String),
     #[error(transparent)]
-    Store(#[from] store::Error),
+    Store(#[from] crate::error::Error),
 }
 
 type Result<T> = std::result::Result<T, Error>;
 
-/// The whole second that holds a time, as rows do: `(t - 1, t]`.
+/// The whole second `t` that holds a time. Like a row, it covers `(t - 1, t]`.
 fn second_of(time_ms: i64) -> i64 {
     time_ms.div_euclid(1000) + i64::from(time_ms.rem_euclid(1000) != 0)
 }

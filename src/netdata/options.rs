@@ -3,6 +3,7 @@
 use super::Result;
 use super::args::{Args, choose};
 
+/// One option, which may have several spellings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flag {
     Flip,
@@ -20,10 +21,12 @@ pub enum Flag {
     AnomalyRates,
     AnomalyBit,
     Unaligned,
+    /// Asks a badge for the alignment that a table has by default.
+    Aligned,
     NaturalPoints,
     VirtualPoints,
     DisplayAbsolute,
-    /// Netdata's, for distinctions that do not exist here.
+    /// Netdata's options for distinctions that do not exist here.
     NoEffect,
 }
 
@@ -50,6 +53,7 @@ const WORDS: &[(&str, Flag)] = &[
     ("anomaly-bit", Flag::AnomalyBit),
     ("unaligned", Flag::Unaligned),
     ("not-aligned", Flag::Unaligned),
+    ("aligned", Flag::Aligned),
     ("natural-points", Flag::NaturalPoints),
     ("virtual-points", Flag::VirtualPoints),
     ("display-absolute", Flag::DisplayAbsolute),
@@ -63,10 +67,11 @@ const WORDS: &[(&str, Flag)] = &[
     ("raw", Flag::NoEffect),
 ];
 
+/// A set of [`Flag`]s.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Options(u32);
+pub struct OptionFlags(u32);
 
-impl Options {
+impl OptionFlags {
     pub fn parse(args: Args<'_>) -> Result<Self> {
         let add = |options: Self, word| Ok(options.with(choose("an option", word, WORDS)?));
         args.words("options").into_iter().try_fold(Self::default(), add)

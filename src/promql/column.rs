@@ -1,11 +1,12 @@
-//! The steps of an evaluation, and what one series has at each of them.
+//! The steps of an evaluation, and the values of one series at those steps.
 
 use std::sync::Arc;
 
 use crate::model::Sample;
 use crate::model::histogram::FloatHistogram;
 
-/// Stands where a series has no float. It is the stale marker, which no arithmetic gives and no answer holds.
+/// Marks a step at which a series has no float. This is the stale marker's NaN, which no arithmetic produces and no
+/// answer shows.
 pub const ABSENT: f64 = Sample::stale(0).value;
 
 #[inline(always)]
@@ -36,23 +37,25 @@ impl Grid {
     }
 }
 
+/// The value of one series at one step.
 #[derive(Clone, Debug)]
-pub enum Point {
+pub enum StepValue {
     Float(f64),
     Histogram(Arc<FloatHistogram>),
 }
 
-impl From<FloatHistogram> for Point {
+impl From<FloatHistogram> for StepValue {
     fn from(histogram: FloatHistogram) -> Self {
         Self::Histogram(Arc::new(histogram))
     }
 }
 
+/// The values of one series at each step of a [`Grid`].
 #[derive(Clone, Debug, Default)]
 pub struct Column {
-    /// One for each step: [`ABSENT`] where there is nothing, or a histogram.
+    /// The float at each step. [`ABSENT`] where the series has a histogram or no value.
     pub floats: Vec<f64>,
-    /// By step. It may end early, and is empty for a series of floats.
+    /// The histogram at each step. The list may be shorter than `floats`, and is empty for a series of floats.
     pub histograms: Vec<Option<Arc<FloatHistogram>>>,
 }
 
@@ -62,8 +65,8 @@ impl From<Vec<f64>> for Column {
     }
 }
 
-impl FromIterator<Option<Point>> for Column {
-    fn from_iter<I: IntoIterator<Item = Option<Point>>>(points: I) -> Self {
+impl FromIterator<Option<StepValue>> for Column {
+    fn from_iter<I: IntoIterator<Item = Option<StepValue>>>(points: I) -> Self {
         let mut column = Self::default();
         points.into_iter().for_each(|point| column.push(point));
         column
@@ -97,25 +100,30 @@ impl Column {
         self.histograms.get(step)?.as_ref()
     }
 
+    /// The column's points with their times on `grid`, oldest first. Steps without a value are skipped.
+    pub fn timed(&self, grid: Grid) -> impl Iterator<Item = (i64, StepValue)> {
+        (0..self.len()).filter_map(move |step| Some((grid.time_ms(step), self.get(step)?)))
+    }
+
     /// The histograms with their steps.
     pub fn each_histogram(&self) -> impl Iterator<Item = (usize, &Arc<FloatHistogram>)> {
         self.histograms.iter().enumerate().filter_map(|(step, histogram)| Some((step, histogram.as_ref()?)))
     }
 
     #[inline]
-    pub fn get(&self, step: usize) -> Option<Point> {
+    pub fn get(&self, step: usize) -> Option<StepValue> {
         match self.floats[step] {
-            value if is_present(value) => Some(Point::Float(value)),
-            _ => self.histogram(step).cloned().map(Point::Histogram),
+            value if is_present(value) => Some(StepValue::Float(value)),
+            _ => self.histogram(step).cloned().map(StepValue::Histogram),
         }
     }
 
     #[inline]
-    pub fn set(&mut self, step: usize, point: Option<Point>) {
+    pub fn set(&mut self, step: usize, point: Option<StepValue>) {
         let (value, histogram) = match point {
             None => (ABSENT, None),
-            Some(Point::Float(value)) => (value, None),
-            Some(Point::Histogram(histogram)) => (ABSENT, Some(histogram)),
+            Some(StepValue::Float(value)) => (value, None),
+            Some(StepValue::Histogram(histogram)) => (ABSENT, Some(histogram)),
         };
         self.floats[step] = value;
         if histogram.is_some() && self.histograms.len() <= step {
@@ -126,12 +134,12 @@ impl Column {
         }
     }
 
-    pub fn push(&mut self, point: Option<Point>) {
+    pub fn push(&mut self, point: Option<StepValue>) {
         self.floats.push(ABSENT);
         self.set(self.len() - 1, point);
     }
 
-    /// Changes each float, given its step, and drops the histograms.
+    /// Applies `map` to each float and its step, and drops the histograms.
     #[inline]
     pub fn map_floats(mut self, map: impl Fn(usize, f64) -> f64) -> Self {
         for (step, value) in self.floats.iter_mut().enumerate() {
@@ -142,7 +150,11 @@ impl Column {
 
     /// Empties the steps that fail the test.
     pub fn retain(mut self, keeps: impl Fn(usize) -> bool) -> Self {
-        (0..self.len()).filter(|&step| !keeps(step)).for_each(|step| self.set(step, None));
+        for step in 0..self.len() {
+            if !keeps(step) {
+                self.set(step, None);
+            }
+        }
         self
     }
 

@@ -1,37 +1,40 @@
-//! What all parts of one evaluation share, on all its threads.
+//! The state of one evaluation.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use super::memory::Memory;
-use super::notes::Notes;
+use super::annotations::Annotations;
+use super::memory::QueryMemory;
 use super::syntax::{At, Shift};
-use super::{Grid, Request, Result, Stats, Times};
-use crate::store::{Budget, Store};
+use super::{Grid, Request, Result, Source, Stats, Times};
+use crate::runtime::{Budget, WorkerPool};
 
+/// The inputs, accounts and annotations of one evaluation, shared by all its threads.
 pub struct Context<'q> {
-    pub store: &'q Store,
+    pub source: &'q dyn Source,
+    pub pool: &'q WorkerPool,
     pub budget: &'q Budget,
     pub request: Request<'q>,
-    /// Whether a metric's name that is to be dropped stays until the end of the query.
+    /// Whether metric names are dropped at the end of the query, and not by the operation that drops them.
     pub delays_name_removal: bool,
-    pub notes: Notes,
-    pub memory: Memory,
-    /// By tier.
+    pub annotations: Annotations,
+    pub memory: QueryMemory,
+    /// The number of points read from each tier.
     points_read: Vec<AtomicU64>,
     subquery_samples: AtomicU64,
     names_have_clashed: AtomicBool,
 }
 
 impl<'q> Context<'q> {
-    pub fn new(store: &'q Store, budget: &'q Budget, request: Request<'q>, delays_name_removal: bool) -> Self {
+    pub fn new(source: &'q dyn Source, budget: &'q Budget, request: Request<'q>, delays_name_removal: bool) -> Self {
         Self {
-            store,
+            source,
+            pool: source.pool(),
             budget,
             request,
             delays_name_removal,
-            notes: Notes::default(),
-            memory: Memory::new(request.max_memory_bytes),
-            points_read: (0..=store.tier_steps().len()).map(|_| 0.into()).collect(),
+            annotations: Annotations::default(),
+            memory: QueryMemory::new(request.max_memory_bytes),
+            points_read: (0..source.tier_count()).map(|_| 0.into()).collect(),
             subquery_samples: 0.into(),
             names_have_clashed: false.into(),
         }
@@ -47,7 +50,7 @@ impl<'q> Context<'q> {
         }
     }
 
-    /// The times at which a selector or a subquery looks, for each step of `grid`.
+    /// The steps of `grid` with the `@` and `offset` of a selector or subquery applied.
     pub fn shifted(&self, grid: Grid, shift: &Shift) -> Grid {
         let fixed_ms = shift.at.map(|at| match (at, self.request.times) {
             (At::Time { ms }, _) | (_, Times::Instant { time_ms: ms }) => ms,
@@ -58,7 +61,7 @@ impl<'q> Context<'q> {
         Grid { start_ms: grid.start_ms - shift.offset.as_ref().map_or(0, |offset| offset.ms), ..grid }
     }
 
-    /// Counts a subquery's values against the budget, and fails if the query is over it, out of time or cancelled.
+    /// Charges a subquery's values to the budget. Fails if the query is over its budget, timed out or cancelled.
     pub fn spend_subquery_samples(&self, count: usize) -> Result<()> {
         self.subquery_samples.fetch_add(count as u64, Relaxed);
         self.budget.spend_samples(count as u64)
@@ -66,8 +69,11 @@ impl<'q> Context<'q> {
 
     /// Adds the points that were read from each tier to the statistics.
     pub fn count_points(&self, points: &[u64]) {
-        let counts = self.points_read.iter().zip(points).filter(|(_, count)| **count > 0);
-        counts.for_each(|(total, &count)| _ = total.fetch_add(count, Relaxed));
+        for (total, &count) in self.points_read.iter().zip(points) {
+            if count > 0 {
+                total.fetch_add(count, Relaxed);
+            }
+        }
     }
 
     pub fn stats(&self) -> Stats {
@@ -78,7 +84,7 @@ impl<'q> Context<'q> {
         }
     }
 
-    /// Says that the query fails as two series differed only in the names that were dropped.
+    /// Records that the query is failing because two series differed only in their dropped metric names.
     pub fn report_name_clash(&self) {
         self.names_have_clashed.store(true, Relaxed);
     }

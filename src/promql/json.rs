@@ -1,24 +1,27 @@
-//! An answer as Prometheus's HTTP API spells it, written straight into the response.
+//! Writes an answer in the JSON format of Prometheus's HTTP API, straight into the response.
 
 use super::column::{Column, Grid, is_present};
-use super::{Answer, Result, Value, memory, parallel};
+use super::{Answer, AnswerSeries, Result, Value, memory};
 use crate::model::histogram::FloatHistogram;
 use crate::model::{Labels, Samples, float, json};
+use crate::runtime::WorkerPool;
 
-/// Series are written side by side in runs of about this many points, which take some tens of microseconds.
+/// Series are written in in runs of about this many points. A run takes some tens of microseconds.
 const RUN_POINTS: usize = 1024;
-/// So many runs are written before they join the response and its size is checked: some megabytes.
+/// The number of runs that are written before they are appended to the response and its size is checked. They take some
+/// megabytes.
 const RUNS_PER_ROUND: usize = 128;
 
 impl Answer {
     /// Appends the fields `resultType` and `result`. Fails if `out` grows past the limit.
     pub fn put_json(&self, out: &mut Vec<u8>, limit_bytes: u64) -> Result<()> {
-        let (time_ms, grid) = (self.grid.start_ms, self.grid);
+        let time_ms = self.grid.start_ms;
+        let grid = self.grid;
         let kind = match self.value {
-            Value::Text(_) => "string",
+            Value::String(_) => "string",
             Value::Scalar(_) => "scalar",
             Value::Vector(_) => "vector",
-            Value::Steps(_) | Value::Samples(_) => "matrix",
+            Value::Matrix(_) | Value::RangeVector(_) => "matrix",
         };
         out.extend_from_slice(format!(r#""resultType":"{kind}","result":"#).as_bytes());
         let mut put_text = |text: &str| {
@@ -28,9 +31,9 @@ impl Answer {
             Ok(())
         };
         match &self.value {
-            Value::Text(text) => put_text(text),
+            Value::String(text) => put_text(text),
             Value::Scalar(value) => put_text(&float::print_plain(*value)),
-            Value::Vector(series) => put_series(out, limit_bytes, series, 1, |out, column| {
+            Value::Vector(series) => put_series(&self.pool, out, limit_bytes, series, 1, |out, column| {
                 out.extend_from_slice(if column.has_histograms() { br#","histogram":"# } else { br#","value":"# });
                 open_pair(out, time_ms);
                 match column.histogram(0) {
@@ -38,20 +41,25 @@ impl Answer {
                     None => close_with_float(out, column.floats[0]),
                 }
             }),
-            Value::Steps(series) => {
-                let openings = Openings::new(grid);
-                put_series(out, limit_bytes, series, grid.len, |out, column| put_steps(out, column, &openings))
+            Value::Matrix(series) => {
+                let prefixes = StepPrefixes::new(grid);
+                put_series(&self.pool, out, limit_bytes, series, grid.len, |out, column| {
+                    put_steps(out, column, &prefixes)
+                })
             }
-            Value::Samples(series) => put_series(out, limit_bytes, series, RUN_POINTS / 16, put_samples),
+            Value::RangeVector(series) => {
+                put_series(&self.pool, out, limit_bytes, series, RUN_POINTS / 16, put_samples)
+            }
         }
     }
 }
 
-/// Appends a list of series of about so many points each. `put_points` appends the fields after `metric`.
+/// Appends a list of series that have about `points` points each. `put_points` appends the fields after `metric`.
 fn put_series<T: Sync>(
+    pool: &WorkerPool,
     out: &mut Vec<u8>,
     limit_bytes: u64,
-    series: &[(Labels, T)],
+    series: &[AnswerSeries<T>],
     points: usize,
     put_points: impl Fn(&mut Vec<u8>, &T) + Sync,
 ) -> Result<()> {
@@ -59,9 +67,9 @@ fn put_series<T: Sync>(
     let runs = Vec::from_iter(series.chunks(RUN_POINTS.div_ceil(points + 8)));
     out.push(b'[');
     for round in runs.chunks(RUNS_PER_ROUND) {
-        let texts = parallel::map(round.len(), |run| {
+        let texts = pool.map(round.len(), |run| {
             let mut text = Vec::with_capacity(32 * RUN_POINTS);
-            for (labels, points) in round[run] {
+            for AnswerSeries { labels, points } in round[run] {
                 text.extend_from_slice(br#"{"metric":"#);
                 put_labels(&mut text, labels);
                 put_points(&mut text, points);
@@ -96,15 +104,16 @@ pub fn put_labels(out: &mut Vec<u8>, labels: &Labels) {
     close_list(out, b'}');
 }
 
-/// The start of each step's pair, which all series share.
-struct Openings {
+/// The text `[time,` for each step. All series share it, so it is formatted once.
+struct StepPrefixes {
     text: Vec<u8>,
     starts: Vec<usize>,
 }
 
-impl Openings {
+impl StepPrefixes {
     fn new(grid: Grid) -> Self {
-        let (mut text, mut starts) = (Vec::new(), vec![0]);
+        let mut text = Vec::new();
+        let mut starts = vec![0];
         for step in 0..grid.len {
             open_pair(&mut text, grid.time_ms(step));
             starts.push(text.len());
@@ -118,14 +127,14 @@ impl Openings {
     }
 }
 
-fn put_steps(out: &mut Vec<u8>, column: &Column, openings: &Openings) {
+fn put_steps(out: &mut Vec<u8>, column: &Column, prefixes: &StepPrefixes) {
     let floats = column.floats.iter().enumerate().filter(|(_, value)| is_present(**value));
     put_field(out, "values", floats, |out, (step, &value)| {
-        openings.put(out, step);
+        prefixes.put(out, step);
         close_with_float(out, value);
     });
     put_field(out, "histograms", column.each_histogram(), |out, (step, histogram)| {
-        openings.put(out, step);
+        prefixes.put(out, step);
         close_with_histogram(out, histogram);
     });
 }
@@ -136,7 +145,7 @@ fn put_samples(out: &mut Vec<u8>, samples: &Samples) {
         close_with_float(out, samples.values[at]);
     });
     let histograms =
-        samples.times.iter().zip(&samples.histograms).filter_map(|(time, own)| Some((time, own.as_ref()?)));
+        samples.times.iter().zip(&samples.histograms).filter_map(|(time, histogram)| Some((time, histogram.as_ref()?)));
     put_field(out, "histograms", histograms, |out, (&time_ms, histogram)| {
         open_pair(out, time_ms);
         close_with_histogram(out, &histogram.to_float());
@@ -157,10 +166,11 @@ fn put_field<T>(out: &mut Vec<u8>, name: &str, items: impl Iterator<Item = T>, p
     }
 }
 
-/// `[`, the time in seconds with three decimals unless it is whole, and a comma.
+/// Appends `[`, the time in seconds with three decimals unless it is whole, and a comma.
 fn open_pair(out: &mut Vec<u8>, time_ms: i64) {
     out.extend_from_slice(if time_ms < 0 { b"[-" } else { b"[" });
-    let (seconds, rest_ms) = (time_ms.unsigned_abs() / 1000, time_ms.unsigned_abs() % 1000);
+    let seconds = time_ms.unsigned_abs() / 1000;
+    let rest_ms = time_ms.unsigned_abs() % 1000;
     out.extend_from_slice(itoa::Buffer::new().format(seconds).as_bytes());
     if rest_ms > 0 {
         out.push(b'.');

@@ -1,4 +1,4 @@
-//! Deriving label sets from others, and sorting series into groups by them. All of it works on the wire form.
+//! Derives label sets from others, and groups series by their labels. Both work on the labels' wire form.
 
 use hashbrown::HashMap;
 
@@ -9,14 +9,15 @@ use crate::model::{Labels, is_named_like_counter};
 const TYPE: &str = "__type__";
 const UNIT: &str = "__unit__";
 
-/// Whether the metric's name or type says that it is a counter.
+/// Whether the metric's name or `__type__` label marks it as a counter.
 pub fn is_counter(labels: &Labels) -> bool {
     is_named_like_counter(labels.name()) || labels.get(TYPE) == Some("counter")
 }
 
-/// Whether a label says what a metric is, and so goes when arithmetic turns it into something else.
+/// Whether a label identifies the metric: its name, type or unit. Arithmetic drops these, as its result is another
+/// quantity.
 pub fn is_identity(name: &[u8]) -> bool {
-    [NAME, TYPE, UNIT].iter().any(|own| own.as_bytes() == name)
+    [NAME, TYPE, UNIT].iter().any(|other| other.as_bytes() == name)
 }
 
 /// Replaces `out` with the labels whose names pass the test.
@@ -33,13 +34,13 @@ pub fn filtered(labels: &Labels, keeps: impl Fn(&[u8]) -> bool) -> Labels {
 
 /// The set with one label changed. An empty value removes it.
 pub fn with(labels: &Labels, name: &str, value: &str) -> Labels {
-    Labels::new(labels.iter().filter(|&(own, _)| own != name).chain([(name, value)]))
+    Labels::new(labels.iter().filter(|&(other, _)| other != name).chain([(name, value)]))
 }
 
-/// A list of label names, to look names up in.
-pub struct Names<'a>(Vec<&'a [u8]>);
+/// A set of label names, sorted for binary search.
+pub struct NameSet<'a>(Vec<&'a [u8]>);
 
-impl<'a> Names<'a> {
+impl<'a> NameSet<'a> {
     pub fn new(names: &'a [String]) -> Self {
         let mut names = Vec::from_iter(names.iter().map(String::as_bytes));
         names.sort_unstable_by_key(|name| (name.len(), *name));
@@ -48,37 +49,38 @@ impl<'a> Names<'a> {
 
     #[inline]
     pub fn has(&self, name: &[u8]) -> bool {
-        self.0.binary_search_by_key(&(name.len(), name), |own| (own.len(), own)).is_ok()
+        self.0.binary_search_by_key(&(name.len(), name), |other| (other.len(), other)).is_ok()
     }
 }
 
-impl Grouping {
-    /// Whether a label tells groups apart.
-    pub(super) fn test(&self) -> impl Fn(&[u8]) -> bool + Sync {
-        let listed = Names::new(&self.labels);
-        move |name| if self.keeps_listed { listed.has(name) } else { name != NAME.as_bytes() && !listed.has(name) }
-    }
-
-    /// The same for `and`, `or` and `unless`, where a series still matches after arithmetic has dropped its type and unit.
-    pub(super) fn set_test(&self) -> impl Fn(&[u8]) -> bool + Sync {
-        let test = self.test();
-        move |name| test(name) && (self.keeps_listed || !is_identity(name))
-    }
+/// A test of whether a label, given by name, is part of a group's key under `grouping`.
+pub fn key_filter(grouping: &Grouping) -> impl Fn(&[u8]) -> bool + Sync {
+    let listed = NameSet::new(&grouping.labels);
+    move |name| if grouping.keeps_listed { listed.has(name) } else { name != NAME.as_bytes() && !listed.has(name) }
 }
 
-/// Series, by their positions, in groups that agree in some labels. Groups are in the order of their first members.
+/// As [`key_filter`], for `and`, `or` and `unless`. There a series still matches after arithmetic has dropped its type
+/// and unit.
+pub fn set_key_filter(grouping: &Grouping) -> impl Fn(&[u8]) -> bool + Sync {
+    let in_key = key_filter(grouping);
+    move |name| in_key(name) && (grouping.keeps_listed || !is_identity(name))
+}
+
+/// Series grouped by the values of some labels. Groups are in the order of their first members.
 #[derive(Default)]
-pub struct Groups {
+pub struct SeriesGroups {
     by_key: HashMap<Box<[u8]>, usize>,
+    /// The positions of each group's series.
     pub members: Vec<Vec<usize>>,
 }
 
-impl Groups {
+impl SeriesGroups {
     /// Groups by the labels whose names pass the test.
-    pub fn of<'a>(series: impl IntoIterator<Item = &'a Labels>, counts: impl Fn(&[u8]) -> bool) -> Self {
-        let (mut groups, mut key) = (Self::default(), Vec::new());
+    pub fn of<'a>(series: impl IntoIterator<Item = &'a Labels>, in_key: impl Fn(&[u8]) -> bool) -> Self {
+        let mut groups = Self::default();
+        let mut key = Vec::new();
         for (at, labels) in series.into_iter().enumerate() {
-            put_filtered(&mut key, labels, &counts);
+            put_filtered(&mut key, labels, &in_key);
             let group = *groups.by_key.entry_ref(&key[..]).or_insert(groups.members.len());
             match groups.members.get_mut(group) {
                 Some(members) => members.push(at),
@@ -88,15 +90,15 @@ impl Groups {
         groups
     }
 
-    /// The group that each of some other series would fall in, under the same test.
+    /// The group that each of some other series would belong to. `in_key` must be the test that made the groups.
     pub fn find<'a>(
         &self,
         series: impl IntoIterator<Item = &'a Labels>,
-        counts: impl Fn(&[u8]) -> bool,
+        in_key: impl Fn(&[u8]) -> bool,
     ) -> Vec<Option<usize>> {
         let mut key = Vec::new();
         let find = |labels| {
-            put_filtered(&mut key, labels, &counts);
+            put_filtered(&mut key, labels, &in_key);
             self.by_key.get(&key[..]).copied()
         };
         series.into_iter().map(find).collect()

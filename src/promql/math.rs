@@ -1,24 +1,24 @@
 //! Sums, variances and quantiles.
 //!
-//! The summaries here can be joined, but nothing is ever taken out of one again. So a window that has slid past a huge
-//! value, an infinity or a NaN keeps no trace of it.
+//! The summaries here can be joined, but a value is never subtracted from one. So a window that has slid past a huge
+//! value, an infinity or a NaN keeps no trace of that value.
 
 use std::cmp::Ordering;
 
-use super::column::Point;
-use super::notes::{Note, Remarks};
+use super::annotations::{Annotation, SeriesAnnotations};
+use super::column::StepValue;
 use crate::model::histogram::{FloatHistogram, Incompatible};
 
-/// Scales values so far down that no sum of them overflows.
+/// A factor that scales values so far down that no sum of them overflows.
 const SHRINK: f64 = 1.0 / (1u128 << 64) as f64;
 
-/// A sum that keeps what rounding takes from it.
+/// A compensated sum, which tracks its rounding error.
 #[derive(Clone, Copy, Debug)]
 pub struct Total {
     pub count: u64,
     sum: f64,
     error: f64,
-    /// For a mean whose sum is too large for a float.
+    /// The sum scaled by [`SHRINK`], for a mean whose sum is too large for a float.
     shrunk: f64,
 }
 
@@ -57,7 +57,7 @@ impl Total {
     }
 }
 
-/// The sum, and exactly what rounding took from it (Knuth).
+/// The sum and its exact rounding error, by Knuth's TwoSum.
 #[inline(always)]
 fn two_sum(a: f64, b: f64) -> (f64, f64) {
     let sum = a + b;
@@ -69,7 +69,7 @@ fn two_sum(a: f64, b: f64) -> (f64, f64) {
 #[derive(Clone, Debug, Default)]
 pub struct HistogramTotal {
     count: u64,
-    /// `None` before the first.
+    /// `None` until a histogram is added.
     sum: Option<Result<FloatHistogram, Incompatible>>,
 }
 
@@ -78,7 +78,11 @@ impl HistogramTotal {
         self.count += 1;
         match &mut self.sum {
             None => self.sum = Some(Ok(histogram.clone())),
-            Some(Ok(sum)) => _ = sum.add(histogram).map_err(|clash| self.sum = Some(Err(clash))),
+            Some(Ok(sum)) => {
+                if let Err(clash) = sum.add(histogram) {
+                    self.sum = Some(Err(clash));
+                }
+            }
             Some(Err(_)) => {}
         }
     }
@@ -97,12 +101,19 @@ impl HistogramTotal {
         if let Some(Ok(sum)) = &self.sum { sum.size() } else { size_of::<Self>() }
     }
 
-    /// The sum or mean of a set whose floats gave `float`. A set of both kinds has neither, and gets the note `mixed`.
-    pub fn finish(self, as_mean: bool, float: Option<f64>, mixed: Note, remarks: &mut Remarks) -> Option<Point> {
-        let note = match (self.sum, float) {
-            (None, _) => return float.map(Point::Float),
+    /// The sum or mean of a set whose floats gave `float`. A set of both floats and histograms has no result, and gets
+    /// the annotation `mixed`.
+    pub fn finish(
+        self,
+        as_mean: bool,
+        float: Option<f64>,
+        mixed: Annotation,
+        annotations: &mut SeriesAnnotations,
+    ) -> Option<StepValue> {
+        let annotation = match (self.sum, float) {
+            (None, _) => return float.map(StepValue::Float),
             (Some(_), Some(_)) => mixed,
-            (Some(Err(clash)), None) => Note::Layouts(clash),
+            (Some(Err(clash)), None) => Annotation::Layouts(clash),
             (Some(Ok(mut sum)), None) => {
                 if as_mean {
                     sum.divide(self.count as f64);
@@ -111,23 +122,23 @@ impl HistogramTotal {
                 return Some(sum.into());
             }
         };
-        remarks.add(note);
+        annotations.add(annotation);
         None
     }
 }
 
-/// The mean of some values and their squared distances from it.
+/// The count, the mean and the sum of squared deviations of some values.
 ///
 /// The mean is kept as a distance from the first value, so small changes of a large number lose no digits.
 #[derive(Clone, Copy, Debug)]
-pub struct Spread {
+pub struct Moments {
     pub count: f64,
     base: f64,
     mean_above_base: f64,
     pub squares: f64,
 }
 
-impl Spread {
+impl Moments {
     pub const EMPTY: Self = Self { count: 0.0, base: 0.0, mean_above_base: 0.0, squares: 0.0 };
 
     #[inline]
@@ -155,13 +166,14 @@ impl Spread {
         (other.base - self.base) + (other.mean_above_base - self.mean_above_base)
     }
 
-    /// By the formula of Chan, Golub and LeVeque.
+    /// The moments of both sets together, by the formula of Chan, Golub and LeVeque.
     #[inline]
     pub fn join(self, other: Self) -> Self {
         if self.count == 0.0 || other.count == 0.0 {
             return if self.count == 0.0 { other } else { self };
         }
-        let (count, gap) = (self.count + other.count, self.gap(other));
+        let count = self.count + other.count;
+        let gap = self.gap(other);
         let shift = gap * other.count / count;
         let squares = self.squares + other.squares + gap * shift * self.count;
         Self { count, base: self.base, mean_above_base: self.mean_above_base + shift, squares }
@@ -193,12 +205,12 @@ pub fn quantile_order(a: &f64, b: &f64) -> Ordering {
     }
 }
 
-/// What any quantile function gives for a parameter outside of 0 to 1.
+/// The result of any quantile function for a parameter outside 0 to 1. `None` for a valid parameter.
 pub fn beyond_quantiles(quantile: f64) -> Option<f64> {
     (!(0.0..=1.0).contains(&quantile)).then_some(quantile * f64::INFINITY)
 }
 
-/// The quantile of at least one value. It reorders them.
+/// The quantile of at least one value. Reorders `values`.
 pub fn quantile(quantile: f64, values: &mut [f64]) -> f64 {
     interpolate(quantile, values.len(), |rank| {
         let (_, &mut lower, above) = values.select_nth_unstable_by(rank, quantile_order);

@@ -1,33 +1,35 @@
-//! The account of what a query keeps in memory: whatever grows with its series, steps or windows.
+//! Accounts for a query's memory: whatever grows with its series, steps or windows.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Result;
-use crate::store::{Error, ErrorKind};
-use crate::system::Limit;
+use crate::error::{Error, ErrorKind};
+use crate::runtime::Limit;
 
-/// Less memory than this is the same for every query, and counting it is not worth the traffic between cores.
+/// Scratch memory up to this size is not counted. Every query needs about as much, and counting it is not worth the
+/// traffic between cores.
 const UNCOUNTED_BYTES: usize = 1 << 16;
 
-pub struct Memory {
+/// The bytes that one query holds, with their peak and their limit.
+pub struct QueryMemory {
     limit_bytes: u64,
     held_bytes: AtomicU64,
     peak_bytes: AtomicU64,
 }
 
-/// A share of the account, which is given back when it is dropped.
-pub struct Lease<'q> {
-    memory: &'q Memory,
+/// Bytes reserved from a [`QueryMemory`], which are released when the lease is dropped.
+pub struct MemoryLease<'q> {
+    memory: &'q QueryMemory,
     bytes: u64,
 }
 
-impl Memory {
+impl QueryMemory {
     pub fn new(limit_bytes: u64) -> Self {
         Self { limit_bytes, held_bytes: 0.into(), peak_bytes: 0.into() }
     }
 
-    pub fn lease(&self, bytes: usize) -> Result<Lease<'_>> {
-        let mut lease = Lease { memory: self, bytes: 0 };
+    pub fn lease(&self, bytes: usize) -> Result<MemoryLease<'_>> {
+        let mut lease = MemoryLease { memory: self, bytes: 0 };
         lease.resize(bytes).map(|()| lease)
     }
 
@@ -41,7 +43,7 @@ impl Memory {
     }
 }
 
-impl Lease<'_> {
+impl MemoryLease<'_> {
     pub fn resize(&mut self, bytes: usize) -> Result<()> {
         let change = (bytes as u64).wrapping_sub(self.bytes);
         if change == 0 {
@@ -55,7 +57,7 @@ impl Lease<'_> {
         check(held_bytes, self.memory.limit_bytes)
     }
 
-    /// As `resize`, for what a thread holds only while it works on one series.
+    /// As `resize`, for scratch memory that a thread holds only while it works on one series.
     pub fn resize_scratch(&mut self, bytes: usize) -> Result<()> {
         self.resize(bytes.saturating_sub(UNCOUNTED_BYTES))
     }
@@ -65,7 +67,7 @@ impl Lease<'_> {
     }
 }
 
-impl Drop for Lease<'_> {
+impl Drop for MemoryLease<'_> {
     fn drop(&mut self) {
         if self.bytes > 0 {
             self.memory.held_bytes.fetch_sub(self.bytes, Relaxed);
@@ -73,6 +75,7 @@ impl Drop for Lease<'_> {
     }
 }
 
+/// Fails, and counts a hit of the limit, if `bytes` is over `limit_bytes`.
 pub fn check(bytes: u64, limit_bytes: u64) -> Result<()> {
     if bytes <= limit_bytes {
         return Ok(());

@@ -1,48 +1,65 @@
-//! The reading of one stored series: a planner that pays for its points, and remarks on what they lack.
+//! Reads one selected series, and accounts for the read.
 
-use super::Result;
+use super::annotations::{Annotation, SeriesAnnotations};
 use super::context::Context;
-use super::notes::{Note, Remarks};
+use super::{Result, SelectedSeries};
 use crate::model::TimeRange;
-use crate::store::{Piece, Planner, Series};
+use crate::store::{Planner, SampleSpan};
 
-pub struct Scan<'q> {
+/// A planner for one series. It charges the points that it reads to the query's budget, and reports estimates and
+/// damage as annotations.
+pub struct SeriesScan<'q> {
     pub context: &'q Context<'q>,
     pub planner: Planner<'q>,
+    /// Whether everything read so far is free of estimates.
     pub is_exact: bool,
-    points_paid: u64,
+    points_charged: u64,
 }
 
-impl<'q> Scan<'q> {
-    pub fn new(context: &'q Context<'q>, series: &Series, range: TimeRange) -> Self {
-        Self { context, planner: context.store.planner(series, range, None), is_exact: true, points_paid: 0 }
+impl<'q> SeriesScan<'q> {
+    pub fn new(context: &'q Context<'q>, series: &SelectedSeries<'q>, range: TimeRange) -> Self {
+        Self { context, planner: series.planner(range), is_exact: true, points_charged: 0 }
     }
 
     /// As [`Planner::samples`].
-    pub fn samples(&mut self, range: TimeRange) -> Result<Piece> {
+    pub fn samples(&mut self, range: TimeRange) -> Result<SampleSpan> {
         let piece = self.planner.samples(range)?;
+        self.charge_for(piece)
+    }
+
+    /// As [`Planner::real_samples`].
+    pub fn real_samples(&mut self, range: TimeRange) -> Result<SampleSpan> {
+        let piece = self.planner.real_samples(range)?;
+        self.charge_for(piece)
+    }
+
+    fn charge_for(&mut self, piece: SampleSpan) -> Result<SampleSpan> {
         if !piece.is_exact {
             self.is_exact = false;
-            // Made-up samples cost as much work as real ones.
+            // Synthetic samples cost as much work as real ones.
             self.context.budget.spend_samples(piece.samples().len() as u64)?;
         }
-        self.pay().map(|()| piece)
+        self.charge().map(|()| piece)
     }
 
-    /// Counts the points read so far against the budget, and fails if the query is over it, out of time or cancelled.
-    pub fn pay(&mut self) -> Result<()> {
+    /// Charges the points read so far to the budget. Fails if the query is over its budget, timed out or cancelled.
+    pub fn charge(&mut self) -> Result<()> {
         let points = self.planner.points_read().iter().sum();
-        self.context.budget.spend_samples(points - std::mem::replace(&mut self.points_paid, points))
+        self.context.budget.spend_samples(points - std::mem::replace(&mut self.points_charged, points))
     }
 
-    pub fn finish(mut self, remarks: &mut Remarks) -> Result<()> {
+    /// Charges the remaining points, and returns how many stored points the scan has charged in all.
+    pub fn finish(mut self, annotations: &mut SeriesAnnotations) -> Result<u64> {
         if !self.is_exact {
-            remarks.add(Note::Estimate);
+            annotations.add(Annotation::Estimate);
         }
         if !self.planner.take_damage().is_empty() {
-            remarks.add(Note::Damage);
+            annotations.add(Annotation::Damage);
         }
         self.context.count_points(self.planner.points_read());
-        if self.points_paid < self.planner.points_read().iter().sum() { self.pay() } else { Ok(()) }
+        if self.points_charged < self.planner.points_read().iter().sum() {
+            self.charge()?;
+        }
+        Ok(self.points_charged)
     }
 }

@@ -1,120 +1,126 @@
-//! An instant vector over all steps: the labels of its series, and a recipe for the column of each.
+//! Instant vectors, whose columns are computed on demand.
 //!
-//! Invariants: no two series have the same labels, and a recipe starts no parallel work. A recipe does its work again
-//! each time it is asked, so whoever needs a column more than once keeps it. A series may turn out to have no values.
+//! Invariants: no two series have the same labels, and a lazy column starts no parallel work. A lazy column repeats its
+//! work on every call, so a caller that needs a column twice must keep it. A series may turn out to have no values.
 
 use hashbrown::HashMap;
 
 use super::column::Column;
 use super::context::Context;
-use super::memory::Lease;
-use super::{Result, labels, parallel};
+use super::memory::MemoryLease;
+use super::{Result, labels};
+use crate::error::Error;
 use crate::model::Labels;
 use crate::model::labels::{name_in, split};
-use crate::store::Error;
 
-pub type Recipe<'q> = Box<dyn Fn(usize) -> Result<Column> + Send + Sync + 'q>;
+/// Computes the column of the series at a position in a vector.
+pub type LazyColumn<'q> = Box<dyn Fn(usize) -> Result<Column> + Send + Sync + 'q>;
 
+/// An instant vector over all steps: the labels of its series, and a function that computes the column of each.
 pub struct Vector<'q> {
-    pub heads: Vec<Head>,
-    pub recipe: Recipe<'q>,
+    pub metas: Vec<SeriesMeta>,
+    pub lazy_column: LazyColumn<'q>,
 }
 
+/// What is known of a series before its column is computed.
 #[derive(Clone, Debug, Default)]
-pub struct Head {
+pub struct SeriesMeta {
     pub labels: Labels,
     /// Whether the name is still to be dropped, at the end of the query.
     pub drops_name: bool,
 }
 
-impl From<Labels> for Head {
+impl From<Labels> for SeriesMeta {
     fn from(labels: Labels) -> Self {
         Self { labels, drops_name: false }
     }
 }
 
-/// A column that has been worked out, and counts against the query's memory.
-pub struct Held<'q> {
-    pub head: Head,
+/// A series whose column has been computed, and counts against the query's memory.
+pub struct HeldSeries<'q> {
+    pub meta: SeriesMeta,
     pub column: Column,
-    _lease: Lease<'q>,
+    _lease: MemoryLease<'q>,
 }
 
-impl<'q> Held<'q> {
+impl<'q> HeldSeries<'q> {
     /// `None` for a column without values.
-    pub fn new(context: &'q Context<'q>, head: Head, column: Column) -> Result<Option<Self>> {
+    pub fn new(context: &'q Context<'q>, meta: SeriesMeta, column: Column) -> Result<Option<Self>> {
         if column.is_blank() {
             return Ok(None);
         }
-        let lease = context.memory.lease(column.size_bytes() + head.labels.wire().len())?;
-        Ok(Some(Self { head, column, _lease: lease }))
+        let lease = context.memory.lease(column.size_bytes() + meta.labels.wire().len())?;
+        Ok(Some(Self { meta, column, _lease: lease }))
     }
 }
 
-impl<'q> FromIterator<Held<'q>> for Vector<'q> {
-    fn from_iter<I: IntoIterator<Item = Held<'q>>>(series: I) -> Self {
+impl<'q> FromIterator<HeldSeries<'q>> for Vector<'q> {
+    fn from_iter<I: IntoIterator<Item = HeldSeries<'q>>>(series: I) -> Self {
         let mut series = Vec::from_iter(series);
-        let heads = series.iter_mut().map(|held| std::mem::take(&mut held.head)).collect();
-        Self::new(heads, move |at| Ok(series[at].column.clone()))
+        let metas = series.iter_mut().map(|held| std::mem::take(&mut held.meta)).collect();
+        Self::new(metas, move |at| Ok(series[at].column.clone()))
     }
 }
 
 impl<'q> Vector<'q> {
-    pub fn new(heads: Vec<Head>, recipe: impl Fn(usize) -> Result<Column> + Send + Sync + 'q) -> Self {
-        Self { heads, recipe: Box::new(recipe) }
+    pub fn new(metas: Vec<SeriesMeta>, lazy_column: impl Fn(usize) -> Result<Column> + Send + Sync + 'q) -> Self {
+        Self { metas, lazy_column: Box::new(lazy_column) }
     }
 
     /// A vector of one series.
     pub fn single(context: &'q Context<'q>, labels: Labels, column: Column) -> Result<Self> {
-        Ok(Held::new(context, labels.into(), column)?.into_iter().collect())
+        Ok(HeldSeries::new(context, labels.into(), column)?.into_iter().collect())
     }
 
     pub fn column(&self, at: usize) -> Result<Column> {
-        (self.recipe)(at)
+        (self.lazy_column)(at)
     }
 
     pub fn labels(&self) -> impl Iterator<Item = &Labels> {
-        self.heads.iter().map(|head| &head.labels)
+        self.metas.iter().map(|meta| &meta.labels)
     }
 
-    /// Changes each column, given its position, when it is asked for.
+    /// Applies `map` lazily to each series' position and column.
     pub fn map(self, map: impl Fn(usize, Column) -> Column + Send + Sync + 'q) -> Self {
-        let recipe = self.recipe;
-        Self::new(self.heads, move |at| recipe(at).map(|column| map(at, column)))
+        let lazy_column = self.lazy_column;
+        Self::new(self.metas, move |at| lazy_column(at).map(|column| map(at, column)))
     }
 
-    /// The series at these positions, none of them twice, in this order.
+    /// Keeps the series at these positions, in this order. No position may occur twice.
     pub fn pick(mut self, positions: Vec<usize>) -> Self {
-        let heads = positions.iter().map(|&at| std::mem::take(&mut self.heads[at])).collect();
-        let recipe = self.recipe;
-        Self::new(heads, move |at| recipe(positions[at]))
+        let metas = positions.iter().map(|&at| std::mem::take(&mut self.metas[at])).collect();
+        let lazy_column = self.lazy_column;
+        Self::new(metas, move |at| lazy_column(positions[at]))
     }
 
-    /// Works out all columns, and keeps those with values.
-    pub fn hold(self, context: &'q Context<'q>) -> Result<Vec<Held<'q>>> {
-        let held = parallel::map(self.heads.len(), |at| {
+    /// Computes all columns in and keeps the series that have values.
+    pub fn hold(self, context: &'q Context<'q>) -> Result<Vec<HeldSeries<'q>>> {
+        let held = context.pool.map(self.metas.len(), |at| {
             context.budget.check()?;
-            Held::new(context, self.heads[at].clone(), self.column(at)?)
+            HeldSeries::new(context, self.metas[at].clone(), self.column(at)?)
         })?;
         Ok(held.into_iter().flatten().collect())
     }
 
-    /// Drops the metric's name, type and unit: now, or at the end of the query if that is its mode.
+    /// Drops the metric's name, type and unit: at once, or at the end of the query if the context delays name removal.
     pub fn without_names(mut self, context: &'q Context<'q>) -> Self {
-        self.heads.iter_mut().for_each(|head| head.drops_name = true);
-        if context.delays_name_removal { self } else { self.settle_names(context) }
+        self.metas.iter_mut().for_each(|meta| meta.drops_name = true);
+        if context.delays_name_removal { self } else { self.apply_name_drops(context) }
     }
 
-    /// Drops the names that are still to be dropped.
-    pub fn settle_names(mut self, context: &'q Context<'q>) -> Self {
-        // Series that lose the same labels stay apart.
-        let (mut lost, mut lost_before, mut kept, mut may_collide) = (Vec::new(), Vec::new(), Vec::new(), false);
-        for (at, head) in self.heads.iter_mut().enumerate() {
-            if std::mem::take(&mut head.drops_name) {
-                for label in split(head.labels.wire()) {
+    /// Drops the name, type and unit of each series that is marked with `drops_name`.
+    pub fn apply_name_drops(mut self, context: &'q Context<'q>) -> Self {
+        // If all series lose the same labels, they stay distinct and need no merge.
+        let mut lost = Vec::new();
+        let mut lost_before = Vec::new();
+        let mut kept = Vec::new();
+        let mut may_collide = false;
+        for (at, meta) in self.metas.iter_mut().enumerate() {
+            if std::mem::take(&mut meta.drops_name) {
+                for label in split(meta.labels.wire()) {
                     if labels::is_identity(name_in(label)) { &mut lost } else { &mut kept }.extend_from_slice(label);
                 }
-                head.labels = Labels::from_canonical(&kept[..]);
+                meta.labels = Labels::from_canonical(&kept[..]);
             }
             may_collide |= at > 0 && lost != lost_before;
             std::mem::swap(&mut lost, &mut lost_before);
@@ -137,9 +143,9 @@ impl<'q> Vector<'q> {
 
     /// As `merged`, with the error for two such series that have a value at the same step.
     pub fn merged_or(self, clash: impl Fn() -> Error + Send + Sync + 'q) -> Self {
-        let mut firsts = HashMap::with_capacity(self.heads.len());
+        let mut firsts = HashMap::with_capacity(self.metas.len());
         let mut twins = HashMap::<usize, Vec<usize>>::new();
-        let mut kept = Vec::with_capacity(self.heads.len());
+        let mut kept = Vec::with_capacity(self.metas.len());
         for (at, labels) in self.labels().enumerate() {
             match *firsts.entry(labels).or_insert(at) {
                 first if first == at => kept.push(at),
@@ -150,11 +156,11 @@ impl<'q> Vector<'q> {
         if twins.is_empty() {
             return self;
         }
-        let recipe = self.recipe;
-        let joined = Self::new(self.heads, move |first| {
-            let mut column = recipe(first)?;
+        let lazy_column = self.lazy_column;
+        let joined = Self::new(self.metas, move |first| {
+            let mut column = lazy_column(first)?;
             for &twin in twins.get(&first).into_iter().flatten() {
-                let other = recipe(twin)?;
+                let other = lazy_column(twin)?;
                 for step in (0..other.len()).filter(|&step| other.has(step)) {
                     if column.has(step) {
                         return Err(clash());

@@ -1,99 +1,105 @@
-//! What all requests share.
+//! The state that all requests share.
 
 use std::io;
 use std::sync::{Arc, OnceLock};
 
 use super::Config;
-use super::access::Access;
-use super::arrivals::Arrivals;
-use super::body::MAX_TRUSTED_BYTES;
-use super::buffers::BufferPool;
-use super::commits::Commits;
-use super::crew::Crew;
-use super::gate::{Gate, Turn};
-use super::page::LastCount;
-use super::reply::Refusal;
+use super::admission::limiter::{ConcurrencyLimiter, Permit};
+use super::admission::write_pool::WritePool;
+use super::auth::AccessControl;
+use super::http::error::HttpError;
+use super::http::request_body::MAX_PREALLOCATED_BYTES;
+use super::page::LargestMetricsCache;
 use super::telemetry::Telemetry;
+use super::telemetry::arrivals::Arrivals;
+use crate::ingest::Pipeline;
+use crate::io::cores;
 use crate::store::Store;
-use crate::system::cores;
+use crate::tenant::Tenant;
 
-/// Thousands of Prometheus's usual requests, which are under 100 KiB compressed.
+/// The write queue's size: thousands of Prometheus's usual requests, which are under 100 KiB compressed.
 const QUEUED_WRITE_BYTES: usize = 128 << 20;
-/// Read requests are a few hundred bytes, and 4 MiB at most.
+/// The read queue's size. Read requests are a few hundred bytes, and 4 MiB at most.
 const QUEUED_READ_BYTES: usize = 32 << 20;
-/// A thousand requests. Only a delete has a body, and seldom a long one.
-const QUEUED_CHORE_BYTES: usize = 4 << 20;
+/// The size of the scrape queue and of the admin queue: a thousand requests. Only a delete has a body, and seldom a
+/// long one.
+const QUEUED_CONTROL_BYTES: usize = 4 << 20;
 
+/// The server's shared state: its settings, a limiter for each kind of request, the ingest pipeline, and the tenant
+/// once recovery is done.
 pub struct App {
     pub config: Config,
-    pub access: Arc<Access>,
+    pub access: Arc<AccessControl>,
     pub telemetry: Telemetry,
-    pub writes: Arc<Crew>,
-    pub reads: Gate,
-    /// Scrapes and admin calls have gates of their own, so that a server under load can still be watched.
-    pub scrapes: Gate,
-    pub admin: Gate,
-    /// For the bodies of writes, as sent and as decoded.
-    pub bodies: BufferPool,
-    pub messages: BufferPool,
-    pub commits: Commits,
+    pub writes: Arc<WritePool>,
+    pub reads: ConcurrencyLimiter,
+    /// Scrapes and admin calls have separate limiters, so that a server under load can still be monitored.
+    pub scrapes: ConcurrencyLimiter,
+    pub admin: ConcurrencyLimiter,
+    pub ingest: Pipeline,
     pub arrivals: Arrivals,
-    pub largest_metrics: LastCount,
-    store: OnceLock<Arc<Store>>,
+    pub largest_metrics: LargestMetricsCache,
+    tenant: OnceLock<Arc<Tenant>>,
 }
 
 impl App {
-    pub fn new(config: Config, access: Arc<Access>, telemetry: Telemetry) -> io::Result<Self> {
+    pub fn new(config: Config, access: Arc<AccessControl>, telemetry: Telemetry) -> io::Result<Self> {
         let limits = config.limits;
-        let gate = |kind, turns, queue_bytes| Gate::new(kind, turns, queue_bytes, limits.queue_timeout);
-        let writes = gate("write", limits.concurrent_writes, QUEUED_WRITE_BYTES.max(2 * limits.write_bytes));
+        let limiter =
+            |kind, permits, queue_bytes| ConcurrencyLimiter::new(kind, permits, queue_bytes, limits.queue_timeout);
+        let writes = limiter("write", limits.concurrent_writes, QUEUED_WRITE_BYTES.max(2 * limits.write_bytes));
         Ok(Self {
-            writes: Crew::start(writes, cores().min(limits.concurrent_writes as usize))?,
-            reads: gate("read", limits.concurrent_reads, QUEUED_READ_BYTES),
-            scrapes: gate("scrape", 2, QUEUED_CHORE_BYTES),
-            admin: gate("admin", 1, QUEUED_CHORE_BYTES),
-            bodies: BufferPool::new(MAX_TRUSTED_BYTES),
-            messages: BufferPool::new(usize::MAX),
-            commits: Commits::default(),
+            writes: WritePool::start(writes, cores().min(limits.concurrent_writes as usize))?,
+            reads: limiter("read", limits.concurrent_reads, QUEUED_READ_BYTES),
+            scrapes: limiter("scrape", 2, QUEUED_CONTROL_BYTES),
+            admin: limiter("admin", 1, QUEUED_CONTROL_BYTES),
+            ingest: Pipeline::start(limits.write_bytes, MAX_PREALLOCATED_BYTES)?,
             arrivals: Arrivals::default(),
-            largest_metrics: LastCount::default(),
-            store: OnceLock::new(),
+            largest_metrics: LargestMetricsCache::default(),
+            tenant: OnceLock::new(),
             config,
             access,
             telemetry,
         })
     }
 
-    /// Starts the thread that syncs writes, which runs until the process ends, and lets requests reach the store.
-    pub fn set_ready(self: &Arc<Self>, store: Arc<Store>) -> io::Result<()> {
-        let (app, own) = (self.clone(), store.clone());
-        std::thread::Builder::new().name("commit".into()).spawn(move || {
-            loop {
-                app.commits.commit_next(&own)
-            }
-        })?;
-        self.store.get_or_init(|| store);
-        Ok(())
+    /// Lets requests reach the store.
+    pub fn set_ready(self: &Arc<Self>, tenant: Arc<Tenant>) {
+        self.tenant.get_or_init(|| tenant);
+        // The app lives until the process ends. Dropping the store would only delay the exit, even a forced one.
+        std::mem::forget(self.clone());
     }
 
-    pub fn store(&self) -> Result<&Store, Refusal> {
-        self.store
+    /// The store, or a 503 while recovery runs.
+    pub fn store(&self) -> Result<&Store, HttpError> {
+        self.shared_store().map(Arc::as_ref)
+    }
+
+    /// Like [`App::store`], for work that must hold the store beyond the request.
+    pub fn shared_store(&self) -> Result<&Arc<Store>, HttpError> {
+        self.tenant().map(Tenant::store)
+    }
+
+    /// The tenant, or a 503 while recovery runs.
+    pub fn tenant(&self) -> Result<&Tenant, HttpError> {
+        self.tenant
             .get()
             .map(Arc::as_ref)
-            .ok_or_else(|| Refusal::unavailable("promtier is starting: recovery is running"))
+            .ok_or_else(|| HttpError::unavailable("promtier is starting: recovery is running"))
     }
 
-    /// Runs `work` off the reactor. It goes on to its end even if the client leaves, and keeps its turn until then.
-    pub async fn blocking<T: Send + 'static>(
+    /// Runs `work` on a blocking thread. The work runs to its end even if the client leaves, and holds the permit until
+    /// then.
+    pub async fn blocking<T: Send + 'static, E: From<HttpError> + Send + 'static>(
         self: &Arc<Self>,
-        turn: Turn,
-        work: impl FnOnce(&Self, &Store) -> Result<T, Refusal> + Send + 'static,
-    ) -> Result<T, Refusal> {
+        permit: Permit,
+        work: impl FnOnce(&Self, &Store) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
         let app = self.clone();
         let task = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
+            let _permit = permit;
             work(&app, app.store()?)
         });
-        task.await.unwrap_or_else(|_| Err(Refusal::bug()))
+        task.await.unwrap_or_else(|_| Err(HttpError::bug().into()))
     }
 }

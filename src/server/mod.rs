@@ -1,47 +1,43 @@
 //! The HTTP server: listens, admits requests within limits, and hands them to the store.
 //!
-//! The reactor only moves bytes. Decoding, encoding and every call into the store run on other threads: the crew's for
-//! writes, and tokio's blocking ones for the rest. A gate bounds how many requests of a kind work at once.
+//! The reactor only moves bytes. Decoding, encoding and every call into the store run on other threads: the write
+//! pool's for writes, and tokio's blocking threads for the rest. For each kind of request, a concurrency limiter bounds
+//! how many work at once.
 
-mod access;
+mod admission;
 mod app;
-mod arrivals;
-mod body;
-mod buffers;
-mod catalog;
-mod commits;
-mod connections;
-mod cors;
-mod crew;
-mod gate;
-mod gzip;
+mod auth;
+mod http;
+mod loaded_file;
+mod net;
 mod page;
-mod params;
-mod query;
-mod reply;
+mod query_context;
 mod routes;
+mod signals;
 mod telemetry;
-mod transport;
-mod typed_url;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use access::{Access, AccessFiles};
 use app::App;
-use connections::{Connections, listen};
-pub use cors::CorsOrigins;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+use auth::{AccessControl, AccessFiles};
+pub use http::cors::CorsOrigins;
+use net::connections::{Connections, listen};
+use signals::StopSignals;
+pub use signals::survive_hangups;
 use tokio::task::spawn_blocking;
 
-use crate::store::{Options, QueryLimits, Store};
+use crate::runtime::{QueryLimits, Resources, STACK_BYTES};
+use crate::store::Options;
+use crate::tenant::Tenant;
 
-/// What an idle thread has allocated and others have freed is of no use to anyone until it ends.
+/// How long an idle blocking thread lives. Memory that such a thread allocated, and others freed, is unusable until the
+/// thread ends.
 const IDLE_THREAD_TIME: Duration = Duration::from_secs(2);
 
-/// All that a server is told at its start.
+/// The server's settings, fixed at its start.
 #[derive(Clone, Debug)]
 pub struct Config {
     pub data_dir: PathBuf,
@@ -51,42 +47,43 @@ pub struct Config {
     pub access: AccessFiles,
     pub cors_origins: CorsOrigins,
     pub limits: Limits,
-    /// Each setting as it was spelled, for anyone who may read to see. So no setting may itself be a secret.
+    /// Each setting as it was spelled. Anyone with the read right can see this list, so no setting may itself be a
+    /// secret.
     pub flags: Vec<(&'static str, String)>,
 }
 
 /// The limits that an operator can set. The others are constants beside the code that they guard.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Limits {
-    /// Of a write's body, both compressed and decoded.
+    /// The largest body of a write, both compressed and decoded.
     pub write_bytes: usize,
-    /// Of a read's answer in the samples form, before compression.
+    /// The largest response to a remote read in the samples form, before compression.
     pub read_bytes: u64,
     pub query: QueryLimits,
-    /// Of what a PromQL query keeps while it works, and of its answer.
+    /// The most memory for a PromQL query's working data, and for its response.
     pub query_memory_bytes: u64,
     pub concurrent_writes: u32,
     pub concurrent_reads: u32,
-    /// How long a request may wait for its turn.
+    /// How long a request may wait for a permit.
     pub queue_timeout: Duration,
-    /// How long a client may take over its headers, over its body, or over a piece of the answer.
+    /// How long a client may take to send its headers or its body, or to take a piece of the response.
     pub client_timeout: Duration,
 }
 
-/// Serves until a signal comes, then drains and saves. An error is a message for the operator.
+/// Serves until SIGTERM or SIGINT comes, then drains and saves. An error is a message for the operator.
 pub fn serve(config: Config) -> Result<(), String> {
     let open_files = raise_open_file_limit();
     // Reactors have little to do, and each one more means more wake-ups for the same requests.
-    let reactors = crate::system::cores().div_ceil(4);
+    let reactors = crate::io::cores().div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(reactors)
         .thread_keep_alive(IDLE_THREAD_TIME)
-        .thread_stack_size(crate::promql::STACK_BYTES)
+        .thread_stack_size(STACK_BYTES)
         .enable_all()
         .build();
     let runtime = runtime.map_err(cannot_start_threads)?;
     let outcome = runtime.block_on(run(config, open_files));
-    // What still runs now is a recovery or a save that was cut short. The store treats that as it does a crash.
+    // Any task that still runs is an interrupted recovery or save. The store treats that as it does a crash.
     runtime.shutdown_background();
     outcome
 }
@@ -97,10 +94,13 @@ fn cannot_start_threads(error: std::io::Error) -> String {
 
 async fn run(config: Config, open_files: u64) -> Result<(), String> {
     let started = Instant::now();
-    let mut signals = Signals::new().map_err(|error| format!("cannot listen for signals: {error}"))?;
-    let (address, folder) = (config.listen, config.data_dir.display().to_string());
+    let cannot_handle_signals = |error| format!("cannot listen for signals: {error}");
+    let mut signals = StopSignals::new().map_err(cannot_handle_signals)?;
+    let hangups = signals::hangups().map_err(cannot_handle_signals)?;
+    let address = config.listen;
+    let folder = config.data_dir.display().to_string();
     let cannot_listen = |error| format!("cannot serve {folder}: cannot listen on {address}: {error}");
-    let access = Arc::new(Access::load(&config.access)?);
+    let access = Arc::new(AccessControl::load(&config.access)?);
     let listener = listen(address).map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
     let app =
@@ -110,47 +110,32 @@ async fn run(config: Config, open_files: u64) -> Result<(), String> {
     if let Some(warning) = access.warning(address) {
         tracing::warn!("{warning}");
     }
-    tokio::spawn(access.follow_files());
+    tokio::spawn(access.watch_files(hangups));
 
     let config = app.config.clone();
-    let store = tokio::select! {
-        opened = spawn_blocking(move || Store::open(config.data_dir, &config.store)) => opened,
+    let resources = Resources::new(config.store.page_cache_bytes);
+    let tenant = tokio::select! {
+        opened = spawn_blocking(move || Tenant::open(&config.data_dir, &config.store, &resources)) => opened,
         () = signals.next() => {
             tracing::info!("stopping during recovery, which the next start will take up again");
             return Ok(());
         }
     };
-    let store = store.map_err(|panic| panic.to_string()).and_then(|opened| opened.map_err(|error| error.to_string()));
-    let store = Arc::new(store.map_err(|error| format!("cannot open {folder}: {error}"))?);
-    app.set_ready(store.clone()).map_err(cannot_start_threads)?;
+    let tenant = tenant.map_err(|panic| panic.to_string()).and_then(|opened| opened.map_err(|error| error.to_string()));
+    let tenant = Arc::new(tenant.map_err(|error| format!("cannot open {folder}: {error}"))?);
+    app.set_ready(tenant.clone());
     tracing::info!("ready after {:.2?}, with the data in {folder}", started.elapsed());
 
     signals.next().await;
     tracing::info!("stopping: finishing requests, then saving");
     let stop = async {
         connections.drain().await;
-        let closed = spawn_blocking(move || store.close()).await.map_err(|panic| panic.to_string())?;
+        let closed = spawn_blocking(move || tenant.close()).await.map_err(|panic| panic.to_string())?;
         closed.map_err(|error| format!("cannot save {folder}: {error}"))
     };
     tokio::select! {
         stopped = stop => stopped.inspect(|()| tracing::info!("stopped")),
         () = signals.next() => Err("stopped at once by a second signal; the next start will recover".into()),
-    }
-}
-
-struct Signals([Signal; 2]);
-
-impl Signals {
-    fn new() -> std::io::Result<Self> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
-    }
-
-    async fn next(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
     }
 }
 

@@ -13,35 +13,45 @@ const USUAL_LABEL_BYTES: usize = 256;
 /// Samples to be stored together.
 #[derive(Debug, Default)]
 pub struct WriteBatch<'a> {
-    entries: Vec<Entry<'a>>,
-    /// If there are any, the labels of all series are checked references to them, and not in wire form.
+    entries: Vec<BatchSeries<'a>>,
+    /// The request's symbol table. If there is one, the labels of all series are checked references into it, and not in
+    /// wire form.
     pub(crate) symbols: Option<Symbols<'a>>,
     samples: Vec<Sample>,
     copied_labels: Vec<u8>,
-    /// Where in those the labels of a series are.
+    /// For each series whose labels were copied, where they are in `copied_labels`.
     copies: Vec<Range<usize>>,
-    /// Each with its series' place in the batch, and where its own labels are in `copied_labels`.
-    exemplars: Vec<(usize, Range<usize>, Sample)>,
+    exemplars: Vec<BatchExemplar>,
     pub(crate) metadata: Vec<SentMetadata<'a>>,
     /// The samples that are histograms, by their rising positions in `samples`, which holds their times and sums.
     histograms: Vec<(usize, Arc<Histogram>)>,
-    /// Each with its series' place in the batch, and its time.
+    /// The histograms to reject, each with its series' position in the batch and its time.
     invalid_histograms: Vec<(usize, i64, HistogramError)>,
-    /// Whether its series are companions, which only the store itself writes.
-    pub(super) of_companions: bool,
+    /// Whether the batch's series are companions, which only the store itself writes.
+    pub(in crate::store) of_companions: bool,
+}
+
+/// One series of a batch.
+#[derive(Debug)]
+struct BatchSeries<'a> {
+    labels: LabelBytes<'a>,
+    /// The series' samples run from this position in `samples` to the next series' first sample.
+    first_sample: usize,
 }
 
 #[derive(Debug)]
-struct Entry<'a> {
-    labels: LabelBytes<'a>,
-    /// Its samples run from here to the next entry's.
-    first_sample: usize,
+struct BatchExemplar {
+    /// The position of the exemplar's series in the batch.
+    position: usize,
+    /// Where the exemplar's labels are in `copied_labels`.
+    labels: Range<usize>,
+    sample: Sample,
 }
 
 #[derive(Debug)]
 enum LabelBytes<'a> {
     Borrowed(&'a [u8]),
-    /// A place in `copies`.
+    /// A position in `copies`.
     Copied(usize),
 }
 
@@ -55,7 +65,7 @@ impl<'a> WriteBatch<'a> {
     pub fn add(&mut self, labels: &'a Labels, samples: impl IntoIterator<Item = Sample>) {
         let first_sample = self.samples.len();
         self.samples.extend(samples);
-        self.entries.push(Entry { labels: LabelBytes::Borrowed(labels.wire()), first_sample });
+        self.entries.push(BatchSeries { labels: LabelBytes::Borrowed(labels.wire()), first_sample });
     }
 
     /// An empty batch with room for this many series of one sample each.
@@ -63,7 +73,7 @@ impl<'a> WriteBatch<'a> {
         Self { entries: Vec::with_capacity(series), samples: Vec::with_capacity(series), ..Self::default() }
     }
 
-    /// How many series it holds.
+    /// How many series the batch holds.
     pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }
@@ -71,7 +81,7 @@ impl<'a> WriteBatch<'a> {
     /// Begins a series. The labels are as a sender wrote them; the store checks and sorts them.
     #[inline]
     pub(crate) fn begin_series(&mut self, labels: &'a [u8]) {
-        self.entries.push(Entry { labels: LabelBytes::Borrowed(labels), first_sample: self.samples.len() });
+        self.entries.push(BatchSeries { labels: LabelBytes::Borrowed(labels), first_sample: self.samples.len() });
     }
 
     /// Like `begin_series`, for labels that do not lie side by side in the request. `write` appends them.
@@ -79,7 +89,8 @@ impl<'a> WriteBatch<'a> {
     pub(crate) fn begin_series_with<T>(&mut self, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
         let start = self.copied_labels.len();
         let written = write(&mut self.copied_labels);
-        self.entries.push(Entry { labels: LabelBytes::Copied(self.copies.len()), first_sample: self.samples.len() });
+        self.entries
+            .push(BatchSeries { labels: LabelBytes::Copied(self.copies.len()), first_sample: self.samples.len() });
         self.copies.push(start..self.copied_labels.len());
         written
     }
@@ -97,7 +108,7 @@ impl<'a> WriteBatch<'a> {
         self.histograms.push((self.samples.len() - 1, histogram));
     }
 
-    /// Notes that the series begun last came with a histogram that is to be refused.
+    /// Notes that the series begun last came with a histogram that is to be rejected.
     pub(crate) fn push_invalid_histogram(&mut self, time_ms: i64, error: HistogramError) {
         self.invalid_histograms.push((self.entries.len().saturating_sub(1), time_ms, error));
     }
@@ -106,58 +117,61 @@ impl<'a> WriteBatch<'a> {
         &self.invalid_histograms
     }
 
-    /// The memory that its histograms take.
-    pub(super) fn histogram_bytes(&self) -> usize {
+    /// The memory that the batch's histograms take.
+    pub(in crate::store) fn histogram_bytes(&self) -> usize {
         self.histograms.iter().map(|(_, histogram)| histogram.size_after(None)).sum()
     }
 
     /// The histogram that a sample stands for, if any. The sample must be one that `series` gave.
     pub(crate) fn histogram(&self, sample: &Sample) -> Option<&Arc<Histogram>> {
         let position = self.samples.element_offset(sample)?;
-        let at = self.histograms.binary_search_by_key(&position, |&(own, _)| own).ok()?;
+        let at = self.histograms.binary_search_by_key(&position, |&(position, _)| position).ok()?;
         Some(&self.histograms[at].1)
     }
 
-    /// How many samples it holds, histograms included.
+    /// How many samples the batch holds, histograms included.
     pub(crate) fn samples(&self) -> usize {
         self.samples.len()
     }
 
     /// Whether every series has samples, and all of those lie in `range`.
-    pub(super) fn is_within(&self, range: TimeRange) -> bool {
+    pub(in crate::store) fn is_within(&self, range: TimeRange) -> bool {
         let starts = self.entries.iter().map(|entry| entry.first_sample).chain([self.samples.len()]);
         starts.is_sorted_by(|a, b| a < b) && self.samples.iter().all(|sample| range.contains(sample.time_ms))
     }
 
-    /// How many of its samples are histograms.
-    pub(super) fn histograms(&self) -> usize {
+    /// How many of the batch's samples are histograms.
+    pub(in crate::store) fn histograms(&self) -> usize {
         self.histograms.len()
     }
 
-    /// Adds an exemplar to the series begun or added last. `write` appends its own labels, in wire form.
+    /// Adds an exemplar to the series begun or added last. `write` appends the exemplar's labels, in wire form.
     pub(crate) fn push_exemplar<T>(&mut self, sample: Sample, write: impl FnOnce(&mut Vec<u8>) -> T) -> T {
         let start = self.copied_labels.len();
         let written = write(&mut self.copied_labels);
-        self.exemplars.push((self.entries.len() - 1, start..self.copied_labels.len(), sample));
+        let labels = start..self.copied_labels.len();
+        self.exemplars.push(BatchExemplar { position: self.entries.len() - 1, labels, sample });
         written
     }
 
-    /// Each exemplar's series by its place in the batch, its own label bytes, and its sample.
+    /// For each exemplar: its series' position in the batch, the exemplar's label bytes, and its sample.
     pub(crate) fn exemplars(&self) -> impl ExactSizeIterator<Item = (usize, &[u8], Sample)> {
-        self.exemplars.iter().map(|(place, labels, sample)| (*place, &self.copied_labels[labels.clone()], *sample))
+        self.exemplars
+            .iter()
+            .map(|BatchExemplar { position, labels, sample }| (*position, &self.copied_labels[labels.clone()], *sample))
     }
 
-    /// The labels of the series at this place, in wire form.
-    pub(crate) fn labels(&self, place: usize) -> Cow<'_, [u8]> {
-        let Some(symbols) = &self.symbols else { return self.labels_as_sent(place).into() };
+    /// The labels of the series at this position, in wire form.
+    pub(crate) fn labels(&self, position: usize) -> Cow<'_, [u8]> {
+        let Some(symbols) = &self.symbols else { return self.labels_as_sent(position).into() };
         let mut wire = Vec::with_capacity(USUAL_LABEL_BYTES);
-        symbols.put_labels(self.labels_as_sent(place), &mut wire);
+        symbols.put_labels(self.labels_as_sent(position), &mut wire);
         wire.into()
     }
 
     #[inline]
-    fn labels_as_sent(&self, place: usize) -> &[u8] {
-        match self.entries[place].labels {
+    fn labels_as_sent(&self, position: usize) -> &[u8] {
+        match self.entries[position].labels {
             LabelBytes::Borrowed(labels) => labels,
             LabelBytes::Copied(copy) => &self.copied_labels[self.copies[copy].clone()],
         }
@@ -165,47 +179,51 @@ impl<'a> WriteBatch<'a> {
 
     /// Each series' labels in wire form and its samples, in the order added.
     pub(crate) fn series(&self) -> impl Iterator<Item = (Cow<'_, [u8]>, &[Sample])> {
-        self.series_as_sent().enumerate().map(|(place, (_, samples))| (self.labels(place), samples))
+        self.series_as_sent().enumerate().map(|(position, (_, samples))| (self.labels(position), samples))
     }
 
-    /// The same, with labels that may be references.
+    /// Like `series`, but the labels may be references into `symbols`.
     #[inline]
-    pub(super) fn series_as_sent(&self) -> impl ExactSizeIterator<Item = (&[u8], &[Sample])> + Clone {
+    pub(in crate::store) fn series_as_sent(&self) -> impl ExactSizeIterator<Item = (&[u8], &[Sample])> + Clone {
         (0..self.entries.len()).map(
             #[inline(always)]
-            |place| {
-                let end = self.entries.get(place + 1).map_or(self.samples.len(), |next| next.first_sample);
-                (self.labels_as_sent(place), &self.samples[self.entries[place].first_sample..end])
+            |position| {
+                let end = self.entries.get(position + 1).map_or(self.samples.len(), |next| next.first_sample);
+                (self.labels_as_sent(position), &self.samples[self.entries[position].first_sample..end])
             },
         )
     }
 
-    /// A batch of the same series and metadata, with the labels that `relabel` writes for each place. It has the samples
-    /// that `keeps_sample` marks, and all else of the series that `keeps_rest` does.
-    pub(super) fn filtered(
+    /// A copy with the same series and metadata, and with the labels that `relabel` writes for each position. The copy
+    /// has the samples that `keeps_sample` marks, and the exemplars and invalid histograms of the series that
+    /// `keeps_rest` marks.
+    pub(in crate::store) fn filtered(
         &self,
         keeps_sample: &[bool],
         keeps_rest: &[bool],
         relabel: impl Fn(usize, &mut Vec<u8>),
     ) -> Self {
         let mut kept = Self { metadata: self.metadata.clone(), ..Self::with_capacity(self.entries.len()) };
-        let (mut marks, mut exemplars) = (keeps_sample.iter(), self.exemplars().peekable());
-        for (place, (_, samples)) in self.series_as_sent().enumerate() {
-            kept.begin_series_with(|out| relabel(place, out));
+        let mut marks = keeps_sample.iter();
+        let mut exemplars = self.exemplars().peekable();
+        for (position, (_, samples)) in self.series_as_sent().enumerate() {
+            kept.begin_series_with(|out| relabel(position, out));
             for (sample, _) in samples.iter().zip(&mut marks).filter(|&(_, &is_kept)| is_kept) {
                 match self.histogram(sample) {
                     Some(histogram) => kept.push_histogram(sample.time_ms, histogram.clone()),
                     None => kept.push(*sample),
                 }
             }
-            while let Some((_, own, sample)) = exemplars.next_if(|&(own_place, ..)| own_place == place) {
-                if keeps_rest[place] {
-                    kept.push_exemplar(sample, |out| out.extend_from_slice(own));
+            while let Some((_, labels, sample)) =
+                exemplars.next_if(|&(series_position, ..)| series_position == position)
+            {
+                if keeps_rest[position] {
+                    kept.push_exemplar(sample, |out| out.extend_from_slice(labels));
                 }
             }
         }
         kept.invalid_histograms
-            .extend(self.invalid_histograms.iter().filter(|&&(place, ..)| keeps_rest[place]).cloned());
+            .extend(self.invalid_histograms.iter().filter(|&&(position, ..)| keeps_rest[position]).cloned());
         kept
     }
 }

@@ -1,136 +1,136 @@
-//! When compaction runs and how fast, and how series without samples leave the registry after it.
+//! When compaction runs and how fast, and how series without samples leave the index afterwards.
 
 use std::cell::Cell;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
-use parking_lot::Mutex;
+use super::disk_space::DiskSpace;
+use super::filters::RetentionFilters;
+use super::maintenance::Maintainer;
+use super::write::WriteGate;
+use crate::engine::{Compaction, Engine};
+use crate::error::Error;
+use crate::index::SeriesIndex;
+use crate::io::{CancelToken, Result, StorageError};
+use crate::model::SeriesId;
+use crate::runtime::Shutdown;
+use crate::sync::{Mutex, rank};
 
-use super::{Core, Error, Store};
-use crate::engine::{Caretaker, FilterSet, Swap};
-use crate::model::{SeriesId, TimeRange};
-use crate::system::{Result, StorageError};
+/// A background compaction works for this long, and then sleeps three times as long: a quarter of a core.
+const TIME_SLICE: Duration = Duration::from_millis(20);
+const SLEEP_FACTOR: u32 = 3;
+/// How many series are checked for samples between two checks for shutdown: milliseconds' worth.
+const SERIES_PER_CHECK: usize = 1024;
 
-/// In the background it works for this long, and then rests three times as long: a quarter of a core.
-const STINT: Duration = Duration::from_millis(20);
-const REST_FACTOR: u32 = 3;
-/// How many series are checked for samples between two looks at whether the store is closing: milliseconds' worth.
-const SERIES_PER_LOOK: usize = 1024;
-
-#[derive(Default)]
+/// Runs a store's compactions, one at a time.
 pub struct Compactor {
-    /// Holding it is the right to compact.
-    state: Mutex<State>,
-    /// How many callers wait for it, which lifts the throttle.
-    waiting: AtomicUsize,
+    engine: Arc<Engine>,
+    index: Arc<SeriesIndex>,
+    filters: Arc<RetentionFilters>,
+    maintainer: Arc<Maintainer>,
+    disk_space: Arc<DiskSpace>,
+    gate: Arc<WriteGate>,
+    shutdown: Arc<Shutdown>,
+    /// The series that may have lost their last samples. Holding the lock is the right to compact.
+    emptied: Mutex<Vec<SeriesId>, rank::Compactor>,
+    /// How many manual compactions are running or waiting. Any lifts the throttle.
+    manual_requests: AtomicUsize,
 }
 
-#[derive(Default)]
-struct State {
-    /// The series that may have lost their last samples.
-    emptied: Vec<SeriesId>,
-}
-
-/// Which series are looked at, to remove those without samples.
+/// Which series a manual compaction checks, to remove those without samples.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Checked {
+pub enum SeriesCheck {
     Emptied,
     AllSeries,
 }
 
-/// One run of compactions.
-struct Run<'a> {
-    core: &'a Core,
-    /// When the throttle last let it go on.
-    rested: Cell<Instant>,
-}
-
-impl Caretaker for Run<'_> {
-    fn goes_on(&self) -> bool {
-        let worked = self.rested.get().elapsed();
-        if worked >= STINT && self.core.compactor.waiting.load(Relaxed) == 0 {
-            // What took longer was a wait for the disk or a lock.
-            self.core.signals.rest(worked.min(10 * STINT) * REST_FACTOR);
-            self.rested.set(Instant::now());
+impl Compactor {
+    pub fn new(
+        engine: &Arc<Engine>,
+        index: &Arc<SeriesIndex>,
+        filters: &Arc<RetentionFilters>,
+        maintainer: &Arc<Maintainer>,
+        disk_space: &Arc<DiskSpace>,
+        gate: &Arc<WriteGate>,
+        shutdown: &Arc<Shutdown>,
+    ) -> Self {
+        Self {
+            engine: engine.clone(),
+            index: index.clone(),
+            filters: filters.clone(),
+            maintainer: maintainer.clone(),
+            disk_space: disk_space.clone(),
+            gate: gate.clone(),
+            shutdown: shutdown.clone(),
+            emptied: Mutex::default(),
+            manual_requests: 0.into(),
         }
-        !self.core.signals.is_stopping()
     }
 
-    fn spare_bytes(&self) -> u64 {
-        // Who asks for a compaction may well want it to end a shortage.
-        if self.core.compactor.waiting.load(Relaxed) > 0 { u64::MAX } else { self.core.spare_bytes() }
+    /// Runs the compactions that are due, throttled. A file with damage is logged and passed over.
+    pub fn tick(&self) -> Result<()> {
+        let emptied = &mut *self.emptied.lock();
+        self.maintainer.adopt_rewrites();
+        self.compact_due(emptied)?;
+        self.remove_emptied(emptied).inspect_err(count_failure)
     }
 
-    fn filters_in(&self, range: TimeRange) -> Result<HashMap<SeriesId, FilterSet>> {
-        self.core.filters_in(range)
-    }
-
-    fn alone(&self, swap: &Swap<'_>) -> Result<()> {
-        let state = &mut *self.core.maintenance.lock();
-        swap(&mut || self.core.secure(state))
-    }
-}
-
-impl Store {
-    /// Compacts every datafile that is not compact yet, at full speed, and removes the series that have no samples
-    /// left. When it returns, what was deleted before the call is in none of the folder's files but its snapshots.
-    ///
-    /// The same happens in the background, by and by. A file with damage is left as it is, and named in the error.
-    pub fn compact(&self) -> std::result::Result<(), Error> {
-        self.compact_checking(Checked::AllSeries)
-    }
-
-    /// Like `compact`, but a series that an earlier compaction emptied just before a restart may stay.
-    pub(crate) fn compact_files(&self) -> std::result::Result<(), Error> {
-        self.compact_checking(Checked::Emptied)
-    }
-
-    fn compact_checking(&self, checked: Checked) -> std::result::Result<(), Error> {
-        let core = &*self.core;
-        core.compactor.waiting.fetch_add(1, Relaxed);
-        let result = core.compact_all(&mut core.compactor.state.lock(), checked);
-        core.compactor.waiting.fetch_sub(1, Relaxed);
+    /// A manual compaction: compacts every datafile that is not compact yet, at full speed. A file with damage is left
+    /// as it is, and named in the error.
+    pub fn compact_all(&self, check: SeriesCheck) -> std::result::Result<(), Error> {
+        self.manual_requests.fetch_add(1, Relaxed);
+        let result = self.compact_everything(&mut self.emptied.lock(), check);
+        self.manual_requests.fetch_sub(1, Relaxed);
         result?;
-        if core.signals.is_stopping() { Err(Error::unavailable("the store is closing")) } else { Ok(()) }
-    }
-}
-
-impl Core {
-    /// One turn in the background.
-    pub(super) fn compact_if_due(&self) -> Result<()> {
-        let state = &mut *self.compactor.state.lock();
-        self.compact_due(state).and_then(|_| self.remove_emptied(state).inspect_err(count_failure))
+        if self.shutdown.is_requested() { Err(Error::unavailable("the store is closing")) } else { Ok(()) }
     }
 
-    fn compact_all(&self, state: &mut State, checked: Checked) -> Result<()> {
-        while self.engine.backfill_from().is_some() && !self.signals.is_stopping() {
-            self.maintain()?;
+    fn compact_everything(&self, emptied: &mut Vec<SeriesId>, check: SeriesCheck) -> Result<()> {
+        self.maintainer.adopt_rewrites();
+        while self.engine.tiers().backfill_from().is_some() && !self.shutdown.is_requested() {
+            self.maintainer.run_due_steps(&mut self.engine.maintenance())?.require_done()?;
         }
-        {
-            let _alone = self.maintenance.lock();
-            self.engine.open_all_to_compaction()?;
-        }
-        let damage = self.compact_due(state)?;
-        if checked == Checked::AllSeries {
+        self.engine.maintenance().open_all_to_compaction()?;
+        let damage = self.compact_due(emptied)?;
+        if check == SeriesCheck::AllSeries {
             // A restart may have come between an earlier compaction and its removals.
-            state.emptied = self.registry.ids()?;
+            *emptied = self.index.ids()?;
         }
-        self.remove_emptied(state).inspect_err(count_failure)?;
-        damage
+        self.remove_emptied(emptied).inspect_err(count_failure)?;
+        damage.map_or(Ok(()), Err)
     }
 
-    /// The inner error is the last damage that kept a file from being compacted.
-    fn compact_due(&self, state: &mut State) -> Result<Result<()>> {
-        let run = Run { core: self, rested: Cell::new(Instant::now()) };
-        let mut damage = Ok(());
-        while run.goes_on() {
-            match self.engine.compact(&run).inspect_err(count_failure) {
-                Ok(Some(emptied)) => state.emptied.extend(emptied),
-                Ok(None) => break,
+    fn is_manual(&self) -> bool {
+        self.manual_requests.load(Relaxed) > 0
+    }
+
+    /// Compacts until nothing is due. Returns the last damage that kept a file from being compacted.
+    fn compact_due(&self, emptied: &mut Vec<SeriesId>) -> Result<Option<StorageError>> {
+        let slice_started = Cell::new(Instant::now());
+        let throttle = || {
+            let worked = slice_started.get().elapsed();
+            if worked >= TIME_SLICE && !self.is_manual() {
+                // A step that took much longer than a slice was waiting for the disk or a lock.
+                self.shutdown.sleep(worked.min(10 * TIME_SLICE) * SLEEP_FACTOR);
+                slice_started.set(Instant::now());
+            }
+            self.shutdown.is_requested()
+        };
+        let cancel = CancelToken::new(&throttle);
+        let mut damage = None;
+        while !cancel.is_cancelled() {
+            self.maintainer.hold_backfills(&mut self.engine.maintenance());
+            // A manual compaction skips the free-space check, since the operator may be running it to free space.
+            let spare_bytes = || if self.is_manual() { u64::MAX } else { self.disk_space.spare_bytes() };
+            let picked = self.engine.pick_compaction(spare_bytes, cancel).inspect_err(count_failure)?;
+            let Some(compaction) = picked else { break };
+            match self.run(&compaction, cancel).inspect_err(count_failure) {
+                Ok(series) => emptied.extend(series),
                 Err(error) if error.is_damage() || error.is_missing_object() => {
                     tracing::warn!("{error}; the datafile that needs it is not compacted");
-                    damage = Err(error);
+                    compaction.mark_stuck();
+                    damage = Some(error);
                 }
                 Err(error) => return Err(error),
             }
@@ -138,23 +138,39 @@ impl Core {
         Ok(damage)
     }
 
-    fn remove_emptied(&self, state: &mut State) -> Result<()> {
-        let without_samples = |candidates: &[SeriesId]| {
-            let if_unused = |&id| self.engine.holds(id).map(|holds| (!holds).then_some(id)).transpose();
-            let chunks = candidates.chunks(SERIES_PER_LOOK).take_while(|_| !self.signals.is_stopping());
-            chunks.flatten().filter_map(if_unused).collect::<Result<Vec<_>>>()
-        };
-        state.emptied.sort_unstable();
-        state.emptied.dedup();
-        state.emptied = without_samples(&state.emptied)?;
-        if !state.emptied.is_empty() {
-            self.registry.remove(&state.emptied, || {
-                drop(self.accepting.write());
-                without_samples(&state.emptied)
+    /// Returns the series that may now have no samples at all.
+    fn run(&self, compaction: &Compaction<'_>, cancel: CancelToken<'_>) -> Result<Vec<SeriesId>> {
+        let filters = self.filters.by_series(&self.index, compaction.range())?;
+        match compaction.rewrite(&filters, cancel)? {
+            Some(rewritten) => self.engine.maintenance().commit_compaction(rewritten),
+            None => Ok(Vec::new()),
+        }
+    }
+
+    fn remove_emptied(&self, emptied: &mut Vec<SeriesId>) -> Result<()> {
+        emptied.sort_unstable();
+        emptied.dedup();
+        *emptied = self.without_samples(emptied)?;
+        if !emptied.is_empty() {
+            self.index.remove(emptied, || {
+                // Waits for the writes that have an id already, so that their samples are seen.
+                drop(self.gate.pause());
+                self.without_samples(emptied)
             })?;
         }
-        state.emptied = Vec::new();
+        *emptied = Vec::new();
         Ok(())
+    }
+
+    /// The candidates that have no page anywhere. After a shutdown request the list is incomplete.
+    fn without_samples(&self, candidates: &[SeriesId]) -> Result<Vec<SeriesId>> {
+        let mut unused = Vec::new();
+        for &series in candidates.chunks(SERIES_PER_CHECK).take_while(|_| !self.shutdown.is_requested()).flatten() {
+            if !self.engine.holds(series)? {
+                unused.push(series);
+            }
+        }
+        Ok(unused)
     }
 }
 

@@ -1,201 +1,141 @@
-//! When pages are flushed, checkpoints written and files dropped, and when writers must wait for that.
+//! The store's main loop. Each tick ends grace periods, flushes, writes checkpoints, backfills and rotates, as each is
+//! due.
 
-use super::Core;
-use crate::engine::SWEEP_INTERVAL_MS;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+
+use super::disk_space::DiskSpace;
+use super::grace::Grace;
+use super::side::ExemplarStore;
+use super::write::WriteGate;
+use crate::engine::{Completion, Engine, Maintenance};
+use crate::index::SeriesIndex;
+use crate::io::{Clock, Result, StorageError};
 use crate::model::MINUTE_MS;
-use crate::system::{Result, StorageError, cores, has_passed};
 
-/// The backlog at which writers wait: this much, or this much for each active series, which is a page apiece.
-const MIN_BACKLOG_LIMIT: usize = 64 << 20;
-const BACKLOG_LIMIT_PER_SERIES: usize = 1536;
-/// Dirty pages are flushed at this fraction of the limit, and on all cores from half of it.
-const FLUSH_AT_FRACTION: usize = 8;
-/// Otherwise they wait this long, a scrape interval or more, for the rest of their targets' pages to join them.
-const DIRTY_WAIT_MS: i64 = MINUTE_MS;
-/// A checkpoint is written when the segments reach this size, which replays in under a second, or twice the size of
-/// the last checkpoint, so that checkpoints are at most a third of what the log writes.
-const MIN_SEGMENT_BYTES: u64 = 64 << 20;
-/// Writers wait when the segments are this many times as large as is due.
-const SEGMENT_LIMIT_FACTOR: u64 = 4;
+/// A longer gap between two ticks is a jump of the clock, which must not age any sample.
+const MAX_TICK_MS: i64 = 5 * MINUTE_MS;
 
-/// What the engine's upkeep remembers between turns. Holding it is the right to flush, checkpoint and rotate.
-pub struct Maintenance {
-    /// Whether memory holds samples that were read back from segments. Their sync may have failed before the restart,
-    /// so only a checkpoint makes sure of them.
-    replayed: bool,
-    last_sweep_ms: i64,
-    /// When the last turn ended with no dirty page waiting.
-    clean_ms: i64,
-    backfill: Backfill,
+/// Drives the engine's [`Maintenance`], and keeps the grace period, the index and read-only mode in step with it.
+pub struct Maintainer {
+    engine: Arc<Engine>,
+    index: Arc<SeriesIndex>,
+    exemplars: Arc<ExemplarStore>,
+    grace: Arc<Grace>,
+    disk_space: Arc<DiskSpace>,
+    gate: Arc<WriteGate>,
+    clock: Arc<dyn Clock>,
+    last_tick_ms: AtomicI64,
 }
 
-/// How far the flush has come that must precede a backfill.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Backfill {
-    NotBegun,
-    /// Every series is queued, and stays so until it is flushed. Queuing them at each try would cut every page short.
-    Queued,
-    Flushed,
-}
-
-impl Maintenance {
-    pub fn new(now_ms: i64, replayed: bool) -> Self {
-        Self { replayed, last_sweep_ms: now_ms, clean_ms: now_ms, backfill: Backfill::NotBegun }
-    }
-}
-
-/// How far the upkeep is behind the writers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Pressure {
-    None,
-    /// A flush or a checkpoint is due.
-    Due,
-    /// Flushes get every core.
-    High,
-    /// Writers wait.
-    Critical,
-}
-
-/// The first error, but one of the cold store only if there is no other: it says nothing about the disk.
-fn gravest(outcomes: impl IntoIterator<Item = Result<()>>) -> Result<()> {
-    outcomes.into_iter().filter_map(Result::err).min_by_key(StorageError::is_cold).map_or(Ok(()), Err)
-}
-
-impl Core {
-    fn flush_pressure(&self) -> Pressure {
-        let limit = MIN_BACKLOG_LIMIT.max(BACKLOG_LIMIT_PER_SERIES * self.engine.active_series());
-        match self.engine.backlog() {
-            backlog if backlog >= limit => Pressure::Critical,
-            backlog if backlog >= limit / 2 => Pressure::High,
-            backlog if backlog >= limit / FLUSH_AT_FRACTION => Pressure::Due,
-            _ => Pressure::None,
+impl Maintainer {
+    pub fn new(
+        engine: &Arc<Engine>,
+        index: &Arc<SeriesIndex>,
+        exemplars: &Arc<ExemplarStore>,
+        grace: &Arc<Grace>,
+        disk_space: &Arc<DiskSpace>,
+        gate: &Arc<WriteGate>,
+        clock: &Arc<dyn Clock>,
+    ) -> Self {
+        Self {
+            engine: engine.clone(),
+            index: index.clone(),
+            exemplars: exemplars.clone(),
+            grace: grace.clone(),
+            disk_space: disk_space.clone(),
+            gate: gate.clone(),
+            clock: clock.clone(),
+            last_tick_ms: clock.now_ms().into(),
         }
     }
 
-    fn log_pressure(&self) -> Pressure {
-        let size = self.wal.size();
-        match size.segment_bytes / MIN_SEGMENT_BYTES.max(2 * size.checkpoint_bytes) {
-            0 => Pressure::None,
-            1..SEGMENT_LIMIT_FACTOR => Pressure::Due,
-            _ => Pressure::Critical,
+    /// One tick. Fails with the disk's error if there was one, and else with the cold store's.
+    pub fn tick(&self) -> Result<()> {
+        let maintenance = &mut *self.engine.maintenance();
+        let shortage = self.disk_space.shortage();
+        let was_full = self.disk_space.was_full();
+        let now_ms = self.clock.now_ms();
+        let passed_ms = now_ms.saturating_sub(self.last_tick_ms.swap(now_ms, Relaxed));
+        if shortage.is_some() {
+            // Retention counts from the newest sample. In read-only mode none arrive, so nothing would expire and the
+            // disk would stay full. Advance the retention clock by the elapsed time.
+            self.engine.retention().advance_present(passed_ms.clamp(0, MAX_TICK_MS));
         }
-    }
+        // Grace periods end first, so that this tick's rotation frees what they kept.
+        self.grace.advance(self.clock.now_ms(), shortage.as_deref());
+        maintenance.adopt_limits(&self.grace.in_force().policy);
 
-    pub(super) fn pressure(&self) -> Pressure {
-        self.flush_pressure().max(self.log_pressure())
-    }
-
-    /// One turn. A step that fails does not keep the others from being tried.
-    pub(super) fn maintain(&self) -> Result<()> {
-        let state = &mut *self.maintenance.lock();
-        self.engine.tend_caches();
-        let flushed = match self.engine.finish_deletion() {
-            Err(error) if !error.is_cold() => Err(error),
-            deleted => gravest([deleted, self.flush_if_due(state)]),
-        };
-        let saved =
-            if state.replayed || self.log_pressure() > Pressure::None { self.checkpoint(state) } else { Ok(()) };
-        let backfilled = self.backfill(state);
-        let rotated = self.engine.rotate(|| self.secure(state));
-        gravest([flushed, saved, backfilled, rotated])
-    }
-
-    /// Flushes what is queued, and makes sure that no replay brings it back.
-    pub(super) fn secure(&self, state: &mut Maintenance) -> Result<()> {
-        self.flush_queued(state, 1)?;
-        self.checkpoint(state)
-    }
-
-    /// The same, but a series that waits for the cold store does not keep the checkpoint from being written.
-    pub(super) fn secure_what_it_can(&self, state: &mut Maintenance) -> Result<()> {
-        match self.flush_queued(state, 1) {
-            Err(error) if !error.is_cold() => Err(error),
-            flushed => self.checkpoint(state).and(flushed),
-        }
-    }
-
-    fn flush_if_due(&self, state: &mut Maintenance) -> Result<()> {
-        let (now_ms, pressure) = (self.clock.now_ms(), self.flush_pressure());
-        let sweeps = has_passed(state.last_sweep_ms, now_ms, SWEEP_INTERVAL_MS);
-        if sweeps {
-            state.last_sweep_ms = now_ms;
-            self.engine.release_idle();
-            // No write may be between the registry and the engine: its samples could be older than any seen here.
-            let _no_writes = self.accepting.write();
-            self.registry.expire(self.engine.oldest_ms().min(now_ms));
-        }
-        if sweeps || pressure > Pressure::None || has_passed(state.clean_ms, now_ms, DIRTY_WAIT_MS) {
-            let flushed = self.flush_queued(state, if pressure >= Pressure::High { cores() } else { 1 });
-            // The series that wait for the cold store must not make all others flush at every turn.
-            if flushed.as_ref().err().is_none_or(StorageError::is_cold) {
-                state.clean_ms = now_ms;
+        let maintained = self.run_due_steps(maintenance);
+        let recorded = self.record_grace(maintenance);
+        let outcome = maintained.and_then(|completion| {
+            self.shrink_wal(maintenance, shortage.is_some())?;
+            recorded?;
+            if was_full {
+                self.disk_space.probe()?;
             }
-            flushed?;
-        } else if self.engine.backlog() == 0 {
-            state.clean_ms = now_ms;
-        }
-        Ok(())
-    }
-
-    fn flush_queued(&self, state: &mut Maintenance, workers: usize) -> Result<()> {
-        // Datafiles never exist without a checkpoint, so that a start can tell when the log has been deleted.
-        if state.replayed || self.wal.size().checkpoint_bytes == 0 {
-            self.checkpoint(state)?;
-        }
-        let result = self.engine.flush(workers, &|| {
-            self.signals.made_room();
-            self.wal.commit_all()
+            Ok(completion)
         });
-        self.signals.made_room();
-        result
-    }
-
-    pub(super) fn checkpoint(&self, state: &mut Maintenance) -> Result<()> {
-        self.wal.checkpoint(|put| self.engine.dump(put))?;
-        self.engine.checkpointed();
-        state.replayed = false;
-        self.signals.made_room();
-        Ok(())
-    }
-
-    fn backfill(&self, state: &mut Maintenance) -> Result<()> {
-        if self.engine.backfill_from().is_none() {
-            return Ok(());
-        }
-        match state.backfill {
-            Backfill::NotBegun => {
-                tracing::info!("backfilling the rollup tiers from the finer ones");
-                self.engine.release_all();
-                state.backfill = Backfill::Queued;
+        if let Some(error) = outcome.as_ref().err().filter(|error| error.is_disk_full()) {
+            self.disk_space.note_full(error);
+            if maintenance.emergency_drop()? {
+                tracing::info!("dropped a datafile that was due, to make room on the full disk");
             }
-            // The series that wait for the cold store must not make all others flush at every turn.
-            Backfill::Queued => self.cold.as_ref().map_or(Ok(()), |cold| cold.store.require_up())?,
-            Backfill::Flushed => {}
         }
-        if state.backfill == Backfill::Queued {
-            self.flush_queued(state, cores())?;
-            self.checkpoint(state)?;
-            state.backfill = Backfill::Flushed;
-        }
-        self.engine.backfill()?;
-        match self.engine.backfill_from() {
-            Some(_) => self.signals.hurry(),
-            None => tracing::info!("the backfill is done"),
-        }
-        Ok(())
+        // Logs a change of mode at once.
+        self.disk_space.shortage();
+        outcome?.require_done()
     }
 
-    pub(super) fn flush_all(&self) -> Result<()> {
-        let state = &mut *self.maintenance.lock();
-        self.engine.release_all();
-        self.flush_queued(state, cores())?;
-        self.checkpoint(state)
+    /// Runs the steps that are due. A step that fails does not keep the others from being tried.
+    pub fn run_due_steps(&self, maintenance: &mut Maintenance) -> Result<Completion> {
+        self.engine.tick_caches();
+        if maintenance.sweep_if_due() {
+            // No write may be between the index and the engine: its samples could be older than any seen here.
+            let _no_writes = self.gate.pause();
+            self.index.expire(self.engine.retention().oldest_ms().min(self.clock.now_ms()));
+        }
+        let flushed = maintenance.flush_if_due();
+        let checkpointed = maintenance.checkpoint_if_due().map(|()| Completion::Done);
+        let backfilled = maintenance.backfill();
+        let sealed = maintenance.seal_due_files().map(|()| Completion::Done);
+        self.hold_backfills(maintenance);
+        let rotated = maintenance.rotate(&backfilled);
+        // A full disk in rotation calls for an emergency drop, so a failure to seal must not hide that error.
+        let is_disk_full = rotated.as_ref().is_err_and(StorageError::is_disk_full);
+        let rotated = if is_disk_full { rotated } else { Completion::all([sealed, rotated]) };
+        Completion::all([flushed, checkpointed, backfilled, rotated])
     }
 
-    /// Writes a checkpoint, unless the last one is all there is.
-    pub(super) fn save(&self) -> Result<()> {
-        let state = &mut *self.maintenance.lock();
-        self.wal.commit_all()?;
-        if state.replayed || self.wal.size().segment_bytes > 0 { self.checkpoint(state) } else { Ok(()) }
+    /// Exempts the raw files of a recent backfill from expiry. To be called before each rotation and compaction.
+    pub fn hold_backfills(&self, maintenance: &mut Maintenance) {
+        self.grace.hold_backfills(maintenance, self.clock.now_ms());
+    }
+
+    /// Puts a stricter dedup interval or retention filter in force once its grace period is over. Only the compactor
+    /// calls this, since a compaction must have the same settings from its start to its end.
+    pub fn adopt_rewrites(&self) {
+        let policy = self.grace.in_force().policy;
+        if self.engine.retention().needs_rewrites(&policy) {
+            self.engine.maintenance().adopt_rewrites(&policy);
+        }
+    }
+
+    /// Saves the state of the grace period. The writes come after rotation, which may have to make room for them.
+    fn record_grace(&self, maintenance: &mut Maintenance) -> Result<()> {
+        maintenance.hide_over_quota();
+        let has_shrunk = self.exemplars.resize(self.grace.in_force().exemplar_capacity_bytes as usize);
+        let rewritten = if has_shrunk { self.exemplars.ledger.rewrite() } else { Ok(()) };
+        self.grace.save().and(rewritten)
+    }
+
+    /// Writes a checkpoint early when space is scarce.
+    fn shrink_wal(&self, maintenance: &mut Maintenance, is_read_only: bool) -> Result<()> {
+        let is_due = if is_read_only {
+            self.engine.wal().size().segment_bytes > 0 || maintenance.has_flushed_since_checkpoint()
+        } else {
+            self.disk_space.needs_early_checkpoint()
+        };
+        if is_due { maintenance.checkpoint() } else { Ok(()) }
     }
 }

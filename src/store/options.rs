@@ -3,12 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Error, RetentionFilter};
+use super::filters::RetentionFilter;
 use crate::engine::{Dedup, Filter, FilterSet, TierOptions, widest_step};
+use crate::error::Error;
+use crate::io::Reporter;
+use crate::io::objects::{ColdStore, Credentials, ObjectClients};
 use crate::model::{DAY_MS, Matcher, Step, duration, labels};
-use crate::system::cold::{ColdStore, Credentials};
 
-/// Each tier costs memory and flush time for every series; four steps reach from minutes to days.
+/// The limit on rollup tiers. Each tier costs memory and flush time for every series; four steps reach from minutes to
+/// days.
 const MAX_ROLLUP_TIERS: usize = 4;
 /// A late sample is corrected from all the raw samples of its widest bucket, which must fit in memory.
 const MAX_STEP_MS: i64 = 7 * DAY_MS;
@@ -19,7 +22,7 @@ const MIN_QUOTA_BYTES: u64 = 1 << 20;
 
 /// How a [`Store`](super::Store) keeps its data. Start from `Options::default()` and set what differs.
 ///
-/// The lists that have a value per tier start with the raw tier, and their last value stands for any further tiers.
+/// The lists that have a value per tier start with the raw tier, and their last value applies to any further tiers.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
@@ -31,43 +34,52 @@ pub struct Options {
     pub retention_filters: Vec<RetentionFilter>,
     /// Per tier, the most bytes that its files may take, the cold ones included. `None` is no limit.
     pub disk_quota: Vec<Option<u64>>,
-    /// Where a copy of everything goes, and old datafiles stay: `s3://BUCKET/PREFIX` or `file:///PATH`.
+    /// How long data stays on disk after a stricter setting has hidden it, so that a mistake can be undone. Zero frees
+    /// the data at once.
+    pub grace_period: Duration,
+    /// The URL of the cold store, which holds a backup of everything and the old datafiles: `s3://BUCKET/PREFIX` or
+    /// `file:///PATH`.
     pub cold_store: Option<String>,
-    /// Per tier, the age from which a datafile is only there. `None` is never.
+    /// Per tier, the age from which a datafile is kept only in the cold store. `None` is never.
     pub cold_after: Vec<Option<Duration>>,
-    /// How often a restore point is made there.
+    /// How often a restore point is made in the cold store.
     pub cold_sync_interval: Duration,
     /// The URL of an S3 service. Without it, the `AWS_*` variables decide.
     pub cold_endpoint: Option<String>,
-    /// Whether, without keys in those variables, the services of a pod, task or instance are asked for them.
+    /// Whether to ask the services of a pod, task or instance for credentials if the `AWS_*` variables have no keys.
     pub cold_asks_for_role: bool,
     /// Whether the cold store is only read, as for a copy or a snapshot of the folder that owns it.
     pub cold_read_only: bool,
     #[cfg(test)]
-    pub(crate) simulated_cold_store: Option<crate::system::cold::simulated::SimObjects>,
-    /// Of a series' samples in each such interval, only the last is kept. It must divide the finest step.
+    pub(crate) simulated_cold_store: Option<crate::io::objects::simulated::SimObjects>,
+    /// The interval of deduplication: of a series' samples in each interval, only the last is kept. The interval must
+    /// divide the finest step.
     pub dedup_interval: Option<Duration>,
-    /// The label in which redundant senders differ. Of each group of them one is stored, without this label.
+    /// The label in which redundant senders differ. Of each group of senders, one replica's samples are stored, without
+    /// this label.
     pub ha_replica_label: Option<String>,
-    /// The label whose value names such a group. Without it, each series is decided on its own.
+    /// The label whose value names a group of redundant senders. Without this label, the replica is chosen for each
+    /// series separately.
     pub ha_cluster_label: Option<String>,
-    /// How far a standby's samples must be past those of the stored replica for it to take over.
+    /// How far a standby's samples must be past those of the stored replica for the standby to take over.
     pub ha_failover_timeout: Duration,
-    /// The room for exemplars. Those that arrived first make way for new ones.
+    /// The most bytes that exemplars may take. Those that arrived first are evicted to make room for new ones.
     pub exemplar_store_bytes: u64,
-    /// The least room for pages that queries have read. The caches grow past it with the number of active series.
+    /// The minimum size of the caches for pages that queries have read. The caches grow past this size with the number
+    /// of active series.
     pub page_cache_bytes: u64,
-    /// Whether reads of samples answer around a damaged extent instead of failing.
+    /// Whether reads of samples skip a damaged extent instead of failing.
     pub skip_damaged: bool,
-    /// The most series that may be created in any hour. Samples of further new ones are refused.
+    /// The most series that may be created in any hour. Samples of further new series are rejected.
     pub max_hourly_series: Option<u64>,
-    /// Likewise, in any 24 hours.
+    /// The most series that may be created in any 24 hours.
     pub max_daily_series: Option<u64>,
-    /// Writes fail while the disk has less free, or less than the next flush and checkpoint may need.
+    /// The minimum of free disk space. Writes fail while the disk has less than this free, or less than the next flush
+    /// and checkpoint may need.
     pub min_free_disk_bytes: u64,
-    /// The selectors of the series whose samples are judged. With none, there is no detector.
+    /// The selectors of the series whose samples are checked for anomalies. With none, there is no detector.
     pub detect_anomalies: Vec<Vec<Matcher>>,
-    /// How many of those series are watched at a time.
+    /// The most series that the anomaly detector watches at a time.
     pub max_anomaly_series: u64,
 }
 
@@ -79,6 +91,7 @@ impl Default for Options {
             retention: vec![days(90), days(2 * 365), days(10 * 365)],
             retention_filters: Vec::new(),
             disk_quota: vec![None],
+            grace_period: Duration::from_hours(24),
             cold_store: None,
             cold_after: vec![days(30)],
             cold_sync_interval: Duration::from_hours(1),
@@ -156,16 +169,37 @@ impl Options {
         millis(self.cold_sync_interval)
     }
 
-    /// Makes no request.
-    pub(crate) fn connect_cold(&self) -> Result<Option<Arc<ColdStore>>, Error> {
+    pub(super) fn grace_period_ms(&self) -> i64 {
+        millis(self.grace_period)
+    }
+
+    /// The same options for other rollup tiers.
+    pub(super) fn with_steps(&self, steps: &[Step]) -> Self {
+        let tiers = steps.iter().map(|step| Duration::from_millis(step.ms() as u64)).collect();
+        Self { tiers, ..self.clone() }
+    }
+
+    /// Sets up the client of the cold store, if there is one. Makes no request.
+    pub(crate) fn connect_cold(
+        &self,
+        clients: &ObjectClients,
+        reporter: &Reporter,
+    ) -> Result<Option<Arc<ColdStore>>, Error> {
         let Some(url) = &self.cold_store else { return Ok(None) };
         #[cfg(test)]
         if let Some(simulated) = &self.simulated_cold_store {
-            return Ok(Some(simulated.connect()));
+            return Ok(Some(simulated.connect(reporter)));
         }
         let credentials = if self.cold_asks_for_role { Credentials::Role } else { Credentials::Variables };
-        let store = ColdStore::open(url, self.cold_endpoint.as_deref(), credentials);
+        let store = ColdStore::open(clients, url, self.cold_endpoint.as_deref(), credentials, reporter);
         store.map(Some).map_err(|reason| Error::invalid(format!("cold-store: {reason}")))
+    }
+
+    /// Fails if a setting is out of range, or contradicts another.
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        self.per_tier()?;
+        self.dedup()?;
+        self.filters().map(drop)
     }
 
     /// Checks the retention filters, and spells them out for each tier.

@@ -1,10 +1,11 @@
-//! TLS, passwords, tokens and rights, with a client of our own and with real Prometheus.
+//! TLS, passwords, tokens and rights, with the tests' own client and with real Prometheus.
 
 use std::fs;
 use std::io::Read;
 use std::process::Command;
 use std::sync::Arc;
 
+use rustix::process::Signal;
 use rustls::ClientConfig;
 use tempfile::TempDir;
 
@@ -17,7 +18,7 @@ use crate::wire::{self, Form, T, named, series};
 const AUTH_FILE: &str = "write bearer writers-s3cret\nread basic ann:s3cret\nadmin bearer admins-s3cret\n\
                          metrics bearer scrapers-s3cret\nwrite basic bob:s3cret\nread bearer readers-s3cret\n";
 const WRITER: &str = "Bearer writers-s3cret";
-/// `ann:s3cret`.
+/// Basic auth for `ann:s3cret`.
 const READER: &str = "Basic YW5uOnMzY3JldA==";
 const ADMIN: &str = "Bearer admins-s3cret";
 const SCRAPER: &str = "Bearer scrapers-s3cret";
@@ -26,7 +27,7 @@ const AUTH: &[&str] = &["--auth-file", "auth"];
 const TLS: &[&str] = &["--tls-cert-file", "server.pem", "--tls-key-file", "server.key"];
 const CLIENT_CA: &[&str] = &["--tls-client-ca-file", "ca.pem"];
 
-/// A folder with the files that those flags name.
+/// A folder with the files that `AUTH`, `TLS` and `CLIENT_CA` name.
 struct Site {
     home: TempDir,
     authority: Authority,
@@ -70,14 +71,14 @@ impl Site {
     }
 }
 
-/// A good request to the route.
+/// Sends a valid request to the route.
 fn call(
     client: Client,
     tls: Option<&Arc<ClientConfig>>,
     path: &str,
     headers: &[(&str, &str)],
 ) -> Result<Reply, Failure> {
-    let (method, body) = match path {
+    let (method, body) = match path.replace("//", "/").as_str() {
         "/api/v1/write" => ("POST", wire::write_request(&[series("m", [(T, 1.0)])])),
         "/api/v1/read" => ("POST", wire::read_request(&[named("m|up")], Form::Samples)),
         "/api/v1/admin/flush" => ("POST", Vec::new()),
@@ -106,10 +107,13 @@ fn each_route_needs_its_right_and_no_secret_is_shown() {
     ] {
         let senders = ["", "Bearer wrong-s3cret", WRITER, READER, ADMIN, SCRAPER];
         assert_eq!(senders.map(|authorization| status(client, path, authorization)), statuses, "{path}");
+        let doubled = path.replace('/', "//");
+        assert_eq!(senders.map(|authorization| status(client, &doubled, authorization)), statuses, "{doubled}");
     }
+    client.get("/api/v1/write").expect(401, "");
     assert!(client.get("/").headers["www-authenticate"].to_str().unwrap().starts_with("Basic realm="));
     let page = |path| call(client, None, path, &[("authorization", READER)]).unwrap().text();
-    assert!(page("/metrics").contains("promtier_http_denied_total{reason=\"wrong\"} 5\n"));
+    assert!(page("/metrics").contains("promtier_http_denied_total{reason=\"wrong\"} 10\n"));
     let shown =
         [process.log(), page("/metrics"), page("/"), page("/api/v1/status/flags"), page("/api/v1/status/config")];
     assert!(
@@ -118,7 +122,7 @@ fn each_route_needs_its_right_and_no_secret_is_shown() {
 }
 
 #[test]
-fn a_page_in_a_browser_can_change_nothing() {
+fn requests_from_a_browser_cannot_use_write_or_admin_routes() {
     let server = Server::start(&["--enable-admin-api", "--cors-origins", "*"]);
     let own_origin = format!("http://{}", server.client.address);
     for header in
@@ -148,11 +152,36 @@ fn changed_credentials_apply_and_broken_ones_do_not() {
 }
 
 #[test]
+fn sighup_rereads_the_files_and_keeps_the_old_contents_of_a_bad_one() {
+    let site = Site::new();
+    let (process, client) = site.serve(&[AUTH, TLS]);
+    // Without the signal, files that have been tried already are not applied again.
+    let reread = |outcome: &str| {
+        eventually("the change to be noticed", || process.log().find(outcome));
+        let before = process.log().matches(outcome).count();
+        process.signal(Signal::HUP);
+        eventually("the files to be reread", || (process.log().matches(outcome).count() > before).then_some(()));
+    };
+    let renewer = Authority::new("next");
+    site.put("auth", "write bearer new");
+    site.put_identity("server", &renewer);
+    reread("are in force");
+    site.put("auth", "write");
+    site.put("server.key", "");
+    reread("--auth-file auth: line 1");
+    reread("--tls-key-file server.key");
+    let write = |token| call(client, Some(&renewer.client(None)), "/api/v1/write", &[("authorization", token)]);
+    assert_eq!(["Bearer new", WRITER].map(|token| write(token).unwrap().status), [204, 401]);
+}
+
+#[test]
 fn tls_carries_both_versions_of_http_and_takes_up_a_renewed_certificate() {
     let site = Site::new();
     let (_process, client) = site.serve(&[TLS, &["--client-timeout", "5s"]]);
-    let (mut silent, renewer) = (client.raw([0x16, 3]), Authority::new("next"));
-    let (old, new) = (site.authority.client(None), renewer.client(None));
+    let mut silent = client.raw([0x16, 3]);
+    let renewer = Authority::new("next");
+    let old = site.authority.client(None);
+    let new = renewer.client(None);
     for http in [Http::One, Http::Two] {
         call(Client { http, ..client }, Some(&old), "/api/v1/write", &[]).unwrap().expect(204, "");
     }
@@ -173,7 +202,7 @@ fn a_client_needs_a_certificate_from_the_named_authority() {
 }
 
 #[test]
-fn bad_files_stop_the_start_and_are_named() {
+fn bad_auth_or_tls_files_stop_the_start_and_are_named() {
     let site = Site::new();
     site.put("locked.key", "-----BEGIN ENCRYPTED PRIVATE KEY-----\nAAAA\n-----END ENCRYPTED PRIVATE KEY-----\n");
     for (flags, words) in [
@@ -192,13 +221,15 @@ fn bad_files_stop_the_start_and_are_named() {
     assert!(!site.home.path().join("data").exists());
 }
 
-/// One Prometheus scrapes itself and writes, and another reads it back. The last two arguments are lines of their YAML.
+/// One Prometheus scrapes itself and writes to promtier, and another reads the samples back. The two logins are lines
+/// of their YAML configs.
 fn prometheus_connects(program: &str, flags: &[&[&str]], writer_login: &str, reader_login: &str) {
     let site = Site::new();
     let (_promtier, client) = site.serve(flags);
     let scheme = if flags.contains(&TLS) { "https" } else { "http" };
     let identity = if flags.contains(&CLIENT_CA) { ", cert_file: client.pem, key_file: client.key" } else { "" };
-    let (address, tls) = (client.address, format!("tls_config: {{ca_file: ca.pem{identity}}}"));
+    let address = client.address;
+    let tls = format!("tls_config: {{ca_file: ca.pem{identity}}}");
     let writer = format!(
         "scrape_configs:\n- job_name: promtier\n  scrape_interval: 200ms\n  scheme: {scheme}\n  {tls}\n  {reader_login}\n  \
          static_configs: [targets: ['{address}']]\n\
@@ -244,6 +275,6 @@ fn prometheus_connects_with_a_client_certificate() {
 
 #[test]
 #[ignore = "needs .ci/install-peers"]
-fn prometheus_2_connects_with_all_at_once() {
+fn prometheus_2_connects_with_tls_credentials_and_a_client_certificate() {
     prometheus_connects("prometheus2", &[TLS, CLIENT_CA, AUTH], BEARER[0], BASIC[1]);
 }

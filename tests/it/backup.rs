@@ -8,7 +8,8 @@ use crate::wire::{Form, T, named, noise, series};
 
 #[test]
 fn a_snapshot_is_copied_verified_and_restored() {
-    let (live, saved) = (Server::start(&["--enable-admin-api", "--disk-quota", "2MiB"]), noise(40, 2000));
+    let live = Server::start(&["--enable-admin-api", "--disk-quota", "2MiB"]);
+    let saved = noise(40, 2000);
     let admin = |path: &str| live.client.post(&format!("/api/v1/admin/{path}"), &[], Vec::new());
     live.client.write(&saved[..39]).expect(204, "");
     admin("flush").expect(204, "");

@@ -14,7 +14,7 @@ use crate::process::PATIENCE;
 pub struct Browser {
     child: Child,
     messages: Receiver<Value>,
-    /// Of the one tab.
+    /// The DevTools session of the only tab.
     session: Option<Value>,
     last_id: u64,
     loads: u64,
@@ -23,12 +23,12 @@ pub struct Browser {
 }
 
 impl Browser {
-    /// It can reach loopback and nothing else.
+    /// Starts a browser that can reach loopback and nothing else.
     pub fn start(home: &Path) -> Self {
         let mut command = Command::new("sh");
         // Chromium takes the pipes as descriptors 3 and 4.
         command.args(["-c", r#"exec chromium "$@" 3<&0 4>&1 </dev/null >/dev/null"#, "sh", "--remote-debugging-pipe"]);
-        // Its sandbox does not start for root, which is who runs the tests in a container.
+        // Chromium's sandbox does not start for root, and root runs the tests in a container.
         command.args(["--headless", "--no-sandbox", "--disable-gpu", "--disable-dev-shm-usage", "--no-first-run"]);
         // A phone's scroll bar takes no room.
         command.arg("--hide-scrollbars");
@@ -36,7 +36,8 @@ impl Browser {
         command.arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1");
         command.arg(format!("--user-data-dir={}", home.join("chromium").display())).env("HOME", home);
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let (output, (sender, messages)) = (BufReader::new(child.stdout.take().unwrap()), mpsc::channel());
+        let output = BufReader::new(child.stdout.take().unwrap());
+        let (sender, messages) = mpsc::channel();
         std::thread::spawn(move || {
             let mut messages = output.split(0).map_while(|message| serde_json::from_slice(&message.ok()?).ok());
             _ = messages.try_for_each(|message: Value| sender.send(message));
@@ -117,7 +118,7 @@ impl Browser {
 
 impl Drop for Browser {
     fn drop(&mut self) {
-        // With its pipe closed, it ends and takes its other processes along.
+        // Once its pipe is closed, Chromium exits and ends its other processes.
         drop(self.child.stdin.take());
         while self.messages.recv_timeout(PATIENCE).is_ok() {}
         _ = self.child.kill();

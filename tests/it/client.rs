@@ -78,7 +78,7 @@ impl Reply {
 }
 
 impl Client {
-    /// Returns once the status has come, with the body unread.
+    /// Sends a request, and returns once the status has come, with the body unread.
     pub fn begin(
         &self,
         method: &str,
@@ -89,7 +89,7 @@ impl Client {
         self.begin_over(None, method, path, headers, body)
     }
 
-    /// Like `begin`, through TLS if that is given.
+    /// Like `begin`, but over TLS if a TLS config is given.
     pub fn begin_over(
         &self,
         tls: Option<&Arc<ClientConfig>>,
@@ -135,7 +135,7 @@ impl Client {
         self.begin("GET", path, &[], Vec::new()).and_then(Reply::collect).unwrap()
     }
 
-    /// The envelope that a route under `/api/v1/` answers a form with.
+    /// Sends a form to a route under `/api/v1/`, and returns the JSON envelope of the answer.
     pub fn api(&self, route: &str, params: &[(&str, &str)]) -> Value {
         let headers = [("content-type", "application/x-www-form-urlencoded")];
         self.post(&format!("/api/v1/{route}"), &headers, form(params).into()).envelope()
@@ -153,7 +153,7 @@ impl Client {
         self.post("/api/v1/read", PROTOBUF, wire::read_request(queries, form))
     }
 
-    /// What one query finds.
+    /// The series that one remote-read query finds.
     pub fn read(&self, query: Query, form: Form) -> Vec<Series> {
         wire::results(&self.ask(&[query], form).expect(200, ""), 1).remove(0)
     }

@@ -23,7 +23,7 @@ const KEY: &str = "the-access-key";
 const SECRET: &str = "the-secret-key";
 const READS: &str = "promtier_cold_requests_total{operation=\"read\"}";
 
-/// A data folder, and the way to its cold store.
+/// A data folder, and the settings that reach its cold store.
 struct Node {
     home: TempDir,
     variables: Vec<(&'static str, String)>,
@@ -47,11 +47,12 @@ impl Node {
         (process, client)
     }
 
-    /// Runs it to its end, and returns all that it printed.
+    /// Runs a command to its end, checks its status and words, and returns all that it printed.
     #[track_caller]
     fn expect(&self, arguments: &[&str], status: i32, words: &str) -> String {
         let mut process = Process::start(self.command().args(arguments), self.home.path().join("output"));
-        let (found, output) = (process.wait().code(), process.log());
+        let found = process.wait().code();
+        let output = process.log();
         assert!(found == Some(status) && output.contains(words), "expected {status} {words:?}, got {found:?}");
         output
     }
@@ -89,9 +90,12 @@ fn month_query(client: Client) -> Reply {
     client.get(&format!("/api/v1/query_range?{}", form(&params)))
 }
 
-/// `set_up` takes the store down and brings it back. Returns the logs, and all other text that a user gets to see.
+/// Goes through the steps of the manual. `set_up` takes the store down and brings it back. Returns the logs, and all
+/// other text that a user gets to see.
 fn walk(variables: &[(&'static str, String)], instances: usize, set_up: &dyn Fn(bool)) -> String {
-    let (node, old, mut seen) = (Node::new(variables), month(instances), String::new());
+    let node = Node::new(variables);
+    let old = month(instances);
+    let mut seen = String::new();
     let (process, client) = node.start();
     old.chunks(50).for_each(|some| drop(client.write(some).expect(204, "")));
     admin(client, "flush").expect(204, "");
@@ -162,13 +166,33 @@ fn walk(variables: &[(&'static str, String)], instances: usize, set_up: &dyn Fn(
 #[test]
 fn a_folder_serves_as_the_cold_store() {
     let home = tempfile::tempdir().unwrap();
-    let (mounted, away) = (home.path().join("mounted"), home.path().join("away"));
+    let mounted = home.path().join("mounted");
+    let away = home.path().join("away");
     let set_up = |is_up| if is_up { fs::rename(&away, &mounted) } else { fs::rename(&mounted, &away) }.unwrap();
     walk(&[("PROMTIER_COLD_STORE", format!("file://{}/node", mounted.display()))], 4, &set_up);
 }
 
 #[test]
-fn unusable_settings_are_refused_without_showing_credentials() {
+fn a_start_and_a_restore_point_sweep_what_interrupted_uploads_have_left_in_a_folder() {
+    let cold = tempfile::tempdir().unwrap();
+    let leftovers = ["points", "sealed", "current"].map(|folder| cold.path().join(folder).join("0123#1"));
+    let leave = || {
+        for path in &leftovers {
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, "half an object").unwrap();
+        }
+    };
+    leave();
+    let node = Node::new(&[("PROMTIER_COLD_STORE", format!("file://{}", cold.path().display()))]);
+    let (process, client) = node.start();
+    assert!(leftovers.iter().all(|path| !path.exists()));
+    leave();
+    admin(client, "cold/sync").expect(204, "");
+    assert!(leftovers.iter().all(|path| !path.exists()) && !process.log().contains("hard links"));
+}
+
+#[test]
+fn unusable_cold_store_settings_are_rejected_without_showing_credentials() {
     let endpoint = ("PROMTIER_COLD_ENDPOINT", "http://127.0.0.1:1".to_owned());
     let node = Node::new(&[endpoint]);
     node.expect(&["config", "--cold-store", "s3://bucket"], 2, "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY");
@@ -220,7 +244,7 @@ fn seaweedfs_serves_as_the_cold_store() {
             ("AWS_SECRET_ACCESS_KEY", secret.into()),
         ]
     };
-    // A store that is stopped takes connections and never answers, which is the worst way to be down.
+    // A stopped store accepts connections and never answers, which is the worst way to be down.
     let mut seen = walk(&variables(SECRET), 200, &|is_up| weed.signal(if is_up { Signal::CONT } else { Signal::STOP }));
     seen += &Node::new(&variables("wrong")).expect(&["restore"], 1, "SignatureDoesNotMatch");
     assert!(!seen.contains(KEY) && !seen.contains(SECRET));

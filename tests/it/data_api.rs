@@ -1,4 +1,4 @@
-//! The data API over HTTP: selectors, headers, compression, CORS the limits on queries, and the anomaly bit.
+//! The data API over HTTP: selectors, headers, compression, CORS, the limits on queries, and the anomaly bit.
 
 use std::io::Read;
 
@@ -15,7 +15,7 @@ fn send(client: Client, method: &str, path: &str, headers: &[(&str, &str)]) -> R
 #[test]
 fn a_selector_is_a_chart_and_headers_stay_clean() {
     let server = Server::start(&[]);
-    server.client.write(&[series("m", [(T, 1.0), (T + 1000, 2.0)])]).expect(204, "");
+    server.client.write(&[series("m", [(T - 1000, 1.0), (T, 1.0), (T + 1000, 2.0)])]).expect(204, "");
     for client in server.clients() {
         let reply = client.get("/api/v1/data%3Fchart=%7B__name__=~%22m%7Cn%22%7D&after=-1").expect(200, "");
         let answer: Value = serde_json::from_slice(&reply.body).unwrap();
@@ -32,7 +32,7 @@ fn a_selector_is_a_chart_and_headers_stay_clean() {
 }
 
 #[test]
-fn large_answers_are_compressed_for_those_who_ask() {
+fn large_answers_are_gzipped_for_clients_that_accept_it() {
     let server = Server::start(&[]);
     server.client.write(&noise(2, 500)).expect(204, "");
     let path = "/api/v1/data?chart=noise*";
@@ -44,8 +44,9 @@ fn large_answers_are_compressed_for_those_who_ask() {
 }
 
 #[test]
-fn only_the_named_pages_may_read_and_none_may_write() {
-    let (ours, theirs) = ("https://ours.example", "https://theirs.example");
+fn cors_lets_only_the_named_origins_read_and_none_write() {
+    let ours = "https://ours.example";
+    let theirs = "https://theirs.example";
     let is_granted = |client, method, path, origin| {
         send(client, method, path, &[("origin", origin)])
             .headers
@@ -96,7 +97,7 @@ fn a_spike_gets_the_anomaly_bit_and_keeps_it_after_a_kill_and_in_every_tier() {
     // Nine of the second hour's 240 samples have the spike in their pattern.
     let wanted = "0 3.75 0";
     eventually("the flags", || (rates(server.client, "chart=watched") == wanted).then_some(()));
-    // The flags can be read before their sync is done. This write's sync covers them.
+    // The flags can be read before they are durable. This write's WAL fsync covers them.
     server.client.write(&[series("later", [(T, 1.0)])]).expect(204, "");
 
     let server = server.restart(&[]);

@@ -22,7 +22,8 @@ fn a_delete_is_in_force_at_once_and_after_a_kill() {
     let mut server = Server::start(&["--enable-admin-api"]);
     let minutes = |name, chosen: &mut dyn Iterator<Item = i64>| series(name, chosen.map(|at| (T + 60_000 * at, 1.0)));
     server.client.write(&[minutes("cut", &mut (0..600)), minutes("gone", &mut (0..600))]).expect(204, "");
-    let (start, end) = (seconds(T + 60_000 * 7), seconds(T + 60_000 * 506));
+    let start = seconds(T + 60_000 * 7);
+    let end = seconds(T + 60_000 * 506);
     delete(server.client, &[("match[]", "cut"), ("start", &start), ("end", &end)]).expect(204, "");
     delete(server.client, &[("match[]", "gone"), ("match[]", "never")]).expect(204, "");
     for _ in 0..2 {
@@ -39,8 +40,9 @@ fn a_delete_is_in_force_at_once_and_after_a_kill() {
 }
 
 #[test]
-fn a_selector_may_stand_in_the_url_as_it_is_typed() {
-    let (server, sent) = (Server::start(&["--enable-admin-api"]), ["a", "b"].map(|name| series(name, [(T, 1.0)])));
+fn a_delete_takes_an_unencoded_selector_in_the_url() {
+    let server = Server::start(&["--enable-admin-api"]);
+    let sent = ["a", "b"].map(|name| series(name, [(T, 1.0)]));
     server.client.write(&sent).expect(204, "");
     let target = r#"/api/v1/admin/tsdb/delete_series?match[]={__name__="a"}"#;
     let answer = server.client.raw(format!("POST {target} HTTP/1.1\r\nconnection: close\r\n\r\n"));
@@ -50,8 +52,9 @@ fn a_selector_may_stand_in_the_url_as_it_is_typed() {
 }
 
 #[test]
-fn a_doubtful_delete_deletes_nothing() {
-    let (server, sent) = (Server::start(&["--enable-admin-api"]), [series("m", [(T, 1.0)])]);
+fn a_delete_with_a_bad_parameter_gets_400_and_deletes_nothing() {
+    let server = Server::start(&["--enable-admin-api"]);
+    let sent = [series("m", [(T, 1.0)])];
     server.client.write(&sent).expect(204, "");
     for (params, words) in [
         (&[][..], "no match[]"),
@@ -67,11 +70,12 @@ fn a_doubtful_delete_deletes_nothing() {
 }
 
 #[test]
-fn filters_hide_what_is_too_old_for_their_series() {
+fn retention_filters_hide_samples_that_are_too_old_for_their_series() {
     let server = Server::start(&[]);
     let sent = [series("a", [(T - 3 * DAY_MS, 1.0)]), series("b", [(T - 3 * DAY_MS, 1.0), (T, 2.0)])];
     server.client.write(&sent).expect(204, "");
-    let server = server.restart(&["--retention-filter", "a:2d", "--retention-filter", "b:4d,1d"]);
+    let server =
+        server.restart(&["--retention-filter", "a:2d", "--retention-filter", "b:4d,1d", "--grace-period", "0"]);
     let client = server.client;
     assert_eq!(client.read(named(".+"), Form::Samples), sent[1..]);
     assert_eq!(client.api("label/__name__/values", &[])["data"], json!(["b"]));

@@ -1,4 +1,4 @@
-//! The program on a copy of `tests/format-1/`, by the real clock. The library's tests check each value in it.
+//! The binary on a copy of `tests/format-1/`, with the real clock. The library's tests check each value in that folder.
 
 use std::fs;
 use std::process::Command;
@@ -7,13 +7,14 @@ use crate::process::{Process, Server, run};
 use crate::wire::{Form, named};
 
 fn home_with_copy() -> tempfile::TempDir {
-    let (home, folder) = (tempfile::tempdir().unwrap(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1"));
+    let home = tempfile::tempdir().unwrap();
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1");
     assert!(Command::new("cp").args(["-R", folder]).arg(home.path().join("data")).status().unwrap().success());
     home
 }
 
 #[test]
-fn version_1_is_verified_exported_and_served() {
+fn a_folder_in_format_1_is_verified_exported_and_served() {
     let home = home_with_copy();
     run(home.path(), &["verify"]).expect(0, "sound: ");
     run(home.path(), &["export", "--match", "square"]).expect(0, "} 1121481 1728015885");
@@ -29,7 +30,7 @@ fn every_command_refuses_a_newer_file_by_name() {
     let checksum = crc_fast::crc32_iscsi(&header).to_le_bytes();
     fs::write(home.path().join("data/ledgers/replicas.log"), [&header[..], &checksum].concat()).unwrap();
     let refusal = "data/ledgers/replicas.log: has format version 2, and this";
-    // Not by `run`, which would wait for ever for a server that does start.
+    // `run` is not used here, as it would wait for ever if the server did start.
     let mut server = Process::start(&mut Server::command(home.path()), home.path().join("log"));
     assert!(server.wait().code() == Some(1) && server.log().contains(refusal));
     for command in [&["verify"][..], &["inspect"], &["export", "--skip-damaged"]] {

@@ -1,4 +1,4 @@
-//! The files of `grafana/` and the alert rules. Grafana itself is not run: its requests are made here as it makes them.
+//! The files of `grafana/` and the alert rules. Grafana itself is not run: the tests imitate its requests.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -17,7 +17,7 @@ use crate::wire::{Form, named};
 const DASHBOARDS: [&str; 2] = ["grafana/dashboards/promtier.json", "grafana/dashboards/long-range.json"];
 const HOUR_S: i64 = 3600;
 const DAY_S: i64 = 24 * HOUR_S;
-/// What Grafana takes for a panel that sets no limit: its width in pixels.
+/// The points that Grafana asks for if a panel sets no limit: the panel's width in pixels.
 const PANEL_POINTS: i64 = 600;
 
 fn file(path: &str) -> String {
@@ -47,7 +47,7 @@ struct Session {
 }
 
 impl Session {
-    /// `url` picks the data source from the provisioning file, and `client` stands for it.
+    /// Opens a dashboard. `url` picks the data source from the provisioning file, and requests go to `client` instead.
     fn open(url: &str, client: Client, dashboard: &Value) -> Self {
         let sources = file("grafana/provisioning/datasources/promtier.yml");
         let source = sources.split("- name:").find(|source| source.contains(&format!("url: {url}\n"))).unwrap();
@@ -68,13 +68,14 @@ impl Session {
         Regex::new(r"\$(\w+)").unwrap().replace_all(text, value).into()
     }
 
-    /// Fills a variable's list, and picks what a first visit does.
+    /// Fills a variable's list, and selects the value that a first visit would.
     fn load_variable(&mut self, variable: &Value) {
         let query = self.expand(variable["query"].as_str().unwrap());
         let arguments = query.strip_prefix("label_values(").and_then(|rest| rest.strip_suffix(')')).unwrap();
         let (selector, label) = arguments.rsplit_once(", ").unwrap();
         let values = eventually(&format!("values of {query}"), || {
-            let (start, end) = ((now_s() - self.range_s).to_string(), now_s().to_string());
+            let start = (now_s() - self.range_s).to_string();
+            let end = now_s().to_string();
             let params = [("match[]", selector), ("start", &start), ("end", &end), ("limit", "40000")];
             let mut values = if self.uses_series_endpoint {
                 Vec::from_iter(items(&self.client.api("series", &params)["data"]).iter().map(|one| one[label].clone()))
@@ -105,7 +106,8 @@ impl Session {
         self.variables
             .insert("__rate_interval".into(), format!("{}s", (step_s + self.scrape_s).max(4 * self.scrape_s)));
 
-        let (query, now_s) = (self.expand(target["expr"].as_str().unwrap()), now_s());
+        let query = self.expand(target["expr"].as_str().unwrap());
+        let now_s = now_s();
         let [start, end] = [now_s - self.range_s, now_s].map(|time_s| (time_s / step_s * step_s).to_string());
         let answer = if target["instant"] == true {
             self.client.api("query", &[("query", &query), ("time", &now_s.to_string())])
@@ -141,7 +143,7 @@ fn every_panel_and_variable_has_data_through_both_data_sources() {
     let server = server.restart(&["--enable-admin-api", "--retention", "7d,30d,forever"]);
     let (_writing, _) = prometheus("prometheus", "prometheus-write.yml", &server);
     let (_reading, reader) = prometheus("prometheus", "prometheus-read.yml", &server);
-    // What a server does by itself in hours, and what its users do.
+    // Triggers the background work that a server does by itself over hours, and the requests of its users.
     let be_busy = || {
         server.client.post("/api/v1/admin/flush", &[], Vec::new()).expect(204, "");
         server.client.read(named("up"), Form::Samples);
@@ -172,7 +174,7 @@ fn every_panel_and_variable_has_data_through_both_data_sources() {
     }
 }
 
-/// A query with a fallback has data even if it misspells its metric, and such an alert is merely silent.
+/// A query with a fallback has data even if it misspells its metric, and an alert with a misspelt metric never fires.
 #[test]
 fn dashboards_and_alerts_name_only_metrics_that_exist() {
     let manual = file("docs/metrics.md");
@@ -188,7 +190,8 @@ fn dashboards_and_alerts_name_only_metrics_that_exist() {
 #[test]
 #[ignore = "needs .ci/install-peers"]
 fn each_alert_fires_when_it_should() {
-    let (rules, cases) = (file("examples/alerts.yml"), file("examples/alerts-test.yml"));
+    let rules = file("examples/alerts.yml");
+    let cases = file("examples/alerts-test.yml");
     for name in rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")) {
         assert!(cases.contains(&format!("alertname=\"{name}\"")), "no case makes {name} fire");
     }

@@ -1,4 +1,4 @@
-//! Native histograms from the wire and back, and beside a real Prometheus that is sent the same.
+//! Native histograms through remote write and read, compared with a real Prometheus that is sent the same ones.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -23,14 +23,15 @@ const GAUGE: i32 = 3;
 pub struct Service {
     name: &'static str,
     mean_observations: u32,
-    /// Of the latencies' logarithm to base 2.
+    /// The spread of the latencies' logarithm to base 2.
     spread: f64,
     schema: i32,
     is_float: bool,
     is_gauge: bool,
-    /// Also restarts, vanishes, coarsens its schema, turns into a float, and sees negative and huge numbers.
+    /// Whether the service also restarts, vanishes, coarsens its schema, turns into a float, and sees negative and huge
+    /// numbers.
     is_wild: bool,
-    /// By sign and index.
+    /// The counts, by sign and bucket index.
     buckets: BTreeMap<(i8, i32), u64>,
     sum: f64,
 }
@@ -59,7 +60,9 @@ impl Service {
 
     fn histogram(&self, time_ms: i64) -> proto::Histogram {
         let side = |sign: i8| {
-            let (mut spans, mut counts, mut next) = (Vec::<proto::Span>::new(), Vec::new(), 0);
+            let mut spans = Vec::<proto::Span>::new();
+            let mut counts = Vec::new();
+            let mut next = 0;
             for (&(_, index), &count) in self.buckets.range((sign, i32::MIN)..=(sign, i32::MAX)) {
                 match spans.last_mut() {
                     Some(span) if index == next => span.length += 1,
@@ -76,7 +79,8 @@ impl Service {
         };
         let (negative_spans, negative_differences, negative_counts) = side(-1);
         let (positive_spans, positive_differences, positive_counts) = side(1);
-        let (count, zeros) = (self.buckets.values().sum(), self.buckets.get(&(0, 0)).copied().unwrap_or(0));
+        let count = self.buckets.values().sum();
+        let zeros = self.buckets.get(&(0, 0)).copied().unwrap_or(0);
         let (count, zero_count) = match self.is_float {
             true => (Count::FloatCount(count as f64 / 15.0), ZeroCount::FloatZeroCount(zeros as f64 / 15.0)),
             false => (Count::IntCount(count), ZeroCount::IntZeroCount(zeros)),
@@ -153,7 +157,7 @@ pub fn send(client: Client, request: &proto::WriteRequest) -> crate::client::Rep
     client.post("/api/v1/write", PROTOBUF, wire::compress(request))
 }
 
-/// Prometheus wants a series' floats and histograms in one order of time.
+/// Sends a request in the order of time, which Prometheus needs across a series' floats and histograms.
 pub fn send_in_order(holder: Client, request: &proto::WriteRequest) {
     for series in &request.series {
         let alone = || proto::TimeSeries { labels: series.labels.clone(), ..Default::default() };
@@ -180,7 +184,8 @@ pub fn read_all(client: Client) -> Vec<proto::TimeSeries> {
 
 #[test]
 fn histograms_come_back_as_sent_in_whatever_order_they_came() {
-    let (mut server, requests) = (Server::start(&[]), requests(wild_services(), 400));
+    let mut server = Server::start(&[]);
+    let requests = requests(wild_services(), 400);
     requests.iter().rev().chain(&requests[..2]).for_each(|request| _ = send(server.client, request).expect(204, ""));
     for _ in 0..2 {
         let found = read_all(server.client);
@@ -188,7 +193,7 @@ fn histograms_come_back_as_sent_in_whatever_order_they_came() {
         for (nth, found) in found.iter().enumerate() {
             let sent = || requests.iter().map(|request| &request.series[nth]);
             assert_eq!(found.samples, Vec::from_iter(sent().flat_map(|series| series.samples.clone())));
-            // As bytes, since a stale marker is not equal to itself.
+            // Compared as bytes, since a stale marker is not equal to itself.
             let bytes = |series| histograms(series).into_iter().map(|histogram| histogram.encode_to_vec());
             assert!(bytes(found).eq(sent().flat_map(bytes)), "{:?}", found.labels);
         }
@@ -198,7 +203,8 @@ fn histograms_come_back_as_sent_in_whatever_order_they_came() {
 
 #[test]
 fn an_invalid_histogram_is_refused_alone_and_an_untrue_hint_is_not_passed_on() {
-    let (server, mut request) = (Server::start(&[]), requests(vec![Service::new("m", 0, 9, 1.0)], 1).remove(0));
+    let server = Server::start(&[]);
+    let mut request = requests(vec![Service::new("m", 0, 9, 1.0)], 1).remove(0);
     let mut sent = histograms(&request.series[0]);
     sent.iter_mut().for_each(|histogram| histogram.reset_hint = 2);
     sent[5].count = Some(Count::IntCount(1));
@@ -211,9 +217,11 @@ fn an_invalid_histogram_is_refused_alone_and_an_untrue_hint_is_not_passed_on() {
     assert_eq!(histograms(&read_all(server.client)[0]), sent);
 }
 
-/// A Prometheus that takes remote write, with its data in `home/name`. Its config may refer to that name as `${REPLICA}`.
+/// A Prometheus that takes remote write, with its data in `home/name`. Its config may refer to that name as
+/// `${REPLICA}`.
 pub fn prometheus(program: &str, home: &Path, name: &str, config: &str) -> (Process, Client) {
-    let (data, mut command) = (home.join(name), peer(program));
+    let data = home.join(name);
+    let mut command = peer(program);
     fs::write(data.with_extension("yml"), config).unwrap();
     command.arg(format!("--config.file={}", data.with_extension("yml").display()));
     command.arg(format!("--storage.tsdb.path={}", data.display())).arg("--web.listen-address=127.0.0.1:0");
@@ -255,15 +263,15 @@ fn prometheus_reads_what_it_would_have_stored_itself() {
             assert!(found == expected, "{pattern} of {name}");
         }
     }
-    // Version 2 reads the samples form, and knows no custom buckets. It passes over a float that is the first to follow
-    // histograms in an answer, so the window begins after one.
+    // Prometheus 2 reads the samples form, and knows no custom buckets. It skips the first float that follows
+    // histograms in an answer, so the window begins after such a float.
     let (_old, old_reader) = prometheus("prometheus2", server.home(), "old", &config);
     let counts = "histogram_count(exponential_int)[2h:15s]";
     let [found, expected] = [old_reader, holder].map(|client| query(client, counts, end_ms));
     assert!(found == expected);
 }
 
-/// The bytes of the files below `path` whose own paths pass the test.
+/// The total size of the files below `path` whose paths `counts` accepts.
 fn size(path: &Path, counts: &dyn Fn(&str) -> bool) -> u64 {
     match fs::read_dir(path) {
         Ok(entries) => entries.map(|entry| size(&entry.unwrap().path(), counts)).sum(),

@@ -5,17 +5,19 @@ use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::process::{Process, Server, eventually, promtier};
+use crate::process::{Outcome, Process, Server, eventually, promtier};
 use crate::wire::{self, Form, T, named, noise, series};
 
 #[test]
 fn a_signal_lets_a_running_request_finish_and_exits_0() {
     for signal in [Signal::TERM, Signal::INT] {
-        let (mut server, sent) = (Server::start(&[]), [series("m", [(T, 1.0)])]);
+        let mut server = Server::start(&[]);
+        let sent = [series("m", [(T, 1.0)])];
         let body = wire::write_request(&sent);
         let head =
             format!("POST /api/v1/write HTTP/1.1\r\nexpect: 100-continue\r\ncontent-length: {}\r\n\r\n", body.len());
-        let (mut stream, _idle) = (server.client.raw(head), server.client.raw(""));
+        let mut stream = server.client.raw(head);
+        let _idle = server.client.raw("");
         stream.read_exact(&mut [0; "HTTP/1.1 100 Continue\r\n\r\n".len()]).unwrap();
         server.process.signal(signal);
         eventually("the drain to begin", || server.process.log().find("stopping"));
@@ -28,8 +30,9 @@ fn a_signal_lets_a_running_request_finish_and_exits_0() {
 }
 
 #[test]
-fn a_signal_right_after_the_start_is_a_clean_stop_too() {
-    let (mut server, sent) = (Server::start(&[]), noise(100, 3000));
+fn a_signal_right_after_the_start_stops_the_server_cleanly() {
+    let mut server = Server::start(&[]);
+    let sent = noise(100, 3000);
     server.client.write(&sent).expect(204, "");
     server.process.signal(Signal::KILL);
     server.process.wait();
@@ -42,8 +45,45 @@ fn a_signal_right_after_the_start_is_a_clean_stop_too() {
 }
 
 #[test]
+fn sighup_ends_neither_the_start_nor_the_server() {
+    let home = tempfile::tempdir().unwrap();
+    // A pipe as the config file holds the server at the first step of its start.
+    let config = home.path().join("config");
+    rustix::fs::mkfifoat(rustix::fs::CWD, &config, rustix::fs::Mode::RWXU).unwrap();
+    let mut process =
+        Process::start(Server::command(home.path()).arg("--config").arg(&config), home.path().join("log"));
+    let pipe = std::fs::File::create(&config).unwrap();
+    process.signal(Signal::HUP);
+    drop(pipe);
+    eventually("the server to be ready", || {
+        process.signal(Signal::HUP);
+        process.log().find("ready after")
+    });
+    let client = process.ready("listening on ");
+    process.signal(Signal::HUP);
+    eventually("the signal to be logged", || process.log().find("SIGHUP"));
+    client.write(&[series("m", [(T, 1.0)])]).expect(204, "");
+}
+
+#[test]
+fn an_unknown_variable_gets_a_warning_from_the_server_and_from_commands() {
+    let home = tempfile::tempdir().unwrap();
+    let command = || {
+        let mut command = Server::command(home.path());
+        command.env("PROMTIER_RETENTON", "1d").env("PROMTIER_SERVICE_HOST", "127.0.0.1");
+        command
+    };
+    let mut server = Process::start(&mut command(), home.path().join("log"));
+    server.ready("listening on ");
+    for output in [server.log(), Outcome::of(command().arg("config")).expect(0, "").stderr] {
+        assert!(output.contains("PROMTIER_RETENTON names no setting") && !output.contains("SERVICE_HOST"), "{output}");
+    }
+}
+
+#[test]
 fn kill_9_loses_nothing_that_was_acknowledged() {
-    let (mut server, sent) = (Server::start(&[]), noise(24, 200));
+    let mut server = Server::start(&[]);
+    let sent = noise(24, 200);
     for round in sent.chunks(8) {
         let client = server.client;
         std::thread::scope(|scope| {
@@ -65,7 +105,7 @@ fn assert_fails(command: &mut Command, status: i32, words: &str) {
 }
 
 #[test]
-fn a_second_process_is_turned_away_on_any_port() {
+fn a_second_process_on_the_same_folder_fails_on_any_port() {
     let server = Server::start(&[]);
     let folder = server.home().join("data").display().to_string();
     for listen in ["127.0.0.1:0".into(), server.client.address.to_string()] {

@@ -12,14 +12,14 @@ use crate::process::{Process, Server};
 use crate::wire::{self, T, proto};
 
 const DAY_MS: i64 = 86_400_000;
-/// Around `T`, in seconds.
+/// A time range around `T`, as parameters.
 const NOW: [(&str, &str); 2] = [("start", "1699999000"), ("end", "2023-11-14T22:13:20Z")];
 
 fn series(pairs: &[(&str, &str)], time_ms: i64) -> wire::Series {
     (Labels::new(pairs.iter().copied()), vec![Sample::new(time_ms, 1.0)])
 }
 
-/// Four series at `T`, one of them with an exemplar, and the descriptions of two families.
+/// Writes four series at `T`, one of them with an exemplar, and the descriptions of two families.
 fn fill(client: Client) {
     let mut series = Vec::from_iter(
         [
@@ -97,7 +97,7 @@ fn metadata_exemplars_and_status_are_served() {
         (&exemplars[0]["seriesLabels"]["instance"], &exemplars[0]["exemplars"]),
         (&json!("a"), &json!([exemplar]))
     );
-    // Grafana's probe, which has milliseconds for seconds.
+    // Grafana's probe, which sends milliseconds where seconds are expected.
     assert_eq!(
         data("query_exemplars", &[("query", "up"), ("start", "1700000000000"), ("end", "1700000000001")]),
         json!([])
@@ -117,7 +117,7 @@ fn metadata_exemplars_and_status_are_served() {
 }
 
 #[test]
-fn a_bad_request_is_told_its_fault() {
+fn a_bad_lookup_gets_an_error_that_names_the_cause() {
     let server = filled(&["--max-query-series", "2"]);
     let patterns = Vec::from_iter((0..65).map(|_| ("match[]", "{a=~'x[0-9]+y+'}")));
     let wide = vec![format!("({})", ["up"; 25].join("+")); 41].join("+");
@@ -145,7 +145,7 @@ fn a_bad_request_is_told_its_fault() {
 
 #[test]
 #[ignore = "needs .ci/install-peers"]
-fn prometheus_gives_the_same_answers() {
+fn prometheus_gives_the_same_answers_to_lookups() {
     let server = Server::start(&[]);
     let mut command = peer("prometheus");
     command.args(["--config.file=/dev/null", "--web.listen-address=127.0.0.1:0", "--web.enable-remote-write-receiver"]);
@@ -209,7 +209,7 @@ fn promtool_queries_work() {
 
 #[test]
 #[ignore = "needs PyPI's prometheus-api-client, from .ci/install-peers"]
-fn the_python_client_works_unchanged() {
+fn the_python_client_of_prometheus_works_unchanged() {
     let server = filled(&[]);
     let script = "
 import json, sys

@@ -46,13 +46,16 @@ fn server_with(series: &[Series]) -> Server {
     server
 }
 
-/// Passes connections on to a server, and breaks them off where `cuts` says so of the bytes that have passed in all.
+/// A TCP proxy to `server`. It breaks a connection off when `cuts` is true for the offsets of the next bytes, counted
+/// over all connections.
 fn relay(server: SocketAddr, cuts: impl Fn(std::ops::Range<usize>) -> bool + Send + Sync + 'static) -> SocketAddr {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (address, shared) = (listener.local_addr().unwrap(), Arc::new((AtomicUsize::new(0), cuts)));
+    let address = listener.local_addr().unwrap();
+    let shared = Arc::new((AtomicUsize::new(0), cuts));
     std::thread::spawn(move || -> io::Result<()> {
         loop {
-            let (near, far) = (listener.accept()?.0, TcpStream::connect(server)?);
+            let near = listener.accept()?.0;
+            let far = TcpStream::connect(server)?;
             for (mut from, mut to) in [(near.try_clone()?, far.try_clone()?), (far, near)] {
                 let shared = shared.clone();
                 std::thread::spawn(move || {
@@ -83,7 +86,8 @@ fn state_files(home: &Path) -> usize {
 fn an_import_finds_the_time_range_and_copies_every_bit() {
     let mut all = history(9);
     all.push(series("d", [(-86_400_001, 1.0), (0, 2.0), (T + 9000 * HOUR_MS, 3.0)]));
-    let (source, target) = (server_with(&all), Server::start(&[]));
+    let source = server_with(&all);
+    let target = Server::start(&[]);
     import(target.home(), source.client.address, target.client.address, &[])
         .expect(0, "copied 1,623 samples from 1969-12-30T23:59:59.999Z to 2024-11-23T22:13:20Z");
     assert_eq!((floats(target.client), state_files(target.home())), (all, 0));
@@ -91,12 +95,13 @@ fn an_import_finds_the_time_range_and_copies_every_bit() {
 
 #[test]
 fn histograms_of_every_kind_are_imported() {
-    let (source, target) = (Server::start(&[]), Server::start(&[]));
+    let source = Server::start(&[]);
+    let target = Server::start(&[]);
     requests(wild_services(), 600).iter().for_each(|request| _ = send(source.client, request).expect(204, ""));
     import(target.home(), source.client.address, target.client.address, &[]).expect(0, "copied 3,000 samples");
     let [found, expected] = [target, source].map(|server| {
         let all = read_all(server.client);
-        // A chunk keeps no more of a stale marker than that it is one.
+        // A chunk records that a histogram is a stale marker, and drops its other fields.
         let bare = |one: proto::Histogram| match Sample::new(0, one.sum()).is_stale() {
             true => (one.time_ms, None),
             false => (one.time_ms, Some(one)),
@@ -109,9 +114,11 @@ fn histograms_of_every_kind_are_imported() {
 
 #[test]
 fn selectors_and_times_narrow_an_import() {
-    let (all, target) = (history(9), Server::start(&[]));
+    let all = history(9);
+    let target = Server::start(&[]);
     let source = server_with(&all);
-    let (start_ms, end_ms) = (all[0].1[100].time_ms, all[0].1[300].time_ms);
+    let start_ms = all[0].1[100].time_ms;
+    let end_ms = all[0].1[300].time_ms;
     let [start, end] = [start_ms, end_ms].map(|time_ms| (time_ms as f64 / 1000.0).to_string());
     let import = |flags: &[&str]| import(target.home(), source.client.address, target.client.address, flags);
     import(&["--match", "none"]).expect(0, "found no samples");
@@ -124,12 +131,12 @@ fn selectors_and_times_narrow_an_import() {
 }
 
 #[test]
-fn what_a_source_sends_beyond_the_range_is_left_out() {
-    let (source, target) =
-        (server_with(&[series("m", [(999, 1.0), (1000, 2.0), (2000, 3.0), (2001, 4.0)])]), Server::start(&[]));
+fn an_import_leaves_out_samples_beyond_its_time_range() {
+    let source = server_with(&[series("m", [(999, 1.0), (1000, 2.0), (2000, 3.0), (2001, 4.0)])]);
+    let target = Server::start(&[]);
     let whole = source.client.ask(&[named("m")], Form::StreamedChunks).body;
-    let (from, to) =
-        (stand_in(move |_| (200, "application/x-streamed-protobuf", whole.to_vec())), url(target.client.address));
+    let from = stand_in(move |_| (200, "application/x-streamed-protobuf", whole.to_vec()));
+    let to = url(target.client.address);
     run(target.home(), &["import", "--from", &from, "--to", &to, "--start", "1", "--end", "2"])
         .expect(0, "copied 2 samples");
     assert_eq!(floats(target.client), [series("m", [(1000, 2.0), (2000, 3.0)])]);
@@ -137,7 +144,8 @@ fn what_a_source_sends_beyond_the_range_is_left_out() {
 
 #[test]
 fn an_import_outlasts_broken_connections_on_both_sides() {
-    let (all, target) = (history(30), Server::start(&[]));
+    let all = history(30);
+    let target = Server::start(&[]);
     let source = server_with(&all);
     let cuts = |bytes: std::ops::Range<usize>| bytes.start / 20_000 < bytes.end / 20_000;
     let [from, to] = [&source, &target].map(|server| relay(server.client.address, cuts));
@@ -149,8 +157,10 @@ fn an_import_outlasts_broken_connections_on_both_sides() {
 #[test]
 fn an_import_that_gave_up_resumes_where_it_was() {
     static LIMIT: AtomicUsize = AtomicUsize::new(40_000);
-    let (all, target) = (history(30), Server::start(&[]));
-    let (source, to) = (server_with(&all), relay(target.client.address, |bytes| bytes.end > LIMIT.load(SeqCst)));
+    let all = history(30);
+    let target = Server::start(&[]);
+    let source = server_with(&all);
+    let to = relay(target.client.address, |bytes| bytes.end > LIMIT.load(SeqCst));
     let import = |flags: &[&str]| {
         import(
             target.home(),
@@ -170,12 +180,13 @@ fn an_import_that_gave_up_resumes_where_it_was() {
 }
 
 #[test]
-fn refused_samples_fail_an_import_but_keep_out_no_others_and_a_second_run_mends_it() {
+fn rejected_samples_fail_an_import_but_block_no_others_and_a_second_run_completes_it() {
     let all = history(9);
-    let (source, mut target) = (server_with(&all), Server::start(&[]));
+    let source = server_with(&all);
+    let mut target = Server::start(&[]);
     let newest = all[0].1.last().unwrap();
     target.client.write(&[series("a", [(newest.time_ms, newest.value)])]).expect(204, "");
-    target = target.restart(&["--retention", "4h"]);
+    target = target.restart(&["--retention", "4h", "--grace-period", "0"]);
     let address = target.client.address;
     import(target.home(), source.client.address, address, &[])
         .expect(1, "older than the --retention")
@@ -187,9 +198,10 @@ fn refused_samples_fail_an_import_but_keep_out_no_others_and_a_second_run_mends_
 }
 
 #[test]
-fn a_wrong_address_is_named_at_once() {
+fn an_import_from_or_to_a_wrong_address_fails_at_once_and_names_it() {
     let server = Server::start(&[]);
-    let (right, wrong) = (url(server.client.address), url(server.client.address) + "/wrong");
+    let right = url(server.client.address);
+    let wrong = url(server.client.address) + "/wrong";
     let import = |from: &str, to: &str| run(server.home(), &["import", "--from", from, "--to", to]);
     for (from, to, words) in [(&wrong, &right, "/wrong/api/v1/read: 404"), (&right, &wrong, "/wrong/api/v1/write: 404")]
     {
@@ -199,10 +211,13 @@ fn a_wrong_address_is_named_at_once() {
 }
 
 #[test]
-fn both_ends_take_tls_and_credentials_from_files() {
-    let (all, authority) = (history(3), Authority::new("ours"));
-    let (mut source, mut target) = (server_with(&all), Server::start(&[]));
-    let (home, identity) = (tempfile::tempdir().unwrap(), authority.issue());
+fn an_import_takes_tls_and_credentials_from_files_for_both_servers() {
+    let all = history(3);
+    let authority = Authority::new("ours");
+    let mut source = server_with(&all);
+    let mut target = Server::start(&[]);
+    let home = tempfile::tempdir().unwrap();
+    let identity = authority.issue();
     for (name, text) in [
         ("auth", "read basic ann:s3cret\nwrite bearer s3cret-token\n"),
         ("basic", "ann:s3cret\r\n"),
@@ -244,10 +259,12 @@ fn both_ends_take_tls_and_credentials_from_files() {
 
 #[test]
 fn rollups_are_never_passed_off_as_raw_samples() {
-    let (old, new) = (history(3), [series("a", [(T + 100 * HOUR_MS, 1.5)])]);
+    let old = history(3);
+    let new = [series("a", [(T + 100 * HOUR_MS, 1.5)])];
     // The quota makes the open datafile full, so that it is sealed and dropped without a wait.
     let ballast = crate::wire::noise(40, 1000);
-    let mut source = Server::start(&["--enable-admin-api", "--retention", "1d,forever", "--disk-quota", "1MiB,none"]);
+    let flags = ["--enable-admin-api", "--retention", "1d,forever", "--disk-quota", "1MiB,none", "--grace-period", "0"];
+    let mut source = Server::start(&flags);
     source.client.write(&[old, ballast].concat()).expect(204, "");
     source.client.post("/api/v1/admin/flush", &[], Vec::new()).expect(204, "");
     source.client.write(&new).expect(204, "");
@@ -266,7 +283,7 @@ fn rollups_are_never_passed_off_as_raw_samples() {
 }
 
 #[test]
-fn an_export_keeps_a_metric_together_and_says_what_it_cannot_hold() {
+fn an_export_keeps_a_metric_together_and_reports_what_it_leaves_out() {
     let one =
         |name, label| (Labels::new([("__name__", name), label]), vec![Sample::new(1001, -0.0), Sample::stale(2000)]);
     let mut server = server_with(&[one("a", ("x", "1")), one("b", ("A", "1")), one("a", ("A", "2"))]);
@@ -279,7 +296,8 @@ fn an_export_keeps_a_metric_together_and_says_what_it_cannot_hold() {
 }
 
 fn imports_from(program: &str) {
-    let (target, all) = (Server::start(&[]), history(7));
+    let target = Server::start(&[]);
+    let all = history(7);
     let (_holding, holder) = prometheus(program, target.home(), "holder", "");
     for minutes in (0..7 * 60).step_by(30) {
         let part = |(labels, samples): &Series| (labels.clone(), samples[minutes..minutes + 30].to_vec());

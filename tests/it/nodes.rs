@@ -42,7 +42,7 @@ fn example(name: &str, nodes: &[Client; 3]) -> String {
     (1..).zip(nodes).fold(text.replace("127.0.0.1:9210", "127.0.0.1:0"), move_node)
 }
 
-/// How many scrapes from the first on are whole on these nodes, with a number of copies that `suffices`.
+/// How many scrapes from the first on are complete on these nodes, with a number of copies that `suffices` accepts.
 fn held(nodes: &[Client], suffices: fn(usize) -> bool) -> usize {
     let mut copies = BTreeMap::<(usize, usize), usize>::new();
     for (labels, samples) in nodes.iter().flat_map(|node| node.read(named("load"), Form::Samples)) {
@@ -77,9 +77,10 @@ fn assert_complete(answer: &Value, scrapes: usize) -> Vec<Value> {
 #[test]
 #[ignore = "needs .ci/install-peers"]
 fn queries_stay_complete_while_a_node_dies_and_returns() {
-    // On addresses of their own, no other test can take the port of the one that is down.
+    // Each node has an address of its own, so that no other test can take the port of a node that is down.
     let [first, second, mut third] = [1, 2, 3].map(|node| Server::start(&["--listen", &format!("127.0.0.2{node}:0")]));
-    let (nodes, home) = ([first.client, second.client, third.client], tempfile::tempdir().unwrap());
+    let nodes = [first.client, second.client, third.client];
+    let home = tempfile::tempdir().unwrap();
     let flags = example("vmagent.flags", &nodes).replace("retryMaxInterval=5s", "retryMaxInterval=1s");
     let (_relaying, relay) = vmagent(home.path(), flags.lines().filter(|line| line.starts_with('-')));
     let config = example("prometheus.yml", &nodes);
@@ -123,7 +124,7 @@ fn queries_stay_complete_while_a_node_dies_and_returns() {
     let sent = sent.load(SeqCst);
     eventually("two copies of every sample", || (held(&nodes, |copies| copies == 2) == sent).then_some(()));
 
-    // The node that came back now stands in for another: first for one that hangs, then for one that is gone.
+    // The node that came back has to cover for another: first for one that hangs, then for one that is gone.
     let (_waiting, hasty) = prometheus("prometheus", home.path(), "hasty", &config.replace(": 30s", ": 2s"));
     first.process.signal(Signal::STOP);
     let answer = eventually("the other two to answer in time", || {
@@ -140,7 +141,7 @@ fn queries_stay_complete_while_a_node_dies_and_returns() {
         "{warnings:?}"
     );
 
-    // With two gone, a part of the series is missing, and only the warnings say so.
+    // With two nodes gone, some series are missing, and only the warnings show it.
     drop(second);
     let answer = ask(reader, sent);
     assert!(answer["data"]["result"].as_array().unwrap().len() < SERIES);

@@ -6,7 +6,7 @@ use promtier::{Labels, Sample};
 use serde_json::json;
 
 use crate::browser::Browser;
-use crate::client::{PROTOBUF, form};
+use crate::client::{PROTOBUF, Reply, form};
 use crate::process::Server;
 use crate::wire::{Series, T, series};
 
@@ -59,6 +59,43 @@ fn the_page_follows_the_writes_and_survives_any_query() {
     server.restart(&[]).client.get("/").expect(200, "No samples since the start");
 }
 
+#[test]
+fn every_url_of_the_page_has_the_prefix_of_a_proxy() {
+    let server = Server::start(&[]);
+    server.client.write(&[series("m", [(T, 1.0)])]).expect(204, "");
+    let page = |prefix| {
+        let headers = [("x-forwarded-prefix", prefix)];
+        server.client.begin("GET", "/", &headers, Vec::new()).and_then(Reply::collect).unwrap().text()
+    };
+    let urls = |page: &str| {
+        let after_attributes = [" href=\"", " src=\"", " action=\""].map(|attribute| page.split(attribute).skip(1));
+        Vec::from_iter(after_attributes.into_iter().flatten().map(|rest| rest.split('"').next().unwrap().to_owned()))
+    };
+    let proxied = page("/lts/");
+    let wanted = ["/lts/page/style.css", "/lts/page/icon.svg", "/lts/", "/lts/?query=m", "/lts/page/icon.svg", "/lts/"];
+    assert_eq!(urls(&proxied), wanted);
+    assert!(proxied.contains(&format!("url: http://{}/lts/api/v1/write", server.client.address)));
+    for prefix in ["", "//other.example", MARKUP] {
+        assert_eq!(urls(&page(prefix)), wanted.map(|url| url.replace("/lts", ".")), "{prefix}");
+    }
+}
+
+#[test]
+fn a_sample_from_the_future_does_not_move_the_page() {
+    let server = Server::start(&[]);
+    let client = server.client;
+    client.write(&[series("m", [(T - 60_000, 1.0), (T, 2.0)])]).expect(204, "");
+    let chart = || {
+        let page = client.get("/?query=m").expect(200, "<path").expect(200, "?query=m\">m</a>").text();
+        page[page.find("<section id=\"query\"").unwrap()..page.find("<section id=\"tiers\"").unwrap()].to_owned()
+    };
+    let before = chart();
+    let ahead_ms = jiff::Timestamp::now().as_millisecond() + 47 * 3_600_000;
+    client.write(&[series("fast", [(ahead_ms, 1.0)])]).expect(204, "");
+    assert_eq!(chart(), before);
+    client.get("/api/v1/status/tsdb").expect(200, "__name__=m");
+}
+
 /// Checks the page on a desktop and on a phone.
 fn look(browser: &mut Browser, name: &str) {
     for (width, color_scheme) in [(320, "dark"), (1200, "light")] {
@@ -77,11 +114,12 @@ fn look(browser: &mut Browser, name: &str) {
 
 #[test]
 #[ignore = "needs chromium"]
-fn a_visitor_sees_the_setup_then_the_data_and_labels_stay_text() {
+fn a_browser_shows_the_setup_then_the_data_with_labels_escaped() {
     let server = Server::start(&["--enable-admin-api", "--retention", "90d,2y,forever", "--disk-quota", "10GiB,none"]);
-    let (mut browser, url) = (Browser::start(server.home()), format!("http://{}", server.client.address));
+    let mut browser = Browser::start(server.home());
+    let url = format!("http://{}", server.client.address);
     browser.go("Page.navigate", json!({"url": url}));
-    // Or the page would reload itself in the middle of a look.
+    // Otherwise the page would reload itself in the middle of a check.
     browser.evaluate("stop()");
     assert_eq!(browser.texts("#setup pre")[1], url);
     look(&mut browser, "empty");

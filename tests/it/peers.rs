@@ -127,7 +127,7 @@ fn prometheus_2_writes_and_another_reads_samples() {
 
 #[test]
 #[ignore = "needs .ci/install-peers"]
-fn own_metrics_pass_promtool() {
+fn the_metrics_of_promtier_pass_promtool() {
     let server = Server::start(&["--enable-admin-api"]);
     server.client.write(&noise(3, 2000)).expect(204, "");
     server.client.post("/api/v1/admin/flush", &[], Vec::new()).expect(204, "");

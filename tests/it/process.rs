@@ -10,7 +10,7 @@ use tempfile::TempDir;
 
 use crate::client::{Client, Http};
 
-/// Only ends a test that hangs. No test depends on how long anything takes.
+/// A timeout that only ends a test that hangs. No test depends on how long anything takes.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
@@ -40,7 +40,7 @@ impl Process {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into()
     }
 
-    /// Waits for the log to tell which port the program was given, and for it to be ready there.
+    /// Waits until the program has logged its port, and is ready on that port.
     pub fn ready(&mut self, announcement: &str) -> Client {
         eventually("a server to be ready", || {
             assert!(self.child.try_wait().unwrap().is_none(), "it exited");
@@ -52,19 +52,19 @@ impl Process {
         })
     }
 
-    /// The most that has been resident at once.
+    /// The peak resident memory of the process.
     pub fn peak_memory_bytes(&self) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }
 
-    /// The CPU time that its thread of this name has had.
+    /// The CPU time that the process's thread of this name has used.
     pub fn thread_time(&self, name: &str) -> Duration {
         let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap().flatten();
         let mut all = threads.filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok());
         let own = all.find(|stat| stat.contains(&format!("({name})"))).unwrap();
-        // In user and in kernel mode, in hundredths of a second.
+        // User and kernel time, in hundredths of a second.
         Duration::from_millis(own.split(' ').skip(13).take(2).map(|ticks| 10 * ticks.parse::<u64>().unwrap()).sum())
     }
 
@@ -87,14 +87,15 @@ impl Drop for Process {
     }
 }
 
-/// The binary, untouched by the variables of whoever runs the tests.
+/// A command for the binary, with an empty environment, so that the caller's variables cannot affect a test.
 pub fn promtier() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_promtier"));
     command.env_clear();
     command
 }
 
-/// A program and its variables under limits, each given as the arguments of the shell's `ulimit`.
+/// Wraps a command, with its variables, in resource limits. Each limit is given as the arguments of the shell's
+/// `ulimit`.
 pub fn limited(plain: &Command, limits: &[&str]) -> Command {
     let mut shell = Command::new("/bin/sh");
     shell.env_clear().envs(plain.get_envs().filter_map(|(name, value)| Some((name, value?))));
@@ -157,7 +158,7 @@ impl Server {
         Self { client: process.ready("listening on "), process, home }
     }
 
-    /// Variables, so that a test's flags can override them.
+    /// A command for a server in `home`. Its settings are variables, so that a test's flags can override them.
     pub fn command(home: &Path) -> Command {
         let mut command = promtier();
         command.env("PROMTIER_DATA_DIR", home.join("data"));

@@ -1,4 +1,4 @@
-//! The PromQL cases in `tests/promql`, put to promtier and to the Prometheus that their answers were recorded from.
+//! The PromQL cases in `tests/promql`, run on promtier and on the Prometheus that their answers were recorded from.
 //!
 //! ```text
 //! series m{a="b"} every 1m: 1 2 _ stale 10+5x3 h:0:9:1,2    data from time 0. `_` is a missed scrape, `10+5x3` is 10 15
@@ -114,7 +114,7 @@ fn show_value(value: &Value) -> String {
     format!("<count:{},sum:{}{buckets}>", show_value(&value["count"]), show_value(&value["sum"]))
 }
 
-/// With `steps`, a value for each of those. Without, each value with its time.
+/// Formats a series: with `steps`, a value for each step, and otherwise each value with its time.
 fn show_series(series: &Value, steps: Option<&[i64]>) -> String {
     let lists = ["values", "histograms"].into_iter().filter_map(|key| series[key].as_array()).flatten();
     let pairs = lists.chain(["value", "histogram"].into_iter().filter_map(|key| series.get(key)));
@@ -128,7 +128,7 @@ fn show_series(series: &Value, steps: Option<&[i64]>) -> String {
     format!("{}{{{labels}}} {}", series["metric"]["__name__"].as_str().unwrap_or_default(), values.join(" "))
 }
 
-/// The lines of the answer to a line that is a query.
+/// The lines of the server's answer, if `line` is a query.
 fn answer(client: Client, line: &str) -> Option<Vec<String>> {
     let (times, query) = line.split_once(": ")?;
     let (route, names, times) = match Vec::from_iter(times.split(' '))[..] {
@@ -160,7 +160,7 @@ fn answer(client: Client, line: &str) -> Option<Vec<String>> {
     Some([lines, notes].concat())
 }
 
-/// A file as it would be with this server's answers.
+/// The text of a file of cases, with this server's answers filled in.
 fn answered(client: Client, text: &str) -> String {
     let lines = text.lines().filter(|line| !line.starts_with(INDENT)).map(|line| {
         let answer = answer(client, line).into_iter().flatten().map(|line| format!("{INDENT}{line}\n"));
@@ -169,7 +169,7 @@ fn answered(client: Client, text: &str) -> String {
     lines.collect()
 }
 
-/// The cases whose answers differ.
+/// A report of the cases whose answers differ.
 fn faults(path: &Path, wanted: &str, found: &str) -> String {
     let cases = |text: &str| Vec::from_iter(text.replace(&format!("\n{INDENT}"), "\t").lines().map(str::to_owned));
     let pairs = cases(wanted).into_iter().zip(cases(found)).filter(|(wanted, found)| wanted != found);
@@ -196,7 +196,8 @@ fn promtier_gives_the_recorded_answers_from_memory_and_from_every_tier() {
 fn prometheus_gives_the_recorded_answers() {
     let mut all = String::new();
     for (path, text) in files() {
-        let (home, mut command) = (tempfile::tempdir().unwrap(), peer("prometheus"));
+        let home = tempfile::tempdir().unwrap();
+        let mut command = peer("prometheus");
         fs::write(home.path().join("prometheus.yml"), "{}").unwrap();
         command.current_dir(home.path()).args([
             "--config.file=prometheus.yml",

@@ -23,7 +23,7 @@ fn ask_range(client: Client, query: &str, more: &[(&str, &str)]) -> Reply {
 }
 
 #[test]
-fn answers_are_spelled_as_prometheus_spells_them() {
+fn answers_have_the_same_json_as_those_of_prometheus() {
     let server = Server::start(&[]);
     server.client.write(&[series("m", [(T, 1e-7), (T + 1500, f64::INFINITY)])]).expect(204, "");
     let data = |target: &str| {
@@ -44,7 +44,7 @@ fn answers_are_spelled_as_prometheus_spells_them() {
 }
 
 #[test]
-fn a_bad_parameter_is_named() {
+fn the_error_for_a_bad_query_parameter_names_it() {
     let server = Server::start(&[]);
     for (target, words) in [
         ("query?query=sum(%0A%20m", r#"\"query\": 2:3: parse error"#),
@@ -64,24 +64,26 @@ fn a_bad_parameter_is_named() {
 }
 
 #[test]
-fn each_limit_names_its_flag() {
-    let flags = ["--max-query-series", "25", "--max-query-samples", "15000", "--max-query-memory", "64KiB"];
-    let server = Server::start(&flags);
+fn the_error_for_each_query_limit_names_its_flag() {
+    let server = Server::start(&["--max-query-series", "25", "--max-query-samples", "15000"]);
     server.client.write(&noise(30, 1000)).expect(204, "");
     for (query, status, words) in [
         (r#"count({__name__=~"noise_000."})"#, 200, "success"),
         (r#"count({__name__=~"noise.*"})"#, 422, "--max-query-series"),
         (r#"count({__name__=~"noise_00[01]."})"#, 422, "--max-query-samples"),
-        (r#"{__name__=~"noise_000."}"#, 422, "--max-query-memory"),
         ("max_over_time(vector(1)[1y:1s])", 422, "subquery"),
     ] {
         ask_range(server.client, query, &[]).expect(status, words);
     }
     ask_range(server.client, "noise_0000", &[("timeout", "0")]).expect(503, r#""errorType":"timeout""#);
+
+    // Tested apart from the other limits, since an aggregation's memory depends on how many threads join in.
+    let server = server.restart(&["--max-query-memory", "64KiB"]);
+    ask_range(server.client, r#"{__name__=~"noise_000."}"#, &[]).expect(422, "--max-query-memory");
 }
 
 #[test]
-fn the_highest_trees_are_answered() {
+fn the_deepest_allowed_expressions_are_evaluated() {
     let server = Server::start(&[]);
     server.client.write(&[series("a", [(T, 1.0)]), series("b", [(T, 2.0)])]).expect(204, "");
     let both = r#"{__name__=~"a|b"}"#;

@@ -1,4 +1,4 @@
-//! Remote read: both forms, hints, and answers that are not the whole truth.
+//! Remote read: both forms, hints, and answers that are estimated or incomplete.
 
 use std::fs;
 
@@ -8,7 +8,8 @@ use crate::wire::{self, FORMS, Form, Query, T, named, noise, proto, series};
 
 #[test]
 fn a_large_selection_comes_sorted_with_each_series_once() {
-    let (server, sent) = (Server::start(&[]), noise(200, 1500));
+    let server = Server::start(&[]);
+    let sent = noise(200, 1500);
     server.client.write(&Vec::from_iter(sent.iter().rev().cloned())).expect(204, "");
     for (client, form) in server.clients().into_iter().flat_map(|client| FORMS.map(|form| (client, form))) {
         assert!(client.read(named("noise.*"), form) == sent, "{client:?} {form:?}");
@@ -36,7 +37,8 @@ fn each_query_has_its_own_result_within_inclusive_bounds() {
 
 #[test]
 fn the_url_can_ask_for_samples_whatever_the_client_prefers() {
-    let (server, sent) = (Server::start(&[]), noise(3, 10));
+    let server = Server::start(&[]);
+    let sent = noise(3, 10);
     server.client.write(&sent).expect(204, "");
     let ask = |path| server.client.post(path, PROTOBUF, wire::read_request(&[named(".+")], Form::StreamedChunks));
     let reply = ask("/api/v1/read?form=samples").expect(200, "");
@@ -46,7 +48,7 @@ fn the_url_can_ask_for_samples_whatever_the_client_prefers() {
 }
 
 #[test]
-fn bad_reads_are_told_why() {
+fn a_bad_read_gets_an_error_that_names_the_cause() {
     let server = Server::start(&["--max-read-size", "64KiB"]);
     let sent = noise(4, 1000);
     server.client.write(&sent).expect(204, "");
@@ -61,7 +63,7 @@ fn bad_reads_are_told_why() {
 }
 
 #[test]
-fn an_answer_from_rollups_says_so() {
+fn an_answer_from_rollups_has_the_estimate_header() {
     let mut server = Server::start(&[]);
     let minutes = |count: i64| T + count * 60_000;
     let sent = series("m", (0..5000).map(|at| (minutes(at), if at == 103 { 9.0 } else { 1.0 })));
@@ -99,7 +101,8 @@ fn damage_is_a_status_before_the_first_byte_and_a_broken_answer_after_it() {
         for form in FORMS {
             client.ask(&[named("victim")], form).expect(500, datafile.file_name().unwrap().to_str().unwrap());
         }
-        // The two megabytes of noise come first. A reset may overtake the status, which is a failure too.
+        // The two megabytes of noise come first. A connection reset may overtake the status, and counts as a failure
+        // too.
         let request = wire::read_request(&[named(".+")], Form::StreamedChunks);
         assert!(client.begin("POST", "/api/v1/read", PROTOBUF, request).and_then(Reply::collect).is_err());
     }

@@ -43,7 +43,8 @@ fn example(name: &str, server: &Server, targets: &[SocketAddr]) -> String {
         .replace(": 1m", ": 1s")
 }
 
-/// The exporter's counter, which must be one series, once it has this many numbers after a time.
+/// Waits until the exporter's counter, which must be one series, has `count` numbers after `after_ms`, and returns its
+/// samples.
 fn work(server: &Server, count: usize, after_ms: i64) -> Vec<Sample> {
     eventually("scrapes to arrive", || {
         let mut found = server.client.read(named("work_seconds_total"), Form::Samples);
@@ -64,7 +65,8 @@ fn assert_no_refusals(server: &Server) {
     assert!(matches!(answers[..], [only] if only.contains("code=\"204\"")), "{answers:?}");
 }
 
-/// Prometheus counts as failed what a 2.0 answer does not call written.
+/// Checks that Prometheus counts no failed samples. It counts as failed whatever a 2.0 answer does not report as
+/// written.
 fn assert_no_losses(sender: Client) {
     let metrics = sender.get("/metrics").text();
     let is_loss = |line: &&str| line.starts_with("prometheus_remote_storage_") && line.contains("_failed_total");
@@ -74,7 +76,7 @@ fn assert_no_losses(sender: Client) {
 
 fn prometheus_sends_every_kind_of_data(config: &str) {
     let server = Server::start(&[]);
-    // Its own metrics have native histograms.
+    // Prometheus's own metrics have native histograms.
     let (_reading, reader) =
         prometheus("prometheus", server.home(), "reader", &example("prometheus-read.yml", &server, &[]));
     let (_writing, writer) =
@@ -92,13 +94,13 @@ fn prometheus_sends_every_kind_of_data(config: &str) {
 
 #[test]
 #[ignore = "needs .ci/install-peers"]
-fn prometheus_sends_version_1() {
+fn prometheus_sends_remote_write_1() {
     prometheus_sends_every_kind_of_data("prometheus-write.yml");
 }
 
 #[test]
 #[ignore = "needs .ci/install-peers"]
-fn prometheus_sends_version_2() {
+fn prometheus_sends_remote_write_2() {
     prometheus_sends_every_kind_of_data("prometheus-write-v2.yml");
 }
 
@@ -116,7 +118,7 @@ fn vmagent_scrapes_and_relays_over_many_connections() {
     eventually("all to be relayed", || (server.client.read(named("noise.+"), Form::Samples) == sent).then_some(()));
     assert!(work(&server, 3, 0).is_sorted_by(|earlier, later| earlier.value < later.value));
     await_some(&server, "promtier_metadata_entries");
-    // vmagent opens with zstd, and leaves it only when it is refused.
+    // vmagent starts with zstd, and falls back to snappy only after a rejected request.
     assert_no_refusals(&server);
 }
 

@@ -34,7 +34,7 @@ fn written(reply: Reply) -> [Option<u64>; 3] {
 }
 
 #[test]
-fn every_answer_to_version_2_counts_what_was_written() {
+fn every_answer_to_remote_write_2_counts_what_was_written() {
     let server = Server::start(&[]);
     let client = server.client;
     let exemplar = v2::Exemplar { label_refs: vec![6, 4], value: Some(1.0), time_ms: T };
@@ -73,7 +73,7 @@ fn every_answer_to_version_2_counts_what_was_written() {
 }
 
 #[test]
-fn version_1_brings_metadata_and_exemplars_too() {
+fn remote_write_1_carries_metadata_and_exemplars() {
     let server = Server::start(&[]);
     let exemplar = proto::Exemplar { labels: vec![], value: Some(1.0), time_ms: T }.encode_to_vec();
     let request = proto::WriteRequest {
@@ -89,7 +89,7 @@ fn version_1_brings_metadata_and_exemplars_too() {
 }
 
 #[test]
-fn zstd_is_offered_and_taken_under_the_same_limit() {
+fn zstd_is_offered_to_vmagent_and_accepted_within_max_write_size() {
     let server = Server::start(&["--max-write-size", "64KiB"]);
     let probe = "/api/v1/write?get_vm_proto_version=1";
     for client in server.clients() {
@@ -105,7 +105,7 @@ fn zstd_is_offered_and_taken_under_the_same_limit() {
     let compressors: [Compress; 2] =
         [|plain| zstd::bulk::compress(plain, 0).unwrap(), |plain| zstd::stream::encode_all(plain, 0).unwrap()];
     for (compress, count) in compressors.into_iter().zip([2000, 3000]) {
-        // A write is no probe, whatever its address says.
+        // A request with a body is a write, even with the probe's URL.
         let send = |plain: &[u8]| server.client.post(probe, &[("content-encoding", "zstd")], compress(plain));
         let (plain, sent) = request(count);
         send(&plain).expect(204, "");
@@ -115,7 +115,7 @@ fn zstd_is_offered_and_taken_under_the_same_limit() {
 }
 
 #[test]
-fn a_standby_is_told_so_but_of_no_loss_and_stays_one_over_a_restart() {
+fn a_standby_gets_204_with_its_header_and_stays_a_standby_over_a_restart() {
     let flags = ["--ha-replica-label", "replica"];
     let server = Server::start(&flags);
     assert_eq!(

@@ -1,9 +1,9 @@
-//! A server that plays the other end of an import, where no real one would answer as the test needs.
+//! A mock server for the other end of an import, for answers that no real server would give.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-/// The URL of a server that answers each request with what `answer` makes of its body: a status, a type and bytes.
+/// Starts a mock server, and returns its URL. `answer` maps a request's body to a status, a content type and a body.
 pub fn stand_in<'a>(answer: impl Fn(&[u8]) -> (u16, &'a str, Vec<u8>) + Send + 'static) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());

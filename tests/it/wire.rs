@@ -1,4 +1,5 @@
-//! Requests and answers, by prost and snap alone, so that the server's own coding is not its own judge.
+//! Requests and answers, coded by prost and snap alone, so that the server's codecs are checked against independent
+//! ones.
 
 use promtier::{Labels, Sample};
 use prost::Message;
@@ -14,7 +15,7 @@ pub mod proto {
 pub use proto::{Form, Query};
 
 pub const FORMS: [Form; 2] = [Form::Samples, Form::StreamedChunks];
-/// November 2023.
+/// The time of most test samples, in November 2023.
 pub const T: i64 = 1_700_000_000_000;
 
 pub type Series = (Labels, Vec<Sample>);
@@ -51,7 +52,7 @@ pub fn write_request(series: &[Series]) -> Vec<u8> {
     compress(&proto::WriteRequest { series: series.iter().map(time_series).collect(), metadata: vec![] })
 }
 
-/// All of time, for the metrics that match a pattern.
+/// A query over all of time, for the metrics whose names match a pattern.
 pub fn named(pattern: &str) -> Query {
     let matcher =
         proto::Matcher { kind: proto::matcher::Kind::Regex.into(), name: "__name__".into(), text: pattern.into() };
@@ -62,7 +63,7 @@ pub fn read_request(queries: &[Query], form: Form) -> Vec<u8> {
     compress(&proto::ReadRequest { queries: queries.to_vec(), accepted_forms: vec![form.into()] })
 }
 
-/// What each query found, whichever form the answer says that it has.
+/// The series that each query found, decoded in the form that the answer declares.
 pub fn results(reply: &Reply, queries: usize) -> Vec<Vec<Series>> {
     if reply.headers["content-type"] == "application/x-protobuf" {
         assert_eq!(reply.headers["content-encoding"], "snappy");
@@ -73,7 +74,8 @@ pub fn results(reply: &Reply, queries: usize) -> Vec<Vec<Series>> {
         return results.iter().map(|result| result.series.iter().map(series).collect()).collect();
     }
     assert_eq!(reply.headers["content-type"], "application/x-streamed-protobuf; proto=prometheus.ChunkedReadResponse");
-    let (mut results, mut rest) = (vec![Vec::new(); queries], &reply.body[..]);
+    let mut results = vec![Vec::new(); queries];
+    let mut rest = &reply.body[..];
     while !rest.is_empty() {
         let len = decode_varint(&mut rest).unwrap() as usize;
         let (checksum, message) = rest.split_off(..4 + len).unwrap().split_at(4);
@@ -93,12 +95,15 @@ fn labels(labels: &[proto::Label]) -> Labels {
 
 fn xor_chunk(mut chunk: &[u8]) -> Vec<Sample> {
     use bytes::Buf;
-    let (count, zigzag) = (chunk.get_u16(), decode_varint(&mut chunk).unwrap());
+    let count = chunk.get_u16();
+    let zigzag = decode_varint(&mut chunk).unwrap();
     let mut sample = Sample::new((zigzag >> 1) as i64 ^ -((zigzag & 1) as i64), chunk.get_f64());
     let mut step = if count > 1 { decode_varint(&mut chunk).unwrap() as i64 } else { 0 };
     let mut bits = chunk.iter().flat_map(|byte| (0..8).rev().map(move |at| u64::from(byte >> at & 1)));
     let mut take = |count: u64| (0..count).fold(0, |number, _| number << 1 | bits.next().unwrap());
-    let (mut samples, mut leading, mut width) = (vec![sample], 0, 0);
+    let mut samples = vec![sample];
+    let mut leading = 0;
+    let mut width = 0;
     for at in 1..count {
         if at > 1 {
             let size = [0, 14, 17, 20, 64][(0..4).take_while(|_| take(1) == 1).count()];
@@ -108,7 +113,8 @@ fn xor_chunk(mut chunk: &[u8]) -> Vec<Sample> {
         sample.time_ms += step;
         if take(1) == 1 {
             if take(1) == 1 {
-                (leading, width) = (take(5), (take(6) + 63) % 64 + 1);
+                leading = take(5);
+                width = (take(6) + 63) % 64 + 1;
             }
             sample.value = f64::from_bits(sample.value.to_bits() ^ take(width) << (64 - leading - width));
         }

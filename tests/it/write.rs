@@ -1,4 +1,4 @@
-//! Remote write: what is taken, what is refused, and that a refusal says why.
+//! Remote write: what is stored, what is rejected, and that each rejection names its cause.
 
 use std::io::{Read, Write};
 
@@ -34,7 +34,7 @@ fn a_bad_series_is_named_and_the_good_ones_are_stored() {
 }
 
 #[test]
-fn bad_requests_are_told_why_and_store_nothing() {
+fn a_bad_write_gets_an_error_that_names_the_cause_and_stores_nothing() {
     let server = Server::start(&[]);
     let good = || wire::write_request(&[series("m", [(T, 1.0)])]);
     let cut_short = {
@@ -44,14 +44,14 @@ fn bad_requests_are_told_why_and_store_nothing() {
     for client in server.clients() {
         let version_2 = "application/x-protobuf;proto=io.prometheus.write.v2.Request";
         client.post(WRITE, &[("content-type", version_2)], good()).expect(400, "1.0");
-        client.post(WRITE, &[("content-type", "application/json")], good()).expect(415, "application/json");
+        client.post(WRITE, &[("content-type", "application/x-protobuf;proto=next")], good()).expect(415, "next");
         client.post(WRITE, &[("content-encoding", "gzip")], good()).expect(415, "snappy");
         client.post(WRITE, &[("content-encoding", "zstd")], good()).expect(400, "zstd");
         client.post(WRITE, PROTOBUF, Vec::new()).expect(400, "snappy");
         client.post(WRITE, PROTOBUF, b"plain text".into()).expect(400, "snappy");
         client.post(WRITE, PROTOBUF, b"\xff\xff\xff\xff\x0f\x00a".into()).expect(400, "4294967295");
         client.post(WRITE, PROTOBUF, cut_short.clone()).expect(400, "malformed");
-        assert_eq!(client.get(WRITE).expect(405, "POST").headers["allow"], "POST");
+        assert_eq!(client.get("/api/v1/read").expect(405, "POST").headers["allow"], "POST");
         client.post("/api/v1/push", PROTOBUF, good()).expect(404, "no such route");
     }
     assert_eq!(server.client.read(named(".+"), Form::Samples), []);
@@ -69,7 +69,7 @@ fn the_size_limit_holds_before_and_after_decompression() {
 }
 
 #[test]
-fn a_sender_that_writes_all_before_it_reads_still_gets_its_refusal() {
+fn a_sender_that_sends_its_whole_body_before_reading_still_gets_the_error() {
     let server = Server::start(&["--max-write-size", "1KiB"]);
     let body = vec![b'x'; 32 << 20];
     for (framing, end) in [

@@ -1,6 +1,7 @@
 //! Bit streams, most significant bit first, padded with zeros to a whole byte.
 //!
-//! Both ends move eight bytes at a time and never branch on how full their word is: that would be unpredictable.
+//! The writer and the reader move eight bytes at a time. They never branch on how full their word is, since that branch
+//! would be unpredictable.
 
 use crate::model::varint::{Malformed, Reader};
 
@@ -13,6 +14,7 @@ pub fn width(number: u64) -> u32 {
     u64::BITS - number.leading_zeros()
 }
 
+/// Writes a bit stream into space that has been reserved for it.
 pub struct BitWriter<'a> {
     bytes: &'a mut [u8],
     at: usize,
@@ -54,7 +56,7 @@ impl BitWriter<'_> {
     }
 }
 
-/// Reads zeros past the end of its bytes; [`BitReader::finish`] tells whether it did.
+/// Reads a bit stream. Past the end of its bytes it reads zeros, and [`BitReader::finish`] then fails.
 pub struct BitReader<'a> {
     bytes: &'a [u8],
     at: usize,
@@ -82,7 +84,7 @@ impl<'a> BitReader<'a> {
         self.word
     }
 
-    /// Passes bits that `peek` has shown.
+    /// Consumes bits that `peek` has returned.
     #[inline]
     pub fn skip(&mut self, len: u32) {
         self.word <<= len;
@@ -117,10 +119,13 @@ impl<'a> BitReader<'a> {
 /// The fewer than eight bytes from `at` on, at the top of a word.
 #[cold]
 fn padded_tail(bytes: &[u8], at: usize) -> u64 {
-    let (tail, mut word) = (bytes.get(at..).unwrap_or_default(), 0);
+    let tail = bytes.get(at..).unwrap_or_default();
+    let mut word = 0;
     match bytes.last_chunk() {
         Some(&last) => word = u64::from_be_bytes(last).unbounded_shl(64 - 8 * tail.len() as u32),
-        None => tail.iter().zip((0..8).rev()).for_each(|(&byte, place)| word |= u64::from(byte) << (8 * place)),
+        None => {
+            tail.iter().zip((0..8).rev()).for_each(|(&byte, byte_index)| word |= u64::from(byte) << (8 * byte_index))
+        }
     }
     word
 }

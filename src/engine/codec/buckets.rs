@@ -1,8 +1,8 @@
-//! The values of a page of buckets. Buckets without numbers have none, and are passed over.
+//! The values of a page of buckets. Buckets without numbers have none, and are skipped.
 //!
 //! Every float becomes a point on one lattice of integers. Each field is predicted from the fields before it, and a
-//! column holds what the prediction missed; a column of zeros is left out. So a counter pays for three fields, as
-//! its extremes are its ends and it has no resets. Corrections then restore each float's exact bits.
+//! column holds the prediction's errors; a column of zeros is left out. So a counter pays for three fields, as its
+//! extremes are its ends and it has no resets. Corrections then restore each float's exact bits.
 
 use super::factor::Factor;
 use super::floats::{self, BUCKETS, CONSTANT};
@@ -22,7 +22,7 @@ const LOSS: usize = 5;
 const RESETS: usize = 6;
 const FLOATS: usize = 6;
 const FIELDS: usize = 7;
-/// A column of misses for each field, then one of corrections for each float.
+/// A column of prediction errors for each field, then one of corrections for each float.
 const COLUMNS: usize = FIELDS + FLOATS;
 
 /// The fields that have two predictions, of which a page picks one. The others are stored as they are.
@@ -30,8 +30,8 @@ const PREDICTED: [usize; 5] = [FIRST, MIN, MAX, SUM, LOSS];
 /// The flags above the picks.
 const HAS_FACTOR: u8 = 1 << 5;
 const HAS_ORIGIN: u8 = 1 << 6;
-/// A page picks its predictions by this many buckets.
-const JUDGED_BUCKETS: usize = 32;
+/// A page picks its predictions from its first buckets, up to this many.
+const SAMPLED_BUCKETS: usize = 32;
 /// From here on a float cannot hold every integer, so a sum may be off the lattice of its terms.
 const MAX_EXACT: u64 = 1 << 52;
 
@@ -42,12 +42,12 @@ macro_rules! for_fields {
 
 /// A bucket on the lattice.
 #[derive(Clone, Copy)]
-struct Row {
+struct LatticeRow {
     fields: [i64; FIELDS],
     count: u64,
 }
 
-impl Row {
+impl LatticeRow {
     /// What the first bucket is predicted from: one sample at the origin.
     const START: Self = Self { fields: [0; FIELDS], count: 1 };
 
@@ -94,9 +94,10 @@ impl Lattice {
     /// The two predictions of a field, from the fields before it and the bucket before. The first suits series
     /// that move steadily, the second those that scatter about a level.
     #[inline(always)]
-    fn predict(self, field: usize, is_second: bool, row: &Row, before: &Row) -> i64 {
+    fn predict(self, field: usize, is_second: bool, row: &LatticeRow, before: &LatticeRow) -> i64 {
         let [last, first, _, max, sum, _, resets] = row.fields;
-        let (weight, reset_weight) = (self.weight(row.count), self.weight(resets as u64));
+        let weight = self.weight(row.count);
+        let reset_weight = self.weight(resets as u64);
         let share = |total: i64, part: i64, whole: i64| (total as f64 * part as f64 / whole as f64) as i64;
         let previous = before.fields[LAST];
         match (field, is_second) {
@@ -114,8 +115,9 @@ impl Lattice {
     /// A guess at the bits of a float field. One on the same point as an earlier field is taken to be that value,
     /// so a correction is paid for once. `values` holds the bucket's earlier fields.
     #[inline(always)]
-    fn guess(self, field: usize, row: &Row, values: &[f64; FLOATS], before: (i64, f64)) -> f64 {
-        let (point, points) = (row.fields[field], &row.fields);
+    fn guess(self, field: usize, row: &LatticeRow, values: &[f64; FLOATS], before: (i64, f64)) -> f64 {
+        let point = row.fields[field];
+        let points = &row.fields;
         match field {
             LAST | FIRST if point == before.0 => before.1,
             MIN | MAX if point == points[FIRST] => values[FIRST],
@@ -131,7 +133,7 @@ impl Lattice {
     }
 }
 
-/// The sum of `count` equal values. A NaN is handed on untouched, as what arithmetic does to one is not portable.
+/// The sum of `count` equal values. A NaN is returned unchanged, as what arithmetic does to one is not portable.
 #[inline]
 fn repeated(value: f64, count: u64) -> f64 {
     if value.is_finite() { value * count as f64 } else { value }
@@ -167,11 +169,12 @@ pub fn encode(scratch: &mut Scratch, buckets: &[Bucket], out: &mut Vec<u8>) {
     let mut table = scratch.ints.take();
     table.resize((COLUMNS + PREDICTED.len()) * len, 0);
     let (columns, alternatives) = table.split_at_mut(COLUMNS * len);
-    let lattice = place(scratch, buckets, columns, len);
+    let lattice = fit_lattice(scratch, buckets, columns, len);
 
-    let (mut before, mut before_last) = (Row::START, lattice.total(0, 1));
+    let mut before = LatticeRow::START;
+    let mut before_last = lattice.total(0, 1);
     for (at, bucket) in numbers().enumerate() {
-        let row = Row::read(columns, len, at, bucket.count);
+        let row = LatticeRow::read(columns, len, at, bucket.count);
         let values = floats_of(bucket);
         for_fields!(field in [FIRST, MIN, MAX, SUM, LOSS] {
             let point = row.fields[field];
@@ -183,7 +186,8 @@ pub fn encode(scratch: &mut Scratch, buckets: &[Bucket], out: &mut Vec<u8>) {
             let guess = lattice.guess(field, &row, &values, (before.fields[LAST], before_last));
             columns[(FIELDS + field) * len + at] = correction(values[field], guess);
         });
-        (before, before_last) = (row, values[LAST]);
+        before = row;
+        before_last = values[LAST];
     }
 
     let mut flags = u8::from(lattice.factor != 1) * HAS_FACTOR + u8::from(lattice.origin != 0) * HAS_ORIGIN;
@@ -209,21 +213,22 @@ pub fn encode(scratch: &mut Scratch, buckets: &[Bucket], out: &mut Vec<u8>) {
             ints::encode(scratch, column, out);
         }
     }
-    scratch.ints.give([table]);
+    scratch.ints.put_back([table]);
 }
 
 /// Chooses the lattice, and fills the first `FIELDS` columns, each `len` long, with the buckets' points on it.
-fn place(scratch: &mut Scratch, buckets: &[Bucket], columns: &mut [i64], len: usize) -> Lattice {
+fn fit_lattice(scratch: &mut Scratch, buckets: &[Bucket], columns: &mut [i64], len: usize) -> Lattice {
     let numbers = || buckets.iter().filter(|bucket| bucket.count > 0);
     // In this order a counter's values rise, as its samples did.
     let mut values = scratch.floats.take();
     numbers().for_each(|b| values.extend_from_slice(&[b.first.value, b.min, b.max, b.last.value]));
     let scale = Scale::choose(&values);
     let origin = values.iter().filter(|value| value.is_finite()).find_map(|&value| scale.to_int(value)).unwrap_or(0);
-    scratch.floats.give([values]);
+    scratch.floats.put_back([values]);
 
     let mut lattice = Lattice { scale, origin, factor: 1 };
-    let (mut point, mut is_exact) = (0, matches!(scale, Scale::Decimal(_)));
+    let mut point = 0;
+    let mut is_exact = matches!(scale, Scale::Decimal(_));
     for (at, bucket) in numbers().enumerate() {
         let values = floats_of(bucket);
         // A value that is off the scale takes its neighbour's point.
@@ -251,7 +256,8 @@ fn place(scratch: &mut Scratch, buckets: &[Bucket], columns: &mut [i64], len: us
 
 /// A quick measure of what a column costs, as it is or differenced.
 fn rough_bits(column: &[i64]) -> u32 {
-    let (bits, column) = (ints::rough_bits, &column[..column.len().min(JUDGED_BUCKETS)]);
+    let bits = ints::rough_bits;
+    let column = &column[..column.len().min(SAMPLED_BUCKETS)];
     let differenced = bits(column[0]) + ints::differences(column).map(bits).sum::<u32>();
     differenced.min(column.iter().copied().map(bits).sum())
 }
@@ -270,7 +276,8 @@ pub fn decode(reader: &mut Reader, buckets: &mut [Bucket]) -> Result<(), Malform
     require(form == BUCKETS && flags < HAS_ORIGIN << 1 && len > 0)?;
     let origin = if flags & HAS_ORIGIN != 0 { reader.signed()? } else { 0 };
     let factor = if flags & HAS_FACTOR != 0 { reader.varint()? as i64 } else { 1 };
-    let (lattice, written) = (Lattice { scale, origin, factor }, reader.varint()?);
+    let lattice = Lattice { scale, origin, factor };
+    let written = reader.varint()?;
     require(written < 1 << COLUMNS)?;
     let mut columns = vec![0; COLUMNS * len];
     for (nth, column) in columns.chunks_mut(len).enumerate() {
@@ -279,9 +286,10 @@ pub fn decode(reader: &mut Reader, buckets: &mut [Bucket]) -> Result<(), Malform
         }
     }
 
-    let (mut before, mut before_last) = (Row::START, lattice.total(0, 1));
+    let mut before = LatticeRow::START;
+    let mut before_last = lattice.total(0, 1);
     for (at, bucket) in numbers.enumerate() {
-        let mut row = Row::read(&columns, len, at, bucket.count);
+        let mut row = LatticeRow::read(&columns, len, at, bucket.count);
         for_fields!(field in [FIRST, MIN, MAX, SUM, LOSS] {
             let prediction = lattice.predict(field, flags >> (field - FIRST) & 1 != 0, &row, &before);
             row.fields[field] = row.fields[field].wrapping_add(prediction);
@@ -293,7 +301,8 @@ pub fn decode(reader: &mut Reader, buckets: &mut [Bucket]) -> Result<(), Malform
         });
         set_floats(bucket, values);
         bucket.resets = row.fields[RESETS] as u64;
-        (before, before_last) = (row, values[LAST]);
+        before = row;
+        before_last = values[LAST];
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use super::scratch::Scratch;
 use super::{ints, require};
 use crate::model::varint::{self, Malformed, Reader, zigzag};
 
-/// The forms of a column. One takes the bits of the first byte above the scale.
+/// The forms of a column. The form takes the bits of the first byte above the scale.
 pub const CONSTANT: u8 = 0;
 const EXACT: u8 = 1;
 const CORRECTED: u8 = 2;
@@ -67,16 +67,16 @@ fn encode_varying(scratch: &mut Scratch, values: &[f64], out: &mut Vec<u8>) {
         return encode_scaled(scratch, values, out);
     }
     let mut ends = scratch.ints.take();
-    ints::find(changes(), change_count, &mut ends);
+    ints::set_positions(changes(), change_count, &mut ends);
     let mut levels = scratch.floats.collect(ends.iter().map(|&at| values[at as usize]));
     levels.push(values[values.len() - 1]);
-    ints::places_to_gaps(&mut ends);
+    ints::positions_to_gaps(&mut ends);
     out.push(tag(RUNS, Scale::Decimal(0)));
     varint::put(out, change_count as u64);
     encode_scaled(scratch, &levels, out);
     ints::encode(scratch, &ends, out);
-    scratch.ints.give([ends]);
-    scratch.floats.give([levels]);
+    scratch.ints.put_back([ends]);
+    scratch.floats.put_back([levels]);
 }
 
 /// Whether the column keeps returning to one value, so that it has fewer departures from that than changes.
@@ -87,8 +87,10 @@ fn is_spiky(values: &[f64], change_count: usize) -> bool {
 }
 
 fn encode_scaled(scratch: &mut Scratch, values: &[f64], out: &mut Vec<u8>) {
-    let (start, scale) = (out.len(), Scale::choose(values));
-    // The sample may have missed values that need more digits. If they came dear, try the scale that suits them.
+    let start = out.len();
+    let scale = Scale::choose(values);
+    // The sample may have missed values that need more digits. If their corrections are costly, try the scale that
+    // suits them.
     if let Some(other) = encode_on(scratch, values, scale, out).filter(|&other| other != scale) {
         let middle = out.len();
         encode_on(scratch, values, other, out);
@@ -102,11 +104,13 @@ fn encode_scaled(scratch: &mut Scratch, values: &[f64], out: &mut Vec<u8>) {
 
 /// Writes the values on this scale. If those that do not fit take much of the space, returns the scale for them.
 fn encode_on(scratch: &mut Scratch, values: &[f64], scale: Scale, out: &mut Vec<u8>) -> Option<Scale> {
-    let (mut column, mut corrections) = (scratch.ints.take(), scratch.ints.take());
+    let mut column = scratch.ints.take();
+    let mut corrections = scratch.ints.take();
     column.resize(values.len(), 0);
     corrections.resize(values.len(), 0);
     scale.split(values, &mut column, &mut corrections);
-    let (start, is_exact) = (out.len(), ints::is_zero(&corrections));
+    let start = out.len();
+    let is_exact = ints::is_zero(&corrections);
     out.push(tag(if is_exact { EXACT } else { CORRECTED }, scale));
     ints::encode(scratch, &column, out);
     let mut other = None;
@@ -118,10 +122,10 @@ fn encode_on(scratch: &mut Scratch, values: &[f64], scale: Scale, out: &mut Vec<
             let misfits = pairs.filter(|(value, by)| by.unsigned_abs() >= MISFIT && value.is_finite());
             let misfits = scratch.floats.collect(misfits.map(|(&value, _)| value));
             other = (!misfits.is_empty()).then(|| Scale::choose(&misfits));
-            scratch.floats.give([misfits]);
+            scratch.floats.put_back([misfits]);
         }
     }
-    scratch.ints.give([corrections, column]);
+    scratch.ints.put_back([corrections, column]);
     other
 }
 
@@ -141,7 +145,8 @@ fn decode_runs(reader: &mut Reader, count: usize, out: &mut Vec<f64>) -> Result<
     let change_count: usize = reader.narrow()?;
     require(change_count < count)?;
     let (form, scale) = read_tag(reader)?;
-    let (mut levels, mut repeats) = (Vec::new(), vec![0; change_count]);
+    let mut levels = Vec::new();
+    let mut repeats = vec![0; change_count];
     decode_scaled(reader, form, scale, change_count + 1, &mut levels)?;
     ints::decode(reader, &mut repeats)?;
     let start = out.len();
@@ -164,7 +169,8 @@ fn decode_scaled(
     out: &mut Vec<f64>,
 ) -> Result<(), Malformed> {
     require(form == EXACT || form == CORRECTED)?;
-    let (start, mut column) = (out.len(), vec![0; count]);
+    let start = out.len();
+    let mut column = vec![0; count];
     ints::decode(reader, &mut column)?;
     scale.append_floats(&column, out);
     if form == CORRECTED {

@@ -1,7 +1,8 @@
-//! A code for short columns of residuals. It has one parameter, `k`, where a Huffman code needs a table.
+//! An exponential Golomb code for short columns of residuals. It has one parameter, `k`, where a Huffman code needs a
+//! table.
 //!
-//! A zigzagged residual below `2^k` is a one and `k` bits. A larger one is a zero for each bit that it has beyond
-//! `k`, and then all its bits. An outlier so costs twice its width at most.
+//! A zigzagged residual below `2^k` is a one and `k` bits. A larger one is a zero for each bit that it has beyond `k`,
+//! and then all its bits. An outlier thus costs twice its width at most.
 
 use super::bits::{BitReader, BitWriter, STEP_BITS, width};
 use super::require;
@@ -9,6 +10,7 @@ use crate::model::varint::{Malformed, Reader, unzigzag, zigzag};
 
 const K_BITS: u32 = 6;
 
+/// A code that has been fitted to one column.
 #[derive(Clone, Copy)]
 pub struct Golomb {
     k: u32,
@@ -19,13 +21,15 @@ pub struct Golomb {
 impl Golomb {
     /// The cheapest code for these residuals.
     pub fn fit(residuals: &[i64]) -> Self {
-        let (mut by_width, mut all_bits) = ([0u16; 65], 0);
+        let mut by_width = [0u16; 65];
+        let mut all_bits = 0;
         for &residual in residuals {
             by_width[width(zigzag(residual)) as usize] += 1;
             all_bits |= zigzag(residual);
         }
         let mut best = Self { k: 0, bits: usize::MAX };
-        let (mut wider, mut their_widths) = (0, 0);
+        let mut wider = 0;
+        let mut their_widths = 0;
         for k in (0..=width(all_bits).min(63) as usize).rev() {
             wider += usize::from(by_width[k + 1]);
             their_widths += usize::from(by_width[k + 1]) * (k + 1);
@@ -46,7 +50,8 @@ impl Golomb {
             for &residual in residuals {
                 let number = zigzag(residual);
                 let zeros = width(number >> k);
-                let (code, len) = (number | u64::from(zeros == 0) << k, k + zeros.max(1));
+                let code = number | u64::from(zeros == 0) << k;
+                let len = k + zeros.max(1);
                 if zeros + len <= STEP_BITS {
                     writer.put(code, zeros + len);
                 } else {

@@ -1,15 +1,15 @@
 //! A Huffman code for long columns of residuals.
 //!
-//! A symbol is a class or a literal. A class is a range of residuals, and raw bits after its code say which one is
-//! meant. Classes are `2^shift` wide near zero and widen from there, two to each doubling, so a few dozen fit any
-//! spread and its outliers. A literal is one frequent residual, and needs no raw bits.
+//! A symbol is a class or a literal. A class is a range of residuals, and raw bits after its code select the residual
+//! within the range. Classes are `2^shift` wide near zero and widen from there, two to each doubling, so a few dozen
+//! fit any spread and its outliers. A literal is one frequent residual, and needs no raw bits.
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::bits::{BitReader, BitWriter, STEP_BITS, width};
 use super::prefix_code::{self, MAX_LEN, MAX_USED};
-use super::{ints, require};
+use super::{require, sampling};
 use crate::model::varint::{self, Malformed, Reader, unzigzag, zigzag};
 
 /// Classes are numbered in the order of their residuals, and this is the one that starts at zero.
@@ -22,22 +22,25 @@ const HEADER_BYTES: usize = 3;
 const SAMPLE: usize = 32;
 /// Counting all residuals pays if the repeats in the sample alone would save this many raw bits.
 const REPEAT_BITS: u32 = 20;
-/// What listing a literal costs beyond the raw bits of its class: its code length, and its place among the others.
+/// The bits that listing a literal costs beyond the raw bits of its class: its code length, and its entry in the list
+/// of literals.
 const LITERAL_BITS: f32 = 9.0;
 
+/// The reusable buffers of the Huffman encoder.
 #[derive(Default)]
-pub struct Buffers {
+pub struct HuffmanBuffers {
     /// For each residual its class, or `CLASSES` and up for a literal.
     symbols: Vec<u16>,
     literals: Vec<i64>,
     /// An open-addressed table of positions in `distinct`, plus one.
     slots: Vec<u16>,
-    distinct: Vec<Distinct>,
+    distinct: Vec<DistinctResidual>,
     /// The saving in bits, and the position in `distinct`.
     candidates: Vec<(u32, u16)>,
 }
 
-struct Distinct {
+/// A distinct residual of a column, with its frequency and its symbol.
+struct DistinctResidual {
     residual: i64,
     count: u16,
     symbol: u16,
@@ -57,15 +60,16 @@ fn class_of(residual: i64, shift: u32) -> usize {
 fn class_range(class: usize, shift: u32) -> (i64, u32) {
     let rank = if class < ZERO_CLASS { ZERO_CLASS - 1 - class } else { class - ZERO_CLASS } as u32;
     let dropped = (rank / 2).saturating_sub(1);
-    let (top, raw_bits) = (i64::from(rank - 2 * dropped), dropped + shift);
+    let top = i64::from(rank - 2 * dropped);
+    let raw_bits = dropped + shift;
     (if class < ZERO_CLASS { !top } else { top }.wrapping_shl(raw_bits), raw_bits)
 }
 
-/// Chooses the shift from a sample, and says whether literals look worth finding.
-fn survey(residuals: &[i64]) -> (u32, bool) {
+/// Chooses the shift from a sample, and returns whether a search for literals is likely to pay.
+fn inspect_sample(residuals: &[i64]) -> (u32, bool) {
     let mut sample = [0; SAMPLE];
     let sample = &mut sample[..if residuals.len() < 8 * SAMPLE { SAMPLE / 2 } else { SAMPLE }];
-    for (slot, at) in ints::spread(sample.len(), residuals.len()).enumerate() {
+    for (slot, at) in sampling::spread(sample.len(), residuals.len()).enumerate() {
         sample[slot] = zigzag(residuals[at]);
     }
     sample.sort_unstable();
@@ -77,14 +81,14 @@ fn survey(residuals: &[i64]) -> (u32, bool) {
     (shift, repeated >= REPEAT_BITS)
 }
 
-impl Buffers {
+impl HuffmanBuffers {
     /// Gives each residual its class, and counts the classes.
     fn classify(&mut self, residuals: &[i64], shift: u32, counts: &mut [u16; MAX_SYMBOLS]) {
         self.symbols.extend(residuals.iter().map(move |&residual| class_of(residual, shift) as u16));
         self.symbols.iter().for_each(|&class| counts[usize::from(class) % CLASSES] += 1);
     }
 
-    /// Like `classify`, but makes literals of the residuals that are cheaper so.
+    /// Like `classify`, but makes literals of the residuals that are cheaper as literals.
     fn classify_with_literals(&mut self, residuals: &[i64], shift: u32, counts: &mut [u16; MAX_SYMBOLS]) {
         self.count_distinct(residuals);
         for entry in &mut self.distinct {
@@ -93,7 +97,8 @@ impl Buffers {
         }
         self.candidates.clear();
         for (at, entry) in self.distinct.iter().enumerate().filter(|(_, entry)| entry.count > 1) {
-            let (class, count) = (usize::from(entry.symbol), f32::from(entry.count));
+            let class = usize::from(entry.symbol);
+            let count = f32::from(entry.count);
             let raw_bits = class_range(class, shift).1 as f32;
             let saving = count * (raw_bits - rough_log2(f32::from(counts[class]) / count)) - raw_bits - LITERAL_BITS;
             if saving > 0.0 {
@@ -109,7 +114,8 @@ impl Buffers {
         for (&(_, at), symbol) in self.candidates.iter().zip(CLASSES..) {
             let entry = &mut self.distinct[usize::from(at)];
             counts[usize::from(entry.symbol)] -= entry.count;
-            (counts[symbol], entry.symbol) = (entry.count, symbol as u16);
+            counts[symbol] = entry.count;
+            entry.symbol = symbol as u16;
             self.literals.push(entry.residual);
         }
         self.symbols.iter_mut().for_each(|symbol| *symbol = self.distinct[usize::from(*symbol)].symbol);
@@ -122,10 +128,10 @@ impl Buffers {
         self.slots.resize(1 << slot_bits, 0);
         self.distinct.clear();
         self.symbols.extend(residuals.iter().map(|&residual| {
-            let mut slot = ints::hash(residual, slot_bits);
+            let mut slot = sampling::hash(residual, slot_bits);
             loop {
                 let Some(at) = self.slots[slot].checked_sub(1) else {
-                    self.distinct.push(Distinct { residual, count: 1, symbol: 0 });
+                    self.distinct.push(DistinctResidual { residual, count: 1, symbol: 0 });
                     self.slots[slot] = self.distinct.len() as u16;
                     return self.slots[slot] - 1;
                 };
@@ -145,11 +151,12 @@ fn rough_log2(number: f32) -> f32 {
     number.to_bits() as f32 / (1 << 23) as f32 - 127.0
 }
 
-/// Writes the residuals and returns true, unless the rival code of a short column does about as well.
-pub fn encode(buffers: &mut Buffers, residuals: &[i64], rival_bits: Option<usize>, out: &mut Vec<u8>) -> bool {
-    let (shift, has_repeats) = survey(residuals);
+/// Writes the residuals and returns true. Writes nothing and returns false if there is only one symbol, or if the
+/// Golomb code, whose size `golomb_bits` gives for a short column, does about as well.
+pub fn encode(buffers: &mut HuffmanBuffers, residuals: &[i64], golomb_bits: Option<usize>, out: &mut Vec<u8>) -> bool {
+    let (shift, has_repeats) = inspect_sample(residuals);
     // A table does little for a short column of scattered residuals, and is slow to build.
-    if rival_bits.is_some() && shift > 0 && !has_repeats {
+    if golomb_bits.is_some() && shift > 0 && !has_repeats {
         return false;
     }
     let mut counts = [0; MAX_SYMBOLS];
@@ -160,7 +167,7 @@ pub fn encode(buffers: &mut Buffers, residuals: &[i64], rival_bits: Option<usize
     } else {
         buffers.classify(residuals, shift, &mut counts);
     }
-    let Buffers { symbols, literals, .. } = buffers;
+    let HuffmanBuffers { symbols, literals, .. } = buffers;
 
     // The code's alphabet is the classes from the first used to the last, then the literals.
     let end = counts[..CLASSES].iter().rposition(|&count| count > 0).map_or(0, |last| last + 1);
@@ -173,9 +180,10 @@ pub fn encode(buffers: &mut Buffers, residuals: &[i64], rival_bits: Option<usize
     let lens = &mut [0; MAX_SYMBOLS][..counts.len()];
     prefix_code::fit_lengths(counts, lens);
 
-    // For each symbol: what turns its residuals into their code and raw bits, the size of both, and what
-    // of the code lies above 64 bits.
-    let (mut offsets, mut sizes) = ([0i64; MAX_SYMBOLS], [(0u8, 0u8); MAX_SYMBOLS]);
+    // For each symbol: the offset that turns a residual into its code and raw bits, the total size of those, and the
+    // part of the code that lies above 64 bits.
+    let mut offsets = [0i64; MAX_SYMBOLS];
+    let mut sizes = [(0u8, 0u8); MAX_SYMBOLS];
     let mut bits = prefix_code::lengths_bits(lens);
     for (letter, code, len) in prefix_code::codes(lens) {
         let (lowest, raw_bits) = letter_range(letter, &classes, shift, literals);
@@ -188,7 +196,7 @@ pub fn encode(buffers: &mut Buffers, residuals: &[i64], rival_bits: Option<usize
     let start = out.len();
     out.extend([shift as u8, classes.start as u8, classes.len() as u8]);
     write_literals(literals, out);
-    if rival_bits.is_some_and(|rival| rival <= 8 * (out.len() - start) + bits) {
+    if golomb_bits.is_some_and(|golomb_bits| golomb_bits <= 8 * (out.len() - start) + bits) {
         out.truncate(start);
         return false;
     }
@@ -201,7 +209,8 @@ pub fn encode(buffers: &mut Buffers, residuals: &[i64], rival_bits: Option<usize
         for (residuals, symbols) in residuals.chunks(2).zip(symbols.chunks(2)) {
             // Two residuals nearly always fit one step.
             if let (&[a, b], &[a_symbol, b_symbol]) = (residuals, symbols) {
-                let ((a, a_size), (b, b_size)) = (coded(a, a_symbol), coded(b, b_symbol));
+                let (a, a_size) = coded(a, a_symbol);
+                let (b, b_size) = coded(b, b_symbol);
                 if a_size + b_size <= STEP_BITS {
                     writer.put(a << b_size | b, a_size + b_size);
                     continue;
@@ -259,8 +268,10 @@ pub fn decode(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
     let lens = &mut [0; MAX_SYMBOLS][..classes.len() + literals.len()];
     prefix_code::read_lengths(&mut bits, lens)?;
 
-    // By the next bits: how many make the residual, and which offset turns them into it.
-    let (mut table, mut offsets) = ([0u16; 1 << MAX_LEN], [0i64; MAX_USED]);
+    // The decoding table, indexed by the next `MAX_LEN` bits: how many bits make the residual, and which offset turns
+    // those bits into the residual.
+    let mut table = [0u16; 1 << MAX_LEN];
+    let mut offsets = [0i64; MAX_USED];
     for (used, (letter, code, len)) in prefix_code::codes(lens).enumerate() {
         let (lowest, raw_bits) = letter_range(letter, &classes, shift as u32, &literals);
         require(raw_bits < 64)?;
@@ -272,7 +283,8 @@ pub fn decode(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
         let entry = table[(word >> (64 - MAX_LEN)) as usize];
         (offsets[usize::from(entry >> 8)], u32::from(entry & 0xff))
     };
-    // The first lookup does not wait for the reader to fill up: what a pair leaves of a word holds the next code.
+    // The first lookup does not wait for the reader's refill, as the bits that a pair leaves in the word hold the next
+    // code.
     let mut ahead = bits.peek();
     let (pairs, odd) = out.as_chunks_mut();
     for [a, b] in pairs {

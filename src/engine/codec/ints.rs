@@ -1,14 +1,15 @@
-//! A column of integers whose length the reader knows.
+//! The codec for a column of integers. The length is not stored: the decoder's caller knows it.
 //!
-//! The column is differenced up to twice. What is left is `centre + factor * residual`, with the median as the
-//! centre, so that outliers cost only themselves. The residuals come last and start on a byte: columns that rise
-//! alike from different values end in the same bytes, which the extent's compressor then stores once.
+//! The column is differenced up to twice. What is left is `centre + factor * residual`, with the median as the centre,
+//! so that an outlier does not widen the other residuals. The residuals come last and start on a byte: columns that
+//! rise alike from different values end in the same bytes, which the extent's compressor then stores once.
 
 use std::hint::select_unpredictable;
 
 use super::bits::width;
 use super::factor::Factor;
 use super::golomb::{self, Golomb};
+use super::sampling::{hash, spread};
 use super::scratch::Scratch;
 use super::{huffman, require};
 use crate::model::varint::{self, Malformed, Reader, zigzag};
@@ -26,17 +27,18 @@ const SPARSE: u8 = 3;
 
 /// A header byte saves nothing on columns as short as this.
 const MAX_BARE: usize = 2;
-/// How deep sparse bodies may lie in each other. The second level serves events that come at a steady pace.
+/// How deeply sparse bodies may nest. The second level serves events that come at a steady pace.
 const MAX_NESTING: u32 = 2;
 /// A sparse body is hardly ever smaller than this.
 const MIN_SPARSE_BITS: usize = 32;
 /// Below this length a Huffman table does not pay for itself, and from `ALWAYS_HUFFMAN` on it nearly always does.
 const TRY_HUFFMAN: usize = 40;
 const ALWAYS_HUFFMAN: usize = 256;
-/// Long columns are judged by up to this many stretches of `STRETCH` numbers. Neighbours keep a period from fooling us.
+/// The cost of a long column is estimated from up to this many stretches of `STRETCH` numbers. Sampling neighbours
+/// avoids aliasing with a periodic column.
 const MAX_STRETCHES: usize = 8;
 const STRETCH: usize = 16;
-/// About what a residual costs that has a symbol of its own.
+/// The approximate bits of a residual that has its own Huffman symbol.
 const REPEAT_BITS: u32 = 5;
 
 pub fn encode(scratch: &mut Scratch, column: &[i64], out: &mut Vec<u8>) {
@@ -48,24 +50,12 @@ pub fn decode(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
     decode_nested(reader, 0, out)
 }
 
-/// `count` positions below `len`, one in each equal part of it, at uneven steps.
-pub fn spread(count: usize, len: usize) -> impl Iterator<Item = usize> {
-    let part = (len << 8) / count;
-    (0..count).map(move |nth| (((nth << 8) + hash(nth as i64, 8)) * part) >> 16)
-}
-
-/// Fibonacci hashing, to `bits` bits.
-#[inline]
-pub fn hash(number: i64, bits: u32) -> usize {
-    ((number as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - bits)) as usize
-}
-
 /// The median of a sample of a column that is not empty.
 pub fn rough_median(column: &[i64]) -> i64 {
     fn of<const N: usize>(column: &[i64]) -> i64 {
         let mut sample = [0; N];
         sample.iter_mut().zip(spread(N, column.len())).for_each(|(slot, at)| *slot = column[at]);
-        // Counting ranks takes more steps than sorting, but none that the processor has to guess.
+        // Counting ranks takes more steps than sorting, but has no branches to mispredict.
         let is_low = |&number: &i64| sample.iter().filter(|&&other| other < number).count() <= N / 2;
         sample.iter().map(|number| if is_low(number) { *number } else { i64::MIN }).max().unwrap_or(0)
     }
@@ -85,8 +75,8 @@ pub fn differences(column: &[i64]) -> impl Iterator<Item = i64> {
     column.iter().zip(&column[1..]).map(|(before, number)| number.wrapping_sub(*before))
 }
 
-/// A centre for the column, and about how many bits the two take.
-fn estimate(column: &[i64]) -> (i64, usize) {
+/// Returns a centre for the column, and the approximate bits that the centre and the residuals take.
+fn estimate_centre_and_bits(column: &[i64]) -> (i64, usize) {
     let centre = rough_median(column);
     let centre_bits = if centre == 0 { 0 } else { 8 * varint::size(zigzag(centre)) };
     let bits = |part: &[i64], centre| part.iter().map(|n| rough_bits(n.wrapping_sub(centre)) as usize).sum::<usize>();
@@ -96,7 +86,8 @@ fn estimate(column: &[i64]) -> (i64, usize) {
         return if with < without { (centre, with) } else { (0, without) };
     }
     let stretches = (column.len() / (2 * STRETCH)).clamp(2, MAX_STRETCHES);
-    let (mut seen, mut sum) = ([0; 64], 0);
+    let mut seen = [0; 64];
+    let mut sum = 0;
     for at in spread(stretches, column.len() - STRETCH) {
         for number in &column[at..at + STRETCH] {
             let residual = number.wrapping_sub(centre);
@@ -107,7 +98,7 @@ fn estimate(column: &[i64]) -> (i64, usize) {
     if sum >= stretches * STRETCH {
         return (centre, centre_bits + sum * column.len() / (stretches * STRETCH));
     }
-    // A sample says little of a column that is nearly all at its centre, but such a column is quick to read.
+    // A sample gives a poor estimate for a column that is nearly all at its centre, but such a column is quick to read.
     let busy = column.chunks(8).filter(|part| part.iter().fold(0, |all, number| all | (number ^ centre)) != 0);
     (centre, centre_bits + busy.map(|part| bits(part, centre)).sum::<usize>())
 }
@@ -132,17 +123,20 @@ fn encode_nested(scratch: &mut Scratch, column: &[i64], nesting: u32, out: &mut 
 
     // Difference for as long as it pays. Each round leaves one number behind.
     let mut rest = scratch.ints.collect(column.iter().copied());
-    let (mut order, (mut centre, mut bits)) = (0, estimate(column));
+    let mut order = 0;
+    let (mut centre, mut bits) = estimate_centre_and_bits(column);
     while order < MAX_ORDER && bits > 8 * varint::size(zigzag(rest[0])) {
         let mut next = scratch.ints.collect(differences(&rest));
-        let (next_centre, next_bits) = estimate(&next);
+        let (next_centre, next_bits) = estimate_centre_and_bits(&next);
         let pays = next_bits + 8 * varint::size(zigzag(rest[0])) < bits;
         if pays {
             varint::put_signed(out, rest[0]);
             std::mem::swap(&mut rest, &mut next);
-            (order, centre, bits) = (order + 1, next_centre, next_bits);
+            order += 1;
+            centre = next_centre;
+            bits = next_bits;
         }
-        scratch.ints.give([next]);
+        scratch.ints.put_back([next]);
         if !pays {
             break;
         }
@@ -162,27 +156,29 @@ fn encode_nested(scratch: &mut Scratch, column: &[i64], nesting: u32, out: &mut 
         rest.iter_mut().for_each(|number| *number = factor.divide(*number));
     }
     out[header_at] = header | encode_body(scratch, &rest, nesting, out) << BODY_SHIFT;
-    scratch.ints.give([rest]);
+    scratch.ints.put_back([rest]);
 }
 
 /// Writes the residuals, and returns the kind of body.
 fn encode_body(scratch: &mut Scratch, residuals: &[i64], nesting: u32, out: &mut Vec<u8>) -> u8 {
-    let (len, nonzero) = (residuals.len(), residuals.iter().filter(|&&residual| residual != 0).count());
+    let len = residuals.len();
+    let nonzero = residuals.iter().filter(|&&residual| residual != 0).count();
     if nonzero == 0 {
         return ZEROS;
     }
     let golomb = (len < ALWAYS_HUFFMAN).then(|| Golomb::fit(residuals));
-    let (start, rival_bits) = (out.len(), golomb.map(|golomb| golomb.bits));
+    let start = out.len();
+    let golomb_bits = golomb.map(|golomb| golomb.bits);
     // The other codes spend a bit or more on each zero, which is too much once most residuals are zeros.
     let is_sparse = if len < TRY_HUFFMAN { 2 * nonzero <= len } else { 3 * nonzero < len };
-    if is_sparse && nesting < MAX_NESTING && rival_bits.is_none_or(|rival| rival > MIN_SPARSE_BITS) {
+    if is_sparse && nesting < MAX_NESTING && golomb_bits.is_none_or(|golomb_bits| golomb_bits > MIN_SPARSE_BITS) {
         encode_sparse(scratch, residuals, nonzero, nesting, out);
-        if rival_bits.is_none_or(|rival| 8 * (out.len() - start) < rival) {
+        if golomb_bits.is_none_or(|golomb_bits| 8 * (out.len() - start) < golomb_bits) {
             return SPARSE;
         }
         out.truncate(start);
     }
-    if len >= TRY_HUFFMAN && huffman::encode(&mut scratch.huffman, residuals, rival_bits, out) {
+    if len >= TRY_HUFFMAN && huffman::encode(&mut scratch.huffman, residuals, golomb_bits, out) {
         return HUFFMAN;
     }
     golomb.unwrap_or_else(|| Golomb::fit(residuals)).encode(residuals, out);
@@ -190,30 +186,31 @@ fn encode_body(scratch: &mut Scratch, residuals: &[i64], nesting: u32, out: &mut
 }
 
 fn encode_sparse(scratch: &mut Scratch, residuals: &[i64], nonzero: usize, nesting: u32, out: &mut Vec<u8>) {
-    let mut places = scratch.ints.take();
-    find(residuals.iter().map(|&residual| residual != 0), nonzero, &mut places);
-    let numbers = scratch.ints.collect(places.iter().map(|&at| residuals[at as usize]));
-    places_to_gaps(&mut places);
+    let mut positions = scratch.ints.take();
+    set_positions(residuals.iter().map(|&residual| residual != 0), nonzero, &mut positions);
+    let numbers = scratch.ints.collect(positions.iter().map(|&at| residuals[at as usize]));
+    positions_to_gaps(&mut positions);
     varint::put(out, nonzero as u64);
-    encode_nested(scratch, &places, nesting + 1, out);
+    encode_nested(scratch, &positions, nesting + 1, out);
     encode_nested(scratch, &numbers, nesting + 1, out);
-    scratch.ints.give([numbers, places]);
+    scratch.ints.put_back([numbers, positions]);
 }
 
-/// Fills `places` with the positions of the `count` flags that are set, without a branch on any.
-pub fn find(flags: impl Iterator<Item = bool>, count: usize, places: &mut Vec<i64>) {
-    places.resize(count + 1, 0);
-    let (slots, mut found) = (places.as_mut_slice(), 0);
+/// Fills `positions` with the positions of the `count` flags that are set, without a branch on any.
+pub fn set_positions(flags: impl Iterator<Item = bool>, count: usize, positions: &mut Vec<i64>) {
+    positions.resize(count + 1, 0);
+    let slots = positions.as_mut_slice();
+    let mut found = 0;
     for (at, flag) in flags.enumerate() {
         slots[found] = at as i64;
         found += usize::from(flag);
     }
-    places.truncate(count);
+    positions.truncate(count);
 }
 
-/// Turns rising positions into how many are passed over before each.
-pub fn places_to_gaps(places: &mut [i64]) {
-    places.iter_mut().fold(0, |next, place| std::mem::replace(place, *place - next) + 1);
+/// Turns rising positions into the number of positions skipped before each.
+pub fn positions_to_gaps(positions: &mut [i64]) {
+    positions.iter_mut().fold(0, |next, position| std::mem::replace(position, *position - next) + 1);
 }
 
 fn decode_nested(reader: &mut Reader, nesting: u32, out: &mut [i64]) -> Result<(), Malformed> {
@@ -253,7 +250,8 @@ fn decode_nested(reader: &mut Reader, nesting: u32, out: &mut [i64]) -> Result<(
             }
         }
         [first, second, ..] => {
-            let (mut slope, mut sum) = (*second, first.wrapping_add(*second));
+            let mut slope = *second;
+            let mut sum = first.wrapping_add(*second);
             *second = sum;
             for number in rest {
                 slope = slope.wrapping_add(restored(*number));

@@ -1,22 +1,23 @@
 //! Lossless codecs for the columns of a page. `docs/codecs.md` gives their bytes.
 //!
-//! Times, values, histograms and buckets all become columns of integers, and one codec ([`ints`]) stores those. Whatever an
-//! encoder guesses (a scale, a step, a prediction) only moves the size: each guess is followed by what it got wrong.
+//! Times, values, histograms and buckets all become columns of integers, and one codec ([`ints`]) stores those. An
+//! encoder's guesses (a scale, a step, a prediction) affect only the size, since the error of each guess is stored too.
 //! Integer arithmetic wraps throughout, so no input is out of range and no bytes can overflow a decoder.
 //!
 //! The same input always gives the same bytes, and a column decodes on its own.
 
 mod bits;
 mod buckets;
+mod column_cache;
 mod factor;
 mod floats;
 mod golomb;
+mod histogram_buckets;
 mod histograms;
 mod huffman;
 mod ints;
-mod memo;
 mod prefix_code;
-mod runs;
+mod sampling;
 mod scale;
 mod scratch;
 mod shape;
@@ -26,26 +27,28 @@ mod times;
 
 use std::sync::Arc;
 
+use self::column_cache::ColumnCache;
 use self::floats::HISTOGRAMS;
-use self::memo::Memo;
 use self::scratch::Scratch;
 use crate::model::histogram::Histogram;
 use crate::model::varint::{Malformed, Reader};
 use crate::model::{Bucket, Samples, Step};
 
-/// The most samples or buckets in a page. It bounds what a decoder allocates, whatever the bytes say.
+/// The most samples or buckets in a page. It bounds what a decoder allocates, whatever its input.
 pub const MAX_PAGE_POINTS: usize = 4096;
 /// A page ends once its histograms take this much memory, so that pages bound what a read or a flush holds.
 pub const FULL_PAGE_HISTOGRAM_BYTES: usize = 256 << 10;
-/// What a decoder allows: above a full page and one more bucket of the widest histograms.
+/// The most histogram memory that a decoder accepts: more than a full page and one more bucket of the widest
+/// histograms.
 pub const MAX_PAGE_HISTOGRAM_BYTES: usize = 2 << 20;
 
-/// Encodes columns of 1 to [`MAX_PAGE_POINTS`] points, and for floats allocates nothing once warm. Every method appends.
+/// The page encoder, for columns of 1 to [`MAX_PAGE_POINTS`] points. Every method appends to its output. Buffers are
+/// reused, so encoding floats allocates nothing after the first few pages.
 #[derive(Default)]
 pub struct Encoder {
     scratch: Scratch,
-    times: Memo,
-    shapes: Memo,
+    times: ColumnCache,
+    shapes: ColumnCache,
 }
 
 impl Encoder {
@@ -61,23 +64,24 @@ impl Encoder {
         floats::encode(&mut self.scratch, values, out);
     }
 
-    /// Like `values`, where some are the sums of `histograms`, which is as long.
+    /// Like `values`, for a page with histograms. Both slices have one item for each sample, and a histogram's value is
+    /// its sum.
     pub fn histograms(&mut self, values: &[f64], histograms: &[Option<Arc<Histogram>>], out: &mut Vec<u8>) {
         assert!(is_page_size(values.len()) && histograms.len() == values.len(), "a page of {} values", values.len());
         out.push(HISTOGRAMS);
         histograms::encode_page(&mut self.scratch, values, histograms, out);
     }
 
-    /// Writes non-empty aggregates that lie in strictly rising buckets of the grid. `shape` gets what follows from
-    /// the samples' times, so it is the same for series that were scraped together, and `values` gets the rest.
+    /// Writes non-empty aggregates that lie in strictly rising buckets of the grid. `shape` gets what follows from the
+    /// samples' times, which is the same for series that were scraped together, and `values` gets the rest.
     pub fn buckets(&mut self, step: Step, buckets: &[Bucket], shape: &mut Vec<u8>, values: &mut Vec<u8>) {
         assert!(is_page_size(buckets.len()), "a page of {} buckets", buckets.len());
         assert!(shape::is_on_grid(step, buckets), "buckets must hold samples, and rise");
         if buckets.iter().any(|bucket| bucket.histograms.is_some()) {
-            let outlines = Vec::from_iter(buckets.iter().map(runs::outline));
+            let outlines = Vec::from_iter(buckets.iter().map(histogram_buckets::outline));
             shape::encode(&mut self.scratch, &mut self.shapes, &outlines, shape);
             values.push(HISTOGRAMS);
-            return runs::encode(&mut self.scratch, buckets, values);
+            return histogram_buckets::encode(&mut self.scratch, buckets, values);
         }
         shape::encode(&mut self.scratch, &mut self.shapes, buckets, shape);
         buckets::encode(&mut self.scratch, buckets, values);
@@ -114,7 +118,7 @@ pub fn decode_buckets(step: Step, shape: &[u8], values: &[u8], out: &mut Vec<Buc
         read_whole(shape, |reader| shape::decode(reader, out))?;
         require(shape::is_on_grid(step, &out[start..]))?;
         match values {
-            [HISTOGRAMS, rest @ ..] => read_whole(rest, |reader| runs::decode(reader, &mut out[start..])),
+            [HISTOGRAMS, rest @ ..] => read_whole(rest, |reader| histogram_buckets::decode(reader, &mut out[start..])),
             _ => read_whole(values, |reader| buckets::decode(reader, &mut out[start..])),
         }
     })

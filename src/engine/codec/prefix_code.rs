@@ -8,14 +8,16 @@ use crate::model::varint::{Malformed, unzigzag, zigzag};
 
 /// Keeps the decoder's table at 2 KiB, which is quick to fill. Few symbols of a page are rarer than 1 in `2^10`.
 pub const MAX_LEN: u32 = 10;
-/// The most symbols that may occur, so that a byte names one.
+/// The most symbols that may occur, so that a byte can number them.
 pub const MAX_USED: usize = 256;
-/// How an unused symbol is written: as the neighbour of the rarest, beside which it tends to lie.
+/// The length that is written for an unused symbol. It is next to that of the rarest symbols, beside which unused ones
+/// tend to lie.
 const UNUSED: i64 = MAX_LEN as i64 + 1;
 
 /// Sets Huffman's code lengths, none above [`MAX_LEN`]. From 2 to [`MAX_USED`] counts must be above 0.
 pub fn fit_lengths(counts: &[u16], lens: &mut [u8]) {
-    let (mut leaves, mut used) = ([0u32; MAX_USED + 1], 0);
+    let mut leaves = [0u32; MAX_USED + 1];
+    let mut used = 0;
     for (symbol, &count) in counts.iter().enumerate() {
         leaves[used] = u32::from(count) << 16 | symbol as u32;
         used += usize::from(count > 0);
@@ -30,11 +32,14 @@ pub fn fit_lengths(counts: &[u16], lens: &mut [u8]) {
     }
 }
 
-/// Builds the tree over sorted leaves. Inner nodes arise in order of weight, so two queues do for a heap.
+/// Builds the tree over sorted leaves. Inner nodes arise in order of weight, so two queues replace a heap.
 fn try_lengths(leaves: &[u32], floor: u32, lens: &mut [u8]) -> bool {
-    let (mut weights, mut leaf_parents, mut node_parents) =
-        ([u32::MAX; MAX_USED], [0u8; MAX_USED + 1], [0u8; MAX_USED]);
-    let (mut leaf, mut node, root) = (0, 0, leaves.len() - 2);
+    let mut weights = [u32::MAX; MAX_USED];
+    let mut leaf_parents = [0u8; MAX_USED + 1];
+    let mut node_parents = [0u8; MAX_USED];
+    let mut leaf = 0;
+    let mut node = 0;
+    let root = leaves.len() - 2;
     for parent in 0..=root {
         let mut weight = 0;
         for _ in 0..2 {
@@ -42,7 +47,8 @@ fn try_lengths(leaves: &[u32], floor: u32, lens: &mut [u8]) -> bool {
             let is_leaf = leaf_weight <= weights[node];
             weight += leaf_weight.min(weights[node]);
             // Both heads get this parent; the one that stays in its queue gets another later.
-            (leaf_parents[leaf], node_parents[node]) = (parent as u8, parent as u8);
+            leaf_parents[leaf] = parent as u8;
+            node_parents[node] = parent as u8;
             leaf += usize::from(is_leaf);
             node += usize::from(!is_leaf);
         }
@@ -84,7 +90,9 @@ pub fn write_lengths(writer: &mut BitWriter, lens: &[u8]) {
 /// Reads lengths, and checks that they make a code in which any bits start with exactly one symbol.
 #[inline]
 pub fn read_lengths(bits: &mut BitReader, lens: &mut [u8]) -> Result<(), Malformed> {
-    let (mut len, mut used, mut covered) = (UNUSED, 0, 0);
+    let mut len = UNUSED;
+    let mut used = 0;
+    let mut covered = 0;
     for slot in lens {
         len = match bits.peek().leading_ones() {
             0 => len + bits.get(1) as i64,

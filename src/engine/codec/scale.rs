@@ -18,15 +18,18 @@ pub const SCALE_BITS: u32 = 5;
 
 /// Scaled values stay below this, well inside an `i64`.
 const MAX_SCALED: f64 = (1u64 << 62) as f64;
-/// Above this, so many floats are the nearest to a whole number of units that being one proves nothing.
-const MAX_CONVINCING: f64 = (1u64 << 49) as f64;
-/// Values are converted in blocks, so that one odd value sends only its block the slow way.
+/// The limit for testing whether a scaled value is a decimal. Above it floats are so sparse that too many pass the test
+/// by chance.
+const MAX_DECIMAL_TEST: f64 = (1u64 << 49) as f64;
+/// Values are converted in blocks, so that one odd value sends only its block down the slow path.
 const BLOCK: usize = 128;
 /// A sample this large shows a page's digits, but for exceptions that are too rare to matter.
 const SAMPLE: usize = 16;
-/// A sample that alone needs more digits is an exception, if they would cost the others more than its correction.
+/// A sampled value that alone needs more digits is treated as an exception, if those digits would cost the other values
+/// more than its correction does.
 const DIGITS_PER_EXCEPTION: usize = 20;
 
+/// A mapping between the floats of a page and integers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scale {
     /// The integer counts units of `10^-digits`.
@@ -116,7 +119,8 @@ impl Scale {
             if !is_done {
                 for ((&value, int), by) in values.iter().zip(&mut *ints).zip(corrections) {
                     before = self.to_int(value).unwrap_or(before);
-                    (*int, *by) = (before, correction(value, self.to_float(before)));
+                    *int = before;
+                    *by = correction(value, self.to_float(before));
                 }
             }
             before = ints[ints.len() - 1];
@@ -131,14 +135,15 @@ impl Scale {
 
     /// The scale that suits a sample of the values.
     pub fn choose(values: &[f64]) -> Self {
-        // One from each part of the page, with the value before it. Zeros and repeats tell nothing new.
-        // Parts of odd length meet each of the four fields that a page of buckets lists in turn.
-        let (mut sample, mut len) = ([(0.0, 0.0); SAMPLE], 0);
+        // Sample one value from each part of the page, with the value before it. Zeros and repeats add no information.
+        // Parts of odd length cycle through the four fields that a page of buckets interleaves.
+        let mut sample = [(0.0, 0.0); SAMPLE];
+        let mut len = 0;
         let part = values.len().div_ceil(SAMPLE) | 1;
         for start in (0..values.len()).step_by(part) {
             let picked = sample[len.max(1) - 1].0;
-            let tells = |&at: &usize| values[at].is_finite() && values[at] != 0.0 && values[at] != picked;
-            if let Some(at) = (start..values.len().min(start + part)).find(tells) {
+            let is_informative = |&at: &usize| values[at].is_finite() && values[at] != 0.0 && values[at] != picked;
+            if let Some(at) = (start..values.len().min(start + part)).find(is_informative) {
                 sample[len] = (values[at], values[at.max(1) - 1]);
                 len += 1;
             }
@@ -169,7 +174,8 @@ pub fn corrected(guess: f64, correction: i64) -> f64 {
     f64::from_bits(guess.to_bits().wrapping_add(correction as u64))
 }
 
-/// [`Scale::split`] in a form that the compiler vectorises. It holds if all integers are within `2^51`, and says so.
+/// [`Scale::split`] in a form that the compiler vectorises. Returns whether the result is valid, which it is if all
+/// integers are within `2^51`.
 #[inline(always)]
 fn split_small(values: &[f64], power: f64, ints: &mut [i64], corrections: &mut [i64]) -> bool {
     // Floats near this one are whole numbers, so adding it rounds, and leaves the integer in the low bits.
@@ -178,7 +184,8 @@ fn split_small(values: &[f64], power: f64, ints: &mut [i64], corrections: &mut [
     for ((&value, int), by) in values.iter().zip(ints).zip(corrections) {
         let shifted = value * power + SHIFT;
         exponents |= shifted.to_bits() ^ SHIFT.to_bits();
-        (*int, *by) = (correction(shifted, SHIFT), correction(value, (shifted - SHIFT) / power));
+        *int = correction(shifted, SHIFT);
+        *by = correction(value, (shifted - SHIFT) / power);
     }
     exponents >> 52 == 0
 }
@@ -191,7 +198,9 @@ fn round(number: f64) -> i64 {
 
 /// The digits that the sample needs, if most of it is decimal. `digits` searches upward from its second argument.
 fn common_digits(sample: &[(f64, f64)], digits: impl Fn((f64, f64), u8) -> Option<u8>) -> Option<u8> {
-    let (mut most, mut second, mut misfits) = (0, 0, 0);
+    let mut most = 0;
+    let mut second = 0;
+    let mut misfits = 0;
     for &pair in sample {
         match digits(pair, second) {
             Some(needed) => (most, second) = (most.max(needed), most.min(needed)),
@@ -227,6 +236,6 @@ fn digits_of_step((value, before): (f64, f64), from: u8) -> Option<u8> {
 }
 
 fn search(size: f64, from: u8, fits: impl Fn(f64) -> bool) -> Option<u8> {
-    let mut usable = POWERS[usize::from(from)..].iter().take_while(|&power| size * power < MAX_CONVINCING);
+    let mut usable = POWERS[usize::from(from)..].iter().take_while(|&power| size * power < MAX_DECIMAL_TEST);
     usable.position(|&power| fits(power)).map(|more| from + more as u8)
 }

@@ -1,19 +1,20 @@
-//! Buffers that an encoder keeps from page to page. They never carry data from one to the next.
+//! Buffers that an encoder keeps from page to page. They never carry data from one page to the next.
 
 use super::huffman;
 
+/// The reusable buffers of one encoder.
 #[derive(Default)]
 pub struct Scratch {
-    pub ints: Pool<i64>,
-    pub floats: Pool<f64>,
-    pub huffman: huffman::Buffers,
+    pub ints: VecPool<i64>,
+    pub floats: VecPool<f64>,
+    pub huffman: huffman::HuffmanBuffers,
 }
 
-/// Spare vectors. Columns nest, so each level takes what it needs and gives it back.
+/// A pool of spare vectors. Columns nest, so each level takes the vectors that it needs and puts them back.
 #[derive(Default)]
-pub struct Pool<T>(Vec<Vec<T>>);
+pub struct VecPool<T>(Vec<Vec<T>>);
 
-impl<T> Pool<T> {
+impl<T> VecPool<T> {
     /// An empty vector.
     pub fn take(&mut self) -> Vec<T> {
         self.0.pop().unwrap_or_default()
@@ -25,7 +26,7 @@ impl<T> Pool<T> {
         vector
     }
 
-    pub fn give(&mut self, vectors: impl IntoIterator<Item = Vec<T>>) {
+    pub fn put_back(&mut self, vectors: impl IntoIterator<Item = Vec<T>>) {
         for mut vector in vectors {
             vector.clear();
             self.0.push(vector);

@@ -1,15 +1,16 @@
-//! What the times of the samples alone say about a page of buckets: counts, first, last and stale times, smallest gap.
+//! The *shape* of a page of buckets, which depends on the samples' times alone: counts, first, last and stale times,
+//! and the smallest gap.
 //!
-//! Samples are taken to follow each other at one interval, and the columns hold how far they did not. For a steady
-//! scrape only the counts are left.
+//! Samples are predicted to follow each other at one interval, and the columns hold the deviations. For a steady scrape
+//! only the counts are left.
 
-use super::memo::Memo;
+use super::column_cache::ColumnCache;
 use super::scratch::Scratch;
 use super::{ints, is_page_size, require};
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Bucket, Step};
 
-/// A bucket's count, how late its first sample is, how late its last number is, and how long after that it ends.
+/// A bucket's count, how late its first sample is, how late its last number is, and how long after that number it ends.
 const COLUMNS: usize = 4;
 /// The flags of the columns that are written lie below the number of buckets. The fifth is spare.
 const FLAG_BITS: u32 = 5;
@@ -36,7 +37,7 @@ fn steady_last_ms(first_ms: i64, count: u64, interval_ms: i64) -> i64 {
     first_ms.wrapping_add((count.wrapping_sub(1) as i64).wrapping_mul(interval_ms))
 }
 
-pub fn encode(scratch: &mut Scratch, memo: &mut Memo, buckets: &[Bucket], out: &mut Vec<u8>) {
+pub fn encode(scratch: &mut Scratch, column_cache: &mut ColumnCache, buckets: &[Bucket], out: &mut Vec<u8>) {
     let middle = &buckets[buckets.len() / 2];
     let typical = if middle.count > 1 { middle } else { &buckets[0] };
     let gaps = typical.count.saturating_sub(1).max(1);
@@ -63,19 +64,21 @@ pub fn encode(scratch: &mut Scratch, memo: &mut Memo, buckets: &[Bucket], out: &
     varint::put_signed(out, start_ms(&buckets[0]));
     varint::put(out, interval_ms as u64);
     varint::put_signed(out, (interval_ms as u32).wrapping_sub(min_gap_ms) as i32 as i64);
-    memo.append(start_ms(&buckets[0]), &table, out, |out| {
+    column_cache.append(start_ms(&buckets[0]), &table, out, |out| {
         let columns = table.chunks(len).filter(|column| !ints::is_zero(column));
         columns.for_each(|column| ints::encode(scratch, column, out));
     });
-    scratch.ints.give([table]);
+    scratch.ints.put_back([table]);
 }
 
 /// Appends buckets whose values are all zero.
 pub fn decode(reader: &mut Reader, out: &mut Vec<Bucket>) -> Result<(), Malformed> {
     let head: u32 = reader.narrow()?;
-    let (len, flags) = ((head >> FLAG_BITS) as usize, head % (1 << FLAG_BITS));
+    let len = (head >> FLAG_BITS) as usize;
+    let flags = head % (1 << FLAG_BITS);
     require(is_page_size(len) && flags < 1 << COLUMNS)?;
-    let (mut due_ms, interval_ms) = (reader.signed()?, reader.varint()? as i64);
+    let mut due_ms = reader.signed()?;
+    let interval_ms = reader.varint()? as i64;
     let min_gap_ms = interval_ms.wrapping_sub(reader.signed()?) as u32;
     let mut table = vec![0; COLUMNS * len];
     for (nth, column) in table.chunks_mut(len).enumerate() {
@@ -84,8 +87,10 @@ pub fn decode(reader: &mut Reader, out: &mut Vec<Bucket>) -> Result<(), Malforme
         }
     }
     out.extend((0..len).map(move |at| {
-        let (count, first_late, last_late, tail) =
-            (table[at], table[len + at], table[2 * len + at], table[3 * len + at]);
+        let count = table[at];
+        let first_late = table[len + at];
+        let last_late = table[2 * len + at];
+        let tail = table[3 * len + at];
         let mut bucket = Bucket { count: count as u64, min_gap_ms, ..Bucket::EMPTY };
         let start_ms = due_ms.wrapping_add(first_late);
         if count == 0 {

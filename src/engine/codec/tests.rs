@@ -15,7 +15,8 @@ fn step(ms: i64) -> Step {
 
 /// Encodes and decodes behind what the outputs hold already, and returns the column.
 fn check_times(encoder: &mut Encoder, times: &[i64]) -> Vec<u8> {
-    let (mut bytes, mut back) = (vec![7], vec![i64::MAX]);
+    let mut bytes = vec![7];
+    let mut back = vec![i64::MAX];
     encoder.times(times, &mut bytes);
     assert_eq!(decode_times(&bytes[1..], &mut back), Ok(()), "{times:?}");
     assert_eq!((bytes.remove(0), back[0], &back[1..]), (7, i64::MAX, times));
@@ -23,7 +24,8 @@ fn check_times(encoder: &mut Encoder, times: &[i64]) -> Vec<u8> {
 }
 
 fn check_values(encoder: &mut Encoder, values: &[f64]) -> Vec<u8> {
-    let (mut bytes, mut back) = (vec![7], vec![7.0]);
+    let mut bytes = vec![7];
+    let mut back = vec![7.0];
     encoder.values(values, &mut bytes);
     assert_eq!(decode_values(&bytes[1..], values.len(), &mut back), Ok(()), "{values:?}");
     assert_eq!((bytes.remove(0), back.remove(0)), (7, 7.0));
@@ -32,7 +34,9 @@ fn check_values(encoder: &mut Encoder, values: &[f64]) -> Vec<u8> {
 }
 
 fn check_buckets(encoder: &mut Encoder, step: Step, buckets: &[Bucket]) -> (Vec<u8>, Vec<u8>) {
-    let (mut shape, mut values, mut back) = (vec![7], vec![7], vec![Bucket::EMPTY]);
+    let mut shape = vec![7];
+    let mut values = vec![7];
+    let mut back = vec![Bucket::EMPTY];
     encoder.buckets(step, buckets, &mut shape, &mut values);
     assert_eq!(decode_buckets(step, &shape[1..], &values[1..], &mut back), Ok(()), "{buckets:?}");
     assert!(back.remove(0).is_empty());
@@ -65,9 +69,12 @@ fn odd_float(rng: &mut Rng) -> f64 {
 
 /// Noise of some kind, summed up to twice, with a common factor and outliers.
 fn any_ints(rng: &mut Rng, len: usize) -> Vec<i64> {
-    let (kind, shift, centre) = (rng.u8(..5), 63 - (rng.u32(..64) >> rng.u32(..3)), any_int(rng) >> rng.u32(..64));
+    let kind = rng.u8(..5);
+    let shift = 63 - (rng.u32(..64) >> rng.u32(..3));
+    let centre = any_int(rng) >> rng.u32(..64);
     let factor = [1, 1, 3, 1000, 4096, any_int(rng)][rng.usize(..6)];
-    let (busy, outliers) = ([1.0, 1.0, 0.4, 0.2, 0.01][rng.usize(..5)], [0.0, 0.0, 0.01][rng.usize(..3)]);
+    let busy = [1.0, 1.0, 0.4, 0.2, 0.01][rng.usize(..5)];
+    let outliers = [0.0, 0.0, 0.01][rng.usize(..3)];
     let palette = Vec::from_iter((0..rng.usize(1..400)).map(|_| rng.i64(..) >> shift));
     let mut column = Vec::from_iter((0..len).map(|at| {
         let noise = match kind {
@@ -87,8 +94,11 @@ fn any_ints(rng: &mut Rng, len: usize) -> Vec<i64> {
 }
 
 fn any_values(rng: &mut Rng, len: usize) -> Vec<f64> {
-    let (kind, unit, mut total) = (rng.u8(..8), 10f64.powi(rng.i32(0..12)), 0.0);
-    let (odd, stays) = ([0.0, 0.0, 0.01, 0.5][rng.usize(..4)], [0.0, 0.0, 0.0, 0.8, 0.99, 1.0][rng.usize(..6)]);
+    let kind = rng.u8(..8);
+    let unit = 10f64.powi(rng.i32(0..12));
+    let mut total = 0.0;
+    let odd = [0.0, 0.0, 0.01, 0.5][rng.usize(..4)];
+    let stays = [0.0, 0.0, 0.0, 0.8, 0.99, 1.0][rng.usize(..6)];
     let mut values = Vec::from_iter(any_ints(rng, len).into_iter().map(|int| match kind {
         _ if rng.f64() < odd => odd_float(rng),
         0 | 1 => int as f64,
@@ -110,8 +120,10 @@ fn any_values(rng: &mut Rng, len: usize) -> Vec<f64> {
 
 /// Up to `len` of them.
 fn any_times(rng: &mut Rng, len: usize) -> Vec<i64> {
-    let (start, interval) = (any_int(rng) / 2, [1, 1000, 15_000][rng.usize(..3)]);
-    let (late, missed) = ([0.0, 0.05, 1.0][rng.usize(..3)], [0.0, 0.02, 0.6][rng.usize(..3)]);
+    let start = any_int(rng) / 2;
+    let interval = [1, 1000, 15_000][rng.usize(..3)];
+    let late = [0.0, 0.05, 1.0][rng.usize(..3)];
+    let missed = [0.0, 0.02, 0.6][rng.usize(..3)];
     let mut slot = 0;
     let mut times = match rng.u8(..5) {
         0 => any_ints(rng, len),
@@ -127,7 +139,8 @@ fn any_times(rng: &mut Rng, len: usize) -> Vec<i64> {
 }
 
 fn any_buckets(rng: &mut Rng) -> (Step, Vec<Bucket>) {
-    let (step, len) = (step([1, 7, 60_000, 300_000, i64::MAX][rng.usize(..5)]), any_len(rng));
+    let step = step([1, 7, 60_000, 300_000, i64::MAX][rng.usize(..5)]);
+    let len = any_len(rng);
     let times = any_times(rng, len);
     let samples = Samples { values: any_values(rng, times.len()), times, ..Samples::default() };
     let mut buckets = Vec::from_iter(Bucket::on_grid(&samples, TimeRange::ALL, step));
@@ -155,10 +168,12 @@ fn for_cases(cases: u64, mut property: impl FnMut(&mut Rng, &mut Encoder)) {
 }
 
 #[test]
-fn integers_come_back() {
+fn integer_columns_round_trip() {
     for_cases(4000, |rng, encoder| {
         let len = any_len(rng);
-        let (column, mut bytes, mut back) = (any_ints(rng, len), Vec::new(), vec![7; len]);
+        let column = any_ints(rng, len);
+        let mut bytes = Vec::new();
+        let mut back = vec![7; len];
         ints::encode(&mut encoder.scratch, &column, &mut bytes);
         assert_eq!(read_whole(&bytes, |reader| ints::decode(reader, &mut back)), Ok(()), "{column:?}");
         assert_eq!(back, column);
@@ -166,7 +181,7 @@ fn integers_come_back() {
 }
 
 #[test]
-fn times_come_back_and_always_give_the_same_bytes() {
+fn time_columns_round_trip_and_encode_deterministically() {
     check_times(&mut Encoder::default(), &[i64::MIN, i64::MAX]);
     check_times(&mut Encoder::default(), &[i64::MIN, i64::MIN + 1, i64::MIN + 2, -1, i64::MAX]);
     for_cases(3000, |rng, encoder| {
@@ -179,7 +194,7 @@ fn times_come_back_and_always_give_the_same_bytes() {
 }
 
 #[test]
-fn values_come_back_and_never_grow_much() {
+fn value_columns_round_trip_and_never_grow_much() {
     for_cases(4000, |rng, encoder| {
         let len = any_len(rng);
         let values = any_values(rng, len);
@@ -190,7 +205,7 @@ fn values_come_back_and_never_grow_much() {
 }
 
 #[test]
-fn buckets_come_back() {
+fn bucket_pages_round_trip() {
     for_cases(3000, |rng, encoder| {
         let (step, buckets) = any_buckets(rng);
         assert_eq!(check_buckets(encoder, step, &buckets), check_buckets(&mut Encoder::default(), step, &buckets));
@@ -198,16 +213,18 @@ fn buckets_come_back() {
 }
 
 fn check_histograms(encoder: &mut Encoder, samples: &Samples) -> (Vec<u8>, Vec<u8>) {
-    let (times, mut values) = (check_times(encoder, &samples.times), Vec::new());
+    let times = check_times(encoder, &samples.times);
+    let mut values = Vec::new();
     encoder.histograms(&samples.values, &samples.histograms, &mut values);
     assert_eq!(decode_samples(&times, &values).as_ref(), Ok(samples));
     (times, values)
 }
 
 #[test]
-fn histograms_and_their_buckets_come_back_and_damage_does_no_harm() {
+fn histogram_pages_round_trip_and_damaged_ones_never_panic() {
     for_cases(600, |rng, encoder| {
-        let (len, step) = (any_len(rng).min(300), step([15_000, 60_000, 300_000][rng.usize(..3)]));
+        let len = any_len(rng).min(300);
+        let step = step([15_000, 60_000, 300_000][rng.usize(..3)]);
         let samples = any_samples(rng, len);
         if samples.histograms.is_empty() {
             return;
@@ -237,7 +254,9 @@ fn the_bytes_of_histograms_are_pinned() {
     let mut samples = Samples::default();
     samples.push_histogram(1, counts(&[5], 1.0));
     samples.push_histogram(2, counts(&[6, 3], 1.0));
-    let (kinds, hints, sums) = ([0, 0], [0, 0], [0, 2]);
+    let kinds = [0, 0];
+    let hints = [0, 0];
+    let sums = [0, 2];
     let stretches = [4, 0, 0, 1, 0, 1, 0, 6, 0, 0, 1, 0, 2, 0];
     let expected = [&[0xc0][..], &kinds, &stretches, &hints, &sums, &[0, 0, 0, 0, 10, 2, 6]].concat();
     assert_eq!(check_histograms(&mut Encoder::default(), &samples).1, expected);
@@ -268,12 +287,13 @@ fn damaged_bytes_give_an_error_or_a_well_formed_page() {
     };
     for_cases(1000, |rng, encoder| {
         let len = any_len(rng).min(400);
-        let (times, values) =
-            (check_times(encoder, &any_times(rng, len)), check_values(encoder, &any_values(rng, len)));
+        let times = check_times(encoder, &any_times(rng, len));
+        let values = check_values(encoder, &any_values(rng, len));
         let (step, buckets) = any_buckets(rng);
         let (shape, rest) = check_buckets(encoder, step, &buckets[..buckets.len().min(128)]);
         for _ in 0..30 {
-            let (mut back, mut buckets) = (Samples::default(), Vec::new());
+            let mut back = Samples::default();
+            let mut buckets = Vec::new();
             check(decode_times(&damaged(rng, &times), &mut back.times), back.times.len());
             assert!(back.times.is_sorted_by(|a, b| a < b));
             let count = if rng.bool() { len } else { any_len(rng) };
@@ -289,24 +309,24 @@ fn damaged_bytes_give_an_error_or_a_well_formed_page() {
 }
 
 #[test]
-fn a_column_that_is_cut_short_or_runs_on_is_refused() {
-    fn assert_refused(bytes: &[u8], decode: impl Fn(&[u8]) -> Result<(), Malformed>) {
+fn a_truncated_column_or_trailing_bytes_are_rejected() {
+    fn assert_rejected(bytes: &[u8], decode: impl Fn(&[u8]) -> Result<(), Malformed>) {
         (0..bytes.len()).for_each(|len| assert_eq!(decode(&bytes[..len]), Err(Malformed)));
         assert_eq!(decode(&[bytes, &[0]].concat()), Err(Malformed));
     }
     for_cases(200, |rng, encoder| {
         let len = any_len(rng).min(100);
-        assert_refused(&check_times(encoder, &any_times(rng, len)), |bytes| decode_times(bytes, &mut vec![]));
-        assert_refused(&check_values(encoder, &any_values(rng, len)), |bytes| decode_values(bytes, len, &mut vec![]));
+        assert_rejected(&check_times(encoder, &any_times(rng, len)), |bytes| decode_times(bytes, &mut vec![]));
+        assert_rejected(&check_values(encoder, &any_values(rng, len)), |bytes| decode_values(bytes, len, &mut vec![]));
         let (step, buckets) = any_buckets(rng);
         let (shape, values) = check_buckets(encoder, step, &buckets[..buckets.len().min(20)]);
-        assert_refused(&shape, |bytes| decode_buckets(step, bytes, &values, &mut vec![]));
-        assert_refused(&values, |bytes| decode_buckets(step, &shape, bytes, &mut vec![]));
+        assert_rejected(&shape, |bytes| decode_buckets(step, bytes, &values, &mut vec![]));
+        assert_rejected(&values, |bytes| decode_buckets(step, &shape, bytes, &mut vec![]));
     });
 }
 
 #[test]
-fn counts_out_of_bounds_and_standing_times_are_refused() {
+fn counts_out_of_bounds_and_repeated_times_are_rejected() {
     assert_eq!(decode_values(&[0, 0], MAX_PAGE_POINTS, &mut vec![]), Ok(()));
     assert_eq!(decode_values(&[0, 0], MAX_PAGE_POINTS + 1, &mut vec![]), Err(Malformed));
     assert_eq!(decode_values(&[0, 0], 0, &mut vec![]), Err(Malformed));
@@ -316,7 +336,7 @@ fn counts_out_of_bounds_and_standing_times_are_refused() {
 }
 
 #[test]
-fn buckets_that_share_a_place_on_the_grid_are_refused() {
+fn two_aggregates_in_one_grid_bucket_are_rejected() {
     let buckets = [1, 10, 11, 40].map(|time_ms| Bucket::of_sample(Sample::new(time_ms, 1.0)));
     let (shape, values) = check_buckets(&mut Encoder::default(), step(1), &buckets);
     let is_read = |step_ms| decode_buckets(step(step_ms), &shape, &values, &mut vec![]).is_ok();
@@ -324,7 +344,7 @@ fn buckets_that_share_a_place_on_the_grid_are_refused() {
 }
 
 #[test]
-fn time_columns_that_start_alike_are_told_apart() {
+fn the_column_cache_distinguishes_time_columns_with_the_same_start() {
     let mut encoder = Encoder::default();
     for times in [[0, 10, 20, 30], [0, 10, 21, 30], [0, 10, 20, 30]] {
         check_times(&mut encoder, &times);
@@ -334,7 +354,8 @@ fn time_columns_that_start_alike_are_told_apart() {
 
 /// A thousand values: each is `value` of its position and of a running total of numbers below 16.
 fn series(mut value: impl FnMut(&mut Rng, usize, f64) -> f64) -> Vec<f64> {
-    let (mut rng, mut total) = (Rng::with_seed(1), 1e6);
+    let mut rng = Rng::with_seed(1);
+    let mut total = 1e6;
     Vec::from_iter((0..1000).map(|at| {
         total += f64::from(rng.u8(..16));
         value(&mut rng, at, total)
@@ -406,7 +427,7 @@ fn rolled_up(values: Vec<f64>) -> (Vec<u8>, Vec<u8>) {
 }
 
 #[test]
-fn rollups_share_their_shape_and_pay_only_for_news() {
+fn rollups_share_their_shape_and_store_only_unpredicted_fields() {
     let cases = [
         ("constant", 2, series(|_, _, _| 0.1)),
         ("constant NaN", 9, series(|_, _, _| f64::NAN)),
@@ -426,14 +447,14 @@ fn rollups_share_their_shape_and_pay_only_for_news() {
 }
 
 #[test]
-fn columns_that_rise_alike_end_alike() {
+fn columns_with_equal_differences_end_in_equal_bytes() {
     let [low, high] = [0.0, 3e9].map(|base| check_values(&mut Encoder::default(), &series(|_, _, total| base + total)));
     assert!(high.ends_with(&low[8..]));
 }
 
-/// These bytes are on people's disks. If the encoder learns to do better, they must still decode to the same.
+/// These bytes are on users' disks. Even if the encoder improves, they must still decode to the same values.
 #[test]
-fn the_format_is_pinned() {
+fn the_bytes_of_float_pages_are_pinned() {
     let hex = |bytes: Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let times = |times: &[i64]| hex(check_times(&mut Encoder::default(), times));
     let values = |values: &[f64]| hex(check_values(&mut Encoder::default(), values));

@@ -1,7 +1,7 @@
 //! A column of times: a grid with a start and a step, the slots that it skips, and each time's offset from its slot.
 //!
-//! A scraper aims at a fixed grid, so a late scrape is one offset, where differences would show it twice. Times
-//! that drift instead have offsets that the integer codec differences by itself.
+//! A scraper aims at a fixed grid, so a late scrape is one offset, where differences would show it twice. Times that
+//! drift instead have offsets that the integer codec then differences.
 
 use super::scratch::Scratch;
 use super::{ints, is_page_size, require};
@@ -30,7 +30,7 @@ pub fn encode(scratch: &mut Scratch, times: &[i64], out: &mut Vec<u8>) {
     let mut step = ints::rough_median(&offsets).max(1);
     let skipped = |gap: i64| if gap.saturating_sub(step) > step / 2 { (gap - step / 2 - 1) / step } else { 0 };
     let mut skips = scratch.ints.collect(offsets.iter().map(|&gap| skipped(gap)));
-    // Skips in so many places mean that there is no grid.
+    // Skips at this many positions mean that there is no grid.
     if 4 * skips.iter().filter(|&&skip| skip != 0).count() > skips.len() + 4 {
         skips.fill(0);
     }
@@ -48,12 +48,13 @@ pub fn encode(scratch: &mut Scratch, times: &[i64], out: &mut Vec<u8>) {
     let columns = [(HAS_SKIPS, &skips), (HAS_OFFSETS, &offsets)].map(|part| (!ints::is_zero(part.1)).then_some(part));
     head(columns.iter().flatten().map(|(flag, _)| flag).sum(), step, out);
     columns.iter().flatten().for_each(|(_, column)| ints::encode(scratch, column, out));
-    scratch.ints.give([skips, offsets]);
+    scratch.ints.put_back([skips, offsets]);
 }
 
 pub fn decode(reader: &mut Reader, out: &mut Vec<i64>) -> Result<(), Malformed> {
     let head: u32 = reader.narrow()?;
-    let (count, flags) = ((head >> FLAG_BITS) as usize, u64::from(head) % (1 << FLAG_BITS));
+    let count = (head >> FLAG_BITS) as usize;
+    let flags = u64::from(head) % (1 << FLAG_BITS);
     require(is_page_size(count) && flags <= HAS_SKIPS | HAS_OFFSETS)?;
     let first = reader.signed()?;
     let step = if count > 1 { reader.varint()? as i64 } else { 0 };

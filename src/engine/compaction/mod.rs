@@ -1,169 +1,199 @@
-//! Rewriting sealed datafiles as if their samples had arrived in order, and nothing had been deleted or replaced.
+//! Compaction: rewriting sealed datafiles as if their samples had arrived in order, and nothing had been deleted or
+//! replaced.
 //!
-//! For the times that the files have pages for, the new one holds what the whole tier says, less what the older files
-//! say already. So late samples move from newer files into it, and what is overridden, deleted, filtered or thinned out
-//! is left behind. Newer files repeat the same or override it as before, which is why writes, deletes and rotation can
-//! go on meanwhile, and only the swap needs the tier to itself.
+//! A compaction merges the data of all the tier's files for the times at which its inputs have pages, and drops what an
+//! older file already holds. So late samples move from newer files into the output, and whatever is overridden,
+//! deleted, filtered or thinned out is left behind. Newer files repeat or override the output just as they did the
+//! inputs. Writes, deletes and rotation can therefore run meanwhile, and only the swap needs the maintenance lock.
 
-mod strand;
+mod series;
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
 use hashbrown::HashMap;
 
-use super::files::{Draft, Job, PAGES_PER_EXTENT};
-use super::page::PageMaker;
-use super::{Engine, FilterSet};
+use super::format::extent::MAX_PAGES as PAGES_PER_EXTENT;
+use super::format::page::PageMaker;
+use super::retention::{FilterSet, Retention};
+use super::tier::{CompactionJob, CompactionOutput, Tier, Tiers};
+use crate::io::{CancelToken, Result};
 use crate::model::{SeriesId, TimeRange};
-use crate::system::Result;
-use strand::Strand;
+use series::SeriesCompactor;
 
-/// A job that is done but for the swap.
-struct Rewritten {
-    draft: Draft,
-    /// By a retention filter's key, the newest time that it took.
+/// A compaction that has been picked. The caller runs [`Self::rewrite`], and then commits the result under the
+/// maintenance lock.
+pub struct Compaction<'a> {
+    tiers: &'a Tiers,
+    retention: &'a Retention,
+    job: CompactionJob,
+    started: Instant,
+}
+
+/// A compaction that is done but for the swap of the files.
+pub struct Rewritten<'a> {
+    compaction: &'a Compaction<'a>,
+    output: CompactionOutput,
+    /// By a retention filter's key, the time of the newest point that the filter removed.
     filter_floors: BTreeMap<u64, i64>,
     /// The series that have nothing left for the files' times.
     emptied: Vec<SeriesId>,
+    /// From the oldest sample that deduplication removed to the newest.
+    thinned: TimeRange,
 }
 
-/// The last step of a compaction. It takes a way to flush what is queued and write a checkpoint.
-pub type Swap<'a> = dyn Fn(&mut dyn FnMut() -> Result<()>) -> Result<()> + 'a;
-
-/// What compaction needs from the store.
-pub trait Caretaker {
-    /// Called between small pieces of work. It may sleep, and ends the compaction by saying no.
-    fn goes_on(&self) -> bool;
-    /// How much of the disk it may take for a while.
-    fn spare_bytes(&self) -> u64;
-    /// The retention filters of the series that have any, and may have samples in `range`.
-    fn filters_in(&self, range: TimeRange) -> Result<HashMap<SeriesId, FilterSet>>;
-    /// Runs `swap` while nothing else changes the files.
-    fn alone(&self, swap: &Swap<'_>) -> Result<()>;
-}
-
-impl Engine {
-    /// Seals the open files, and has those tried again that met damage, so that compaction reaches everything.
-    pub fn open_all_to_compaction(&self) -> Result<()> {
-        self.finish_deletion()?;
-        self.tiers.iter().try_for_each(|tier| {
-            tier.retry_stuck();
-            tier.seal_now()
-        })
-    }
-
-    /// Does one compaction, for one caller at a time. Returns the series that may now have no samples at all, or
-    /// `None` if no compaction is due.
-    ///
-    /// One that meets damage fails, as it would hide the hole, and is not tried again by itself.
-    pub fn compact(&self, caretaker: &dyn Caretaker) -> Result<Option<Vec<SeriesId>>> {
-        if self.backfill_from().is_some() {
+impl<'a> Compaction<'a> {
+    /// The next compaction that is due, and whose inputs fit into `spare_bytes`. None is due during a backfill.
+    pub(super) fn pick(
+        tiers: &'a Tiers,
+        retention: &'a Retention,
+        spare_bytes: impl Fn() -> u64,
+        cancel: CancelToken<'_>,
+    ) -> Result<Option<Self>> {
+        if tiers.backfill_from().is_some() {
             return Ok(None);
         }
-        let present_ms = self.present_ms();
-        for (number, tier) in self.tiers.iter().enumerate() {
-            tier.survey(&|| caretaker.goes_on())?;
-            let needs_filtering = |range, filtered_ms| self.filters.are_due(number, range, filtered_ms, present_ms);
-            if let Some(mut job) = tier.next_job(present_ms, needs_filtering)
-                && let Some(room_bytes) =
-                    caretaker.spare_bytes().checked_sub(job.inputs.disk_bytes() + job.inputs.cold_bytes())
+        let present_ms = retention.present_ms();
+        let filters = retention.filters();
+        for (id, tier) in tiers.with_ids() {
+            tier.picker().score_new_files(cancel)?;
+            let needs_filtering = |range, filtered_ms| filters.are_due(id, range, filtered_ms, present_ms);
+            if let Some(mut job) = tier.picker().next_job(present_ms, needs_filtering)
+                && let Some(room_bytes) = spare_bytes().checked_sub(job.inputs.disk_bytes() + job.inputs.cold_bytes())
             {
                 job.full_bytes = job.full_bytes.min(room_bytes);
-                return self.run(job, caretaker).map(Some);
+                return Ok(Some(Self { tiers, retention, job, started: Instant::now() }));
             }
         }
         Ok(None)
     }
 
-    fn run(&self, job: Job, caretaker: &dyn Caretaker) -> Result<Vec<SeriesId>> {
-        let (tier, started) = (&self.tiers[job.tier], Instant::now());
-        let rewritten = self.rewrite(&job, caretaker).inspect_err(|error| {
-            if error.is_damage() || error.is_missing_object() {
-                tier.give_up(&job);
-            }
-        });
-        let Some(Rewritten { draft, filter_floors, emptied }) = rewritten? else { return Ok(Vec::new()) };
-        caretaker.alone(&|secure| {
-            // As in rotation: all that the rollups need from the samples that go must be durable first.
-            if let Some(&floor_ms) = filter_floors.values().max() {
-                self.release_overlapping(job.inputs.range().until(floor_ms));
-                secure()?;
-            }
-            tier.swap(&job, &draft, &filter_floors)
-        })?;
-        let label = [("tier", job.tier.to_string())];
-        metrics::counter!("promtier_compactions_total", &label).increment(1);
-        metrics::counter!("promtier_compaction_read_bytes_total", &label).increment(job.inputs.data_bytes());
-        metrics::counter!("promtier_compaction_written_bytes_total", &label).increment(draft.size());
-        metrics::histogram!("promtier_compaction_duration_seconds").record(started.elapsed());
-        Ok(emptied)
+    fn tier(&self) -> &'a Tier {
+        &self.tiers[self.job.tier]
     }
 
-    /// `None` if it was stopped, or there is nothing to do after all.
-    fn rewrite(&self, job: &Job, caretaker: &dyn Caretaker) -> Result<Option<Rewritten>> {
-        let (all_series, filters) = (series_as_laid_out(job)?, caretaker.filters_in(job.inputs.range())?);
+    /// From the oldest sample of the input files to the newest.
+    pub fn range(&self) -> TimeRange {
+        self.job.inputs.range()
+    }
+
+    /// Keeps the picker from choosing these files again, after damage that a retry would meet too.
+    pub fn mark_stuck(&self) {
+        self.tier().picker().mark_stuck(&self.job);
+    }
+
+    /// Writes the output file. `filters` has the retention filters of the series that have any within [`Self::range`].
+    ///
+    /// Returns `None` if cancelled, or if there is nothing to do after all. Damage in the inputs is an error, because
+    /// the output would hide the hole.
+    pub fn rewrite(
+        &self,
+        filters: &HashMap<SeriesId, FilterSet>,
+        cancel: CancelToken<'_>,
+    ) -> Result<Option<Rewritten<'_>>> {
+        let job = &self.job;
+        let all_series = series_as_laid_out(job)?;
         if job.is_for_filters && !all_series.iter().any(|series| filters.contains_key(series)) {
-            self.tiers[job.tier].skip(job);
+            self.tier().picker().mark_filtered(job);
             return Ok(None);
         }
-        let _local = self.tiers[job.tier].fetch_inputs(job, &|| caretaker.goes_on())?;
-        let (draft, mut maker) = (self.tiers[job.tier].draft()?, PageMaker::default());
-        let mut out = Rewritten { draft, filter_floors: BTreeMap::new(), emptied: Vec::new() };
-        // Series that shared extents go on doing so: each round takes the next page of all that are in a group.
+        let _fetched_inputs = self.tier().offloader().fetch_inputs(job, cancel)?;
+        let mut output = self.tier().create_output()?;
+        let mut maker = PageMaker::default();
+        let mut filter_floors = BTreeMap::<u64, i64>::new();
+        let mut emptied = Vec::new();
+        let mut thinned = TimeRange::EMPTY;
+        // Series that shared extents keep sharing them: each pass writes the next page of every series in the group.
         for group in all_series.chunks(PAGES_PER_EXTENT) {
-            let strand = |&series| Strand::new(self, job, series, filters.get(&series).copied().unwrap_or_default());
-            let mut strands = group.iter().map(strand).collect::<Result<Vec<_>>>()?;
-            while !strands.is_empty() {
-                for strand in &mut strands {
-                    strand.fill(out.draft.size() < job.full_bytes, &mut maker)?;
-                    while let Some(tombstone) = strand.ready.pop_front_if(|page| page.is_tombstone()) {
-                        out.draft.push(strand.series, tombstone)?;
+            let compactor = |&series| {
+                SeriesCompactor::new(
+                    self.tiers,
+                    self.retention,
+                    job,
+                    series,
+                    filters.get(&series).copied().unwrap_or_default(),
+                )
+            };
+            let mut compactors = group.iter().map(compactor).collect::<Result<Vec<_>>>()?;
+            while !compactors.is_empty() {
+                for compactor in &mut compactors {
+                    compactor.fill(output.size() < job.full_bytes, &mut maker)?;
+                    while let Some(tombstone) = compactor.ready.pop_front_if(|page| page.is_tombstone()) {
+                        output.push(compactor.series, tombstone)?;
                     }
                 }
-                for strand in &mut strands {
-                    strand.ready.pop_front().map_or(Ok(()), |page| out.draft.push(strand.series, page))?;
+                for compactor in &mut compactors {
+                    compactor.ready.pop_front().map_or(Ok(()), |page| output.push(compactor.series, page))?;
                 }
-                for strand in strands.extract_if(.., |strand| strand.is_done()) {
-                    out.emptied.extend((!strand.has_points).then_some(strand.series));
-                    if let Some((key, floor_ms)) = strand.filter_floor() {
-                        out.filter_floors.entry(key).and_modify(|own| *own = floor_ms.max(*own)).or_insert(floor_ms);
+                for compactor in compactors.extract_if(.., |compactor| compactor.is_done()) {
+                    emptied.extend((!compactor.has_points).then_some(compactor.series));
+                    thinned = thinned.hull(compactor.thinned);
+                    if let Some((key, floor_ms)) = compactor.filter_floor() {
+                        filter_floors
+                            .entry(key)
+                            .and_modify(|known_ms| *known_ms = floor_ms.max(*known_ms))
+                            .or_insert(floor_ms);
                     }
                 }
-                if !caretaker.goes_on() {
+                if cancel.is_cancelled() {
                     return Ok(None);
                 }
             }
         }
-        out.draft.finish()?;
-        Ok(Some(out))
+        output.finish()?;
+        Ok(Some(Rewritten { compaction: self, output, filter_floors, emptied, thinned }))
+    }
+}
+
+impl Rewritten<'_> {
+    /// The times from which retention filters have removed samples, if they have removed any.
+    pub(super) fn filtered(&self) -> Option<TimeRange> {
+        self.filter_floors.values().max().map(|&floor_ms| self.compaction.range().until(floor_ms))
     }
 
-    /// Whether a series has a page in memory or in any file, be it hidden or expired.
-    pub fn holds(&self, series: SeriesId) -> Result<bool> {
-        let (mut found, mut damage) = (self.memory.with_head(series, |head| head.is_some()), Vec::new());
-        for tier in self.tiers.iter().rev() {
-            if !found {
-                tier.view().pages(series, TimeRange::ALL, &mut damage, |_| found = true)?;
-            }
+    /// Replaces the inputs with the output. Returns the series that may now have no samples at all.
+    pub(super) fn swap(self) -> Result<Vec<SeriesId>> {
+        let Compaction { job, started, .. } = self.compaction;
+        if self.compaction.tier().swap(job, &self.output, &self.filter_floors)? {
+            log_drops(job, &self.output, self.filtered(), self.thinned);
         }
-        Ok(found || !damage.is_empty())
+        let label = [("tier", job.tier.to_string())];
+        metrics::counter!("promtier_compactions_total", &label).increment(1);
+        metrics::counter!("promtier_compaction_read_bytes_total", &label).increment(job.inputs.data_bytes());
+        metrics::counter!("promtier_compaction_written_bytes_total", &label).increment(self.output.size());
+        metrics::histogram!("promtier_compaction_duration_seconds").record(started.elapsed());
+        Ok(self.emptied)
+    }
+}
+
+/// Logs the data that a compaction left out because of a setting. The bytes include what merging has saved.
+fn log_drops(job: &CompactionJob, output: &CompactionOutput, filtered: Option<TimeRange>, thinned: TimeRange) {
+    let tier = job.tier;
+    let bytes = job.inputs.data_bytes().saturating_sub(output.size());
+    for (range, flag) in [(filtered.unwrap_or(TimeRange::EMPTY), "--retention-filter"), (thinned, "--dedup-interval")] {
+        if !range.is_empty() {
+            tracing::info!(
+                "tier {tier}: dropped data from {range} for {flag}, in a compaction that freed {bytes} bytes"
+            );
+        }
     }
 }
 
 /// The series in a job's files, in the order of their first extents with points.
-fn series_as_laid_out(job: &Job) -> Result<Vec<SeriesId>> {
-    let (mut places, mut damage, mut from) = (Vec::new(), Vec::new(), Some(SeriesId(0)));
+fn series_as_laid_out(job: &CompactionJob) -> Result<Vec<SeriesId>> {
+    let mut positions = Vec::new();
+    let mut damage = Vec::new();
+    let mut from = Some(SeriesId(0));
     while let Some(series) = from.map(|from| job.inputs.next_series(from)).transpose()?.flatten() {
         let mut first = (true, u64::MAX, u32::MAX);
         job.inputs.pages(series, TimeRange::ALL, &mut damage, |page| {
             first = first.min((page.is_tombstone(), page.file_number(), page.offset()));
         })?;
-        places.push((first, series));
+        positions.push((first, series));
         from = series.0.checked_add(1).filter(|_| damage.is_empty()).map(SeriesId);
     }
     // A file may be so damaged that its index has no series at all.
     job.inputs.pages(SeriesId(0), TimeRange::ALL, &mut damage, |_| ())?;
-    places.sort_unstable();
-    damage.pop().map_or_else(|| Ok(places.into_iter().map(|(_, series)| series).collect()), Err)
+    positions.sort_unstable();
+    damage.pop().map_or_else(|| Ok(positions.into_iter().map(|(_, series)| series).collect()), Err)
 }

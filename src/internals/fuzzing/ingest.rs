@@ -1,4 +1,4 @@
-//! From a write's bytes through the store and back: what was acknowledged must be found, bit for bit.
+//! Fuzzes a write through the store and back: every acknowledged sample must be found, bit for bit.
 //!
 //! An input is a byte that picks the version, and then the message.
 
@@ -6,10 +6,9 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::{NOW_MS, answer_all, forever, messages, open, write};
-use crate::Store;
-use crate::model::{DAY_MS, Labels, Samples, TimeRange, labels};
-use crate::remote::write::Limits;
-use crate::store::Fill;
+use crate::ingest::remote_write::DecodeLimits;
+use crate::model::{DAY_MS, Labels, Samples, TierId, TimeRange, labels};
+use crate::store::{RollupFill, Store};
 
 /// Both versions, with one scrape and with several.
 pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
@@ -18,11 +17,13 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
     [1, 6].into_iter().flat_map(both).collect()
 }
 
-/// Writes a request, and reads it back from the log and from datafiles.
+/// Writes a request, and reads it back after WAL replay and again from datafiles.
 pub fn run(input: &[u8], folder: &Path) {
     let [choice, ref message @ ..] = *input else { return };
-    let Ok(batch) = write::version(choice).decode(message, Limits::for_message_bytes(1 << 20)) else { return };
-    let (mut sent, mut sound, mut canonical) = (BTreeMap::<Labels, Samples>::new(), 0, Vec::new());
+    let Ok(batch) = write::version(choice).decode(message, DecodeLimits::for_message_bytes(1 << 20)) else { return };
+    let mut sent = BTreeMap::<Labels, Samples>::new();
+    let mut valid_samples = 0;
+    let mut canonical = Vec::new();
     for (wire, samples) in batch.series() {
         let is_named = labels::canonicalize(&wire, &mut canonical).is_ok();
         let labels = Labels::from_canonical(&canonical[..]);
@@ -33,14 +34,14 @@ pub fn run(input: &[u8], folder: &Path) {
                 Some(histogram) => kept.push_histogram(sample.time_ms, histogram.clone()),
                 None => kept.push(*sample),
             }
-            sound += 1;
+            valid_samples += 1;
         }
     }
-    sent.values_mut().for_each(Samples::settle);
+    sent.values_mut().for_each(Samples::sort_and_dedup);
 
-    let report = open(folder, &forever()).unwrap().write(&batch).unwrap();
-    assert_eq!(report.stored_samples, sound);
-    assert!(sound == batch.samples() as u64 || report.refusal.is_some(), "samples were dropped without a word");
+    let report = open(folder, &forever()).unwrap().appender().write(&batch).unwrap();
+    assert_eq!(report.stored_samples, valid_samples);
+    assert!(valid_samples == batch.samples() as u64 || report.refusal.is_some(), "samples were dropped without a word");
     let store = open(folder, &forever()).unwrap();
     assert_holds(&store, &sent);
     store.flush().unwrap();
@@ -50,18 +51,20 @@ pub fn run(input: &[u8], folder: &Path) {
 }
 
 fn assert_holds(store: &Store, sent: &BTreeMap<Labels, Samples>) {
-    let selected = store.select(&[], TimeRange::ALL).unwrap();
+    let selected = store.querier().select(&[], TimeRange::ALL).unwrap();
     assert!(selected.iter().map(|series| series.labels()).eq(sent.keys()), "{selected:?}");
     for (series, sent) in selected.iter().zip(sent.values()) {
-        let (mut found, mut piece) = (Samples::default(), Samples::default());
-        let mut cursor = store.cursor(series, TimeRange::ALL, Fill::Ends);
+        let mut found = Samples::default();
+        let mut piece = Samples::default();
+        let mut cursor = store.querier().cursor(series, TimeRange::ALL, &RollupFill::Ends);
         while cursor.next(&mut piece).unwrap() {
             found.extend_from(&piece, TimeRange::ALL);
         }
         assert_eq!(&found, sent);
         let measured = sent.iter().filter(|sample| !sample.is_stale()).count() as u64;
-        for tier in 1..=2 {
-            let whole = store.planner(series, TimeRange::ALL, Some(tier)).aggregate(TimeRange::ALL).unwrap().bucket;
+        for tier in [1, 2].map(TierId) {
+            let whole =
+                store.querier().planner(series, TimeRange::ALL, Some(tier)).aggregate(TimeRange::ALL).unwrap().bucket;
             assert_eq!(whole.measurements(), measured);
             _ = whole.histograms.map(|run| (run.increase(), run.delta()));
         }

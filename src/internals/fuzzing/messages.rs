@@ -17,7 +17,7 @@ mod v2 {
     include!(concat!(env!("OUT_DIR"), "/io.prometheus.write.v2.rs"));
 }
 
-/// Several fall in one bucket of the finest tier.
+/// The scrape interval, short enough that several scrapes fall in one bucket of the finest tier.
 const SCRAPE_MS: i64 = 70_000;
 
 /// The times of `count` scrapes that end `ago_ms` before the clock, each with a counter that is reset now and then.
@@ -83,7 +83,7 @@ pub fn write_v1(count: i64, ago_ms: i64) -> Vec<u8> {
     proto::WriteRequest { series: series.into(), metadata: vec![metadata] }.encode_to_vec()
 }
 
-/// Much the same in 2.0.
+/// A 2.0 request with nearly the same contents as `write_v1`.
 pub fn write_v2(count: i64) -> Vec<u8> {
     let mut symbols = Vec::from(["", "__name__", "replica", "x", "trace"].map(Vec::from));
     let floats =
@@ -114,7 +114,7 @@ pub fn read(pattern: &str, range: TimeRange, function: &str, is_streamed: bool) 
         matcher(proto::matcher::Kind::NotRegex, "__name__", ""),
         matcher(proto::matcher::Kind::Regex, "__name__", pattern),
     ];
-    let hints = Some(proto::Hints { function: function.into(), start_ms, end_ms, window_ms: 1 });
+    let hints = Some(proto::Hints { function: function.into(), start_ms, end_ms, step_ms: 60_000, window_ms: 1 });
     let queries = vec![proto::Query { start_ms, end_ms, matchers, hints }];
     proto::ReadRequest { queries, accepted_forms: vec![is_streamed.into()] }.encode_to_vec()
 }

@@ -1,5 +1,5 @@
-//! What the fuzz targets in `fuzz/` run. Each module has `seeds`, which makes valid inputs, and `run`, which takes any
-//! bytes and panics only if it has found a fault. Both get an empty folder.
+//! The code of the fuzz targets in `fuzz/`. Each module has `seeds`, which makes valid inputs, and `run`, which takes
+//! any bytes and panics only if it has found a bug. Both get an empty folder.
 //!
 //! Under `cfg(fuzzing)` every checksum is 0, so that changed bytes reach the parsers behind it.
 
@@ -13,29 +13,37 @@ mod tests;
 pub mod write;
 
 use std::path::Path;
+use std::sync::Arc;
 
+use crate::io::{ManualClock, OsDisk};
 use crate::model::{DAY_MS, TimeRange};
-use crate::remote::read::{Notes, Read, Request};
-use crate::system::ManualClock;
-use crate::{Error, Options, Store};
+use crate::remote_read::{Read, ReadStatus, Request};
+use crate::store::Store;
+use crate::{Error, Options};
 
-/// Where the clock stands: a midnight in 2024.
+/// The time of the fixed clock: a midnight in 2024.
 const NOW_MS: i64 = 20_000 * DAY_MS;
 
 fn open(folder: &Path, options: &Options) -> Result<Store, Error> {
-    super::open_with_clock(folder, options, ManualClock::new(NOW_MS))
+    Store::open_on(Arc::new(OsDisk), ManualClock::new(NOW_MS), folder, options)
 }
 
 fn forever() -> Options {
     Options { retention: vec![None], ..Options::default() }
 }
 
-/// Answers a remote read, and returns how many samples that took.
+/// Answers a remote read, and returns the number of samples in the answer.
 fn answer(store: &Store, message: &[u8]) -> Result<u64, Error> {
-    let notes = Notes::default();
-    let read = Read { store, max_samples_bytes: 1 << 30, max_series: 1 << 20, abandoned: &|| false, notes: &notes };
+    let status = ReadStatus::default();
+    let read = Read {
+        querier: store.querier(),
+        max_samples_bytes: 1 << 30,
+        max_series: 1 << 20,
+        abandoned: &|| false,
+        status: &status,
+    };
     read.answer(&Request::decode(message)?, &mut |_| Ok(()))?;
-    Ok(notes.samples.into_inner())
+    Ok(status.samples.into_inner())
 }
 
 /// Reads all of a store in each form of answer, and returns the number of samples in each.

@@ -1,11 +1,12 @@
-//! The page codecs. An input is a byte that picks raw or rollup, the length of the time column, and the two columns.
+//! Fuzzes the page codecs. An input is a byte that picks raw or rollup, the length of the time column, and the two
+//! columns.
 
 use std::path::Path;
 
 use super::messages;
 use crate::engine::{PageMaker, Points};
+use crate::ingest::remote_write::{DecodeLimits, Version};
 use crate::model::{Bucket, MINUTE_MS, Sample, Samples, Step, TimeRange};
-use crate::remote::write::{Limits, Version};
 
 fn step() -> Step {
     Step::from_ms(5 * MINUTE_MS).unwrap()
@@ -18,7 +19,7 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
     let floats =
         shapes.map(|shape| Samples::from_iter((0..200).map(|nth| Sample::new(15_000 * nth + nth % 3 / 2, shape(nth)))));
     let message = messages::write_v1(12, 0);
-    let batch = Version::V1.decode(&message, Limits::for_message_bytes(1 << 20)).unwrap();
+    let batch = Version::V1.decode(&message, DecodeLimits::for_message_bytes(1 << 20)).unwrap();
     let sent = batch.series().map(|(_, sent)| {
         let mut samples = Samples::default();
         for sample in sent {
@@ -27,10 +28,11 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
                 None => samples.push(*sample),
             }
         }
-        samples.settle();
+        samples.sort_and_dedup();
         samples
     });
-    let (mut maker, mut seeds) = (PageMaker::default(), Vec::new());
+    let mut maker = PageMaker::default();
+    let mut seeds = Vec::new();
     for samples in floats.into_iter().chain(sent) {
         let buckets = Vec::from_iter(Bucket::on_grid(&samples, TimeRange::ALL, step()));
         for (kind, page) in [(0, maker.raw(&samples, 0..samples.len())), (1, maker.rollup(step(), &buckets))] {
@@ -40,11 +42,12 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
     seeds
 }
 
-/// Decodes a page. If that works, coding it anew must give the same points, and they must be fit to be joined.
+/// Decodes a page. If that works, encoding it again must give the same points, and merging them must not panic.
 pub fn run(input: &[u8], _: &Path) {
     let [kind, times_len, ref columns @ ..] = *input else { return };
     let Some((times, values)) = columns.split_at_checked(times_len.into()) else { return };
-    let (tier, mut maker) = ((kind & 1 == 1).then(step), PageMaker::default());
+    let tier = (kind & 1 == 1).then(step);
+    let mut maker = PageMaker::default();
     let Ok(Points { samples, buckets, .. }) = Points::decode(tier, times, values) else { return };
     let page = if tier.is_some() { maker.rollup(step(), &buckets) } else { maker.raw(&samples, 0..samples.len()) };
     let again = Points::decode(tier, page.times(), page.values()).unwrap();

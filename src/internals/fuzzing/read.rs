@@ -1,12 +1,14 @@
-//! The read decoder with its regular expressions, and the answer to what it lets through. An input is the message.
+//! Fuzzes the remote-read decoder with its regular expressions, and answers the requests that it accepts. An input is
+//! the message.
 
 use std::path::Path;
 use std::sync::OnceLock;
 
 use super::{NOW_MS, answer, forever, messages, open};
+use crate::ErrorKind;
+use crate::ingest::remote_write::{DecodeLimits, Version};
 use crate::model::{HOUR_MS, TimeRange};
-use crate::remote::write::{Limits, Version};
-use crate::{ErrorKind, Store};
+use crate::store::Store;
 
 /// Each form of answer and each hint that matters, with much of RE2's syntax.
 pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
@@ -19,13 +21,17 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
 
 /// Answers a request from a store whose older raw samples have expired. It may only fail by being invalid.
 pub fn run(input: &[u8], folder: &Path) {
-    /// Its samples stay in memory, so it can outlive its folder.
+    /// The store's samples stay in memory, so it can outlive its folder.
     static STORE: OnceLock<Store> = OnceLock::new();
     let store = STORE.get_or_init(|| {
         let mut options = forever();
         options.retention.insert(0, Some(std::time::Duration::from_mins(20)));
-        let (store, message) = (open(folder, &options).unwrap(), messages::write_v1(40, 0));
-        store.write(&Version::V1.decode(&message, Limits::for_message_bytes(1 << 20)).unwrap()).unwrap();
+        let store = open(folder, &options).unwrap();
+        let message = messages::write_v1(40, 0);
+        store
+            .appender()
+            .write(&Version::V1.decode(&message, DecodeLimits::for_message_bytes(1 << 20)).unwrap())
+            .unwrap();
         store
     });
     if let Err(error) = answer(store, input) {

@@ -1,31 +1,31 @@
-//! The targets on their seeds and on slight changes of them, and on what the fuzzer has found.
+//! Runs the fuzz targets on their seeds, and on seeds with one bit flipped.
 
 use super::*;
-use crate::remote::write::Limits;
+use crate::ingest::remote_write::DecodeLimits;
 
 type Seeds = fn(&Path) -> Vec<Vec<u8>>;
-type Run = fn(&[u8], &Path);
+type SampleRun = fn(&[u8], &Path);
 
 fn in_scratch<T>(job: impl FnOnce(&Path) -> T) -> T {
     job(tempfile::tempdir().unwrap().path())
 }
 
 #[test]
-fn the_targets_pass_on_their_seeds_and_near_them() {
-    let targets: [(Seeds, Run, usize); 5] = [
+fn the_fuzz_targets_pass_on_their_seeds_and_on_bit_flips_of_them() {
+    let targets: [(Seeds, SampleRun, usize); 5] = [
         (write::seeds, write::run, 100),
         (ingest::seeds, ingest::run, 10),
         (read::seeds, read::run, 50),
         (pages::seeds, pages::run, 100),
         (files::seeds, files::run, 0),
     ];
-    let mut dice = fastrand::Rng::with_seed(1);
+    let mut rng = fastrand::Rng::with_seed(1);
     for (seeds, run, changes) in targets {
         for seed in in_scratch(seeds) {
             in_scratch(|scratch| run(&seed, scratch));
             for _ in 0..changes {
                 let mut changed = seed.clone();
-                changed[dice.usize(..seed.len())] ^= 1 << dice.u8(..8);
+                changed[rng.usize(..seed.len())] ^= 1 << rng.u8(..8);
                 in_scratch(|scratch| run(&changed, scratch));
             }
         }
@@ -35,12 +35,12 @@ fn the_targets_pass_on_their_seeds_and_near_them() {
 #[test]
 fn the_seeds_are_valid_and_have_every_kind_of_file() {
     for seed in in_scratch(ingest::seeds) {
-        let batch = write::version(seed[0]).decode(&seed[1..], Limits::for_message_bytes(1 << 20)).unwrap();
-        let report = in_scratch(|scratch| open(scratch, &forever()).unwrap().write(&batch).unwrap());
+        let batch = write::version(seed[0]).decode(&seed[1..], DecodeLimits::for_message_bytes(1 << 20)).unwrap();
+        let report = in_scratch(|scratch| open(scratch, &forever()).unwrap().appender().write(&batch).unwrap());
         assert!(report.refusal.is_none() && report.stored_histograms > 0 && report.stored_exemplars > 0, "{report:?}");
     }
     in_scratch(read::seeds).iter().for_each(|seed| _ = Request::decode(seed).unwrap());
-    let files = in_scratch(files::sound_files);
+    let files = in_scratch(files::intact_files);
     for magic in [
         "PTIERWAL", "PTIERCKP", "PTIERNDF", "PTIERJV1", "PTIERJV2", "PTIERMAN", "PTEXEMPL", "PTMETA", "PTREPLIC",
         "PTIXLOG", "PTIXSEG",

@@ -1,11 +1,11 @@
-//! The write decoders alone. An input is a byte that picks the version and the compression, and then the body.
+//! Fuzzes the write decoders alone. An input is a byte that picks the version and the compression, and then the body.
 
 use std::path::Path;
 
 use super::messages;
+use crate::ingest::remote_write::{DecodeLimits, Version};
 use crate::model::labels;
-use crate::remote::Encoding;
-use crate::remote::write::{Limits, Version};
+use crate::prom::Encoding;
 
 /// Small, so that an input can reach every limit.
 const MAX_MESSAGE_BYTES: usize = 4096;
@@ -15,7 +15,8 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for (version, plain) in [(0, messages::write_v1(2, 0)), (1, messages::write_v2(1)), (1, messages::write_v2(2))] {
         let snappy = snap::raw::Encoder::new().compress_vec(&plain).unwrap();
-        let (sized, unsized_) = (zstd::bulk::compress(&plain, 1), zstd::stream::encode_all(&plain[..], 1));
+        let sized = zstd::bulk::compress(&plain, 1);
+        let unsized_ = zstd::stream::encode_all(&plain[..], 1);
         for (encoding, body) in [(0, plain), (1, snappy), (2, sized.unwrap()), (2, unsized_.unwrap())] {
             seeds.push([vec![encoding << 1 | version], body].concat());
         }
@@ -23,7 +24,7 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
     seeds
 }
 
-/// Decodes a request, and checks that sorting its labels is settled after one round.
+/// Decodes a request, and checks that canonicalising its labels is idempotent.
 pub fn run(input: &[u8], _: &Path) {
     let [choice, ref body @ ..] = *input else { return };
     let mut buffer = Vec::new();
@@ -31,9 +32,10 @@ pub fn run(input: &[u8], _: &Path) {
         Some(encoding) => encoding.decode(body, MAX_MESSAGE_BYTES, &mut buffer).ok().flatten(),
         None => Some(body),
     };
-    let limits = Limits::for_message_bytes(MAX_MESSAGE_BYTES);
+    let limits = DecodeLimits::for_message_bytes(MAX_MESSAGE_BYTES);
     let Some(Ok(batch)) = message.map(|message| version(choice).decode(message, limits)) else { return };
-    let (mut once, mut twice) = (Vec::new(), Vec::new());
+    let mut once = Vec::new();
+    let mut twice = Vec::new();
     for (wire, _) in batch.series() {
         labels::describe(&wire, 20);
         if labels::canonicalize(&wire, &mut once).is_ok() {

@@ -1,5 +1,5 @@
-//! What takes two histograms, and so has to bring them to one schema and one zero bucket first: sums, differences and
-//! the search for a counter reset. The results are those of Prometheus 3.5.
+//! Operations on two histograms: sums, differences and the detection of counter resets. Each first brings both to one
+//! schema and one zero bucket. The results are those of Prometheus 3.5.
 
 use std::borrow::Cow;
 
@@ -17,7 +17,8 @@ pub enum Incompatible {
 }
 
 impl Incompatible {
-    /// Each is given as whether its buckets are custom, and their bounds.
+    /// Why two histograms are incompatible, if they are. Each is given as whether its buckets are custom, and their
+    /// bounds.
     pub(super) fn between(a: (bool, &[f64]), b: (bool, &[f64])) -> Option<Self> {
         if a.0 != b.0 { Some(Self::Schemas) } else { (a.1 != b.1).then_some(Self::Bounds) }
     }
@@ -28,7 +29,8 @@ impl FloatHistogram {
         Incompatible::between((self.is_custom(), &self.custom_bounds), (other.is_custom(), &other.custom_bounds))
     }
 
-    /// The sum has the coarser schema and the wider zero bucket, and is a gauge if either is. An error changes nothing.
+    /// Adds `other`. The sum has the coarser schema and the wider zero bucket, and is a gauge if either is. An error
+    /// changes nothing.
     pub fn add(&mut self, other: &Self) -> Result<(), Incompatible> {
         self.combine(other, 1.0)?;
         self.is_gauge |= other.is_gauge;
@@ -42,7 +44,8 @@ impl FloatHistogram {
 
     fn combine(&mut self, other: &Self, sign: f64) -> Result<(), Incompatible> {
         self.incompatibility(other).map_or(Ok(()), Err)?;
-        let (mut other_threshold, mut other_zeros) = (other.zero_threshold, other.zero_count);
+        let mut other_threshold = other.zero_threshold;
+        let mut other_zeros = other.zero_count;
         loop {
             if other_threshold < self.zero_threshold {
                 (other_threshold, other_zeros) = other.zero_bucket_at(self.zero_threshold);
@@ -57,7 +60,8 @@ impl FloatHistogram {
         self.sum += sign * other.sum;
         self.reduce_schema(other.schema);
         let [positive, negative] = other.sides_at(self.schema);
-        let (positive, negative) = (self.beyond_zero(&positive), self.beyond_zero(&negative));
+        let positive = self.beyond_zero(&positive);
+        let negative = self.beyond_zero(&negative);
         add_side(&mut self.positive, positive, sign);
         add_side(&mut self.negative, negative, sign);
         Ok(())
@@ -66,7 +70,9 @@ impl FloatHistogram {
     /// Joins buckets into those of `schema`, if that is exponential and coarser.
     pub fn reduce_schema(&mut self, schema: i32) {
         if let [Cow::Owned(positive), Cow::Owned(negative)] = self.sides_at(schema) {
-            (self.positive, self.negative, self.schema) = (positive, negative, schema);
+            self.positive = positive;
+            self.negative = negative;
+            self.schema = schema;
         }
     }
 
@@ -86,7 +92,8 @@ impl FloatHistogram {
         if threshold > self.zero_threshold && !self.is_custom() {
             (self.zero_threshold, self.zero_count) = self.zero_bucket_at(threshold);
             let inside = |side: &Side| side.partition_point(|&(index, _)| self.bounds(index).0 < self.zero_threshold);
-            let (positive, negative) = (inside(&self.positive), inside(&self.negative));
+            let positive = inside(&self.positive);
+            let negative = inside(&self.negative);
             self.positive.drain(..positive);
             self.negative.drain(..negative);
             self.compact();
@@ -115,7 +122,7 @@ impl FloatHistogram {
     }
 
     /// Whether a filled bucket lies wholly in the zero bucket. Adding this to another histogram may drop it.
-    pub(super) fn has_buried_bucket(&self) -> bool {
+    pub(super) fn has_bucket_inside_zero(&self) -> bool {
         [&self.positive, &self.negative]
             .into_iter()
             .any(|side| side[..side.len() - self.beyond_zero(side).len()].iter().any(|&(_, count)| count != 0.0))
@@ -146,7 +153,8 @@ impl FloatHistogram {
 }
 
 fn add_side(own: &mut Vec<(i32, f64)>, other: &Side, sign: f64) {
-    let (known, mut at) = (own.len(), 0);
+    let known = own.len();
+    let mut at = 0;
     for &(index, count) in other {
         at += own[at..known].iter().take_while(|bucket| bucket.0 < index).count();
         match own[..known].get_mut(at) {

@@ -23,7 +23,8 @@ static OCTAVE: LazyLock<Vec<f64>> = LazyLock::new(|| {
 /// Where the positive bucket with this index ends. The last one with finite numbers ends at the largest float.
 pub fn upper(index: i32, schema: i32) -> f64 {
     let finest = i64::from(index) << (8 - schema);
-    let (fraction, exponent) = (OCTAVE[(finest & 255) as usize], (finest >> 8).clamp(-2000, 2000));
+    let fraction = OCTAVE[(finest & 255) as usize];
+    let exponent = (finest >> 8).clamp(-2000, 2000);
     if (fraction, exponent) == (1.0, 1024) {
         return f64::MAX;
     }

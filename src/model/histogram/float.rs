@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::{CUSTOM_SCHEMA, bounds};
 
-/// `==` compares every field as floats do. PromQL's equality is [`FloatHistogram::equals`].
+/// A histogram in the form used for arithmetic. `==` compares every field as floats do. PromQL's equality is
+/// [`FloatHistogram::equals`].
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct FloatHistogram {
-    /// All that is believed of a [`super::ResetHint`].
+    /// Whether the [`super::ResetHint`] was `Gauge`. The other hints are ignored.
     pub is_gauge: bool,
     /// From -4 to 8, or [`CUSTOM_SCHEMA`].
     pub schema: i32,
@@ -18,13 +19,13 @@ pub struct FloatHistogram {
     pub sum: f64,
     /// Index and count, by rising index. Empty buckets may be among them.
     pub positive: Vec<(i32, f64)>,
-    /// Likewise, and so from zero outwards.
+    /// As `positive`, so the buckets run from zero outwards.
     pub negative: Vec<(i32, f64)>,
     /// Where each custom bucket ends. One more ends at +Inf.
     pub custom_bounds: Arc<[f64]>,
 }
 
-/// A histogram's bucket with its bounds. (A `Bucket` is a tier's.)
+/// A histogram's bucket with its bounds. The name `Bucket` is taken by a tier's aggregate.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Bin {
     pub lower: f64,
@@ -39,7 +40,7 @@ impl FloatHistogram {
         self.schema == CUSTOM_SCHEMA
     }
 
-    /// The memory that it takes.
+    /// The memory that the histogram takes.
     pub fn size(&self) -> usize {
         size_of::<Self>() + size_of_val(&*self.positive) + size_of_val(&*self.negative)
     }
@@ -80,12 +81,6 @@ impl FloatHistogram {
         negatives.chain((count > 0.0).then_some(zero)).chain(self.positive.iter().map(positive))
     }
 
-    /// A histogram with the same bounds and no observations.
-    pub fn emptied(&self) -> Self {
-        let Self { is_gauge, schema, zero_threshold, .. } = *self;
-        Self { is_gauge, schema, zero_threshold, custom_bounds: self.custom_bounds.clone(), ..Self::default() }
-    }
-
     /// Drops the empty buckets.
     pub fn compact(&mut self) {
         for side in [&mut self.positive, &mut self.negative] {
@@ -113,7 +108,8 @@ impl FloatHistogram {
     /// Dividing by zero leaves no buckets but the zero bucket.
     pub fn divide(&mut self, divisor: f64) {
         if divisor == 0.0 {
-            (self.positive, self.negative) = Default::default();
+            self.positive = Vec::new();
+            self.negative = Vec::new();
         }
         self.change_numbers(|number| number / divisor);
     }

@@ -37,7 +37,8 @@ impl Span {
 
     /// The fewest spans that hold just these rising indexes.
     pub fn covering(indexes: impl IntoIterator<Item = i32>) -> Vec<Self> {
-        let (mut spans, mut next) = (Vec::<Self>::new(), 0i32);
+        let mut spans = Vec::<Self>::new();
+        let mut next = 0i32;
         for index in indexes {
             match spans.last_mut() {
                 Some(span) if index == next => span.length += 1,
@@ -79,7 +80,7 @@ impl Span {
     }
 }
 
-/// Two are equal if all their bits are.
+/// A histogram's schema, zero threshold, spans and custom bounds. Two layouts are equal if all their bits are.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
     /// From -4 to 8, where bucket `i` ends at `2^(i / 2^schema)`, or [`CUSTOM_SCHEMA`].
@@ -114,7 +115,7 @@ impl Layout {
         Span::total(&self.positive) + Span::total(&self.negative)
     }
 
-    /// The memory that it takes behind an `Arc`.
+    /// The memory that the layout takes behind an `Arc`.
     pub fn size(&self) -> usize {
         let lists = size_of_val(&*self.positive) + size_of_val(&*self.negative) + size_of_val(&*self.custom_bounds);
         2 * size_of::<usize>() + size_of::<Self>() + lists
@@ -122,7 +123,8 @@ impl Layout {
 
     pub fn check(&self) -> Result<(), HistogramError> {
         let require = |holds: bool, error| if holds { Ok(()) } else { Err(error) };
-        let (bounds, spans) = (&*self.custom_bounds, self.positive.len() + self.negative.len());
+        let bounds = &*self.custom_bounds;
+        let spans = self.positive.len() + self.negative.len();
         require(self.buckets().max(spans.max(bounds.len()) as u64) <= MAX_BUCKETS as u64, HistogramError::TooWide)?;
         if self.is_custom() {
             require(self.zero_threshold == 0.0 && self.negative.is_empty(), HistogramError::CustomWithZero)?;
@@ -153,8 +155,10 @@ impl Layout {
     /// Reads what `put` wrote, and checks it.
     pub fn read(reader: &mut Reader<'_>) -> Result<Self, Malformed> {
         let float = |reader: &mut Reader<'_>| reader.varint().map(|bits| f64::from_bits(bits.swap_bytes()));
-        let (schema, zero_threshold) = (read_i32(reader)?, float(reader)?);
-        let (positive, negative) = (Span::read_all(reader)?, Span::read_all(reader)?);
+        let schema = read_i32(reader)?;
+        let zero_threshold = float(reader)?;
+        let positive = Span::read_all(reader)?;
+        let negative = Span::read_all(reader)?;
         let custom_bounds = if schema == CUSTOM_SCHEMA { read_list(reader, float)?.into() } else { Arc::default() };
         let layout = Self { schema, zero_threshold, positive, negative, custom_bounds };
         layout.check().map(|()| layout).map_err(|_| Malformed)

@@ -1,6 +1,7 @@
 //! Native histograms: the form that is stored, the form that is computed with, and the aggregate of a run of them.
 //!
-//! A [`Histogram`] keeps all that was sent, and is valid by construction. A [`FloatHistogram`] keeps what it means.
+//! A [`Histogram`] keeps all that was sent, and is valid by construction. A [`FloatHistogram`] keeps only what
+//! arithmetic needs.
 
 mod arithmetic;
 mod bounds;
@@ -16,14 +17,17 @@ use std::sync::Arc;
 pub use arithmetic::Incompatible;
 pub use float::{Bin, FloatHistogram};
 pub use layout::{CUSTOM_SCHEMA, Layout, MAX_BUCKETS, Span};
-pub use run::{HistogramRun, HistogramSample, Traits};
+pub use run::{HistogramRun, HistogramSample, RunTraits};
 
 use super::Sample;
 
-/// What a sender says of a counter's history, numbered as on the wire.
+/// The zero threshold of [`Histogram::withdrawal`]: an arbitrary number near 1e308, which no client library offers.
+const WITHDRAWAL_BITS: u64 = 0x7fe5_7769_7468_6472;
+
+/// A sender's hint about counter resets, numbered as on the wire.
 ///
-/// `Reset` and `NoReset` speak of the sample that the sender had before this one. After a gap, a delete or a second
-/// sender's sample, that is not the one before it here. So, as in Prometheus, resets are found from the counts alone.
+/// `Reset` and `NoReset` refer to the sender's previous sample. After a gap, a delete or a second sender's sample, the
+/// previous stored sample is a different one. So, as in Prometheus, resets are found from the counts alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum ResetHint {
     #[default]
@@ -81,7 +85,7 @@ impl Histogram {
     /// How many words come before the buckets'.
     pub const TOTALS: usize = 2;
 
-    /// `words` are as [`Histogram::words`] gives them.
+    /// Validates and builds a histogram. `words` are as [`Histogram::words`] gives them.
     pub fn new(
         layout: Arc<Layout>,
         words: Box<[u64]>,
@@ -104,15 +108,36 @@ impl Histogram {
             return if is_negative { Err(HistogramError::NegativeCount) } else { Ok(histogram) };
         }
         // An observed NaN is counted, and lies in no bucket.
-        let (count, in_buckets) = (words[0], words[1..].iter().map(|&word| u128::from(word)).sum::<u128>());
+        let count = words[0];
+        let in_buckets = words[1..].iter().map(|&word| u128::from(word)).sum::<u128>();
         let adds_up = if sum.is_nan() { in_buckets <= count.into() } else { in_buckets == count.into() };
         if adds_up { Ok(histogram) } else { Err(HistogramError::Count { count, in_buckets }) }
     }
 
-    /// For a layout that has been checked, and as many words as it calls for. Their values are taken on trust.
+    /// Builds a histogram from a layout that has been checked, and as many words as the layout calls for. The words'
+    /// values are not validated.
     pub fn from_checked(layout: Arc<Layout>, words: Box<[u64]>, is_float: bool, sum: f64, hint: ResetHint) -> Self {
         debug_assert_eq!(words.len() as u64, layout.buckets() + Self::TOTALS as u64);
         Self { layout, words, sum, is_float, hint }
+    }
+
+    /// A *withdrawal*: a sample that removes the stale marker stored for its time, and is never shown itself.
+    ///
+    /// It is a stale histogram with a reserved zero threshold. So it passes through the WAL and the hot pages like any
+    /// sample, and never replaces a number. A flush turns it into a tombstone.
+    pub fn withdrawal() -> Self {
+        let layout = Layout { zero_threshold: f64::from_bits(WITHDRAWAL_BITS), ..Layout::default() };
+        Self::from_checked(
+            Arc::new(layout),
+            [0; Self::TOTALS].into(),
+            false,
+            Sample::stale(0).value,
+            ResetHint::Unknown,
+        )
+    }
+
+    pub fn is_withdrawal(&self) -> bool {
+        self.is_stale() && self.layout.zero_threshold.to_bits() == WITHDRAWAL_BITS
     }
 
     pub fn layout(&self) -> &Arc<Layout> {
@@ -163,17 +188,17 @@ impl Histogram {
         if self.is_float { f64::from_bits(word) } else { word as f64 }
     }
 
-    /// Whether the words of both mean the same, one by one.
+    /// Whether both have the same layout and type of count, so that their words correspond one to one.
     pub fn is_shaped_like(&self, other: &Self) -> bool {
         self.is_float == other.is_float && self.layout == other.layout
     }
 
-    /// The memory that it takes behind an `Arc`, without its layout, which neighbours mostly share.
+    /// The memory that the histogram takes behind an `Arc`, without its layout, which neighbours mostly share.
     pub fn size(&self) -> usize {
         2 * size_of::<usize>() + size_of::<Self>() + size_of_val(&*self.words)
     }
 
-    /// The memory that it adds to a list whose last histogram is `previous`.
+    /// The memory that the histogram adds to a list whose last histogram is `previous`.
     pub fn size_after(&self, previous: Option<&Self>) -> usize {
         let shares_layout = previous.is_some_and(|previous| previous.layout == self.layout);
         self.size() + if shares_layout { 0 } else { self.layout.size() }
@@ -187,7 +212,8 @@ impl Histogram {
     }
 
     pub fn to_float(&self) -> FloatHistogram {
-        let (layout, [positive, negative]) = (&*self.layout, self.sides());
+        let layout = &*self.layout;
+        let [positive, negative] = self.sides();
         let side = |spans, words: &[u64]| {
             let mut side = Vec::with_capacity(words.len());
             side.extend(Span::indexes(spans).zip(words.iter().map(|&word| self.number(word))));

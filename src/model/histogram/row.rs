@@ -1,4 +1,4 @@
-//! One histogram as bytes, for logs that take them one by one. Its time and sum are the log's business.
+//! One histogram as bytes, for logs that take them one by one. Its time and sum are stored by the log itself.
 //!
 //! ```text
 //! row:     flags u8 | [layout] | changes
@@ -19,7 +19,7 @@ const IS_FLOAT: u8 = 1 << 2;
 const HAS_LAYOUT: u8 = 1 << 3;
 
 impl Histogram {
-    /// Writes it as what has changed since `previous`, which the reader must have too.
+    /// Writes the histogram as its changes since `previous`, which the reader must have too.
     pub fn put_row(&self, previous: Option<&Self>, out: &mut Vec<u8>) {
         let previous = previous.filter(|previous| self.is_shaped_like(previous));
         out.push(self.hint as u8 + u8::from(self.is_float) * IS_FLOAT + u8::from(previous.is_none()) * HAS_LAYOUT);
@@ -27,7 +27,8 @@ impl Histogram {
             self.layout.put(out);
         }
         let change = |at: usize| {
-            let (word, base) = (self.words[at], base(previous, &self.words, at));
+            let word = self.words[at];
+            let base = base(previous, &self.words, at);
             if self.is_float { (word ^ base).swap_bytes() } else { zigzag(word.wrapping_sub(base) as i64) }
         };
         let mut changes = (0..self.words.len()).map(change).peekable();
@@ -41,13 +42,15 @@ impl Histogram {
 
     pub fn read_row(reader: &mut Reader<'_>, previous: Option<&Self>, sum: f64) -> Result<Self, Malformed> {
         let flags = Some(reader.byte()?).filter(|&flags| flags < HAS_LAYOUT << 1).ok_or(Malformed)?;
-        let (is_float, hint) = (flags & IS_FLOAT != 0, ResetHint::from_number((flags & HINT_MASK).into()));
+        let is_float = flags & IS_FLOAT != 0;
+        let hint = ResetHint::from_number((flags & HINT_MASK).into());
         let previous = if flags & HAS_LAYOUT == 0 { Some(previous.ok_or(Malformed)?) } else { None };
         let layout = match previous {
             Some(previous) => previous.layout.clone(),
             None => Arc::new(Layout::read(reader)?),
         };
-        let (mut words, mut unchanged) = (vec![0; Self::TOTALS + layout.buckets() as usize], 0);
+        let mut words = vec![0; Self::TOTALS + layout.buckets() as usize];
+        let mut unchanged = 0;
         for at in 0..words.len() {
             let change = if unchanged > 0 { 0 } else { reader.varint()? };
             if change == 0 {

@@ -1,7 +1,7 @@
 //! The aggregate of a run of histograms: what `rate`, `increase`, `delta`, `resets` and the last value need of it.
 //!
 //! PromQL leaves a window's first histogram out altogether if a reset follows it, whatever its buckets. So a run keeps
-//! the first apart, and all that it notes about schemas and losses is of the others.
+//! the first apart, and records schemas and losses only for the others.
 
 use std::sync::Arc;
 
@@ -14,22 +14,23 @@ pub struct HistogramSample {
     pub value: Arc<Histogram>,
 }
 
-/// What occurred in a run.
+/// The properties of a run that affect arithmetic on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Traits {
+pub struct RunTraits {
     /// Some histogram is a gauge.
     pub has_gauge: bool,
     /// There is a reset between the first two.
     pub opens_with_reset: bool,
     /// The zero threshold is not the same throughout.
     pub zero_changes: bool,
-    /// The reset loss may lack a part: buckets inside a zero bucket, or one with which it would have had too many.
+    /// The reset loss may be incomplete: it may lack buckets inside a zero bucket, or a histogram whose addition would
+    /// have exceeded the limit on buckets.
     pub loss_is_partial: bool,
     /// The worst clash among the histograms after the first.
     pub clash: Option<Incompatible>,
 }
 
-/// Stale markers are not part of a run.
+/// The aggregate of consecutive histograms. Stale markers are not part of a run.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HistogramRun {
     /// At least 1.
@@ -39,9 +40,9 @@ pub struct HistogramRun {
     pub resets: u64,
     /// The sum of the histograms just before the resets, without the first of the run. `None` too after a clash.
     pub reset_loss: Option<Arc<Histogram>>,
-    /// The coarsest after the first histogram, or that one's if it is alone.
+    /// The coarsest schema after the first histogram, or the first histogram's schema if it is alone.
     pub coarsest_schema: i32,
-    pub traits: Traits,
+    pub traits: RunTraits,
 }
 
 impl HistogramRun {
@@ -51,7 +52,7 @@ impl HistogramRun {
             resets: 0,
             reset_loss: None,
             coarsest_schema: sample.value.layout.schema,
-            traits: Traits { has_gauge: sample.value.is_gauge(), ..Traits::default() },
+            traits: RunTraits { has_gauge: sample.value.is_gauge(), ..RunTraits::default() },
             first: sample.clone(),
             last: sample,
         }
@@ -59,15 +60,18 @@ impl HistogramRun {
 
     /// Adds a run that comes after this one.
     pub fn append(&mut self, later: &Self) {
-        let (before, after) = (self.last.value.clone(), &later.first.value);
+        let before = self.last.value.clone();
+        let after = &later.first.value;
         let is_reset = after.is_reset_after(&before);
         let clash = |a: &Histogram, b: &Histogram| {
-            let (a, b) = (&a.layout, &b.layout);
+            let a = &a.layout;
+            let b = &b.layout;
             Incompatible::between((a.is_custom(), &a.custom_bounds), (b.is_custom(), &b.custom_bounds))
         };
         let traits = &mut self.traits;
         if self.count == 1 {
-            (traits.opens_with_reset, self.coarsest_schema) = (is_reset, after.layout.schema);
+            traits.opens_with_reset = is_reset;
+            self.coarsest_schema = after.layout.schema;
         } else {
             traits.clash = traits.clash.max(clash(&before, after));
         }
@@ -96,7 +100,7 @@ impl HistogramRun {
             return;
         };
         let loss = loss.to_float();
-        self.traits.loss_is_partial |= loss.has_buried_bucket();
+        self.traits.loss_is_partial |= loss.has_bucket_inside_zero();
         match total.add(&loss).ok().and_then(|()| Histogram::from_float(&total).ok()) {
             Some(total) => self.reset_loss = Some(Arc::new(total)),
             None => self.traits.loss_is_partial = true,
@@ -142,7 +146,7 @@ impl HistogramRun {
         Ok(change)
     }
 
-    /// The memory that it takes behind an `Arc`, in a list whose last run is `previous`.
+    /// The memory that the run takes behind an `Arc`, in a list whose last run is `previous`.
     pub fn size_after(&self, previous: Option<&Self>) -> usize {
         let first = self.first.value.size_after(previous.map(|previous| &*previous.last.value));
         let last = if self.count > 1 { self.last.value.size_after(Some(&self.first.value)) } else { 0 };

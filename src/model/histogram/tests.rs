@@ -18,7 +18,9 @@ fn any_layout(rng: &mut Rng) -> Layout {
         let span = |nth| Span { offset: rng.i32(if nth == 0 { lowest } else { 0 }..4), length: rng.u32(..5) };
         Vec::from_iter((0..4).map(span).filter(|span| span.length < 4))
     };
-    let (custom, positive, negative) = (spans(0), spans(-9), spans(-9));
+    let custom = spans(0);
+    let positive = spans(-9);
+    let negative = spans(-9);
     if rng.u8(..4) == 0 {
         let unit = [0.25, 0.1][rng.usize(..2)];
         let custom_bounds = (-1..24).map(|nth| f64::from(nth) * unit).collect();
@@ -30,8 +32,12 @@ fn any_layout(rng: &mut Rng) -> Layout {
 
 /// Valid histograms of every kind. Mostly one grows out of the one before; floats and markers lie between.
 pub fn any_samples(rng: &mut Rng, len: usize) -> Samples {
-    let (mut samples, mut layout, mut is_float) = (Samples::default(), Arc::new(any_layout(rng)), rng.bool());
-    let (mut buckets, unrest, most) = (Vec::new(), [0.0, 0.03, 0.3][rng.usize(..3)], 1u64 << rng.u32(1..48));
+    let mut samples = Samples::default();
+    let mut layout = Arc::new(any_layout(rng));
+    let mut is_float = rng.bool();
+    let mut buckets = Vec::new();
+    let unrest = [0.0, 0.03, 0.3][rng.usize(..3)];
+    let most = 1u64 << rng.u32(1..48);
     for time_ms in (0..len as i64).map(|nth| 15_000 * nth) {
         match if rng.f64() < unrest { rng.u8(..8) } else { u8::MAX } {
             0 => layout = Arc::new(any_layout(rng)),
@@ -67,7 +73,8 @@ pub fn any_samples(rng: &mut Rng, len: usize) -> Samples {
 fn increase(samples: &[FloatHistogram]) -> Result<FloatHistogram, Incompatible> {
     let mut samples = samples.to_vec();
     if samples[1].is_reset_after(&samples[0]) {
-        samples[0] = FloatHistogram { zero_threshold: 0.0, ..samples[1].emptied() };
+        let FloatHistogram { is_gauge, schema, custom_bounds, .. } = samples[1].clone();
+        samples[0] = FloatHistogram { is_gauge, schema, custom_bounds, ..FloatHistogram::default() };
     }
     if samples.iter().any(|sample| sample.is_custom() != samples[0].is_custom()) {
         return Err(Incompatible::Schemas);
@@ -114,12 +121,14 @@ pub fn assert_run(run: Option<&HistogramRun>, samples: &[HistogramSample]) {
 fn runs_joined_in_any_way_give_the_samples_increase() {
     for mut rng in (0..3000).map(Rng::with_seed) {
         let len = rng.usize(1..24);
-        let (samples, mut cuts) = (any_samples(&mut rng, len), [0, rng.usize(..len), rng.usize(..len), len]);
+        let samples = any_samples(&mut rng, len);
+        let mut cuts = [0, rng.usize(..len), rng.usize(..len), len];
         cuts.sort_unstable();
         let parts = Vec::from_iter(cuts.windows(2).map(|cut| Bucket::of_positions(&samples, cut[0]..cut[1])));
         let sample = |at| Some(HistogramSample { time_ms: samples.times[at], value: samples.histogram(at)?.clone() });
         let histograms = Vec::from_iter((0..len).filter_map(sample).filter(|sample| !sample.value.is_stale()));
-        let (joined, whole) = (Bucket::joined(&parts), Bucket::of_range(&samples, TimeRange::ALL));
+        let joined = Bucket::joined(&parts);
+        let whole = Bucket::of_range(&samples, TimeRange::ALL);
         assert_run(joined.histograms.as_deref(), &histograms);
         assert_eq!(joined.measurements(), samples.iter().filter(|sample| !sample.is_stale()).count() as u64);
         assert_eq!((joined.range(), joined.min_gap_ms), (whole.range(), whole.min_gap_ms));
@@ -128,9 +137,10 @@ fn runs_joined_in_any_way_give_the_samples_increase() {
 }
 
 #[test]
-fn rows_come_back() {
+fn histogram_rows_round_trip() {
     for mut rng in (0..200).map(Rng::with_seed) {
-        let (samples, mut previous) = (any_samples(&mut rng, 30), None);
+        let samples = any_samples(&mut rng, 30);
+        let mut previous = None;
         for histogram in samples.histograms.iter().flatten().map(|histogram| &**histogram) {
             let mut row = Vec::new();
             histogram.put_row(previous, &mut row);

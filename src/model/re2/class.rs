@@ -19,14 +19,14 @@ const POSIX_CLASSES: [&str; 14] = [
 const FOUR_LETTER_SCRIPTS: [&str; 9] = ["Ahom", "Cham", "Kawi", "Lisu", "Miao", "Modi", "Newa", "Thai", "Toto"];
 
 /// The part of a pattern that is still to be read.
-pub struct Cursor<'a> {
+pub struct PatternCursor<'a> {
     pub rest: &'a str,
     wide_classes: u32,
     /// Whether `:]` may still come. Without this, each `[:` would search the whole rest again.
     may_close_posix: bool,
 }
 
-impl<'a> Cursor<'a> {
+impl<'a> PatternCursor<'a> {
     pub fn new(pattern: &'a str) -> Self {
         Self { rest: pattern, wide_classes: 0, may_close_posix: true }
     }
@@ -63,9 +63,11 @@ impl<'a> Cursor<'a> {
         let first = self.take()?;
         match first {
             '0'..='7' => {
-                let (mut code, before) = (first.to_digit(8)?, self.rest);
+                let mut code = first.to_digit(8)?;
+                let before = self.rest;
                 for digit in before.chars().take(2).map_while(|c| c.to_digit(8)) {
-                    (code, self.rest) = (code * 8 + digit, &self.rest[1..]);
+                    code = code * 8 + digit;
+                    self.rest = &self.rest[1..];
                 }
                 // A lone digit other than 0 would be a back-reference.
                 (first == '0' || self.rest.len() < before.len()).then_some(code)
@@ -143,8 +145,10 @@ impl<'a> Cursor<'a> {
 
     /// Reads what follows a `[`. A `]` that comes first is a member, as is a `-` that forms no range.
     pub fn bracketed(&mut self, ignore_case: bool) -> Result<String, String> {
-        let (is_negated, mut members) = (self.eat("^"), String::new());
-        let (mut has_negated_member, mut width) = (false, 0u32);
+        let is_negated = self.eat("^");
+        let mut members = String::new();
+        let mut has_negated_member = false;
+        let mut width = 0u32;
         while members.is_empty() || !self.eat("]") {
             if let Some(class) = self.posix_class()?.map_or_else(|| self.escaped_class(), |class| Ok(Some(class)))? {
                 has_negated_member |= class.starts_with("[^");

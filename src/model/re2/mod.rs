@@ -1,13 +1,17 @@
 //! Regular expressions in RE2's syntax, as Prometheus reads them, run by the `regex` crate.
 //!
 //! The two syntaxes look alike and differ in many corners, so no text passes from one to the other: a pattern is parsed
-//! into a tree, which is written out again with every flag and character explicit.
+//! into a tree, which is written out again with every flag and character explicit. Matchers run on an
+//! [`Automaton`]. Only `label_replace`, which needs groups, runs on a [`Regex`].
 
+mod automaton;
 mod class;
+mod factor;
 mod parser;
 #[cfg(test)]
 mod tests;
 
+pub(super) use automaton::Automaton;
 use regex::{Regex, RegexBuilder};
 
 /// Room for a dashboard variable with some twenty thousand values.
@@ -18,11 +22,16 @@ const MAX_COMPILED_BYTES: usize = 16 << 20;
 const LIGHT_COMPILED_BYTES: usize = 1 << 20;
 /// How much of a pattern an error message repeats.
 const SHOWN_BYTES: usize = 200;
+/// The error for a pattern whose meter has stopped. The meter's owner reports the real cause instead.
+pub(super) const INTERRUPTED: &str = "compiling was interrupted";
 
 /// A parsed pattern, with its flags applied.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum Node {
     /// Exactly this character.
     Char(char),
+    /// This lower-case ASCII letter, in any case.
+    Caseless(char),
     /// Any character, newline included.
     AnyChar,
     /// The start of the text.
@@ -51,34 +60,34 @@ pub enum Node {
 ///
 /// The error is a message that names the pattern and what is wrong with it.
 pub fn anchored(pattern: &str) -> Result<Regex, String> {
-    build(pattern, &parse(pattern)?).map(|(regex, _)| regex)
+    let mut text = String::from(r"\A");
+    write(&parse(pattern)?, &mut text);
+    text.push_str(r"\z");
+    // The parser has bounded the depth already.
+    let regex = RegexBuilder::new(&text).nest_limit(u32::MAX).size_limit(MAX_COMPILED_BYTES).build();
+    regex.map_err(|error| match error {
+        regex::Error::CompiledTooBig(_) => too_large(pattern),
+        error => error_message(pattern, &last_line(&error)),
+    })
 }
 
 pub(super) fn parse(pattern: &str) -> Result<Node, String> {
     if pattern.len() > MAX_PATTERN_BYTES {
-        return Err(complaint(pattern, &format!("it is over {MAX_PATTERN_BYTES} bytes long")));
+        return Err(error_message(pattern, &format!("it is over {MAX_PATTERN_BYTES} bytes long")));
     }
-    parser::parse(pattern).map_err(|cause| complaint(pattern, &cause))
+    parser::parse(pattern).map_err(|cause| error_message(pattern, &cause))
 }
 
-/// Also returns a bound on the compiled size, in MiB.
-pub(super) fn build(pattern: &str, tree: &Node) -> Result<(Regex, usize), String> {
-    let mut text = String::from(r"\A");
-    write(tree, &mut text);
-    text.push_str(r"\z");
-    // The parser has bounded the depth already.
-    let within = |bytes| {
-        RegexBuilder::new(&text).nest_limit(u32::MAX).size_limit(bytes).build().map(|regex| (regex, bytes >> 20))
-    };
-    within(LIGHT_COMPILED_BYTES).or_else(|_| within(MAX_COMPILED_BYTES)).map_err(|error| match error {
-        regex::Error::CompiledTooBig(_) => {
-            complaint(pattern, &format!("it compiles to over {MAX_COMPILED_BYTES} bytes"))
-        }
-        error => complaint(pattern, error.to_string().lines().last().unwrap_or_default()),
-    })
+fn too_large(pattern: &str) -> String {
+    error_message(pattern, &format!("it compiles to over {MAX_COMPILED_BYTES} bytes"))
 }
 
-fn complaint(pattern: &str, cause: &str) -> String {
+/// The cause in a syntax error, whose other lines quote the rewritten pattern.
+fn last_line(error: &impl ToString) -> String {
+    error.to_string().lines().last().unwrap_or_default().into()
+}
+
+fn error_message(pattern: &str, cause: &str) -> String {
     format!("invalid regular expression {}: {cause}", quoted(pattern))
 }
 
@@ -92,9 +101,15 @@ fn escaped(c: char) -> String {
     if c.is_ascii_alphanumeric() { c.into() } else { format!(r"\x{{{:x}}}", u32::from(c)) }
 }
 
+/// A class of the character in all its cases.
+fn caseless(c: char) -> String {
+    format!("(?i:{})", escaped(c))
+}
+
 fn write(node: &Node, out: &mut String) {
     match node {
         Node::Char(c) => out.push_str(&escaped(*c)),
+        Node::Caseless(letter) => out.push_str(&caseless(*letter)),
         Node::AnyChar => out.push_str("(?s:.)"),
         Node::Start => out.push_str(r"\A"),
         Node::End => out.push_str(r"\z"),

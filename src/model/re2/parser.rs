@@ -2,12 +2,13 @@
 
 use std::collections::HashSet;
 
-use super::class::{self, Cursor};
-use super::{Node, escaped, quoted};
+use super::class::{self, PatternCursor};
+use super::{Node, caseless, quoted};
 
 /// RE2's limit on a count, and on the product of nested counts.
 const MAX_REPEAT: u32 = 1000;
-/// Of groups and repeats within each other. Keeps recursion, here and in the engine, well within a thread's stack.
+/// How deeply groups and repeats may nest. The limit keeps recursion, here and in the engine, well within a thread's
+/// stack.
 const MAX_DEPTH: u32 = 100;
 
 #[derive(Clone, Copy)]
@@ -43,35 +44,38 @@ fn deeper(depth: u32) -> Result<u32, String> {
 }
 
 pub fn parse(pattern: &str) -> Result<Node, String> {
-    let mut parser = Parser { cursor: Cursor::new(pattern), names: HashSet::new() };
+    let mut parser = Parser { cursor: PatternCursor::new(pattern), names: HashSet::new() };
     let flags = Flags { ignore_case: false, multi_line: false, dot_matches_newline: true, lazy: false };
     let parsed = parser.choice(flags, 0)?;
     if parser.cursor.rest.is_empty() { Ok(parsed.node) } else { Err("unexpected )".into()) }
 }
 
 struct Parser<'a> {
-    cursor: Cursor<'a>,
+    cursor: PatternCursor<'a>,
     names: HashSet<&'a str>,
 }
 
 impl<'a> Parser<'a> {
-    /// Reads up to the end, or to the `)` of the enclosing group. Flags set on the way last as far.
+    /// Reads up to the end, or to the `)` of the enclosing group. Flags that are set on the way apply up to the same
+    /// point.
     fn choice(&mut self, mut flags: Flags, depth: u32) -> Result<Parsed, String> {
-        let (mut choices, mut sequence, mut follows_repeat) = (Vec::new(), Vec::new(), false);
+        let mut choices = Vec::new();
+        let mut sequence = Vec::new();
+        let mut follows_repeat = false;
         while !self.cursor.rest.is_empty() && !self.cursor.rest.starts_with(')') {
             let before = self.cursor.rest;
             if let Some((min, max)) = self.counts() {
                 let is_lazy = self.cursor.eat("?") != flags.lazy;
-                let fault = |cause: &str| format!("{cause}: {}", quoted(self.cursor.since(before)));
+                let error = |cause: &str| format!("{cause}: {}", quoted(self.cursor.since(before)));
                 if std::mem::replace(&mut follows_repeat, true) {
-                    return Err(fault("a repetition is repeated"));
+                    return Err(error("a repetition is repeated"));
                 }
-                let inner: Parsed = sequence.pop().ok_or_else(|| fault("nothing to repeat"))?;
+                let inner: Parsed = sequence.pop().ok_or_else(|| error("nothing to repeat"))?;
                 let copies = if max == Some(0) { 1 } else { inner.copies.saturating_mul(max.unwrap_or(min).max(1)) };
                 if max.is_some_and(|max| max < min) {
-                    return Err(fault("the repeat counts are out of order"));
+                    return Err(error("the repeat counts are out of order"));
                 } else if copies > MAX_REPEAT {
-                    return Err(fault(&format!("it repeats over {MAX_REPEAT} times")));
+                    return Err(error(&format!("it repeats over {MAX_REPEAT} times")));
                 }
                 let node = Node::Repeat { inner: Box::new(inner.node), min, max, is_lazy };
                 sequence.push(Parsed { node, depth: deeper(inner.depth)?, copies });
@@ -117,7 +121,9 @@ impl<'a> Parser<'a> {
 
     /// Reads what follows a `(`. `None` if it only sets flags.
     fn group(&mut self, outer: &mut Flags, depth: u32) -> Result<Option<Parsed>, String> {
-        let (mut flags, mut name, mut captures) = (*outer, None, true);
+        let mut flags = *outer;
+        let mut name = None;
+        let mut captures = true;
         if self.cursor.rest.starts_with("?<=") || self.cursor.rest.starts_with("?<!") {
             return Err("RE2 has no look-behind".into());
         } else if self.cursor.eat("?P<") || self.cursor.eat("?<") {
@@ -149,7 +155,9 @@ impl<'a> Parser<'a> {
 
     /// Reads the flags after `(?`, and returns the `:` or `)` that ends them.
     fn flags(&mut self, flags: &mut Flags) -> Result<char, String> {
-        let (before, mut value, mut previous) = (self.cursor.rest, true, None);
+        let before = self.cursor.rest;
+        let mut value = true;
+        let mut previous = None;
         loop {
             let next = self.cursor.take();
             match next {
@@ -197,6 +205,11 @@ impl<'a> Parser<'a> {
 }
 
 fn literal(c: char, flags: Flags) -> Node {
-    let may_have_cases = c.is_ascii_alphabetic() || !c.is_ascii();
-    if flags.ignore_case && may_have_cases { Node::Other(format!("(?i:{})", escaped(c))) } else { Node::Char(c) }
+    if flags.ignore_case && c.is_ascii_alphabetic() {
+        Node::Caseless(c.to_ascii_lowercase())
+    } else if flags.ignore_case && !c.is_ascii() {
+        Node::Other(caseless(c))
+    } else {
+        Node::Char(c)
+    }
 }

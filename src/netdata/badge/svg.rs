@@ -2,17 +2,18 @@
 
 use crate::netdata::escape::markup;
 
-/// On each side of a text, in pixels.
+/// The space on each side of a text, in pixels.
 const PADDING: i64 = 6;
 const HEIGHT: i64 = 20;
-/// Wider than a page already.
+/// The most characters of a text that are drawn. So many are already wider than a page.
 const MAX_CHARS: usize = 200;
 
+/// One of a badge's two boxes: the label or the value.
 pub struct Half<'a> {
     pub text: &'a str,
-    /// Hex digits, as is `ink`.
+    /// The background colour as hex digits, like `text_color`.
     pub fill: &'a str,
-    pub ink: &'a str,
+    pub text_color: &'a str,
     pub fixed_width: Option<i64>,
 }
 
@@ -30,14 +31,16 @@ impl Half<'_> {
         self.fixed_width.unwrap_or_else(|| self.natural_width())
     }
 
-    /// A picture of its own, which cuts off the end of a text that does not fit.
+    /// Draws the box as a nested SVG element, which clips a text that does not fit.
     fn draw(&self, left: i64) -> String {
-        let (Self { fill, ink, .. }, width, text) = (self, self.width(), markup(&self.shown()));
+        let Self { fill, text_color, .. } = self;
+        let width = self.width();
+        let text = markup(&self.shown());
         let middle = width.max(self.natural_width()) as f64 / 2.0;
         format!(
             r##"<svg x="{left}" width="{width}" height="{HEIGHT}"><rect width="{width}" height="{HEIGHT}" fill="#{fill}"/>
 <text x="{middle}" y="15" fill="#000" fill-opacity=".25" aria-hidden="true">{text}</text>
-<text x="{middle}" y="14" fill="#{ink}">{text}</text></svg>"##
+<text x="{middle}" y="14" fill="#{text_color}">{text}</text></svg>"##
         )
     }
 }
@@ -46,7 +49,8 @@ pub fn draw(label: &Half<'_>, value: &Half<'_>, scale_percent: i64) -> String {
     let width = label.width() + value.width();
     let [outer_width, outer_height] = [width, HEIGHT].map(|length| (length * scale_percent) as f64 / 100.0);
     let title = markup(&format!("{}: {}", label.shown(), value.shown()));
-    let (left, right) = (label.draw(0), value.draw(label.width()));
+    let left = label.draw(0);
+    let right = value.draw(label.width());
     format!(
         r#"<svg xmlns="http://www.w3.org/2000/svg" width="{outer_width}" height="{outer_height}" viewBox="0 0 {width} {HEIGHT}" role="img">
 <title>{title}</title>
@@ -60,7 +64,7 @@ pub fn draw(label: &Half<'_>, value: &Half<'_>, scale_percent: i64) -> String {
     )
 }
 
-/// In pixels, roughly, at 11 px in the badge's fonts. The padding takes up the error.
+/// A character's rough width in pixels, at 11 px in the badge's fonts. The padding absorbs the error.
 fn char_width(c: char) -> f64 {
     match c {
         'i' | 'j' | 'l' | '\'' => 3.1,

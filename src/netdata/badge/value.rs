@@ -1,6 +1,7 @@
 //! A badge's value as text, with its units.
 
-/// Without `precision`, it has about three significant digits, and all those before the point.
+/// Formats a value with its units. Without `precision`, the number has about three significant digits, and all those
+/// before the point.
 pub fn print(value: f64, units: &str, precision: Option<usize>) -> String {
     if !value.is_finite() {
         return "-".into();
@@ -40,7 +41,9 @@ fn number(value: f64, precision: Option<usize>) -> String {
 /// `2 days 03:04:05`, or `2d 3h 4m` without seconds.
 fn clock(seconds: f64, shows_seconds: bool) -> String {
     let seconds = seconds as u64;
-    let (days, hours, minutes) = (seconds / 86_400, seconds / 3600 % 24, seconds / 60 % 60);
+    let days = seconds / 86_400;
+    let hours = seconds / 3600 % 24;
+    let minutes = seconds / 60 % 60;
     let time = format!("{hours:02}:{minutes:02}:{:02}", seconds % 60);
     match (days, shows_seconds) {
         (0, true) => time,

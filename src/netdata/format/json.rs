@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::{View, put_value};
+use super::{TableView, put_value};
 use crate::model::json::put_string;
 use crate::netdata::options::Flag;
 
@@ -13,7 +13,7 @@ pub fn string(text: &str) -> String {
     String::from_utf8_lossy(&out).into()
 }
 
-pub fn put_table(out: &mut Vec<u8>, view: &View<'_>) {
+pub fn put_table(out: &mut Vec<u8>, view: &TableView<'_>) {
     out.extend_from_slice(br#"{"labels":"#);
     put_labels(out, view);
     out.extend_from_slice(br#","data":["#);
@@ -42,7 +42,7 @@ pub fn put_table(out: &mut Vec<u8>, view: &View<'_>) {
     out.extend_from_slice(b"]}");
 }
 
-pub fn put_arrays(out: &mut Vec<u8>, view: &View<'_>) {
+pub fn put_arrays(out: &mut Vec<u8>, view: &TableView<'_>) {
     out.push(b'[');
     put_labels(out, view);
     view.put_rows(out, "", |out, row| {
@@ -54,8 +54,8 @@ pub fn put_arrays(out: &mut Vec<u8>, view: &View<'_>) {
     out.push(b']');
 }
 
-/// Google Charts' table. Its second and third columns are for annotations, of which there are none.
-pub fn put_data_table(out: &mut Vec<u8>, view: &View<'_>) {
+/// Appends a Google Charts table. Its second and third columns are for annotations, of which there are none.
+pub fn put_data_table(out: &mut Vec<u8>, view: &TableView<'_>) {
     out.extend_from_slice(br#"{"cols":[{"id":"","label":"time","pattern":"","type":"datetime"}"#);
     for role in ["annotation", "annotationText"] {
         _ = write!(out, r#",{{"id":"","label":"","pattern":"","type":"string","p":{{"role":"{role}"}}}}"#);
@@ -74,7 +74,7 @@ pub fn put_data_table(out: &mut Vec<u8>, view: &View<'_>) {
     out.extend_from_slice(b"]}");
 }
 
-fn put_labels(out: &mut Vec<u8>, view: &View<'_>) {
+fn put_labels(out: &mut Vec<u8>, view: &TableView<'_>) {
     out.extend_from_slice(br#"["time""#);
     for name in view.names() {
         out.push(b',');
@@ -83,8 +83,8 @@ fn put_labels(out: &mut Vec<u8>, view: &View<'_>) {
     out.push(b']');
 }
 
-/// As JavaScript has it, with months from 0.
-fn put_date(out: &mut Vec<u8>, view: &View<'_>, row: usize) {
+/// Appends a row's time as a JavaScript date, whose months count from 0.
+fn put_date(out: &mut Vec<u8>, view: &TableView<'_>, row: usize) {
     let (opening, closing) = if view.options.has(Flag::GoogleJson) { ("new ", "") } else { ("\"", "\"") };
     let date = view.date(row);
     _ = write!(out, "{opening}Date({},{},{},", date.year(), date.month() - 1, date.day());

@@ -6,23 +6,21 @@ mod wrapper;
 
 use std::io::Write;
 
-use jiff::Timestamp;
 use jiff::civil::DateTime;
-use jiff::tz::Offset;
 
 use super::args::{Args, choose};
-use super::chart::Selector;
-use super::options::{Flag, Options};
-use super::request::Request;
-use super::table::Table;
-use super::{Answer, Error, JSON, Result, SCRIPT, Source, TEXT, escape};
-use crate::model::float;
+use super::chart::ChartSelector;
+use super::options::{Flag, OptionFlags};
+use super::request::TableRequest;
+use super::table::ChartTable;
+use super::{Error, JSON, ReadScope, Rendered, Result, SCRIPT, TEXT, escape};
+use crate::model::{calendar, float};
 
-/// Numbers alone stay under this. Only `objectrows`, which repeats the names in each row, can reach it.
+/// The largest body. Numbers alone stay under it; only `objectrows`, which repeats the names in each row, can reach it.
 const MAX_BODY_BYTES: usize = 512 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Format {
+enum TableFormat {
     Json,
     Jsonp,
     Csv,
@@ -37,28 +35,28 @@ enum Format {
     DataSource,
 }
 
-const FORMATS: &[(&str, Format)] = &[
-    ("json", Format::Json),
-    ("jsonp", Format::Jsonp),
-    ("csv", Format::Csv),
-    ("tsv", Format::Tsv),
-    ("tsv-excel", Format::Tsv),
-    ("markdown", Format::Markdown),
-    ("html", Format::Html),
-    ("ssv", Format::Ssv),
-    ("ssvcomma", Format::SsvComma),
-    ("array", Format::Array),
-    ("csvjsonarray", Format::CsvJsonArray),
-    ("datatable", Format::DataTable),
-    ("datasource", Format::DataSource),
+const FORMATS: &[(&str, TableFormat)] = &[
+    ("json", TableFormat::Json),
+    ("jsonp", TableFormat::Jsonp),
+    ("csv", TableFormat::Csv),
+    ("tsv", TableFormat::Tsv),
+    ("tsv-excel", TableFormat::Tsv),
+    ("markdown", TableFormat::Markdown),
+    ("html", TableFormat::Html),
+    ("ssv", TableFormat::Ssv),
+    ("ssvcomma", TableFormat::SsvComma),
+    ("array", TableFormat::Array),
+    ("csvjsonarray", TableFormat::CsvJsonArray),
+    ("datatable", TableFormat::DataTable),
+    ("datasource", TableFormat::DataSource),
 ];
 
-impl Format {
+impl TableFormat {
     fn is_json(self) -> bool {
         matches!(self, Self::Json | Self::Jsonp | Self::Array | Self::CsvJsonArray | Self::DataTable | Self::DataSource)
     }
 
-    fn put(self, out: &mut Vec<u8>, view: &View<'_>) {
+    fn put(self, out: &mut Vec<u8>, view: &TableView<'_>) {
         match self {
             Self::Json | Self::Jsonp => json::put_table(out, view),
             Self::CsvJsonArray => json::put_arrays(out, view),
@@ -74,36 +72,36 @@ impl Format {
     }
 }
 
-pub fn data(source: &Source<'_>, args: Args<'_>, selector: &Selector) -> Result<Answer> {
-    let request = Request::parse(source, args)?;
-    // Google Charts packs parameters of its own into one.
+pub fn data(scope: &ReadScope<'_>, args: Args<'_>, selector: &ChartSelector) -> Result<Rendered> {
+    let request = TableRequest::parse(scope, args)?;
+    // Google Charts packs several parameters into `tqx`.
     let tqx = |name| args.get("tqx")?.split(';').find_map(|pair| pair.strip_prefix(name)?.strip_prefix(':'));
     let format_name = match tqx("out") {
         Some("json") => "datasource",
         out => out.or(args.get("format")).unwrap_or("json"),
     };
     let format = choose("format", format_name, FORMATS)?;
-    let mut table = Table::read(source, selector, &request)?;
+    let mut table = ChartTable::read(scope, selector, &request)?;
     let names_bytes: usize = table.columns.iter().map(|column| json::string(&column.name).len()).sum();
     if request.options.has(Flag::ObjectRows) && names_bytes * table.grid.rows as usize > MAX_BODY_BYTES {
         return Err(Error::Invalid(format!("objectrows makes the answer over {MAX_BODY_BYTES} bytes; leave it out")));
     }
 
     let callback = |default| escape::name(tqx("responseHandler").or(args.get("callback")).unwrap_or(default));
-    let (opening, closing) = match format {
-        Format::Jsonp => (format!("{}(", callback("callback")), ");"),
-        Format::DataSource => {
-            let (callback, id) =
-                (callback("google.visualization.Query.setResponse"), json::string(tqx("reqId").unwrap_or("0")));
-            (
-                format!(
-                    r#"{callback}({{"version":"0.6","reqId":{id},"status":"ok","sig":"{}","table":"#,
-                    table.stored.end_ms
-                ),
-                "});",
-            )
+    let opening = match format {
+        TableFormat::Jsonp => format!("{}(", callback("callback")),
+        TableFormat::DataSource => {
+            let callback = callback("google.visualization.Query.setResponse");
+            let id = json::string(tqx("reqId").unwrap_or("0"));
+            let signature = table.stored.end_ms;
+            format!(r#"{callback}({{"version":"0.6","reqId":{id},"status":"ok","sig":"{signature}","table":"#)
         }
-        _ => (String::new(), ""),
+        _ => String::new(),
+    };
+    let closing = match format {
+        TableFormat::Jsonp => ");",
+        TableFormat::DataSource => "});",
+        _ => "",
     };
     let mut body = opening.into_bytes();
     let is_wrapped = request.options.has(Flag::JsonWrap);
@@ -111,26 +109,26 @@ pub fn data(source: &Source<'_>, args: Args<'_>, selector: &Selector) -> Result<
         let echo = wrapper::Echo { args, chart: &selector.text, format_name };
         wrapper::put(&mut body, &mut table, format, request.options, &echo);
     } else {
-        format.put(&mut body, &View { table: &table, options: request.options });
+        format.put(&mut body, &TableView { table: &table, options: request.options });
     }
     body.extend_from_slice(closing.as_bytes());
     let content_type = match format {
-        Format::Jsonp | Format::DataSource => SCRIPT,
+        TableFormat::Jsonp | TableFormat::DataSource => SCRIPT,
         _ if is_wrapped || format.is_json() => JSON,
-        Format::Html => "text/html; charset=utf-8",
+        TableFormat::Html => "text/html; charset=utf-8",
         _ => TEXT,
     };
     let filename = args.get("filename").or(tqx("outFileName")).map(escape::name);
-    Ok(Answer { filename, ..Answer::new(content_type, body) })
+    Ok(Rendered { filename, ..Rendered::new(content_type, body) })
 }
 
 /// A table, and how it is to be shown.
-struct View<'a> {
-    table: &'a Table,
-    options: Options,
+struct TableView<'a> {
+    table: &'a ChartTable,
+    options: OptionFlags,
 }
 
-impl View<'_> {
+impl TableView<'_> {
     fn names(&self) -> impl Iterator<Item = &str> {
         self.table.columns.iter().map(|column| column.name.as_str())
     }
@@ -144,7 +142,7 @@ impl View<'_> {
         }
     }
 
-    /// A row's values, each between `before` and `after`.
+    /// Appends a row's values, each between `before` and `after`.
     fn put_values(&self, out: &mut Vec<u8>, row: usize, before: &str, after: &str) {
         for column in &self.table.columns {
             out.extend_from_slice(before.as_bytes());
@@ -158,7 +156,7 @@ impl View<'_> {
         out.extend_from_slice(itoa::Buffer::new().format(time).as_bytes());
     }
 
-    /// A date between `quote`s, unless an option asks for a number.
+    /// Appends a row's date between `quote`s, unless an option asks for a number.
     fn put_text_time(&self, out: &mut Vec<u8>, row: usize, quote: &str) {
         if self.options.has(Flag::Seconds) || self.options.has(Flag::Milliseconds) {
             return self.put_epoch_time(out, row);
@@ -167,10 +165,10 @@ impl View<'_> {
         _ = write!(out, "{quote}{} {}{quote}", date.date(), date.time());
     }
 
-    /// In UTC. Only a row of thousands of years can end past the calendar.
+    /// A row's date in UTC. Only a row of thousands of years can end past the calendar.
     fn date(&self, row: usize) -> DateTime {
-        let time_s = self.table.grid.label_s(row).clamp(Timestamp::MIN.as_second(), Timestamp::MAX.as_second());
-        Offset::UTC.to_datetime(Timestamp::from_second(time_s).unwrap_or_default())
+        let time_s = self.table.grid.label_s(row).min(calendar::LAST_MS / 1000);
+        calendar::date_time(1000 * time_s).unwrap_or(DateTime::MIN)
     }
 }
 

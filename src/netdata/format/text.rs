@@ -2,25 +2,25 @@
 
 use std::io::Write;
 
-use super::{View, put_value};
+use super::{TableView, put_value};
 use crate::netdata::escape;
 use crate::netdata::options::Flag;
 
-pub fn put_separated(out: &mut Vec<u8>, view: &View<'_>, separator: &str) {
+pub fn put_separated(out: &mut Vec<u8>, view: &TableView<'_>, separator: &str) {
     out.extend_from_slice(b"time");
     view.names().for_each(|name| _ = write!(out, "{separator}{}", escape::field(name)));
     out.extend_from_slice(b"\r\n");
     put_lines(out, view, separator);
 }
 
-pub fn put_markdown(out: &mut Vec<u8>, view: &View<'_>) {
+pub fn put_markdown(out: &mut Vec<u8>, view: &TableView<'_>) {
     out.extend_from_slice(b"time");
     view.names().for_each(|name| _ = write!(out, "|{}", escape::markdown(name)));
     _ = write!(out, "\r\n:---:{}\r\n", "|:---:".repeat(view.table.columns.len()));
     put_lines(out, view, "|");
 }
 
-fn put_lines(out: &mut Vec<u8>, view: &View<'_>, separator: &str) {
+fn put_lines(out: &mut Vec<u8>, view: &TableView<'_>, separator: &str) {
     view.put_rows(out, "", |out, row| {
         view.put_text_time(out, row, "");
         view.put_values(out, row, separator, "");
@@ -28,7 +28,7 @@ fn put_lines(out: &mut Vec<u8>, view: &View<'_>, separator: &str) {
     });
 }
 
-pub fn put_html(out: &mut Vec<u8>, view: &View<'_>) {
+pub fn put_html(out: &mut Vec<u8>, view: &TableView<'_>) {
     out.extend_from_slice(
         b"<html>\n<center>\n<table border=\"0\" cellpadding=\"5\" cellspacing=\"5\">\n<tr><td>time</td>",
     );
@@ -43,7 +43,7 @@ pub fn put_html(out: &mut Vec<u8>, view: &View<'_>) {
     out.extend_from_slice(b"</table>\n</center>\n</html>\n");
 }
 
-pub fn put_row_values(out: &mut Vec<u8>, view: &View<'_>, [opening, separator, closing]: [&str; 3]) {
+pub fn put_row_values(out: &mut Vec<u8>, view: &TableView<'_>, [opening, separator, closing]: [&str; 3]) {
     out.extend_from_slice(opening.as_bytes());
     view.put_rows(out, separator, |out, row| {
         put_value(out, view.table.row_value(row, view.options.has(Flag::MinToMax)))

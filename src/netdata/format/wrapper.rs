@@ -5,13 +5,13 @@ use std::io::Write;
 
 use serde_json::{Map, Value, json};
 
-use super::{Format, View};
+use super::{TableFormat, TableView};
 use crate::model::json::put_string;
 use crate::model::labels;
 use crate::netdata::args::Args;
-use crate::netdata::options::{Flag, Options};
+use crate::netdata::options::{Flag, OptionFlags};
 use crate::netdata::second_of;
-use crate::netdata::table::{Column, Table};
+use crate::netdata::table::{ChartTable, TableColumn};
 
 /// What the wrapper repeats of its request.
 pub struct Echo<'a> {
@@ -20,20 +20,20 @@ pub struct Echo<'a> {
     pub format_name: &'a str,
 }
 
-pub fn put(out: &mut Vec<u8>, table: &mut Table, format: Format, options: Options, echo: &Echo<'_>) {
-    // Only strings can hold these, and there the escapes mean the same.
+pub fn put(out: &mut Vec<u8>, table: &mut ChartTable, format: TableFormat, options: OptionFlags, echo: &Echo<'_>) {
+    // The characters that are replaced occur only in JSON strings, where the escapes mean the same.
     let description = describe(table, format, options, echo).to_string();
     let description = description.replace('<', "\\u003c").replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029");
     out.extend_from_slice(&description.as_bytes()[..description.len() - 1]);
-    put_result(out, "result", format, &View { table, options });
+    put_result(out, "result", format, &TableView { table, options });
     if options.has(Flag::AnomalyRates) {
         table.columns.iter_mut().for_each(|column| column.values = std::mem::take(&mut column.anomaly_rates));
-        put_result(out, "anomaly_rates", format, &View { table, options });
+        put_result(out, "anomaly_rates", format, &TableView { table, options });
     }
     out.push(b'}');
 }
 
-fn put_result(out: &mut Vec<u8>, key: &str, format: Format, view: &View<'_>) {
+fn put_result(out: &mut Vec<u8>, key: &str, format: TableFormat, view: &TableView<'_>) {
     _ = write!(out, r#","{key}":"#);
     if format.is_json() {
         return format.put(out, view);
@@ -43,11 +43,12 @@ fn put_result(out: &mut Vec<u8>, key: &str, format: Format, view: &View<'_>) {
     put_string(out, &String::from_utf8_lossy(&text));
 }
 
-fn describe(table: &Table, format: Format, options: Options, echo: &Echo<'_>) -> Value {
-    let (grid, rows) = (table.grid, table.grid.rows as usize);
-    let each = |of: &dyn Fn(&Column) -> Value| Value::from_iter(table.columns.iter().map(of));
+fn describe(table: &ChartTable, format: TableFormat, options: OptionFlags, echo: &Echo<'_>) -> Value {
+    let grid = table.grid;
+    let rows = table.grid.rows as usize;
+    let each = |of: &dyn Fn(&TableColumn) -> Value| Value::from_iter(table.columns.iter().map(of));
     let widen = |(min, max): (f64, f64), value: f64| (min.min(value), max.max(value));
-    let (min, max) = if matches!(format, Format::Ssv | Format::SsvComma | Format::Array) {
+    let (min, max) = if matches!(format, TableFormat::Ssv | TableFormat::SsvComma | TableFormat::Array) {
         (0..rows).map(|row| table.row_value(row, options.has(Flag::MinToMax))).fold((f64::NAN, f64::NAN), widen)
     } else {
         table.columns.iter().flat_map(|column| &column.values).copied().fold((f64::NAN, f64::NAN), widen)
@@ -87,10 +88,10 @@ fn describe(table: &Table, format: Format, options: Options, echo: &Echo<'_>) ->
         description["chart_labels"] = Map::from_iter(keys.into_iter().map(values)).into();
     }
     if options.has(Flag::AllDimensions) {
-        let all = &table.all_labels;
-        let pairs = all.iter().flat_map(|(_, labels)| labels.iter()).filter(|&(name, _)| name != labels::NAME);
-        description["full_dimension_list"] = all.iter().map(|(name, _)| json!([name, name])).collect();
-        description["full_chart_list"] = json!(BTreeSet::from_iter(all.iter().map(|(_, labels)| [labels.name(); 2])));
+        let all = &table.all_dimensions;
+        let pairs = all.iter().flat_map(|id| id.labels.iter()).filter(|&(name, _)| name != labels::NAME);
+        description["full_dimension_list"] = all.iter().map(|id| json!([id.name, id.name])).collect();
+        description["full_chart_list"] = json!(BTreeSet::from_iter(all.iter().map(|id| [id.labels.name(); 2])));
         description["full_chart_labels"] = json!(BTreeSet::from_iter(pairs));
     }
     description

@@ -10,7 +10,7 @@ fn two_series() -> Rig {
 }
 
 #[test]
-fn each_format_has_its_shape() {
+fn each_table_format_gives_its_expected_bytes() {
     let rig = two_series();
     for (rest, wanted) in [
         ("format=json", r#"{"labels":["time","k=a","k=b"],"data":[[1728000002,1e-09,null],[1728000001,1,-2.5]]}"#),
@@ -47,7 +47,7 @@ fn each_format_has_its_shape() {
 }
 
 #[test]
-fn the_wrapper_describes_its_result() {
+fn jsonwrap_describes_its_result() {
     let found = two_series().json("context=m&format=ssv&dims=k=a&chart_label_key=k&options=jsonwrap|all-dimensions");
     let wanted = json!({
         "api": 1, "update_every": 1, "first_entry": T + 1, "last_entry": T + 2, "after": T + 1, "before": T + 2,
@@ -74,7 +74,7 @@ fn a_badge_shows_the_newest_row_while_it_is_fresh() {
     rig.each_second("m_bytes;k=a", [1, 2]);
     rig.each_second("m_bytes;k=b", [3, -40]);
     let draw = |rest: &str| {
-        rig.call(&format!("chart=m_bytes&{rest}"), |source, args| badge(source, args, &selector(args)?)).unwrap().0
+        rig.call(&format!("chart=m_bytes&{rest}"), |scope, args| badge(scope, args, &selector(args)?)).unwrap().0
     };
     for (rest, wanted) in [
         ("", "<title>m_bytes: -38 bytes<"),

@@ -6,7 +6,7 @@ use crate::model::{MetricType, SentMetadata};
 const NULL: f64 = f64::NAN;
 
 #[test]
-fn each_method_gives_its_worked_number() {
+fn each_grouping_method_gives_its_worked_number() {
     let rig = Rig::new();
     // Sorted: -9 1 2 3 4 5 6 7 8 23. The mean is 5, and the squared distances from it add up to 564.
     rig.each_second("m", [4, -9, 2, 23, 1, 8, 3, 7, 5, 6]);
@@ -50,7 +50,7 @@ fn smoothing_carries_over_rows_and_gaps() {
 }
 
 #[test]
-fn rows_of_one_value_or_none() {
+fn each_method_handles_rows_of_one_value_or_none() {
     let rig = Rig::new();
     rig.write("m", [(1, 3.0), (7, -1.0), (8, 1.0)].map(|(at, value)| Sample::new(1000 * (T + at), value)));
     for (group, wanted) in
@@ -80,7 +80,7 @@ fn a_nan_is_a_gap_in_any_tier() {
 }
 
 #[test]
-fn a_counter_is_its_rate() {
+fn a_counter_is_shown_as_its_rate() {
     let rig = Rig::new();
     // Rates: none, 10, 30, 5 after a reset, 15, 0.
     rig.each_second("m_total", [100, 110, 140, 5, 20, 20]);
@@ -109,7 +109,7 @@ fn a_counter_is_its_rate() {
 }
 
 #[test]
-fn metadata_outranks_the_name() {
+fn metadata_outranks_what_a_metric_name_suggests() {
     let rig = Rig::new();
     rig.each_second("sent", [10, 30]);
     rig.each_second("queue_count", [10, 30]);
@@ -120,9 +120,9 @@ fn metadata_outranks_the_name() {
         SentMetadata { kind: MetricType::Counter, family: b"sent", help: b"What was sent.", unit: b"bytes" },
         SentMetadata { kind: MetricType::Gauge, family: b"queue_count", help: b"", unit: b"" },
     ];
-    rig.store.write(&batch).unwrap();
+    rig.store.appender().write(&batch).unwrap();
     assert_eq!(newest(), [20.0, 30.0]);
-    let (described, _) = rig.call("chart=sent", |source, args| chart(source, args, &selector(args)?)).unwrap();
+    let (described, _) = rig.call("chart=sent", |scope, args| chart(scope, args, &selector(args)?)).unwrap();
     assert!(described.contains(r#""units":"bytes/s""#) && described.contains("What was sent."), "{described}");
 }
 
@@ -155,8 +155,8 @@ fn anomaly_flags_read_as_a_rate() {
     rig.each_second("m_total", [1; 8]);
     let window = "chart=m_total&after=@0&before=@8&points=2";
     assert_eq!(rig.values(&format!("{window}&options=anomaly-bit")), [0.0, 0.0]);
-    let series = rig.store.select(&[], TimeRange::ALL).unwrap().remove(0);
-    rig.store.flag_anomalies(&[(&series, &[2, 5, 6, 7, 8].map(|at| 1000 * (T + at)))]).unwrap();
+    let series = rig.store.querier().select(&[], TimeRange::ALL).unwrap().remove(0);
+    rig.store.appender().flag_anomalies(&[(&series, &[2, 5, 6, 7, 8].map(|at| 1000 * (T + at)))]).unwrap();
     for (group, wanted) in [
         ("average", [25.0, 100.0]),
         ("min", [0.0, 100.0]),

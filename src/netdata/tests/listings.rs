@@ -28,7 +28,7 @@ fn charts_of_the_last_day_are_listed_and_any_can_be_asked_for() {
     );
     assert_eq!(net["dimensions"]["job=j nic=a"], json!({"name": "job=j nic=a"}));
     assert_eq!(parsed(rig.call("after=-3d&filter=!load,*", charts))["charts_count"], 2);
-    let old = parsed(rig.call("chart=old", |source, args| chart(source, args, &selector(args)?)));
+    let old = parsed(rig.call("chart=old", |scope, args| chart(scope, args, &selector(args)?)));
     assert_eq!(old["first_entry"], T - 2 * 86_400);
 
     let load = &parsed(rig.call("options=full", contexts))["contexts"]["load"];

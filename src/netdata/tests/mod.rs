@@ -1,6 +1,9 @@
 //! Tests of the data API on a store with a simulated disk and clock.
 
+mod badges;
+mod churn;
 mod formats;
+mod future;
 mod groupings;
 mod listings;
 mod tiers;
@@ -12,17 +15,20 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::*;
+use crate::io::ManualClock;
+use crate::io::sim_disk::SimDisk;
 use crate::model::{DAY_MS, Labels, Sample, TimeRange};
-use crate::store::{Options, WriteBatch};
-use crate::system::ManualClock;
-use crate::system::sim_disk::SimDisk;
+use crate::runtime::QueryLimits;
+use crate::store::{Options, Store, WriteBatch};
 
 /// 2024-10-04 00:00 UTC, in seconds.
 const T: i64 = 20_000 * 86_400;
 
+/// A store on a simulated disk, with its clock and the limits for requests.
 struct Rig {
     store: Store,
     clock: Arc<ManualClock>,
+    limits: QueryLimits,
 }
 
 impl Rig {
@@ -33,15 +39,25 @@ impl Rig {
 
     fn with(options: &Options) -> Self {
         let clock = ManualClock::new(1000 * T);
-        Self { store: Store::open_on(Arc::new(SimDisk::new(1)), clock.clone(), Path::new(""), options).unwrap(), clock }
+        let store = Store::open_on(Arc::new(SimDisk::new(1)), clock.clone(), Path::new(""), options).unwrap();
+        Self { store, clock, limits: QueryLimits::default() }
     }
 
-    /// `series` is a name, then `k=v` for each label, separated by `;`.
+    /// Writes samples, and moves the clock on to the newest of them. `series` is a name, then `k=v` for each label,
+    /// separated by `;`.
     fn write(&self, series: &str, samples: impl IntoIterator<Item = Sample>) {
+        let samples = Vec::from_iter(samples);
+        self.clock
+            .advance(samples.iter().map(|sample| sample.time_ms - self.store.querier().now_ms()).fold(0, i64::max));
+        self.write_ahead(series, samples);
+    }
+
+    /// As `write`, without moving the clock.
+    fn write_ahead(&self, series: &str, samples: impl IntoIterator<Item = Sample>) {
         let labels = Labels::new(series.split(';').map(|pair| pair.split_once('=').unwrap_or(("__name__", pair))));
         let mut batch = WriteBatch::new();
         batch.add(&labels, samples);
-        assert_eq!(self.store.write(&batch).unwrap().refusal, None);
+        assert_eq!(self.store.appender().write(&batch).unwrap().refusal, None);
     }
 
     /// The first value is at `T + 1`.
@@ -49,19 +65,33 @@ impl Rig {
         self.write(series, (T + 1..).zip(values).map(|(time_s, value)| Sample::new(1000 * time_s, value.into())));
     }
 
-    /// Runs a route on a query string in which `@N` stands for `T + N`. Also tells whether the answer is an estimate.
-    fn call(&self, query: &str, route: impl Fn(&Source<'_>, Args<'_>) -> Result<Answer>) -> Result<(String, bool)> {
+    /// Runs a route on a query string in which `@N` stands for `T + N`. Returns the body, and whether it is an
+    /// estimate.
+    fn call(
+        &self,
+        query: &str,
+        route: impl Fn(&ReadScope<'_>, Args<'_>) -> Result<Rendered>,
+    ) -> Result<(String, bool)> {
         let expand =
             |value: &str| value.strip_prefix('@').map(|offset| (T + offset.parse::<i64>().unwrap()).to_string());
         let pairs = query.split('&').filter_map(|pair| pair.split_once('='));
         let pairs = Vec::from_iter(pairs.map(|(name, value)| (name.into(), expand(value).unwrap_or(value.into()))));
-        let budget = Budget::default();
-        let source = Source::new(&self.store, &budget, u64::MAX);
-        Ok((String::from_utf8(route(&source, Args(&pairs))?.body).unwrap(), source.is_estimate.get()))
+        let budget = Budget::new(self.limits);
+        let scope = ReadScope::new(self.store.querier(), &budget, u64::MAX);
+        Ok((String::from_utf8(route(&scope, Args(&pairs))?.body).unwrap(), scope.is_estimate.get()))
     }
 
     fn ask(&self, query: &str) -> Result<(String, bool)> {
-        self.call(query, |source, args| data(source, args, &selector(args)?))
+        self.call(query, |scope, args| data(scope, args, &selector(args)?))
+    }
+
+    fn badge(&self, query: &str) -> String {
+        self.call(query, |scope, args| badge(scope, args, &selector(args)?)).unwrap().0
+    }
+
+    /// The answer of `/api/v1/chart`.
+    fn description(&self, query: &str) -> Value {
+        serde_json::from_str(&self.call(query, |scope, args| chart(scope, args, &selector(args)?)).unwrap().0).unwrap()
     }
 
     fn text(&self, query: &str) -> String {
@@ -89,8 +119,8 @@ impl Rig {
     }
 }
 
-fn selector(args: Args<'_>) -> Result<Selector> {
-    Selector::new(args, |_| Err("selectors are the server's to parse"))
+fn selector(args: Args<'_>) -> Result<ChartSelector> {
+    ChartSelector::new(args, |_| Err("selectors are the server's to parse"))
 }
 
 #[track_caller]

@@ -6,16 +6,18 @@ use super::*;
 
 /// Days before `T` of jittered scrapes with outages, stale markers and resets.
 fn history(seed: u64, days: i64) -> Vec<Sample> {
-    let mut dice = fastrand::Rng::with_seed(seed);
-    let (mut samples, mut time_ms, mut value) = (Vec::new(), 1000 * T - days * DAY_MS + dice.i64(0..15_000), 0.0);
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut samples = Vec::new();
+    let mut time_ms = 1000 * T - days * DAY_MS + rng.i64(0..15_000);
+    let mut value = 0.0;
     while time_ms <= 1000 * T {
-        value = if dice.u16(..500) == 0 { 0.0 } else { value } + f64::from(dice.u8(..)) / 4.0;
+        value = if rng.u16(..500) == 0 { 0.0 } else { value } + f64::from(rng.u8(..)) / 4.0;
         samples.push(Sample::new(time_ms, value));
-        if dice.u16(..2000) == 0 {
+        if rng.u16(..2000) == 0 {
             samples.push(Sample::stale(time_ms + 15_000));
-            time_ms += 15_000 * dice.i64(1..600);
+            time_ms += 15_000 * rng.i64(1..600);
         }
-        time_ms += 15_000 + dice.i64(-20..=20);
+        time_ms += 15_000 + rng.i64(-20..=20);
     }
     samples
 }
@@ -23,17 +25,20 @@ fn history(seed: u64, days: i64) -> Vec<Sample> {
 #[test]
 fn any_window_gives_the_raw_samples_numbers() {
     for seed in 0..4 {
-        let (rig, samples, mut dice) = (Rig::new(), history(seed, 3), fastrand::Rng::with_seed(seed));
-        let (flushed, hot) = samples.split_at(dice.usize(1..samples.len()));
+        let rig = Rig::new();
+        let samples = history(seed, 3);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let (flushed, hot) = samples.split_at(rng.usize(1..samples.len()));
         rig.write("m", flushed.iter().copied());
         rig.store.flush().unwrap();
         rig.write("m", hot.iter().copied());
         let numbers = Vec::from_iter(samples.iter().filter(|sample| !sample.is_stale()));
         for _ in 0..25 {
-            let steps = [dice.i64(1..300), dice.i64(300..20_000), 300 * dice.i64(1..30), 3600 * dice.i64(1..6)];
-            let (step, points) = (dice.choice(steps).unwrap(), dice.i64(1..12));
-            let before = -dice.i64(0..150_000);
-            let options = dice.choice(["unaligned", "raw"]).unwrap();
+            let steps = [rng.i64(1..300), rng.i64(300..20_000), 300 * rng.i64(1..30), 3600 * rng.i64(1..6)];
+            let step = rng.choice(steps).unwrap();
+            let points = rng.i64(1..12);
+            let before = -rng.i64(0..150_000);
+            let options = rng.choice(["unaligned", "raw"]).unwrap();
             let window =
                 format!("chart=m&after=@{}&before=@{before}&points={points}&options={options}", before - step * points);
             let rows = rig.rows(&window);
@@ -88,15 +93,20 @@ fn past_the_raw_retention_answers_are_exact_or_say_that_they_are_not() {
     }
     for rest in ["group=median", "algorithm=incremental&group=max"] {
         let query = format!("{hours}&{rest}");
-        let (found, exact) = (aged.values(&query), whole.values(&query));
+        let found = aged.values(&query);
+        let exact = whole.values(&query);
         assert_close(&found[53..], &exact[53..], "raw samples are read while they exist");
         assert!(
             found.iter().zip(&exact).all(|(a, b)| a.is_nan() == b.is_nan()) && aged.ask(&query).unwrap().1,
             "{rest}"
         );
     }
-    let (medians, means) = (aged.values(&format!("{hours}&group=median")), whole.values(hours));
-    assert_close(&medians[..26], &means[..26], "one bucket stands for each row");
+    let quarters = "chart=m&after=@-250200&before=@-196200&points=60";
+    let hourly = |rows: Vec<f64>| {
+        Vec::from_iter(rows[2..58].chunks(4).map(|hour| hour.iter().filter(|sum| !sum.is_nan()).sum()))
+    };
+    let [found, exact] = [&aged, &whole].map(|rig| hourly(rig.values(&format!("{quarters}&group=sum"))));
+    assert_close(&found, &exact, "rows that are shorter than a bucket add up to the bucket");
     assert!(aged.ask("chart=m&after=@-200007&before=@-100007&points=10&options=unaligned").unwrap().1);
     for (after, step) in [(-3600, 15), (-100_000, 300), (-200_000, 3600)] {
         assert_eq!(aged.json(&format!("chart=m&after={after}&options=jsonwrap"))["view_update_every"], step);

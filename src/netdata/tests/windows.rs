@@ -68,7 +68,7 @@ fn rows_follow_the_scrapes_of_the_series_that_are_shown() {
     rig.write("m;k=slow", (-5..0).map(|scrape| Sample::new(1000 * (T + 60 * scrape + 50), 10.0)));
     assert_eq!(rig.rows("chart=m&after=-120&dimensions=k=slow"), json!([[-60, 10], [0, 10]]));
     assert_eq!(rig.rows("chart=m&after=-15"), json!([[30, 1, null]]));
-    let (drawn, _) = rig.call("chart=m", |source, args| badge(source, args, &selector(args)?)).unwrap();
+    let (drawn, _) = rig.call("chart=m", |scope, args| badge(scope, args, &selector(args)?)).unwrap();
     assert!(drawn.contains("<title>m: 11<"), "{drawn}");
 }
 
@@ -117,13 +117,15 @@ fn bad_requests_say_what_is_wrong() {
 fn extreme_windows_and_times_give_valid_answers() {
     let rig = Rig::new();
     rig.write("m_total", [-60_000_000_000_000, -1, 0, 1000 * T].map(|time_ms| Sample::new(time_ms, f64::MAX)));
-    let (mut dice, mut answered) = (fastrand::Rng::with_seed(1), 0);
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut answered = 0;
     for _ in 0..500 {
         let mut time =
-            || dice.choice(["0", "1", "-1", "94608001", "@0", "@1", "250000000000", "-250000000000"]).unwrap();
+            || rng.choice(["0", "1", "-1", "94608001", "@0", "@1", "250000000000", "-250000000000"]).unwrap();
         let window = format!("after={}&before={}&gtime={}", time(), time(), time());
-        let (points, group) = (dice.choice([0, 1, 7]).unwrap(), dice.choice(["avg", "des", "median"]).unwrap());
-        let options = dice.choice(["unaligned", "jsonwrap", "ms", "percentage"]).unwrap();
+        let points = rng.choice([0, 1, 7]).unwrap();
+        let group = rng.choice(["avg", "des", "median"]).unwrap();
+        let options = rng.choice(["unaligned", "jsonwrap", "ms", "percentage"]).unwrap();
         if let Ok((body, _)) = rig
             .ask(&format!("chart=m_total&{window}&points={points}&group={group}&options={options}&format=csvjsonarray"))
         {

@@ -1,15 +1,15 @@
 //! The aggregations whose state is one small cell for each step.
 
-use super::{Fold, Job, fold};
+use super::{Fold, GroupedInput, fold};
 use crate::promql::Result;
+use crate::promql::annotations::{Annotation, SeriesAnnotations};
 use crate::promql::column::{ABSENT, Column, is_present};
 use crate::promql::context::Context;
-use crate::promql::math::{HistogramTotal, Spread, Total};
-use crate::promql::notes::{Note, Remarks};
+use crate::promql::math::{HistogramTotal, Moments, Total};
 use crate::promql::syntax::Aggregator;
 use crate::promql::vector::Vector;
 
-/// The floats of each step in one cell.
+/// A fold that reduces the floats of each step to one cell.
 struct Cells<C, A, J> {
     cells: Vec<C>,
     add: A,
@@ -34,21 +34,26 @@ impl<C: Copy + Send, A: Fn(C, f64) -> C + Send, J: Fn(C, C) -> C + Send> Fold fo
     }
 }
 
-pub fn extremes<'q>(job: &Job<'q, '_>, choose: impl Fn(f64, f64) -> f64 + Copy + Send + Sync) -> Result<Vector<'q>> {
+/// `min` and `max`.
+pub fn extremes<'q>(
+    grouped: &GroupedInput<'q, '_>,
+    choose: impl Fn(f64, f64) -> f64 + Copy + Send + Sync,
+) -> Result<Vector<'q>> {
     // A cell starts as `ABSENT`, which is a NaN and so gives way to any value.
     let join = move |kept, later| if is_present(later) { choose(kept, later) } else { kept };
-    job.reduce_floats(|| Cells { cells: vec![ABSENT; job.steps], add: choose, join }, |state| state.cells)
+    grouped.reduce_floats(|| Cells { cells: vec![ABSENT; grouped.steps], add: choose, join }, |state| state.cells)
 }
 
-pub fn spreads<'q>(job: &Job<'q, '_>) -> Result<Vector<'q>> {
-    let add = |spread: Spread, value| spread.join(Spread::of([value].into_iter()));
-    let result = |spread: &Spread| match job.aggregation.op {
+/// `stddev` and `stdvar`.
+pub fn spreads<'q>(grouped: &GroupedInput<'q, '_>) -> Result<Vector<'q>> {
+    let add = |spread: Moments, value| spread.join(Moments::of([value].into_iter()));
+    let result = |spread: &Moments| match grouped.aggregation.op {
         _ if spread.count == 0.0 => ABSENT,
         Aggregator::Stdvar => spread.variance(),
         _ => spread.variance().sqrt(),
     };
-    let new = || Cells { cells: vec![Spread::EMPTY; job.steps], add, join: Spread::join };
-    job.reduce_floats(new, |state| state.cells.iter().map(result).collect())
+    let new = || Cells { cells: vec![Moments::EMPTY; grouped.steps], add, join: Moments::join };
+    grouped.reduce_floats(new, |state| state.cells.iter().map(result).collect())
 }
 
 /// The sums of each step's floats, and of its histograms.
@@ -92,27 +97,28 @@ impl Fold for Totals {
     }
 }
 
-pub fn totals<'q>(job: &Job<'q, '_>) -> Result<Vector<'q>> {
-    let as_mean = job.aggregation.op == Aggregator::Avg;
+/// `sum` and `avg`.
+pub fn totals<'q>(grouped: &GroupedInput<'q, '_>) -> Result<Vector<'q>> {
+    let as_mean = grouped.aggregation.op == Aggregator::Avg;
     let float = |total: &Total| (total.count > 0).then(|| if as_mean { total.mean() } else { total.sum() });
-    job.reduce(
-        || Totals::new(job.steps),
+    grouped.reduce(
+        || Totals::new(grouped.steps),
         |Totals { floats, histograms }| {
             let mut column = Column::from(Vec::from_iter(floats.iter().map(|total| float(total).unwrap_or(ABSENT))));
-            let mut remarks = Remarks::default();
+            let mut annotations = SeriesAnnotations::default();
             for (step, total) in histograms.into_iter().enumerate() {
                 column.set(
                     step,
-                    total.finish(as_mean, float(&floats[step]), Note::MixedKindsInAggregation, &mut remarks),
+                    total.finish(as_mean, float(&floats[step]), Annotation::MixedKindsInAggregation, &mut annotations),
                 );
             }
-            job.context.notes.add_all(remarks, "", job.aggregation.inner.offset);
+            grouped.context.annotations.add_all(annotations, "", grouped.aggregation.inner.offset);
             column
         },
     )
 }
 
-/// At each step the vector's float if it has just one, and else NaN: the function `scalar`.
+/// The function `scalar`: at each step, the vector's float if it has exactly one, and else NaN.
 pub fn only_value<'q>(context: &'q Context<'q>, input: &Vector<'q>, steps: usize) -> Result<Vec<f64>> {
     let add = |kept: f64, value: f64| {
         if is_present(kept) && is_present(value) {
@@ -123,7 +129,7 @@ pub fn only_value<'q>(context: &'q Context<'q>, input: &Vector<'q>, steps: usize
             value
         }
     };
-    let everything = Vec::from_iter(0..input.heads.len());
+    let everything = Vec::from_iter(0..input.metas.len());
     let groups = Vec::from_iter(Some(everything).filter(|all| !all.is_empty()));
     let new = || Cells { cells: vec![ABSENT; steps], add, join: add };
     let values = fold(context, input, &groups, new, |_, state| Ok(state.cells))?.pop().unwrap_or(vec![ABSENT; steps]);
@@ -131,9 +137,9 @@ pub fn only_value<'q>(context: &'q Context<'q>, input: &Vector<'q>, steps: usize
 }
 
 /// How many series have a value, of either kind, at each step.
-pub struct Presence(pub Vec<u32>);
+pub struct StepPresence(pub Vec<u32>);
 
-impl Presence {
+impl StepPresence {
     /// For each group, whether any of its members has a value at each step.
     pub fn of<'q>(
         context: &'q Context<'q>,
@@ -155,14 +161,14 @@ impl Presence {
 
     /// Whether the vector has any value at each step.
     pub fn of_all<'q>(context: &'q Context<'q>, input: &Vector<'q>, steps: usize) -> Result<Vec<bool>> {
-        if input.heads.is_empty() {
+        if input.metas.is_empty() {
             return Ok(vec![false; steps]);
         }
-        Ok(Self::of(context, input, &[Vec::from_iter(0..input.heads.len())], steps)?.concat())
+        Ok(Self::of(context, input, &[Vec::from_iter(0..input.metas.len())], steps)?.concat())
     }
 }
 
-impl Fold for Presence {
+impl Fold for StepPresence {
     fn add(&mut self, _: usize, column: &Column) {
         self.0.iter_mut().zip(&column.floats).for_each(|(count, &value)| *count += u32::from(is_present(value)));
         column.each_histogram().for_each(|(step, _)| self.0[step] += 1);
@@ -177,8 +183,12 @@ impl Fold for Presence {
     }
 }
 
-pub fn counts<'q>(job: &Job<'q, '_>) -> Result<Vector<'q>> {
-    let most = if job.aggregation.op == Aggregator::Group { 1 } else { u32::MAX };
+/// `count` and `group`.
+pub fn counts<'q>(grouped: &GroupedInput<'q, '_>) -> Result<Vector<'q>> {
+    let most = if grouped.aggregation.op == Aggregator::Group { 1 } else { u32::MAX };
     let result = |count: u32| if count == 0 { ABSENT } else { count.min(most).into() };
-    job.reduce(|| Presence(vec![0; job.steps]), |counts| Vec::from_iter(counts.0.into_iter().map(result)).into())
+    grouped.reduce(
+        || StepPresence(vec![0; grouped.steps]),
+        |counts| Vec::from_iter(counts.0.into_iter().map(result)).into(),
+    )
 }

@@ -2,17 +2,17 @@
 
 use hashbrown::HashMap;
 
-use super::{Fold, Job, fold};
+use super::{Fold, GroupedInput, fold};
+use crate::error::Error;
 use crate::model::float;
 use crate::model::histogram::FloatHistogram;
 use crate::promql::Result;
-use crate::promql::column::{Column, Point, is_present};
-use crate::promql::labels::{self, Groups};
-use crate::promql::vector::{Held, Vector};
-use crate::store::Error;
+use crate::promql::column::{Column, StepValue, is_present};
+use crate::promql::labels::{self, SeriesGroups};
+use crate::promql::vector::{HeldSeries, Vector};
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
-enum Key {
+enum DistinctValue {
     Float { bits: u64 },
     Histogram(String),
 }
@@ -20,7 +20,7 @@ enum Key {
 /// The steps at which each value occurs, once for every series that has it.
 #[derive(Default)]
 struct Occurrences {
-    steps: HashMap<Key, Vec<usize>>,
+    steps: HashMap<DistinctValue, Vec<usize>>,
     size_bytes: usize,
 }
 
@@ -28,15 +28,17 @@ impl Fold for Occurrences {
     fn add(&mut self, _: usize, column: &Column) {
         for step in 0..column.len() {
             let (key, key_bytes) = match column.get(step) {
-                Some(Point::Float(value)) => {
-                    (Key::Float { bits: if value.is_nan() { f64::NAN } else { value }.to_bits() }, 0)
+                Some(StepValue::Float(value)) => {
+                    (DistinctValue::Float { bits: if value.is_nan() { f64::NAN } else { value }.to_bits() }, 0)
                 }
-                Some(Point::Histogram(histogram)) => (Key::Histogram(describe(&histogram)), 2 * histogram.size()),
+                Some(StepValue::Histogram(histogram)) => {
+                    (DistinctValue::Histogram(describe(&histogram)), 2 * histogram.size())
+                }
                 None => continue,
             };
             let steps = self.steps.entry(key).or_default();
-            self.size_bytes +=
-                size_of::<usize>() + if steps.is_empty() { size_of::<(Key, Vec<usize>)>() + key_bytes } else { 0 };
+            self.size_bytes += size_of::<usize>()
+                + if steps.is_empty() { size_of::<(DistinctValue, Vec<usize>)>() + key_bytes } else { 0 };
             steps.push(step);
         }
     }
@@ -51,32 +53,32 @@ impl Fold for Occurrences {
     }
 }
 
-pub fn evaluate<'q>(job: &Job<'q, '_>) -> Result<Vector<'q>> {
-    let label = job.aggregation.parameter.as_ref().map_or("", |parameter| parameter.text());
+pub fn evaluate<'q>(grouped: &GroupedInput<'q, '_>) -> Result<Vector<'q>> {
+    let label = grouped.aggregation.parameter.as_ref().map_or("", |parameter| parameter.text());
     if label.is_empty() {
         return Err(Error::invalid("invalid label name \"\""));
     }
-    let grouping = &job.aggregation.grouping;
-    let counts_for_group = grouping.test();
-    let counts = |name: &[u8]| name != label.as_bytes() && counts_for_group(name);
-    let groups = Groups::of(job.input.labels(), counts).members;
+    let grouping = &grouped.aggregation.grouping;
+    let in_grouping = labels::key_filter(grouping);
+    let in_key = |name: &[u8]| name != label.as_bytes() && in_grouping(name);
+    let groups = SeriesGroups::of(grouped.input.labels(), in_key).members;
     // `without` takes the new label away again if it lists it.
-    let is_shown = grouping.keeps_listed || counts_for_group(label.as_bytes());
-    let series = fold(job.context, job.input, &groups, Occurrences::default, |group, occurrences| {
-        let shared = labels::filtered(&job.input.heads[groups[group][0]].labels, counts);
+    let is_shown = grouping.keeps_listed || in_grouping(label.as_bytes());
+    let series = fold(grouped.context, grouped.input, &groups, Occurrences::default, |group, occurrences| {
+        let shared = labels::filtered(&grouped.input.metas[groups[group][0]].labels, in_key);
         let mut values = Vec::from_iter(occurrences.steps);
         values.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        let hold = |values: &[(Key, Vec<usize>)]| {
-            let mut column = Column::absent(job.steps);
+        let hold = |values: &[(DistinctValue, Vec<usize>)]| {
+            let mut column = Column::absent(grouped.steps);
             for &step in values.iter().flat_map(|(_, steps)| steps) {
                 column.floats[step] = if is_present(column.floats[step]) { column.floats[step] + 1.0 } else { 1.0 };
             }
             let text = match &values[0].0 {
                 _ if !is_shown => String::new(),
-                Key::Float { bits } => float::print_plain(f64::from_bits(*bits)),
-                Key::Histogram(text) => text.clone(),
+                DistinctValue::Float { bits } => float::print_plain(f64::from_bits(*bits)),
+                DistinctValue::Histogram(text) => text.clone(),
             };
-            Held::new(job.context, labels::with(&shared, label, &text).into(), column)
+            HeldSeries::new(grouped.context, labels::with(&shared, label, &text).into(), column)
         };
         values.chunk_by(|_, _| !is_shown).map(hold).collect::<Result<Vec<_>>>()
     })?;
@@ -87,7 +89,8 @@ pub fn evaluate<'q>(job: &Job<'q, '_>) -> Result<Vector<'q>> {
 fn describe(histogram: &FloatHistogram) -> String {
     let mut text = format!("{{count:{}, sum:{}", short(histogram.count), short(histogram.sum));
     for bin in histogram.bins().filter(|bin| bin.count != 0.0) {
-        let (open, close) = (if bin.includes_lower { '[' } else { '(' }, if bin.includes_upper { ']' } else { ')' });
+        let open = if bin.includes_lower { '[' } else { '(' };
+        let close = if bin.includes_upper { ']' } else { ')' };
         text += &format!(", {open}{},{}{close}:{}", short(bin.lower), short(bin.upper), short(bin.count));
     }
     text + "}"

@@ -1,32 +1,35 @@
 //! Folds groups of series into one state each, on all cores.
 //!
-//! A large group is cut into parts, which are joined in order. The cuts depend on the number of series alone, so sums
+//! A large group is cut into parts, which are joined in order. The cuts depend only on the number of series, so sums
 //! are rounded alike on every machine and in every run.
 
+use crate::promql::Result;
 use crate::promql::column::Column;
 use crate::promql::context::Context;
-use crate::promql::memory::Lease;
+use crate::promql::memory::MemoryLease;
 use crate::promql::vector::Vector;
-use crate::promql::{Result, parallel};
 
-/// Into how many parts all series together are cut. The states of up to twice as many parts wait to be joined.
+/// The number of parts that all series together are cut into. The states of up to twice as many parts wait to be
+/// joined.
 const PARTS: usize = 32;
 
+/// The running state of an aggregation over one group, or over a part of one.
 pub trait Fold: Send {
-    /// Takes in the series at this position of the vector.
+    /// Adds the series at this position of the vector.
     fn add(&mut self, position: usize, column: &Column);
-    /// Takes in the state of later members of the group.
+    /// Merges in the state of later members of the group.
     fn join(&mut self, later: Self);
-    /// Asked after each series, so it must be quick.
+    /// The memory that the state takes. Called after each series, so it must be quick.
     fn size_bytes(&self) -> usize;
 }
 
-enum Part<'q, F, T> {
+/// The outcome of one task: the result of a whole group, or the state of a part that has yet to be joined.
+enum FoldedPart<'q, F, T> {
     Whole(T),
-    Partial(F, Lease<'q>),
+    Partial(F, MemoryLease<'q>),
 }
 
-/// What `finish` makes of each group's number and state. No group may be empty.
+/// Folds each group, and returns the result of `finish` for each group's index and state. No group may be empty.
 pub fn fold<'q, F: Fold, T: Send>(
     context: &'q Context<'q>,
     input: &Vector<'q>,
@@ -38,8 +41,9 @@ pub fn fold<'q, F: Fold, T: Send>(
     let tasks = groups.iter().enumerate();
     let tasks =
         Vec::from_iter(tasks.flat_map(|(group, all)| all.as_ref().chunks(part_len).map(move |part| (group, part))));
-    let parts = parallel::map(tasks.len(), |task| {
-        let ((group, members), mut state) = (tasks[task], new());
+    let parts = context.pool.map(tasks.len(), |task| {
+        let (group, members) = tasks[task];
+        let mut state = new();
         let mut lease = context.memory.lease(state.size_bytes())?;
         for &position in members {
             context.budget.check()?;
@@ -47,15 +51,16 @@ pub fn fold<'q, F: Fold, T: Send>(
             lease.resize(state.size_bytes())?;
         }
         let is_whole = members.len() == groups[group].as_ref().len();
-        Ok(if is_whole { Part::Whole(finish(group, state)?) } else { Part::Partial(state, lease) })
+        Ok(if is_whole { FoldedPart::Whole(finish(group, state)?) } else { FoldedPart::Partial(state, lease) })
     })?;
 
-    let (mut results, mut parts) = (Vec::with_capacity(groups.len()), tasks.iter().zip(parts).peekable());
+    let mut results = Vec::with_capacity(groups.len());
+    let mut parts = tasks.iter().zip(parts).peekable();
     while let Some((&(group, _), part)) = parts.next() {
         results.push(match part {
-            Part::Whole(result) => result,
-            Part::Partial(mut state, mut lease) => {
-                while let Some((_, Part::Partial(later, _))) = parts.next_if(|(task, _)| task.0 == group) {
+            FoldedPart::Whole(result) => result,
+            FoldedPart::Partial(mut state, mut lease) => {
+                while let Some((_, FoldedPart::Partial(later, _))) = parts.next_if(|(task, _)| task.0 == group) {
                     state.join(later);
                     lease.resize(state.size_bytes())?;
                 }

@@ -1,26 +1,27 @@
-//! Aggregations. Series are folded into their group's state as they are worked out, so none is kept for it.
+//! Aggregations. Each series is folded into its group's state as soon as it is computed, and then dropped.
 
 mod cells;
 mod count_values;
 mod fold;
 mod picks;
 
-pub use cells::{Presence, only_value};
+pub use cells::{StepPresence, only_value};
 pub use fold::{Fold, fold};
 
+use super::annotations::Annotation;
 use super::column::{ABSENT, Column, Grid, is_present};
 use super::context::Context;
-use super::labels::{self, Groups};
-use super::notes::Note;
+use super::labels::{self, SeriesGroups};
 use super::syntax::{Aggregation, Aggregator};
-use super::vector::{Head, Held, Vector};
+use super::vector::{HeldSeries, SeriesMeta, Vector};
 use super::{Result, eval, math};
 
-/// An aggregation at work.
-struct Job<'q, 'a> {
+/// An aggregation with its input, whose series have been sorted into groups.
+struct GroupedInput<'q, 'a> {
     context: &'q Context<'q>,
     aggregation: &'q Aggregation,
     input: &'a Vector<'q>,
+    /// The positions in `input` of each group's series.
     groups: &'a [Vec<usize>],
     steps: usize,
 }
@@ -41,45 +42,45 @@ fn aggregate<'q>(
     parameter: Vec<f64>,
     steps: usize,
 ) -> Result<Vector<'q>> {
-    let groups = Groups::of(input.labels(), aggregation.grouping.test()).members;
-    let job = Job { context, aggregation, input: &input, groups: &groups, steps };
+    let groups = SeriesGroups::of(input.labels(), labels::key_filter(&aggregation.grouping)).members;
+    let grouped = GroupedInput { context, aggregation, input: &input, groups: &groups, steps };
     let parameter_offset = aggregation.parameter.as_ref().map_or(0, |parameter| parameter.offset);
     match aggregation.op {
-        Aggregator::Sum | Aggregator::Avg => cells::totals(&job),
-        Aggregator::Count | Aggregator::Group => cells::counts(&job),
-        Aggregator::Min => cells::extremes(&job, math::least),
-        Aggregator::Max => cells::extremes(&job, math::greatest),
-        Aggregator::Stddev | Aggregator::Stdvar => cells::spreads(&job),
+        Aggregator::Sum | Aggregator::Avg => cells::totals(&grouped),
+        Aggregator::Count | Aggregator::Group => cells::counts(&grouped),
+        Aggregator::Min => cells::extremes(&grouped, math::least),
+        Aggregator::Max => cells::extremes(&grouped, math::greatest),
+        Aggregator::Stddev | Aggregator::Stdvar => cells::spreads(&grouped),
         Aggregator::Quantile => {
-            context.notes.check_quantiles(&parameter, parameter_offset);
-            let new = || Values { by_step: vec![Vec::new(); steps], count: 0 };
-            job.reduce_floats(new, |mut values| {
+            context.annotations.check_quantiles(&parameter, parameter_offset);
+            let new = || AllFloats { by_step: vec![Vec::new(); steps], count: 0 };
+            grouped.reduce_floats(new, |mut values| {
                 let of = |(values, &wanted): (&mut Vec<f64>, &f64)| {
                     if values.is_empty() { ABSENT } else { math::quantile(wanted, values) }
                 };
                 values.by_step.iter_mut().zip(&parameter).map(of).collect()
             })
         }
-        Aggregator::CountValues => count_values::evaluate(&job),
-        Aggregator::Topk | Aggregator::Bottomk => picks::best(&job, &picks::counts(&parameter)?),
-        Aggregator::Limitk => picks::first(&job, &picks::counts(&parameter)?),
+        Aggregator::CountValues => count_values::evaluate(&grouped),
+        Aggregator::Topk | Aggregator::Bottomk => picks::best(&grouped, &picks::counts(&parameter)?),
+        Aggregator::Limitk => picks::first(&grouped, &picks::counts(&parameter)?),
         Aggregator::LimitRatio => picks::share(context, input, parameter, parameter_offset),
     }
 }
 
-impl<'q> Job<'q, '_> {
+impl<'q> GroupedInput<'q, '_> {
     /// One series for each group, from the state that its members were folded into.
     fn reduce<F: Fold>(&self, new: impl Fn() -> F + Sync, finish: impl Fn(F) -> Column + Sync) -> Result<Vector<'q>> {
-        let counts = self.aggregation.grouping.test();
+        let in_key = labels::key_filter(&self.aggregation.grouping);
         let series = fold(self.context, self.input, self.groups, new, |group, state| {
-            let first = &self.input.heads[self.groups[group][0]];
-            let head = Head { labels: labels::filtered(&first.labels, &counts), drops_name: first.drops_name };
-            Held::new(self.context, head, finish(state))
+            let first = &self.input.metas[self.groups[group][0]];
+            let meta = SeriesMeta { labels: labels::filtered(&first.labels, &in_key), drops_name: first.drops_name };
+            HeldSeries::new(self.context, meta, finish(state))
         })?;
         Ok(series.into_iter().flatten().collect())
     }
 
-    /// As `reduce`, for an aggregation that has no use for histograms.
+    /// As `reduce`, for an aggregation that ignores histograms.
     fn reduce_floats<F: Fold>(
         &self,
         new: impl Fn() -> F + Sync,
@@ -93,7 +94,7 @@ impl<'q> Job<'q, '_> {
     }
 }
 
-/// A fold that passes over histograms, with an info that says so.
+/// A fold that skips histograms, and adds an info annotation when it does.
 struct FloatsOnly<'q, F> {
     context: &'q Context<'q>,
     aggregation: &'q Aggregation,
@@ -104,7 +105,7 @@ impl<F: Fold> Fold for FloatsOnly<'_, F> {
     fn add(&mut self, position: usize, column: &Column) {
         if column.has_histograms() {
             let Aggregation { op, inner, .. } = self.aggregation;
-            self.context.notes.add(Note::HistogramInAggregation, op.name(), inner.offset);
+            self.context.annotations.add(Annotation::HistogramInAggregation, op.name(), inner.offset);
         }
         self.state.add(position, column);
     }
@@ -118,13 +119,13 @@ impl<F: Fold> Fold for FloatsOnly<'_, F> {
     }
 }
 
-/// All floats of each step.
-struct Values {
+/// The state of `quantile`: all floats of each step.
+struct AllFloats {
     by_step: Vec<Vec<f64>>,
     count: usize,
 }
 
-impl Fold for Values {
+impl Fold for AllFloats {
     fn add(&mut self, _: usize, column: &Column) {
         for (values, &value) in self.by_step.iter_mut().zip(&column.floats).filter(|(_, value)| is_present(**value)) {
             values.push(value);

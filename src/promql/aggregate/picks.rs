@@ -4,15 +4,15 @@ use std::collections::BinaryHeap;
 
 use hashbrown::HashMap;
 
-use super::{Fold, Job, fold};
+use super::{Fold, GroupedInput, fold};
+use crate::error::Error;
 use crate::model::{Labels, float};
+use crate::promql::Result;
+use crate::promql::annotations::Annotation;
 use crate::promql::column::{Column, is_present};
 use crate::promql::context::Context;
-use crate::promql::notes::Note;
 use crate::promql::syntax::Aggregator;
-use crate::promql::vector::{Held, Vector};
-use crate::promql::{Result, parallel};
-use crate::store::Error;
+use crate::promql::vector::{HeldSeries, Vector};
 
 /// How many series to pick at each step.
 pub fn counts(parameter: &[f64]) -> Result<Vec<usize>> {
@@ -26,7 +26,8 @@ pub fn counts(parameter: &[f64]) -> Result<Vec<usize>> {
     parameter.iter().map(count).collect()
 }
 
-/// The lesser is the better. Of two equal values the earlier series wins.
+/// A series' value at one step, ordered so that the better candidate is the lesser. Of two equal values the earlier
+/// series wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Candidate {
     rank: i64,
@@ -38,7 +39,7 @@ struct Candidate {
 struct Best<'a> {
     heaps: Vec<BinaryHeap<Candidate>>,
     counts: &'a [usize],
-    /// -1 if large values are good.
+    /// -1 for `topk` and 1 for `bottomk`.
     sign: f64,
     kept: usize,
 }
@@ -84,41 +85,45 @@ impl Fold for Best<'_> {
 }
 
 /// `topk` and `bottomk`. With one step, each group's series are in order, the best first.
-pub fn best<'q>(job: &Job<'q, '_>, counts: &[usize]) -> Result<Vector<'q>> {
-    let sign = if job.aggregation.op == Aggregator::Topk { -1.0 } else { 1.0 };
-    let new = || job.floats_only(Best { heaps: vec![BinaryHeap::new(); job.steps], counts, sign, kept: 0 });
-    let groups = fold(job.context, job.input, job.groups, new, |_, best| {
-        let (mut places, mut winners) = (HashMap::new(), Vec::new());
-        let mut lease = job.context.memory.lease(0)?;
+pub fn best<'q>(grouped: &GroupedInput<'q, '_>, counts: &[usize]) -> Result<Vector<'q>> {
+    let sign = if grouped.aggregation.op == Aggregator::Topk { -1.0 } else { 1.0 };
+    let new = || grouped.floats_only(Best { heaps: vec![BinaryHeap::new(); grouped.steps], counts, sign, kept: 0 });
+    let groups = fold(grouped.context, grouped.input, grouped.groups, new, |_, best| {
+        let mut winner_indexes = HashMap::new();
+        let mut winners = Vec::new();
+        let mut lease = grouped.context.memory.lease(0)?;
         for (step, heap) in best.state.heaps.into_iter().enumerate() {
             for Candidate { position, bits, .. } in heap.into_sorted_vec() {
-                let place = *places.entry(position).or_insert(winners.len());
-                if place == winners.len() {
-                    lease.grow(job.steps * size_of::<f64>())?;
-                    winners.push((position, Column::absent(job.steps)));
+                let index = *winner_indexes.entry(position).or_insert(winners.len());
+                if index == winners.len() {
+                    lease.grow(grouped.steps * size_of::<f64>())?;
+                    winners.push((position, Column::absent(grouped.steps)));
                 }
-                winners[place].1.floats[step] = f64::from_bits(bits);
+                winners[index].1.floats[step] = f64::from_bits(bits);
             }
         }
         drop(lease);
-        let hold = |(position, column): (usize, _)| Held::new(job.context, job.input.heads[position].clone(), column);
+        let hold = |(position, column): (usize, _)| {
+            HeldSeries::new(grouped.context, grouped.input.metas[position].clone(), column)
+        };
         winners.into_iter().map(hold).collect::<Result<Vec<_>>>()
     })?;
     Ok(groups.into_iter().flatten().flatten().collect())
 }
 
-/// `limitk`. It reads no more series of a group than it takes to fill every step.
-pub fn first<'q>(job: &Job<'q, '_>, counts: &[usize]) -> Result<Vector<'q>> {
-    let groups = parallel::map(job.groups.len(), |group| {
-        let (mut room, mut picked) = (counts.to_vec(), Vec::new());
-        for &position in &job.groups[group] {
-            job.context.budget.check()?;
+/// `limitk`. Reads only as many series of a group as it takes to fill every step.
+pub fn first<'q>(grouped: &GroupedInput<'q, '_>, counts: &[usize]) -> Result<Vector<'q>> {
+    let groups = grouped.context.pool.map(grouped.groups.len(), |group| {
+        let mut room = counts.to_vec();
+        let mut picked = Vec::new();
+        for &position in &grouped.groups[group] {
+            grouped.context.budget.check()?;
             if room.iter().all(|&room| room == 0) {
                 break;
             }
-            let column = job.input.column(position)?.retain(|step| room[step] > 0);
-            (0..job.steps).for_each(|step| room[step] -= usize::from(column.has(step)));
-            picked.extend(Held::new(job.context, job.input.heads[position].clone(), column)?);
+            let column = grouped.input.column(position)?.retain(|step| room[step] > 0);
+            (0..grouped.steps).for_each(|step| room[step] -= usize::from(column.has(step)));
+            picked.extend(HeldSeries::new(grouped.context, grouped.input.metas[position].clone(), column)?);
         }
         Ok(picked)
     })?;
@@ -133,16 +138,17 @@ pub fn share<'q>(context: &'q Context<'q>, input: Vector<'q>, ratios: Vec<f64>, 
     let (least, most) =
         ratios.iter().fold((0.0f64, 0.0f64), |(least, most), &ratio| (least.min(ratio), most.max(ratio)));
     for bad in [least, most].into_iter().filter(|ratio| ratio.abs() > 1.0) {
-        context.notes.add(Note::BadRatio, &float::print(bad), offset);
+        context.annotations.add(Annotation::BadRatio, &float::print(bad), offset);
     }
-    let is_in = |place: f64, ratio: f64| if ratio >= 0.0 { place < ratio } else { place >= 1.0 + ratio };
-    let places = Vec::from_iter(input.labels().map(place));
-    let picked = Vec::from_iter((0..places.len()).filter(|&at| is_in(places[at], least) || is_in(places[at], most)));
-    Ok(input.map(move |at, column| column.retain(|step| is_in(places[at], ratios[step]))).pick(picked))
+    let is_in = |hash: f64, ratio: f64| if ratio >= 0.0 { hash < ratio } else { hash >= 1.0 + ratio };
+    let hashes = Vec::from_iter(input.labels().map(hash_fraction));
+    let picked = Vec::from_iter((0..hashes.len()).filter(|&at| is_in(hashes[at], least) || is_in(hashes[at], most)));
+    Ok(input.map(move |at, column| column.retain(|step| is_in(hashes[at], ratios[step]))).pick(picked))
 }
 
-/// From 0 to below 1, by the hash that Prometheus 3.5 has for the labels, so that both pick the same series.
-fn place(labels: &Labels) -> f64 {
+/// The labels' hash as a fraction from 0 to below 1. The hash is that of Prometheus 3.5, so that both pick the same
+/// series.
+fn hash_fraction(labels: &Labels) -> f64 {
     let mut bytes = Vec::with_capacity(labels.wire().len());
     for text in labels.iter().flat_map(|(name, value)| [name, value]) {
         match u8::try_from(text.len()) {

@@ -5,10 +5,11 @@ use jiff::tz::Offset;
 
 use crate::promql::syntax::DatePart;
 
-/// After 400 years the calendar repeats, weekdays included. That takes it beyond the year 9999, where `jiff` ends.
+/// 400 years, after which the calendar repeats, weekdays included. This extends dates beyond the year 9999, where
+/// `jiff` ends.
 const CYCLE_SECONDS: i64 = 146_097 * 86_400;
 
-/// NaN for a time that is not a number or does not fit 64 bits.
+/// A part of the date at a Unix time. NaN for a time that is not a number or does not fit 64 bits.
 pub fn part(part: DatePart, seconds: f64) -> f64 {
     let whole = Some(seconds).filter(|seconds| seconds.abs() < i64::MAX as f64).map(|seconds| seconds as i64);
     let of = |whole: i64| {

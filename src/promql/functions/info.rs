@@ -2,16 +2,16 @@
 
 use std::collections::BTreeMap;
 
+use crate::error::Error;
 use crate::model::labels::NAME;
 use crate::model::{Labels, MatchKind, Matcher};
 use crate::promql::column::{Column, Grid};
 use crate::promql::context::Context;
-use crate::promql::labels::Groups;
-use crate::promql::syntax::{Expr, Kind, Shift};
-use crate::promql::vector::{Head, Held, Vector};
-use crate::promql::windows::{Reading, Windows};
-use crate::promql::{Result, parallel, source};
-use crate::store::Error;
+use crate::promql::labels::SeriesGroups;
+use crate::promql::syntax::{Expr, ExprKind, Shift};
+use crate::promql::vector::{HeldSeries, SeriesMeta, Vector};
+use crate::promql::windows::{RangeFn, Windows};
+use crate::promql::{Result, select};
 
 const DEFAULT_METRIC: &str = "target_info";
 
@@ -21,7 +21,7 @@ fn is_identifying(name: &[u8]) -> bool {
 
 pub fn evaluate<'q>(context: &'q Context<'q>, input: &Vector<'q>, args: &[Expr], grid: Grid) -> Result<Vector<'q>> {
     let mut matchers = match args.get(1).map(|arg| &*arg.kind) {
-        Some(Kind::Selector(selector)) => selector.matchers.clone(),
+        Some(ExprKind::Selector(selector)) => selector.matchers.clone(),
         _ => Vec::new(),
     };
     if matchers.iter().all(|matcher| matcher.name() != NAME) {
@@ -30,21 +30,23 @@ pub fn evaluate<'q>(context: &'q Context<'q>, input: &Vector<'q>, args: &[Expr],
     let (of_name, of_data): (Vec<&Matcher>, Vec<&Matcher>) =
         matchers.iter().partition(|matcher| matcher.name() == NAME);
     let is_optional = of_data.iter().all(|matcher| matcher.matches(b""));
-    let is_wanted = |name: &str| name != NAME && (of_data.is_empty() || of_data.iter().any(|own| own.name() == name));
+    let is_wanted =
+        |name: &str| name != NAME && (of_data.is_empty() || of_data.iter().any(|matcher| matcher.name() == name));
 
     let ends = first_shift(&args[0]).map_or(grid, |shift| context.shifted(grid, shift));
     let windows = Windows { ends, range_ms: context.request.lookback_ms };
-    let infos = source::select(context, &matchers, Reading::LatestTime, windows, args[0].offset)?;
-    let is_needed = Groups::of(input.labels(), is_identifying).find(infos.labels(), is_identifying);
+    let infos = select::over_windows(context, &matchers, RangeFn::LatestTime, windows, args[0].offset)?;
+    let is_needed = SeriesGroups::of(input.labels(), is_identifying).find(infos.labels(), is_identifying);
     let infos = infos.pick((0..is_needed.len()).filter(|&at| is_needed[at].is_some()).collect()).hold(context)?;
-    let groups = Groups::of(infos.iter().map(|info| &info.head.labels), is_identifying);
+    let groups = SeriesGroups::of(infos.iter().map(|info| &info.meta.labels), is_identifying);
     let matches = groups.find(input.labels(), is_identifying);
 
-    let results = parallel::map(input.heads.len(), |at| {
+    let results = context.pool.map(input.metas.len(), |at| {
         context.budget.check()?;
-        let (head, column) = (&input.heads[at], input.column(at)?);
-        if of_name.iter().all(|matcher| matcher.matches(head.labels.name().as_bytes())) {
-            return Ok(vec![Held::new(context, head.clone(), column)?]);
+        let meta = &input.metas[at];
+        let column = input.column(at)?;
+        if of_name.iter().all(|matcher| matcher.matches(meta.labels.name().as_bytes())) {
+            return Ok(vec![HeldSeries::new(context, meta.clone(), column)?]);
         }
         let candidates = matches[at].map_or(&[][..], |group| &groups.members[group]);
         // The steps at which each choice of info series holds.
@@ -54,11 +56,11 @@ pub fn evaluate<'q>(context: &'q Context<'q>, input: &Vector<'q>, args: &[Expr],
         }
         let result = |(chosen, steps): (Vec<usize>, Vec<usize>)| {
             let added =
-                chosen.iter().flat_map(|&info| infos[info].head.labels.iter()).filter(|(name, _)| is_wanted(name));
-            let head = Head { labels: extended(&head.labels, added)?, drops_name: head.drops_name };
+                chosen.iter().flat_map(|&info| infos[info].meta.labels.iter()).filter(|(name, _)| is_wanted(name));
+            let meta = SeriesMeta { labels: extended(&meta.labels, added)?, drops_name: meta.drops_name };
             let mut part = Column::absent(grid.len);
             steps.into_iter().for_each(|step| part.set(step, column.get(step)));
-            Held::new(context, head, part)
+            HeldSeries::new(context, meta, part)
         };
         choices.into_iter().filter(|(chosen, _)| is_optional || !chosen.is_empty()).map(result).collect()
     })?;
@@ -68,34 +70,34 @@ pub fn evaluate<'q>(context: &'q Context<'q>, input: &Vector<'q>, args: &[Expr],
 /// The `offset` and `@` of the first selector in an expression.
 fn first_shift(expr: &Expr) -> Option<&Shift> {
     match &*expr.kind {
-        Kind::Selector(selector) | Kind::Range { selector, .. } => Some(&selector.shift),
+        ExprKind::Selector(selector) | ExprKind::Range { selector, .. } => Some(&selector.shift),
         kind => kind.children().into_iter().find_map(first_shift),
     }
 }
 
-/// Of each info metric among the candidates, the series with the newest sample. Just after a label has changed, the
-/// series with its old value is still within the lookback.
-fn newest(infos: &[Held<'_>], candidates: &[usize], step: usize) -> Result<Vec<usize>> {
-    let key = |at: usize| (infos[at].head.labels.name(), infos[at].column.floats[step]);
+/// For each info metric among the candidates, the series with the newest sample. There can be several: just after a
+/// label has changed, the series with the old value is still within the lookback.
+fn newest(infos: &[HeldSeries<'_>], candidates: &[usize], step: usize) -> Result<Vec<usize>> {
+    let key = |at: usize| (infos[at].meta.labels.name(), infos[at].column.floats[step]);
     let mut present = Vec::from_iter(candidates.iter().copied().filter(|&at| infos[at].column.has(step)));
     present.sort_by(|&a, &b| key(a).0.cmp(key(b).0).then(key(b).1.total_cmp(&key(a).1)));
     let newest = |of_metric: &[usize]| match *of_metric {
         [first, second, ..] if key(first) == key(second) => Err(Error::invalid(format!(
             "found duplicate series for info metric: {} and {}",
-            infos[first].head.labels, infos[second].head.labels
+            infos[first].meta.labels, infos[second].meta.labels
         ))),
         _ => Ok(of_metric[0]),
     };
     present.chunk_by(|&a, &b| key(a).0 == key(b).0).map(newest).collect()
 }
 
-/// A series' own labels win over those of info metrics, which must agree among themselves.
-fn extended<'a>(own: &'a Labels, added: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Labels> {
+/// Adds the labels of info metrics, which must agree among themselves. A label that the series already has is kept.
+fn extended<'a>(labels: &'a Labels, added: impl Iterator<Item = (&'a str, &'a str)>) -> Result<Labels> {
     let mut new = BTreeMap::new();
-    for (name, value) in added.filter(|(name, _)| own.get(name).is_none()) {
+    for (name, value) in added.filter(|(name, _)| labels.get(name).is_none()) {
         if new.insert(name, value).is_some_and(|other| other != value) {
             return Err(Error::invalid(format!("conflicting label: {name}")));
         }
     }
-    Ok(Labels::new(own.iter().chain(new)))
+    Ok(Labels::new(labels.iter().chain(new)))
 }

@@ -1,4 +1,4 @@
-//! Calls: each function's arguments are evaluated here, and the simple functions are done here too.
+//! Function calls. This module evaluates every function's arguments, and implements the simple functions.
 
 mod calendar;
 mod classic;
@@ -10,17 +10,18 @@ mod sort;
 
 use hashbrown::HashMap;
 
-use super::aggregate::{self, Presence};
-use super::column::{ABSENT, Column, Grid, Point};
+use super::aggregate::{self, StepPresence};
+use super::column::{ABSENT, Column, Grid, StepValue};
 use super::context::Context;
-use super::syntax::{Action, Expr, Function, Kind, RangeFunction, ValueType};
+use super::syntax::{Action, Expr, ExprKind, Function, RangeFnKind, ValueType};
 use super::vector::Vector;
-use super::windows::Reading;
-use super::{Result, eval, source};
+use super::windows::RangeFn;
+use super::{Result, eval, select};
 use crate::model::labels::NAME;
 use crate::model::{Labels, MatchKind};
-use distribution::Question;
+use distribution::Statistic;
 
+/// Evaluates a call that returns a scalar.
 pub fn scalar<'q>(context: &'q Context<'q>, function: &Function, args: &'q [Expr], grid: Grid) -> Result<Vec<f64>> {
     match function.action {
         Action::Pi => Ok(vec![std::f64::consts::PI; grid.len]),
@@ -29,25 +30,26 @@ pub fn scalar<'q>(context: &'q Context<'q>, function: &Function, args: &'q [Expr
     }
 }
 
+/// Evaluates a call that returns an instant vector.
 pub fn vector<'q>(context: &'q Context<'q>, function: &Function, args: &'q [Expr], grid: Grid) -> Result<Vector<'q>> {
     let scalars = args.iter().filter(|arg| arg.value_type == ValueType::Scalar);
     let parameters = scalars.map(|arg| eval::parameter(context, arg, grid)).collect::<Result<Vec<_>>>()?;
     let arg = args.iter().find(|arg| matches!(arg.value_type, ValueType::Vector | ValueType::Matrix));
     let input = match (function.action, arg) {
         (Action::OverRange(function), Some(arg)) => {
-            let quantiles = if function == RangeFunction::Quantile { &parameters[0][..] } else { &[] };
-            context.notes.check_quantiles(quantiles, args[0].offset);
-            let result = eval::over_range(context, arg, Reading::Function { function, parameters, steps: grid }, grid)?;
-            return Ok(if function == RangeFunction::Last { result } else { result.without_names(context) });
+            let quantiles = if function == RangeFnKind::Quantile { &parameters[0][..] } else { &[] };
+            context.annotations.check_quantiles(quantiles, args[0].offset);
+            let result = eval::over_range(context, arg, RangeFn::Function { function, parameters, steps: grid }, grid)?;
+            return Ok(if function == RangeFnKind::Last { result } else { result.without_names(context) });
         }
         (Action::AbsentOverTime, Some(arg)) => {
-            let reading = Reading::Function { function: RangeFunction::Present, parameters: Vec::new(), steps: grid };
-            eval::over_range(context, arg, reading, grid)?
+            let range_fn = RangeFn::Function { function: RangeFnKind::Present, parameters: Vec::new(), steps: grid };
+            eval::over_range(context, arg, range_fn, grid)?
         }
-        // A selector's samples have times of their own. Anything else has those of the steps.
-        (Action::Timestamp, Some(arg)) if let Kind::Selector(selector) = &*arg.bare().kind => {
+        // A selector gives the times of its samples. Any other expression gives the times of the steps.
+        (Action::Timestamp, Some(arg)) if let ExprKind::Selector(selector) = &*arg.bare().kind => {
             return Ok(
-                source::instant(context, selector, Reading::LatestTime, grid, arg.offset)?.without_names(context)
+                select::instant(context, selector, RangeFn::LatestTime, grid, arg.offset)?.without_names(context)
             );
         }
         (_, Some(arg)) => eval::vector(context, arg, grid)?,
@@ -57,6 +59,7 @@ pub fn vector<'q>(context: &'q Context<'q>, function: &Function, args: &'q [Expr
     apply(context, function.action, args, input, parameters, grid)
 }
 
+/// Applies a function to its evaluated arguments. `parameters` has the scalar ones.
 #[inline(never)]
 fn apply<'q>(
     context: &'q Context<'q>,
@@ -81,7 +84,7 @@ fn apply<'q>(
             (value * inverse + 0.5).floor() / inverse
         }),
         Action::Timestamp => input.map(move |_, column| {
-            let time = |step| column.has(step).then(|| Point::Float(grid.time_ms(step) as f64 / 1000.0));
+            let time = |step| column.has(step).then(|| StepValue::Float(grid.time_ms(step) as f64 / 1000.0));
             (0..grid.len).map(time).collect()
         }),
         Action::OfHistogram(part) => input.map(move |_, column| {
@@ -90,15 +93,16 @@ fn apply<'q>(
             result
         }),
         Action::HistogramQuantile => {
-            context.notes.check_quantiles(&parameters[0], args[0].offset);
-            distribution::evaluate(context, &input, args[1].offset, |step| Question::Quantile(parameters[0][step]))?
+            context.annotations.check_quantiles(&parameters[0], args[0].offset);
+            distribution::evaluate(context, &input, args[1].offset, |step| Statistic::Quantile(parameters[0][step]))?
         }
         Action::HistogramFraction => {
-            let question = |step: usize| Question::Fraction { lower: parameters[0][step], upper: parameters[1][step] };
-            distribution::evaluate(context, &input, args[2].offset, question)?
+            let statistic =
+                |step: usize| Statistic::Fraction { lower: parameters[0][step], upper: parameters[1][step] };
+            distribution::evaluate(context, &input, args[2].offset, statistic)?
         }
         Action::Absent | Action::AbsentOverTime => {
-            let presence = Presence::of_all(context, &input, grid.len)?;
+            let presence = StepPresence::of_all(context, &input, grid.len)?;
             let ones = Vec::from_iter(presence.into_iter().map(|is_present| if is_present { ABSENT } else { 1.0 }));
             return Vector::single(context, labels_of_absent(&args[0]), ones.into());
         }
@@ -118,7 +122,7 @@ fn map_floats<'q>(input: Vector<'q>, map: impl Fn(usize, f64) -> f64 + Send + Sy
     input.map(move |_, column| column.map_floats(&map))
 }
 
-/// Unlike `f64::max`, it passes a NaN on.
+/// The greater of the two. Unlike `f64::max`, it propagates a NaN.
 fn at_least(least: f64, value: f64) -> f64 {
     if value < least || least.is_nan() { least } else { value }
 }
@@ -127,9 +131,12 @@ fn at_most(most: f64, value: f64) -> f64 {
     if value > most || most.is_nan() { most } else { value }
 }
 
-/// The labels that a selector fixes with `=`, unless it goes on to say more about them.
+/// The labels of `absent`'s result: those that the selector fixes with `=`, unless a later matcher names the same
+/// label.
 fn labels_of_absent(arg: &Expr) -> Labels {
-    let (Kind::Selector(selector) | Kind::Range { selector, .. }) = &*arg.bare().kind else { return Labels::default() };
+    let (ExprKind::Selector(selector) | ExprKind::Range { selector, .. }) = &*arg.bare().kind else {
+        return Labels::default();
+    };
     let mut values = HashMap::new();
     for matcher in selector.matchers.iter().filter(|matcher| matcher.name() != NAME) {
         if let Some(value) = values.get_mut(matcher.name()) {

@@ -1,12 +1,12 @@
-//! What can be asked of one native histogram.
+//! Statistics of one native histogram.
 //!
 //! Within an exponential bucket observations are taken to lie evenly on a logarithmic scale, so that answers do not
 //! depend on the schema. In the zero bucket and in custom buckets they lie evenly on a linear one.
 
-use super::distribution::Question;
+use super::distribution::Statistic;
 use crate::model::histogram::{Bin, FloatHistogram};
+use crate::promql::annotations::{Annotation, SeriesAnnotations};
 use crate::promql::math::{Total, beyond_quantiles};
-use crate::promql::notes::{Note, Remarks};
 use crate::promql::syntax::HistogramPart;
 
 pub fn part(part: HistogramPart, histogram: &FloatHistogram) -> f64 {
@@ -32,26 +32,26 @@ fn variance(histogram: &FloatHistogram) -> f64 {
     (squares.sum() + 0.0) / histogram.count
 }
 
-pub fn answer(question: Question, histogram: &FloatHistogram, remarks: &mut Remarks) -> f64 {
-    match question {
-        Question::Quantile(wanted) if let Some(beyond) = beyond_quantiles(wanted) => beyond,
+pub fn evaluate(statistic: Statistic, histogram: &FloatHistogram, annotations: &mut SeriesAnnotations) -> f64 {
+    match statistic {
+        Statistic::Quantile(wanted) if let Some(beyond) = beyond_quantiles(wanted) => beyond,
         _ if histogram.count == 0.0 => f64::NAN,
-        Question::Quantile(wanted) => quantile(wanted, histogram, remarks),
-        Question::Fraction { lower, upper } if lower.is_nan() || upper.is_nan() => f64::NAN,
-        Question::Fraction { lower, upper } if lower >= upper => 0.0,
-        Question::Fraction { lower, upper } => {
-            let numbers = numbers(histogram);
-            if numbers < histogram.count {
-                remarks.add(Note::FractionLacksNans);
+        Statistic::Quantile(wanted) => quantile(wanted, histogram, annotations),
+        Statistic::Fraction { lower, upper } if lower.is_nan() || upper.is_nan() => f64::NAN,
+        Statistic::Fraction { lower, upper } if lower >= upper => 0.0,
+        Statistic::Fraction { lower, upper } => {
+            let non_nan_count = non_nan_count(histogram);
+            if non_nan_count < histogram.count {
+                annotations.add(Annotation::FractionLacksNans);
             }
-            let rank = |value| rank(value, histogram).map_or(numbers, |rank| rank.min(numbers));
+            let rank = |value| rank(value, histogram).map_or(non_nan_count, |rank| rank.min(non_nan_count));
             (rank(upper) - rank(lower)) / histogram.count
         }
     }
 }
 
-/// How many observations were not NaN. Those that were are in the count and the sum, but in no bucket.
-fn numbers(histogram: &FloatHistogram) -> f64 {
+/// How many observations were not NaN. A NaN is in the count and the sum, but in no bucket.
+fn non_nan_count(histogram: &FloatHistogram) -> f64 {
     if histogram.sum.is_nan() { histogram.bins().map(|bin| bin.count).sum() } else { histogram.count }
 }
 
@@ -68,14 +68,17 @@ fn one_sided(bin: Bin, histogram: &FloatHistogram) -> Bin {
     }
 }
 
-fn quantile(wanted: f64, histogram: &FloatHistogram, remarks: &mut Remarks) -> f64 {
-    // Counting from the nearer end loses less to rounding. NaNs count as the highest, so with them that end is unknown.
+fn quantile(wanted: f64, histogram: &FloatHistogram, annotations: &mut SeriesAnnotations) -> f64 {
+    // Counting from the nearer end loses less to rounding. NaNs count as the highest observations, so a histogram that
+    // has them must be counted from the bottom.
     let rises = wanted < 0.5 || histogram.sum.is_nan();
     let rank = if rises { wanted } else { 1.0 - wanted } * histogram.count;
-    let (mut bins, mut passed) = (histogram.bins(), 0.0);
+    let mut bins = histogram.bins();
+    let mut passed = 0.0;
     let mut bin = Bin { lower: 0.0, upper: 0.0, includes_lower: true, includes_upper: true, count: 0.0 };
     while let Some(next) = if rises { bins.next() } else { bins.next_back() } {
-        (bin, passed) = (next, passed + next.count);
+        bin = next;
+        passed += next.count;
         if bin.count != 0.0 && passed >= rank {
             break;
         }
@@ -89,18 +92,19 @@ fn quantile(wanted: f64, histogram: &FloatHistogram, remarks: &mut Remarks) -> f
     }
     let passed = passed.min(histogram.count);
     if passed < rank && histogram.sum.is_nan() {
-        remarks.add(Note::QuantileIsNan);
+        annotations.add(Annotation::QuantileIsNan);
         return f64::NAN;
     } else if passed < rank {
         return bin.upper;
-    } else if numbers(histogram) < histogram.count {
-        remarks.add(Note::QuantileIsSkewed);
+    } else if non_nan_count(histogram) < histogram.count {
+        annotations.add(Annotation::QuantileIsSkewed);
     }
     let share = if rises { rank - (passed - bin.count) } else { passed - rank } / bin.count;
     if histogram.is_custom() || holds_zero(&bin) {
         return bin.lower + (bin.upper - bin.lower) * share;
     }
-    let (from, to) = (bin.lower.abs().log2(), bin.upper.abs().log2());
+    let from = bin.lower.abs().log2();
+    let to = bin.upper.abs().log2();
     (from + (to - from) * share).exp2().copysign(bin.lower)
 }
 

@@ -2,16 +2,18 @@
 
 use regex::Captures;
 
+use crate::error::{Error, ErrorKind};
 use crate::model::labels::{MAX_SET_BYTES, NAME};
 use crate::model::{Labels, re2};
 use crate::promql::context::Context;
 use crate::promql::vector::Vector;
 use crate::promql::{Result, labels};
-use crate::store::{Error, ErrorKind};
 
-/// Calls within calls could double a value each time. No stored series has labels of this size, all together.
+/// The longest label value that a call may make. Nested calls could double a value each time, and no stored series has
+/// more bytes in all its labels.
 const MAX_VALUE_BYTES: usize = MAX_SET_BYTES;
 
+/// `label_replace`. `args` are the target, the replacement, the source and the regular expression.
 pub fn replace<'q>(context: &Context<'_>, input: Vector<'q>, args: [&str; 4]) -> Result<Vector<'q>> {
     let [target, template, source, pattern] = args;
     let regex = re2::anchored(pattern).map_err(|cause| Error::invalid(format!("in label_replace(): {cause}")))?;
@@ -20,9 +22,11 @@ pub fn replace<'q>(context: &Context<'_>, input: Vector<'q>, args: [&str; 4]) ->
     })
 }
 
-/// `args` are the target, the separator and the sources.
+/// `label_join`. `args` are the target, the separator and the sources.
 pub fn join<'q>(context: &Context<'_>, input: Vector<'q>, args: &[&str]) -> Result<Vector<'q>> {
-    let (target, separator, sources) = (args[0], args[1], &args[2..]);
+    let target = args[0];
+    let separator = args[1];
+    let sources = &args[2..];
     if sources.contains(&"") {
         return Err(Error::invalid("invalid source label name in label_join(): it is empty"));
     }
@@ -43,21 +47,21 @@ fn set<'q>(
     if target.is_empty() {
         return Err(Error::invalid(format!("invalid destination label name in {function}(): it is empty")));
     }
-    for head in &mut input.heads {
+    for meta in &mut input.metas {
         context.budget.check()?;
-        let Some(value) = value_for(&head.labels) else { continue };
+        let Some(value) = value_for(&meta.labels) else { continue };
         if value.len() > MAX_VALUE_BYTES {
             let message = format!("{function}() makes a label of over {MAX_VALUE_BYTES} bytes");
             return Err(Error::new(ErrorKind::Limit, message));
         }
         context.memory.keep(target.len() + value.len())?;
-        head.labels = labels::with(&head.labels, target, &value);
-        head.drops_name &= target != NAME;
+        meta.labels = labels::with(&meta.labels, target, &value);
+        meta.drops_name &= target != NAME;
     }
     Ok(input.merged())
 }
 
-/// Stops once the text is too long.
+/// Joins the pieces, and stops once the text is over [`MAX_VALUE_BYTES`].
 fn concatenate<'a>(mut pieces: impl Iterator<Item = &'a str>) -> String {
     let mut text = String::new();
     while let Some(piece) = pieces.next().filter(|_| text.len() <= MAX_VALUE_BYTES) {

@@ -1,23 +1,24 @@
 //! Arithmetic and comparisons between two vectors. Series are matched by their labels once, and not at each step.
 //!
 //! One side, the "one" side, must have at most one series for a match at any step. Over a range it may have several in
-//! turn, as when a pod is replaced. They are laid into one column that remembers whose each value is.
+//! succession, as when a pod is replaced. Those are merged into one column that records which series each value came
+//! from.
 
 use hashbrown::HashMap;
 
 use super::combine;
+use crate::error::Error;
 use crate::model::Labels;
 use crate::promql::Result;
-use crate::promql::aggregate::{Fold, Presence, fold};
+use crate::promql::aggregate::{Fold, StepPresence, fold};
 use crate::promql::column::Column;
 use crate::promql::context::Context;
-use crate::promql::labels::{self, Groups, Names};
+use crate::promql::labels::{self, NameSet, SeriesGroups};
 use crate::promql::syntax::Binary;
-use crate::promql::vector::{Head, Vector};
-use crate::store::Error;
+use crate::promql::vector::{SeriesMeta, Vector};
 
 /// The series of the "one" side that share a match, in one column.
-struct Partner {
+struct OneSide {
     column: Column,
     /// At each step, the position of the series that has the value.
     owners: Vec<u32>,
@@ -25,7 +26,7 @@ struct Partner {
     clashes: HashMap<usize, u32>,
 }
 
-impl Partner {
+impl OneSide {
     fn new(steps: usize) -> Self {
         Self { column: Column::absent(steps), owners: vec![0; steps], clashes: HashMap::new() }
     }
@@ -42,7 +43,7 @@ impl Partner {
     }
 }
 
-impl Fold for Partner {
+impl Fold for OneSide {
     fn add(&mut self, position: usize, column: &Column) {
         self.take(column, |_| position as u32);
     }
@@ -57,12 +58,12 @@ impl Fold for Partner {
     }
 }
 
-/// What one series of the result is made from.
-struct Pair {
+/// The series that one series of the result is computed from.
+struct MatchedPair {
     /// A position on the "many" side.
     many: usize,
     group: usize,
-    /// The first series of the "one" side that gives the result its labels.
+    /// The position of the first series on the "one" side that gives the result these labels.
     one: usize,
 }
 
@@ -75,56 +76,66 @@ pub fn evaluate<'q>(
 ) -> Result<Vector<'q>> {
     let many_is_left = binary.many.as_ref().is_none_or(|many| many.is_left);
     let (many, one) = if many_is_left { (left, right) } else { (right, left) };
-    if many.heads.is_empty() {
+    if many.metas.is_empty() {
         return Ok(many);
     }
-    let counts = binary.matching.test();
-    let groups = Groups::of(one.labels(), &counts);
-    let matches = groups.find(many.labels(), &counts);
+    let in_key = labels::key_filter(&binary.matching);
+    let groups = SeriesGroups::of(one.labels(), &in_key);
+    let matches = groups.find(many.labels(), &in_key);
     let mut uses = vec![0usize; groups.members.len()];
     matches.iter().flatten().for_each(|&group| uses[group] += 1);
-    let partners = partners(context, &one, &groups.members, &uses, steps)?;
-    refuse_clashes(context, binary, &many, &one, &partners, steps)?;
+    let one_sides = one_sides(context, &one, &groups.members, &uses, steps)?;
+    check_no_duplicates(context, binary, &many, &one, &one_sides, steps)?;
 
     // Series of the "one" side that give the same labels to the result count as one variant, named by the first.
-    let included = Names::new(binary.many.as_ref().map_or(&[], |many| &many.include));
-    let mut variant_of = Vec::from_iter(0..one.heads.len());
-    let variants = Vec::from_iter(groups.members.iter().zip(&uses).map(|(members, &uses)| {
+    let included = NameSet::new(binary.many.as_ref().map_or(&[], |many| &many.include));
+    let mut variant_of = Vec::from_iter(0..one.metas.len());
+    let mut variants = Vec::with_capacity(groups.members.len());
+    for (members, &uses) in groups.members.iter().zip(&uses) {
         if members.len() == 1 || uses == 0 {
-            return vec![members[0]];
+            variants.push(vec![members[0]]);
+            continue;
         }
-        let alike = Groups::of(members.iter().map(|&at| &one.heads[at].labels), |name| included.has(name)).members;
-        alike.iter().for_each(|alike| alike.iter().for_each(|&at| variant_of[members[at]] = members[alike[0]]));
-        alike.iter().map(|alike| members[alike[0]]).collect()
-    }));
+        let member_labels = members.iter().map(|&at| &one.metas[at].labels);
+        let alike = SeriesGroups::of(member_labels, |name| included.has(name)).members;
+        for variant in &alike {
+            for &at in variant {
+                variant_of[members[at]] = members[variant[0]];
+            }
+        }
+        variants.push(alike.iter().map(|variant| members[variant[0]]).collect());
+    }
 
-    let (mut heads, mut pairs, result_labels) = (Vec::new(), Vec::new(), result_labels(binary, &included));
+    let mut metas = Vec::new();
+    let mut pairs = Vec::new();
+    let result_labels = result_labels(binary, &included);
     for (at, group) in matches.iter().enumerate().filter_map(|(at, group)| Some((at, (*group)?))) {
         for &variant in &variants[group] {
-            let labels = result_labels(&many.heads[at].labels, &one.heads[variant].labels);
+            let labels = result_labels(&many.metas[at].labels, &one.metas[variant].labels);
             if variant != variants[group][0] {
-                context.memory.keep(labels.wire().len() + size_of::<(Head, Pair)>())?;
+                context.memory.keep(labels.wire().len() + size_of::<(SeriesMeta, MatchedPair)>())?;
             }
-            heads.push(Head { labels, drops_name: many.heads[at].drops_name && binary.filters() });
-            pairs.push(Pair { many: at, group, one: variant });
+            metas.push(SeriesMeta { labels, drops_name: many.metas[at].drops_name && binary.filters() });
+            pairs.push(MatchedPair { many: at, group, one: variant });
         }
     }
     drop(result_labels);
 
     let is_unique = binary.many.is_none() && uses.iter().all(|&uses| uses < 2);
-    let (many, one) = (many.recipe, one.recipe);
-    let result = Vector::new(heads, move |at| {
+    let many = many.lazy_column;
+    let one = one.lazy_column;
+    let result = Vector::new(metas, move |at| {
         let pair = &pairs[at];
-        let own = many(pair.many)?;
-        let Some(partner) = &partners[pair.group] else {
-            // The other side may be a deep tree, each level of which holds such a column.
+        let base = many(pair.many)?;
+        let Some(one_side) = &one_sides[pair.group] else {
+            // The other side may be a deep tree, each level of which holds a column like `base`.
             let mut lease = context.memory.lease(0)?;
-            lease.resize_scratch(own.size_bytes())?;
-            return one(pair.one).map(|other| combine(context, binary, own, &other, many_is_left));
+            lease.resize_scratch(base.size_bytes())?;
+            return one(pair.one).map(|other| combine(context, binary, base, &other, many_is_left));
         };
-        let is_own = |step: usize| variant_of[partner.owners[step] as usize] == pair.one;
-        let own = if variants[pair.group].len() > 1 { own.retain(is_own) } else { own };
-        Ok(combine(context, binary, own, &partner.column, many_is_left))
+        let is_of_variant = |step: usize| variant_of[one_side.owners[step] as usize] == pair.one;
+        let base = if variants[pair.group].len() > 1 { base.retain(is_of_variant) } else { base };
+        Ok(combine(context, binary, base, &one_side.column, many_is_left))
     });
     if is_unique {
         return Ok(result);
@@ -137,68 +148,73 @@ pub fn evaluate<'q>(
     if binary.many.is_none() && binary.filters() && !binary.matching.keeps_listed {
         // The results keep their names, so two of the same match would not collide.
         let result = Vector::from_iter(result.hold(context)?);
-        let groups = Groups::of(result.labels(), &counts).members;
-        let clashes = fold(context, &result, &groups, || Partner::new(steps), |_, all| Ok(!all.clashes.is_empty()))?;
+        let groups = SeriesGroups::of(result.labels(), &in_key).members;
+        let clashes = fold(context, &result, &groups, || OneSide::new(steps), |_, all| Ok(!all.clashes.is_empty()))?;
         return if clashes.contains(&true) { Err(clash()) } else { Ok(result) };
     }
     Ok(result.merged_or(clash))
 }
 
-/// The partner of each group that has several series, or is used by several. The others are read when they are used.
-fn partners<'q>(
+/// The merged "one" side of each group that has several series, or is used by several. The other groups are read when
+/// they are used.
+fn one_sides<'q>(
     context: &'q Context<'q>,
     one: &Vector<'q>,
     groups: &[Vec<usize>],
     uses: &[usize],
     steps: usize,
-) -> Result<Vec<Option<Box<Partner>>>> {
+) -> Result<Vec<Option<Box<OneSide>>>> {
     let shared = Vec::from_iter((0..groups.len()).filter(|&group| groups[group].len() > 1 || uses[group] > 1));
     let members = Vec::from_iter(shared.iter().map(|&group| &groups[group]));
     let folded = fold(
         context,
         one,
         &members,
-        || Partner::new(steps),
-        |at, partner| {
-            let is_needed = uses[shared[at]] > 0 || !partner.clashes.is_empty();
-            is_needed.then(|| context.memory.keep(partner.size_bytes()).map(|()| Box::new(partner))).transpose()
+        || OneSide::new(steps),
+        |at, one_side| {
+            let is_needed = uses[shared[at]] > 0 || !one_side.clashes.is_empty();
+            if !is_needed {
+                return Ok(None);
+            }
+            context.memory.keep(one_side.size_bytes())?;
+            Ok(Some(Box::new(one_side)))
         },
     )?;
-    let mut partners = Vec::from_iter(groups.iter().map(|_| None));
-    shared.into_iter().zip(folded).for_each(|(group, partner)| partners[group] = partner);
-    Ok(partners)
+    let mut one_sides = Vec::from_iter(groups.iter().map(|_| None));
+    shared.into_iter().zip(folded).for_each(|(group, one_side)| one_sides[group] = one_side);
+    Ok(one_sides)
 }
 
 /// Fails if the "one" side has two series for a match at a step where the other side has any series at all.
-fn refuse_clashes<'q>(
+fn check_no_duplicates<'q>(
     context: &'q Context<'q>,
     binary: &Binary,
     many: &Vector<'q>,
     one: &Vector<'q>,
-    partners: &[Option<Box<Partner>>],
+    one_sides: &[Option<Box<OneSide>>],
     steps: usize,
 ) -> Result<()> {
-    let clashes = partners
+    let clashes = one_sides
         .iter()
         .flatten()
-        .flat_map(|partner| partner.clashes.iter().map(|(&step, &other)| (step, [partner.owners[step], other])));
+        .flat_map(|one_side| one_side.clashes.iter().map(|(&step, &other)| (step, [one_side.owners[step], other])));
     if clashes.clone().next().is_none() {
         return Ok(());
     }
-    let presence = Presence::of_all(context, many, steps)?;
+    let presence = StepPresence::of_all(context, many, steps)?;
     let Some((_, positions)) = clashes.filter(|&(step, _)| presence[step]).min() else { return Ok(()) };
-    let [first, second] = positions.map(|at| &one.heads[at as usize].labels);
+    let [first, second] = positions.map(|at| &one.metas[at as usize].labels);
     let side = if binary.many.as_ref().is_none_or(|many| many.is_left) { "right" } else { "left" };
     Err(Error::invalid(format!(
         "found duplicate series for the match group {} on the {side} hand-side of the operation: [{first}, {second}];\
          many-to-many matching not allowed: matching labels must be unique on one side",
-        labels::filtered(first, binary.matching.test()),
+        labels::filtered(first, labels::key_filter(&binary.matching)),
     )))
 }
 
 /// The labels of a result, from those of its series on the "many" and the "one" side.
-fn result_labels<'a>(binary: &'a Binary, included: &'a Names<'a>) -> impl Fn(&Labels, &Labels) -> Labels + 'a {
-    let listed = Names::new(&binary.matching.labels);
+fn result_labels<'a>(binary: &'a Binary, included: &'a NameSet<'a>) -> impl Fn(&Labels, &Labels) -> Labels + 'a {
+    let listed = NameSet::new(&binary.matching.labels);
     let includes_any = binary.many.as_ref().is_some_and(|many| !many.include.is_empty());
     move |many, one| {
         let keeps = |name: &[u8]| {
@@ -208,7 +224,7 @@ fn result_labels<'a>(binary: &'a Binary, included: &'a Names<'a>) -> impl Fn(&La
         if !includes_any {
             return labels::filtered(many, keeps);
         }
-        let own = many.iter().filter(|(name, _)| keeps(name.as_bytes()) && !included.has(name.as_bytes()));
-        Labels::new(own.chain(one.iter().filter(|(name, _)| included.has(name.as_bytes()))))
+        let base = many.iter().filter(|(name, _)| keeps(name.as_bytes()) && !included.has(name.as_bytes()));
+        Labels::new(base.chain(one.iter().filter(|(name, _)| included.has(name.as_bytes()))))
     }
 }

@@ -1,4 +1,4 @@
-//! Operators: what each does to two columns. `matching` pairs the series of two vectors, and `sets` has `and`, `or` and
+//! Unary and binary operators on columns. `matching` pairs the series of two vectors, and `sets` has `and`, `or` and
 //! `unless`.
 
 mod matching;
@@ -7,9 +7,9 @@ mod sets;
 use std::sync::Arc;
 
 use super::Result;
-use super::column::{ABSENT, Column, Grid, Point, is_present};
+use super::annotations::{Annotation, SeriesAnnotations};
+use super::column::{ABSENT, Column, Grid, StepValue, is_present};
 use super::context::Context;
-use super::notes::{Note, Remarks};
 use super::syntax::{Binary, Operator, ValueType};
 use super::vector::Vector;
 
@@ -34,7 +34,8 @@ pub fn with_scalar<'q>(
     vector: Vector<'q>,
     scalar: Vec<f64>,
 ) -> Vector<'q> {
-    let (scalar, is_left) = (Column::from(scalar), binary.left.value_type == ValueType::Vector);
+    let scalar = Column::from(scalar);
+    let is_left = binary.left.value_type == ValueType::Vector;
     let result = vector.map(move |_, column| combine(context, binary, column, &scalar, is_left));
     if binary.filters() { result } else { result.without_names(context) }
 }
@@ -45,27 +46,21 @@ pub fn negated(mut column: Column) -> Column {
     Column { histograms, ..column.map_floats(|_, value| -value) }
 }
 
-impl Binary {
-    /// Whether it lets values through or not, and makes no new ones.
-    fn filters(&self) -> bool {
-        self.op.is_comparison() && !self.returns_bool
-    }
-}
-
-/// The operation at each step. `own` is on the left if `is_left`, and lends the result its memory.
+/// Applies the operation at each step. `base` is the left operand if `is_left`, and its memory is reused for the
+/// result.
 #[inline(never)]
-fn combine(context: &Context<'_>, binary: &Binary, mut own: Column, other: &Column, is_left: bool) -> Column {
-    let mut remarks = Remarks::default();
-    let mixed = (0..own.histograms.len().max(other.histograms.len()))
-        .filter(|&step| own.histogram(step).is_some() || other.histogram(step).is_some())
+fn combine(context: &Context<'_>, binary: &Binary, mut base: Column, other: &Column, is_left: bool) -> Column {
+    let mut annotations = SeriesAnnotations::default();
+    let mixed = (0..base.histograms.len().max(other.histograms.len()))
+        .filter(|&step| base.histogram(step).is_some() || other.histogram(step).is_some())
         .map(|step| {
-            let operands = own.get(step).zip(other.get(step));
-            let operands = operands.map(|(own, other)| if is_left { (own, other) } else { (other, own) });
-            (step, operands.and_then(|(left, right)| with_histogram(binary, left, right, &mut remarks)))
+            let operands = base.get(step).zip(other.get(step));
+            let operands = operands.map(|(base, other)| if is_left { (base, other) } else { (other, base) });
+            (step, operands.and_then(|(left, right)| with_histogram(binary, left, right, &mut annotations)))
         });
     let mixed = Vec::from_iter(mixed);
 
-    let floats = Floats { own: &mut own.floats, other: &other.floats, is_left };
+    let floats = FloatOperands { base: &mut base.floats, other: &other.floats, is_left };
     match binary.op {
         // A comparison gives the value on its left, unless that is a scalar.
         op if binary.filters() => floats.apply(|left, right| match op.apply(left, right) {
@@ -73,60 +68,69 @@ fn combine(context: &Context<'_>, binary: &Binary, mut own: Column, other: &Colu
             _ if binary.left.value_type == ValueType::Scalar => right,
             _ => left,
         }),
-        // The commonest get loops of their own, which the compiler turns into vector instructions.
+        // The commonest operators get separate loops, which the compiler vectorises.
         Operator::Add => floats.apply(|left, right| left + right),
         Operator::Subtract => floats.apply(|left, right| left - right),
         Operator::Multiply => floats.apply(|left, right| left * right),
         Operator::Divide => floats.apply(|left, right| left / right),
         op => floats.apply(|left, right| op.apply(left, right)),
     }
-    mixed.into_iter().for_each(|(step, point)| own.set(step, point));
-    context.notes.add_all(remarks, binary.op.name(), binary.left.offset);
-    own
+    mixed.into_iter().for_each(|(step, point)| base.set(step, point));
+    context.annotations.add_all(annotations, binary.op.name(), binary.left.offset);
+    base
 }
 
-struct Floats<'a> {
-    own: &'a mut [f64],
+/// The floats of two columns. Results overwrite `base`.
+struct FloatOperands<'a> {
+    base: &'a mut [f64],
     other: &'a [f64],
     is_left: bool,
 }
 
-impl Floats<'_> {
+impl FloatOperands<'_> {
     #[inline(always)]
     fn apply(self, operation: impl Fn(f64, f64) -> f64) {
-        for (own, &other) in self.own.iter_mut().zip(self.other) {
-            let result = if self.is_left { operation(*own, other) } else { operation(other, *own) };
-            *own = if is_present(*own) & is_present(other) { result } else { ABSENT };
+        for (base, &other) in self.base.iter_mut().zip(self.other) {
+            let result = if self.is_left { operation(*base, other) } else { operation(other, *base) };
+            *base = if is_present(*base) & is_present(other) { result } else { ABSENT };
         }
     }
 }
 
 /// The operation on two points of which at least one is a histogram.
-fn with_histogram(binary: &Binary, left: Point, right: Point, remarks: &mut Remarks) -> Option<Point> {
-    use Point::{Float, Histogram};
+fn with_histogram(
+    binary: &Binary,
+    left: StepValue,
+    right: StepValue,
+    annotations: &mut SeriesAnnotations,
+) -> Option<StepValue> {
+    use StepValue::{Float, Histogram};
     let mut result = match (binary.op, left, right) {
-        (Operator::Multiply, Histogram(mut own), Float(factor))
-        | (Operator::Multiply, Float(factor), Histogram(mut own)) => {
-            Arc::make_mut(&mut own).multiply(factor);
-            own
+        (Operator::Multiply, Histogram(mut histogram), Float(factor))
+        | (Operator::Multiply, Float(factor), Histogram(mut histogram)) => {
+            Arc::make_mut(&mut histogram).multiply(factor);
+            histogram
         }
-        (Operator::Divide, Histogram(mut own), Float(divisor)) => {
-            Arc::make_mut(&mut own).divide(divisor);
-            own
+        (Operator::Divide, Histogram(mut histogram), Float(divisor)) => {
+            Arc::make_mut(&mut histogram).divide(divisor);
+            histogram
         }
-        (op @ (Operator::Add | Operator::Subtract), Histogram(mut own), Histogram(other)) => {
-            let result = Arc::make_mut(&mut own);
+        (op @ (Operator::Add | Operator::Subtract), Histogram(mut histogram), Histogram(other)) => {
+            let result = Arc::make_mut(&mut histogram);
             let outcome = if op == Operator::Add { result.add(&other) } else { result.subtract(&other) };
-            outcome.map_err(|_| remarks.add(Note::LayoutsInOperation)).ok()?;
-            own
+            if outcome.is_err() {
+                annotations.add(Annotation::LayoutsInOperation);
+                return None;
+            }
+            histogram
         }
-        (op @ (Operator::Equal | Operator::NotEqual), Histogram(own), Histogram(other)) => {
-            let holds = own.equals(&other) == (op == Operator::Equal);
-            return if binary.returns_bool { Some(Float(holds.into())) } else { holds.then_some(Histogram(own)) };
+        (op @ (Operator::Equal | Operator::NotEqual), Histogram(histogram), Histogram(other)) => {
+            let holds = histogram.equals(&other) == (op == Operator::Equal);
+            return if binary.returns_bool { Some(Float(holds.into())) } else { holds.then_some(Histogram(histogram)) };
         }
         (_, left, right) => {
             let [left_is_histogram, right_is_histogram] = [left, right].map(|point| matches!(point, Histogram(_)));
-            remarks.add(Note::Operands { left_is_histogram, right_is_histogram });
+            annotations.add(Annotation::Operands { left_is_histogram, right_is_histogram });
             return None;
         }
     };

@@ -3,6 +3,7 @@
 use super::Function;
 use crate::model::Matcher;
 
+/// The type of an expression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ValueType {
     Scalar,
@@ -12,7 +13,7 @@ pub enum ValueType {
 }
 
 impl ValueType {
-    /// What Prometheus's manual calls it.
+    /// The type's name in Prometheus's manual.
     pub fn name(self) -> &'static str {
         match self {
             Self::Scalar => "scalar",
@@ -23,19 +24,21 @@ impl ValueType {
     }
 }
 
+/// A node of a query's tree, whose types have been checked.
 #[derive(Debug)]
 pub struct Expr {
-    pub kind: Box<Kind>,
+    pub kind: Box<ExprKind>,
     pub value_type: ValueType,
-    /// The byte of the query at which it starts.
+    /// The byte offset in the query at which the expression starts.
     pub offset: usize,
-    /// The nodes on the longest way down, this one included.
+    /// The number of nodes on the longest path down, this one included.
     pub(super) height: usize,
 }
 
+/// What kind of node an [`Expr`] is, with its children.
 #[derive(Debug)]
-pub enum Kind {
-    /// A duration counts as its seconds.
+pub enum ExprKind {
+    /// A number, or a duration as its seconds.
     Number {
         value: f64,
         is_duration: bool,
@@ -45,7 +48,7 @@ pub enum Kind {
     /// `selector[range]`
     Range {
         selector: Selector,
-        range: Span,
+        range: DurationExpr,
     },
     Subquery(Subquery),
     Call {
@@ -65,17 +68,18 @@ impl Expr {
     /// The expression without the round brackets around it.
     pub fn bare(&self) -> &Self {
         let mut expr = self;
-        while let Kind::Brackets(inner) = &*expr.kind {
+        while let ExprKind::Brackets(inner) = &*expr.kind {
             expr = inner;
         }
         expr
     }
 
-    /// The matchers of each selector in it.
+    /// The matchers of each selector in the expression.
     pub fn selectors(&self) -> Vec<Vec<Matcher>> {
-        let (mut found, mut open) = (Vec::new(), vec![self]);
+        let mut found = Vec::new();
+        let mut open = vec![self];
         while let Some(expr) = open.pop() {
-            if let Kind::Selector(selector) | Kind::Range { selector, .. } = &*expr.kind {
+            if let ExprKind::Selector(selector) | ExprKind::Range { selector, .. } = &*expr.kind {
                 found.push(selector.matchers.clone());
             }
             open.extend(expr.kind.children());
@@ -85,11 +89,11 @@ impl Expr {
 
     /// The text of a string. Empty for any other type.
     pub fn text(&self) -> &str {
-        if let Kind::Text(text) = &*self.bare().kind { text } else { "" }
+        if let ExprKind::Text(text) = &*self.bare().kind { text } else { "" }
     }
 }
 
-impl Kind {
+impl ExprKind {
     pub fn children(&self) -> Vec<&Expr> {
         match self {
             Self::Number { .. } | Self::Text(_) | Self::Selector(_) | Self::Range { .. } => Vec::new(),
@@ -103,15 +107,16 @@ impl Kind {
 
 /// A range, a step or an offset.
 #[derive(Clone, Debug, Default)]
-pub struct Span {
+pub struct DurationExpr {
     pub ms: i64,
-    /// How it is printed, if it was worked out from a duration expression.
+    /// The duration expression that `ms` was computed from, as it is printed. `None` for a literal.
     pub formula: Option<String>,
 }
 
+/// A series selector, such as `up{job="node"} offset 5m`.
 #[derive(Debug, Default)]
 pub struct Selector {
-    /// Whether the metric's name stood before the braces. It is then the first matcher.
+    /// Whether the metric's name stood before the braces. The name is then the first matcher.
     pub is_named: bool,
     pub matchers: Vec<Matcher>,
     pub shift: Shift,
@@ -121,9 +126,10 @@ pub struct Selector {
 #[derive(Debug, Default)]
 pub struct Shift {
     pub at: Option<At>,
-    pub offset: Option<Span>,
+    pub offset: Option<DurationExpr>,
 }
 
+/// The argument of `@`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum At {
     Time { ms: i64 },
@@ -131,11 +137,12 @@ pub enum At {
     End,
 }
 
+/// `inner[range:step]`
 #[derive(Debug)]
 pub struct Subquery {
     pub inner: Expr,
-    pub range: Span,
-    pub step: Option<Span>,
+    pub range: DurationExpr,
+    pub step: Option<DurationExpr>,
     pub shift: Shift,
 }
 
@@ -146,6 +153,7 @@ pub struct Grouping {
     pub labels: Vec<String>,
 }
 
+/// An aggregation, such as `topk by (job) (parameter, inner)`.
 #[derive(Debug)]
 pub struct Aggregation {
     pub op: Aggregator,
@@ -207,6 +215,7 @@ impl Aggregator {
     }
 }
 
+/// A binary operation with its modifiers.
 #[derive(Debug)]
 pub struct Binary {
     pub op: Operator,
@@ -215,6 +224,13 @@ pub struct Binary {
     pub returns_bool: bool,
     pub matching: Grouping,
     pub many: Option<Many>,
+}
+
+impl Binary {
+    /// Whether the operation only keeps or drops values: a comparison without `bool`.
+    pub fn filters(&self) -> bool {
+        self.op.is_comparison() && !self.returns_bool
+    }
 }
 
 /// `group_left` or `group_right`: the side on which several series may share a match.
@@ -246,7 +262,7 @@ pub enum Operator {
 }
 
 impl Operator {
-    /// With how tightly each binds.
+    /// Each operator with its spelling and its precedence, in the order of the variants.
     const NAMES: [(Self, &str, u8); 16] = [
         (Self::Or, "or", 1),
         (Self::And, "and", 2),
@@ -278,7 +294,7 @@ impl Operator {
         Self::NAMES[self as usize].2
     }
 
-    /// The weakest operator that its right operand may hold. Only `^` groups to the right.
+    /// The lowest precedence that an operator in the right operand may have. Only `^` is right-associative.
     pub(super) fn right_precedence(self) -> u8 {
         self.precedence() + u8::from(self != Self::Power)
     }

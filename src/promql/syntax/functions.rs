@@ -4,29 +4,31 @@ use std::f64::consts::PI;
 
 use super::ValueType::{self, Matrix, Scalar, Text, Vector};
 
+/// A PromQL function's name, signature and implementation.
 #[derive(Debug)]
 pub struct Function {
     pub name: &'static str,
     pub action: Action,
     pub(super) parameters: &'static [ValueType],
-    pub(super) last: Last,
+    pub(super) last: LastParameter,
     pub(super) returns: ValueType,
 }
 
 /// How often the last parameter may be given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Last {
+pub(super) enum LastParameter {
     Once,
     Optional,
     Repeated,
 }
 
+/// What a function computes. `promql::functions` has the implementations.
 #[derive(Clone, Copy, Debug)]
 pub enum Action {
     /// Maps each float on its own.
     Math(fn(f64) -> f64),
     Date(DatePart),
-    OverRange(RangeFunction),
+    OverRange(RangeFnKind),
     OfHistogram(HistogramPart),
     Absent,
     AbsentOverTime,
@@ -73,9 +75,9 @@ pub enum HistogramPart {
     Stdvar,
 }
 
-/// A function that turns each window of a series into one value.
+/// The PromQL functions that reduce each window of a series to one value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RangeFunction {
+pub enum RangeFnKind {
     Rate,
     Increase,
     Delta,
@@ -107,7 +109,7 @@ impl Function {
         FUNCTIONS.iter().find(|function| function.name == name)
     }
 
-    const fn with(self, last: Last) -> Self {
+    const fn with(self, last: LastParameter) -> Self {
         Self { last, ..self }
     }
 
@@ -117,7 +119,7 @@ impl Function {
 }
 
 const fn function(name: &'static str, parameters: &'static [ValueType], action: Action) -> Function {
-    Function { name, action, parameters, last: Last::Once, returns: Vector }
+    Function { name, action, parameters, last: LastParameter::Once, returns: Vector }
 }
 
 const fn math(name: &'static str, map: fn(f64) -> f64) -> Function {
@@ -125,10 +127,10 @@ const fn math(name: &'static str, map: fn(f64) -> f64) -> Function {
 }
 
 const fn date(name: &'static str, part: DatePart) -> Function {
-    function(name, &[Vector], Action::Date(part)).with(Last::Optional)
+    function(name, &[Vector], Action::Date(part)).with(LastParameter::Optional)
 }
 
-const fn over_range(name: &'static str, action: RangeFunction) -> Function {
+const fn over_range(name: &'static str, action: RangeFnKind) -> Function {
     function(name, &[Matrix], Action::OverRange(action))
 }
 
@@ -168,30 +170,30 @@ static FUNCTIONS: &[Function] = &[
     date("minute", DatePart::Minute),
     date("month", DatePart::Month),
     date("year", DatePart::Year),
-    over_range("avg_over_time", RangeFunction::Avg),
-    over_range("changes", RangeFunction::Changes),
-    over_range("count_over_time", RangeFunction::Count),
-    over_range("delta", RangeFunction::Delta),
-    over_range("deriv", RangeFunction::Deriv),
-    over_range("idelta", RangeFunction::Idelta),
-    over_range("increase", RangeFunction::Increase),
-    over_range("irate", RangeFunction::Irate),
-    over_range("last_over_time", RangeFunction::Last),
-    over_range("mad_over_time", RangeFunction::Mad),
-    over_range("max_over_time", RangeFunction::Max),
-    over_range("min_over_time", RangeFunction::Min),
-    over_range("present_over_time", RangeFunction::Present),
-    over_range("rate", RangeFunction::Rate),
-    over_range("resets", RangeFunction::Resets),
-    over_range("stddev_over_time", RangeFunction::Stddev),
-    over_range("stdvar_over_time", RangeFunction::Stdvar),
-    over_range("sum_over_time", RangeFunction::Sum),
-    over_range("ts_of_last_over_time", RangeFunction::TimeOfLast),
-    over_range("ts_of_max_over_time", RangeFunction::TimeOfMax),
-    over_range("ts_of_min_over_time", RangeFunction::TimeOfMin),
-    function("double_exponential_smoothing", &[Matrix, Scalar, Scalar], Action::OverRange(RangeFunction::Smoothing)),
-    function("predict_linear", &[Matrix, Scalar], Action::OverRange(RangeFunction::PredictLinear)),
-    function("quantile_over_time", &[Scalar, Matrix], Action::OverRange(RangeFunction::Quantile)),
+    over_range("avg_over_time", RangeFnKind::Avg),
+    over_range("changes", RangeFnKind::Changes),
+    over_range("count_over_time", RangeFnKind::Count),
+    over_range("delta", RangeFnKind::Delta),
+    over_range("deriv", RangeFnKind::Deriv),
+    over_range("idelta", RangeFnKind::Idelta),
+    over_range("increase", RangeFnKind::Increase),
+    over_range("irate", RangeFnKind::Irate),
+    over_range("last_over_time", RangeFnKind::Last),
+    over_range("mad_over_time", RangeFnKind::Mad),
+    over_range("max_over_time", RangeFnKind::Max),
+    over_range("min_over_time", RangeFnKind::Min),
+    over_range("present_over_time", RangeFnKind::Present),
+    over_range("rate", RangeFnKind::Rate),
+    over_range("resets", RangeFnKind::Resets),
+    over_range("stddev_over_time", RangeFnKind::Stddev),
+    over_range("stdvar_over_time", RangeFnKind::Stdvar),
+    over_range("sum_over_time", RangeFnKind::Sum),
+    over_range("ts_of_last_over_time", RangeFnKind::TimeOfLast),
+    over_range("ts_of_max_over_time", RangeFnKind::TimeOfMax),
+    over_range("ts_of_min_over_time", RangeFnKind::TimeOfMin),
+    function("double_exponential_smoothing", &[Matrix, Scalar, Scalar], Action::OverRange(RangeFnKind::Smoothing)),
+    function("predict_linear", &[Matrix, Scalar], Action::OverRange(RangeFnKind::PredictLinear)),
+    function("quantile_over_time", &[Scalar, Matrix], Action::OverRange(RangeFnKind::Quantile)),
     of_histogram("histogram_avg", HistogramPart::Avg),
     of_histogram("histogram_count", HistogramPart::Count),
     of_histogram("histogram_stddev", HistogramPart::Stddev),
@@ -204,16 +206,17 @@ static FUNCTIONS: &[Function] = &[
     function("clamp", &[Vector, Scalar, Scalar], Action::Clamp),
     function("clamp_max", &[Vector, Scalar], Action::ClampMax),
     function("clamp_min", &[Vector, Scalar], Action::ClampMin),
-    function("info", &[Vector, Vector], Action::Info).with(Last::Optional),
-    function("label_join", &[Vector, Text, Text, Text], Action::LabelJoin).with(Last::Repeated),
+    function("info", &[Vector, Vector], Action::Info).with(LastParameter::Optional),
+    function("label_join", &[Vector, Text, Text, Text], Action::LabelJoin).with(LastParameter::Repeated),
     function("label_replace", &[Vector, Text, Text, Text, Text], Action::LabelReplace),
     function("pi", &[], Action::Pi).giving_scalar(),
-    function("round", &[Vector, Scalar], Action::Round).with(Last::Optional),
+    function("round", &[Vector, Scalar], Action::Round).with(LastParameter::Optional),
     function("scalar", &[Vector], Action::Scalar).giving_scalar(),
     function("sort", &[Vector], Action::Sort { descends: false }),
     function("sort_desc", &[Vector], Action::Sort { descends: true }),
-    function("sort_by_label", &[Vector, Text], Action::SortByLabel { descends: false }).with(Last::Repeated),
-    function("sort_by_label_desc", &[Vector, Text], Action::SortByLabel { descends: true }).with(Last::Repeated),
+    function("sort_by_label", &[Vector, Text], Action::SortByLabel { descends: false }).with(LastParameter::Repeated),
+    function("sort_by_label_desc", &[Vector, Text], Action::SortByLabel { descends: true })
+        .with(LastParameter::Repeated),
     function("time", &[], Action::Time).giving_scalar(),
     function("timestamp", &[Vector], Action::Timestamp),
     function("vector", &[Scalar], Action::Vector),

@@ -1,15 +1,15 @@
 //! Cuts a query into tokens. Keywords are plain words here: most of them may also name a metric or a label.
 
-use super::{Parsed, fault};
+use super::{ParseResult, error_at};
 use crate::model::duration;
 
-/// The longer ones first.
+/// The operators and punctuation. The longer ones come first, so that the first match is the longest.
 const SYMBOLS: [&str; 24] = [
     "==", "!=", "<=", ">=", "=~", "!~", "=", "<", ">", "+", "-", "*", "/", "%", "^", "(", ")", "{", "}", "[", "]", ",",
     "@", ":",
 ];
 /// How much of a token an error message repeats.
-const SHOWN_BYTES: usize = 100;
+const EXCERPT_BYTES: usize = 100;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Token<'a> {
@@ -26,7 +26,8 @@ pub struct Lexer<'a> {
     /// Where the last token began.
     pub start: usize,
     end: usize,
-    /// Between square brackets a colon parts range and step. Elsewhere it belongs to a metric's name.
+    /// Whether the lexer is between square brackets, where a colon separates range and step. Elsewhere a colon belongs
+    /// to a metric's name.
     in_range: bool,
 }
 
@@ -36,11 +37,11 @@ impl<'a> Lexer<'a> {
     }
 
     /// The last token as it was written, quoted for a message.
-    pub fn shown(&self) -> String {
-        shown(&self.text[self.start..self.end])
+    pub fn quote_excerpt(&self) -> String {
+        quote_excerpt(&self.text[self.start..self.end])
     }
 
-    pub fn next(&mut self) -> Parsed<Token<'a>> {
+    pub fn next(&mut self) -> ParseResult<Token<'a>> {
         let mut rest = &self.text[self.end..];
         loop {
             rest = rest.trim_start_matches([' ', '\t', '\n', '\r']);
@@ -62,7 +63,7 @@ impl<'a> Lexer<'a> {
                 None => Err(format!("unexpected character: {:?}", rest.chars().next().unwrap_or_default())),
             },
         };
-        let (token, len) = scanned.or_else(|message| fault(self.start, message))?;
+        let (token, len) = scanned.or_else(|message| error_at(self.start, message))?;
         self.end = self.start + len;
         if let Token::Symbol(bracket @ ("[" | "]")) = token {
             self.in_range = bracket == "[";
@@ -71,8 +72,8 @@ impl<'a> Lexer<'a> {
     }
 }
 
-pub fn shown(text: &str) -> String {
-    let part = &text[..text.floor_char_boundary(SHOWN_BYTES)];
+pub fn quote_excerpt(text: &str) -> String {
+    let part = &text[..text.floor_char_boundary(EXCERPT_BYTES)];
     format!("{part:?}{}", if part.len() < text.len() { "..." } else { "" })
 }
 
@@ -99,15 +100,17 @@ fn number(rest: &str) -> Result<(Token<'static>, usize), String> {
     };
     match (value, duration::parse(text)) {
         (Some(value), _) if value.is_finite() => Ok((Token::Number(value), text.len())),
-        (Some(_), _) => Err(format!("number out of range: {}", shown(text))),
+        (Some(_), _) => Err(format!("number out of range: {}", quote_excerpt(text))),
         (None, Ok(ms)) => Ok((Token::Duration { ms }, text.len())),
-        (None, Err(_)) => Err(format!("bad number or duration syntax: {}", shown(text))),
+        (None, Err(_)) => Err(format!("bad number or duration syntax: {}", quote_excerpt(text))),
     }
 }
 
 /// The string at the start of `rest`, with Go's escapes undone, and its length.
 fn string(rest: &str) -> Result<(Token<'static>, usize), String> {
-    let (bytes, mut text, mut at) = (rest.as_bytes(), Vec::new(), 1);
+    let bytes = rest.as_bytes();
+    let mut text = Vec::new();
+    let mut at = 1;
     let quote = bytes[0];
     loop {
         match bytes.get(at) {
@@ -134,13 +137,13 @@ fn unescape(rest: &str, quote: u8, out: &mut Vec<u8>) -> Result<usize, String> {
     let byte = |code: Option<u32>| u8::try_from(code?).ok().map(|byte| vec![byte]);
     let character = |code: Option<u32>| char::from_u32(code?).map(|c| String::from(c).into_bytes());
     let (bytes, len) = match rest.bytes().next() {
-        Some(own) if own == quote || own == b'\\' => (Some(vec![own]), 1),
+        Some(literal) if literal == quote || literal == b'\\' => (Some(vec![literal]), 1),
         Some(b'0'..=b'7') => (byte(code(0..3, 8)), 3),
         Some(b'x') => (byte(code(1..3, 16)), 3),
         Some(b'u') => (character(code(1..5, 16)), 5),
         Some(b'U') => (character(code(1..9, 16)), 9),
         // These seven letters stand for the codes from 7 to 13.
-        letter => (b"abtnvfr".iter().position(|&own| Some(own) == letter).map(|at| vec![7 + at as u8]), 1),
+        letter => (b"abtnvfr".iter().position(|&other| Some(other) == letter).map(|at| vec![7 + at as u8]), 1),
     };
     let unknown = || format!("unknown or incomplete escape sequence \\{}", &rest[..rest.ceil_char_boundary(1)]);
     out.extend(bytes.ok_or_else(unknown)?);

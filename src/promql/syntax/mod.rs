@@ -1,4 +1,4 @@
-//! PromQL's text: reading it into a tree whose types are checked, and printing the tree again.
+//! PromQL's syntax: parses a query into a type-checked tree, and prints the tree again.
 //!
 //! Invariant: no tree is higher than [`MAX_HEIGHT`], so whatever walks one may recurse.
 
@@ -19,34 +19,36 @@ use lexer::Token;
 use parser::Parser;
 pub use selectors::MAX_COMPILED_PATTERNS;
 
-use crate::model::Matcher;
+use crate::model::{Matcher, Meter};
 
-/// Room for two dashboard variables of the largest size that a pattern may have.
+/// The longest query. It has room for two dashboard variables of the largest size that a pattern may have.
 pub const MAX_QUERY_BYTES: usize = 1 << 20;
-/// Each operator of a flat chain adds a level, and generated queries join some hundred terms with `or`.
+/// The greatest height of a tree. Each operator of a flat chain adds a level, and generated queries join some hundred
+/// terms with `or`.
 pub const MAX_HEIGHT: usize = 1000;
-/// Brackets within brackets. The parser recurses on these, on the stack of whoever calls it.
+/// The deepest nesting of brackets. The parser recurses on them, on its caller's stack.
 pub const MAX_NESTING: usize = 128;
-/// 73 million years. Any time this close to 1970 can take all the offsets and ranges of a query without overflow.
+/// The furthest that a time may be from 1970: 73 million years. Within it, all the offsets and ranges of a query can be
+/// applied without overflow.
 pub const MAX_TIME_MS: i64 = 1 << 61;
 
 /// What is wrong with a query's text, and where.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{place}: parse error: {message}")]
+#[error("{position}: parse error: {message}")]
 pub struct ParseError {
-    place: Place,
+    position: Position,
     message: String,
 }
 
 /// A line and a column, both counted from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct Position {
     line: usize,
     column: usize,
 }
 
-impl Place {
-    /// The place of the byte at `offset`. Columns count bytes, as Prometheus's do.
+impl Position {
+    /// The position of the byte at `offset`. Columns count bytes, as Prometheus's do.
     pub fn of(text: &str, offset: usize) -> Self {
         let before = &text.as_bytes()[..offset.min(text.len())];
         let line_start = before.iter().rposition(|&byte| byte == b'\n').map_or(0, |at| at + 1);
@@ -54,48 +56,59 @@ impl Place {
     }
 }
 
-impl std::fmt::Display for Place {
+impl std::fmt::Display for Position {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}:{}", self.line, self.column)
     }
 }
 
-/// A complaint about the text at a byte offset.
-struct Fault {
+/// A parse error at a byte offset, which becomes a [`ParseError`] once its line and column are computed.
+struct OffsetError {
     offset: usize,
     message: String,
 }
 
-type Parsed<T> = Result<T, Fault>;
+type ParseResult<T> = Result<T, OffsetError>;
 
-fn fault<T>(offset: usize, message: impl Into<String>) -> Parsed<T> {
-    Err(Fault { offset, message: message.into() })
+fn error_at<T>(offset: usize, message: impl Into<String>) -> ParseResult<T> {
+    Err(OffsetError { offset, message: message.into() })
 }
 
-/// Reads a whole query.
+/// Parses a whole query.
 pub fn parse(text: &str) -> Result<Expr, ParseError> {
-    parse_all(text, |parser| match parser.token {
-        Token::End => fault(0, "no expression found in input"),
+    parse_within(text, &Meter::unlimited())
+}
+
+/// As [`parse`], and fails if the meter stops while patterns are compiled.
+pub fn parse_within(text: &str, meter: &Meter<'_>) -> Result<Expr, ParseError> {
+    parse_all(text, meter, |parser| match parser.token {
+        Token::End => error_at(0, "no expression found in input"),
         _ => parser.expression().and_then(|expr| types::check_if_selector(&expr).map(|()| expr)),
     })
 }
 
-/// Reads a series selector such as `up{job="node"}`, without range or offset. At least one of its matchers rejects the
+/// Parses a series selector such as `up{job="node"}`, without range or offset. At least one of its matchers rejects the
 /// empty value, so it never selects everything by accident.
 pub fn parse_selector(text: &str) -> Result<Vec<Matcher>, ParseError> {
-    parse_all(text, |parser| {
+    parse_selector_within(text, &Meter::unlimited())
+}
+
+/// As [`parse_selector`], and fails if the meter stops while patterns are compiled.
+pub fn parse_selector_within(text: &str, meter: &Meter<'_>) -> Result<Vec<Matcher>, ParseError> {
+    parse_all(text, meter, |parser| {
         let selector = parser.selector()?;
         types::check_selector(&selector, 0)?;
         Ok(selector.matchers)
     })
 }
 
-/// Reads selectors that are separated by commas.
+/// Parses selectors that are separated by commas.
 pub fn parse_selectors(text: &str) -> Result<Vec<Vec<Matcher>>, ParseError> {
-    parse_all(text, |parser| {
+    parse_all(text, &Meter::unlimited(), |parser| {
         let mut all = Vec::new();
-        while all.is_empty() || parser.takes(",")? {
-            let (offset, selector) = (parser.offset(), parser.selector()?);
+        while all.is_empty() || parser.eat(",")? {
+            let offset = parser.offset();
+            let selector = parser.selector()?;
             types::check_selector(&selector, offset)?;
             all.push(selector.matchers);
         }
@@ -103,14 +116,18 @@ pub fn parse_selectors(text: &str) -> Result<Vec<Vec<Matcher>>, ParseError> {
     })
 }
 
-fn parse_all<T>(text: &str, read: impl FnOnce(&mut Parser<'_>) -> Parsed<T>) -> Result<T, ParseError> {
+fn parse_all<T>(
+    text: &str,
+    meter: &Meter<'_>,
+    read: impl FnOnce(&mut Parser<'_>) -> ParseResult<T>,
+) -> Result<T, ParseError> {
     let whole = || {
         if text.len() > MAX_QUERY_BYTES {
-            return fault(0, format!("the query is over {MAX_QUERY_BYTES} bytes long"));
+            return error_at(0, format!("the query is over {MAX_QUERY_BYTES} bytes long"));
         }
-        let mut parser = Parser::new(text)?;
+        let mut parser = Parser::new(text, meter)?;
         let result = read(&mut parser)?;
         if parser.token == Token::End { Ok(result) } else { parser.unexpected("") }
     };
-    whole().map_err(|Fault { offset, message }| ParseError { place: Place::of(text, offset), message })
+    whole().map_err(|OffsetError { offset, message }| ParseError { position: Position::of(text, offset), message })
 }

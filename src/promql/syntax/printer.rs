@@ -2,32 +2,36 @@
 
 use std::fmt::{self, Display, Formatter, Write};
 
-use super::{Aggregation, At, Binary, Expr, Kind, Selector, Shift, Span, Subquery};
+use super::{Aggregation, At, Binary, DurationExpr, Expr, ExprKind, Selector, Shift, Subquery};
 use crate::model::{duration, float};
 
-/// An expression that is longer on one line is broken.
+/// An expression that is longer than this on one line is broken into several.
 const MAX_LINE_BYTES: usize = 100;
 
 impl Display for Expr {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match &*self.kind {
-            Kind::Number { value, is_duration: true } => f.write_str(&duration::print((value * 1e3).round() as i64)),
-            Kind::Number { value, .. } => f.write_str(&float::print_plain(*value)),
-            Kind::Text(text) => Quoted(text).fmt(f),
-            Kind::Selector(selector) => write!(f, "{}{}", Matchers(selector), selector.shift),
-            Kind::Range { selector, range } => write!(f, "{}[{range}]{}", Matchers(selector), selector.shift),
-            Kind::Subquery(subquery) => subquery.inner.fmt(f).and_then(|()| Head::Subquery(subquery).fmt(f)),
-            Kind::Call { function, .. } => f.write_str(function.name).and_then(|()| self.arguments(f)),
-            Kind::Aggregation(aggregation) => Head::Aggregation(aggregation).fmt(f).and_then(|()| self.arguments(f)),
-            Kind::Brackets(_) => self.arguments(f),
-            Kind::Binary(binary) => {
+            ExprKind::Number { value, is_duration: true } => {
+                f.write_str(&duration::print((value * 1e3).round() as i64))
+            }
+            ExprKind::Number { value, .. } => f.write_str(&float::print_plain(*value)),
+            ExprKind::Text(text) => Quoted(text).fmt(f),
+            ExprKind::Selector(selector) => write!(f, "{}{}", Matchers(selector), selector.shift),
+            ExprKind::Range { selector, range } => write!(f, "{}[{range}]{}", Matchers(selector), selector.shift),
+            ExprKind::Subquery(subquery) => subquery.inner.fmt(f).and_then(|()| NodeText::Subquery(subquery).fmt(f)),
+            ExprKind::Call { function, .. } => f.write_str(function.name).and_then(|()| self.arguments(f)),
+            ExprKind::Aggregation(aggregation) => {
+                NodeText::Aggregation(aggregation).fmt(f).and_then(|()| self.arguments(f))
+            }
+            ExprKind::Brackets(_) => self.arguments(f),
+            ExprKind::Binary(binary) => {
                 binary.left.fmt(f)?;
                 f.write_char(' ')?;
-                Head::Binary(binary).fmt(f)?;
+                NodeText::Binary(binary).fmt(f)?;
                 f.write_char(' ')?;
                 binary.right.fmt(f)
             }
-            Kind::Unary { negates, inner } => f.write_char(sign(*negates)).and_then(|()| inner.fmt(f)),
+            ExprKind::Unary { negates, inner } => f.write_char(sign(*negates)).and_then(|()| inner.fmt(f)),
         }
     }
 }
@@ -54,27 +58,27 @@ impl Expr {
     }
 
     fn put_pretty(&self, out: &mut String, level: usize, starts_line: bool) {
-        let is_long = write!(Room(MAX_LINE_BYTES), "{self}").is_err();
+        let is_long = write!(LengthLimit(MAX_LINE_BYTES), "{self}").is_err();
         let indent = "  ".repeat(level);
         let own_indent = if starts_line { &indent } else { "" };
         let opening = match &*self.kind {
-            Kind::Binary(binary) if is_long => {
+            ExprKind::Binary(binary) if is_long => {
                 binary.left.put_pretty(out, level + 1, starts_line);
-                *out += &format!("\n{indent}{}\n", Head::Binary(binary));
+                *out += &format!("\n{indent}{}\n", NodeText::Binary(binary));
                 return binary.right.put_pretty(out, level + 1, true);
             }
-            Kind::Subquery(subquery) if is_long => {
+            ExprKind::Subquery(subquery) if is_long => {
                 subquery.inner.put_pretty(out, level, starts_line);
-                return *out += &Head::Subquery(subquery).to_string();
+                return *out += &NodeText::Subquery(subquery).to_string();
             }
-            Kind::Unary { negates, inner } => {
+            ExprKind::Unary { negates, inner } => {
                 *out += own_indent;
                 out.push(sign(*negates));
                 return inner.put_pretty(out, level, false);
             }
-            Kind::Call { function, .. } if is_long => function.name.to_owned(),
-            Kind::Aggregation(aggregation) if is_long => Head::Aggregation(aggregation).to_string(),
-            Kind::Brackets(_) if is_long => String::new(),
+            ExprKind::Call { function, .. } if is_long => function.name.to_owned(),
+            ExprKind::Aggregation(aggregation) if is_long => NodeText::Aggregation(aggregation).to_string(),
+            ExprKind::Brackets(_) if is_long => String::new(),
             _ => return *out += &format!("{own_indent}{self}"),
         };
         *out += &format!("{own_indent}{opening}(");
@@ -86,10 +90,10 @@ impl Expr {
     }
 }
 
-/// Takes so many bytes and then fails, so that measuring a long expression stops early.
-struct Room(usize);
+/// A writer that accepts this many bytes and then fails, so that measuring a long expression stops early.
+struct LengthLimit(usize);
 
-impl Write for Room {
+impl Write for LengthLimit {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         self.0 = self.0.checked_sub(text.len()).ok_or(fmt::Error)?;
         Ok(())
@@ -97,13 +101,13 @@ impl Write for Room {
 }
 
 /// What a node prints beside its children.
-enum Head<'a> {
+enum NodeText<'a> {
     Aggregation(&'a Aggregation),
     Binary(&'a Binary),
     Subquery(&'a Subquery),
 }
 
-impl Display for Head<'_> {
+impl Display for NodeText<'_> {
     #[inline(never)]
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let list = |labels: &[String]| Vec::from_iter(labels.iter().map(|label| label_name(label))).join(", ");
@@ -124,7 +128,7 @@ impl Display for Head<'_> {
                 })
             }
             Self::Subquery(Subquery { range, step, shift, .. }) => {
-                write!(f, "[{range}:{}]{shift}", step.as_ref().map(Span::to_string).unwrap_or_default())
+                write!(f, "[{range}:{}]{shift}", step.as_ref().map(DurationExpr::to_string).unwrap_or_default())
             }
         }
     }
@@ -145,7 +149,7 @@ impl Display for Matchers<'_> {
     }
 }
 
-impl Display for Span {
+impl Display for DurationExpr {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         match &self.formula {
             Some(formula) => f.write_str(formula),

@@ -6,8 +6,10 @@ use super::*;
 /// The tree with every operation in brackets.
 fn grouped(expr: &Expr) -> String {
     match &*expr.kind {
-        Kind::Binary(own) => format!("({} {} {})", grouped(&own.left), own.op.name(), grouped(&own.right)),
-        Kind::Unary { inner, .. } => format!("(-{})", grouped(inner)),
+        ExprKind::Binary(binary) => {
+            format!("({} {} {})", grouped(&binary.left), binary.op.name(), grouped(&binary.right))
+        }
+        ExprKind::Unary { inner, .. } => format!("(-{})", grouped(inner)),
         _ => expr.to_string(),
     }
 }
@@ -27,7 +29,7 @@ fn operators_bind_as_in_prometheus() {
 }
 
 #[test]
-fn every_spelling_is_printed_in_one_way() {
+fn equivalent_spellings_print_in_one_canonical_form() {
     for (text, printed) in [
         ("0x1F + 017 + 019 + 1_000 + .5e1 + 1. + 90s + -iNf + nan", "31 + 15 + 19 + 1000 + 5 + 1 + 1m30s + -Inf + NaN"),
         (r#"{'a.b', "é"!~`\d`, z='\'\x41\101\u00e9\n',}"#, r#"{"é"!~"\\d",__name__="a.b",z="'AAé\n"}"#),
@@ -47,15 +49,16 @@ fn every_spelling_is_printed_in_one_way() {
 }
 
 #[test]
-fn long_expressions_are_broken() {
-    let (a, b) = ("a".repeat(60), "b".repeat(60));
+fn long_expressions_are_printed_on_several_lines() {
+    let a = "a".repeat(60);
+    let b = "b".repeat(60);
     let pretty = parse(&format!("topk by (x) (3, -({a} / on (x) abs({b})))")).unwrap().pretty();
     assert_eq!(pretty, format!("topk by (x) (\n  3,\n  -(\n      {a}\n    / on (x)\n      abs({b})\n  )\n)"));
 }
 
 #[test]
-fn errors_name_their_cause_and_place() {
-    for (text, place, cause) in [
+fn parse_errors_name_their_cause_and_position() {
+    for (text, position, cause) in [
         (" ", "1:1", "no expression"),
         ("sum(a", "1:6", "unexpected end of input"),
         ("a +\n  nope(b)", "2:3", "unknown function"),
@@ -87,7 +90,7 @@ fn errors_name_their_cause_and_place() {
         ("1[5m:]", "1:1", "only allowed on instant vector"),
     ] {
         let error = parse(text).unwrap_err().to_string();
-        assert!(error.starts_with(&format!("{place}: parse error: ")) && error.contains(cause), "{text}: {error}");
+        assert!(error.starts_with(&format!("{position}: parse error: ")) && error.contains(cause), "{text}: {error}");
     }
 }
 
@@ -119,7 +122,7 @@ fn the_largest_trees_fit_the_stack_and_larger_ones_are_refused() {
         let patterns = |count| parse(&format!("a{{{}}}", "b=~'x+y',".repeat(count)));
         assert!(patterns(MAX_COMPILED_PATTERNS).is_ok() && patterns(MAX_COMPILED_PATTERNS + 1).is_err());
     };
-    std::thread::Builder::new().stack_size(crate::promql::STACK_BYTES).spawn(check).unwrap().join().unwrap();
+    std::thread::Builder::new().stack_size(crate::runtime::STACK_BYTES).spawn(check).unwrap().join().unwrap();
 }
 
 proptest! {

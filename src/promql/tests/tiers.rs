@@ -1,4 +1,4 @@
-//! Holds the answers from the tiers to those from raw samples, and those to plain arithmetic.
+//! Compares the answers from the tiers with those from raw samples, and the latter with plain arithmetic.
 //!
 //! More seeds: `TIER_SEEDS=100..5000 cargo test --release --lib promql::tests::tiers`
 
@@ -6,36 +6,41 @@ use fastrand::Rng;
 
 use super::*;
 use crate::model::TimeRange;
+use crate::store::RollupFill;
 
-/// Small, so that an hour of samples fills several pages of every tier.
+/// The rollup steps. They are small, so that an hour of samples fills several pages of every tier.
 const STEPS_MS: [i64; 2] = [5000, 20_000];
 const QUERIES_PER_SEED: usize = 40;
 const FUNCTIONS: &str = "rate increase delta resets min_over_time max_over_time sum_over_time count_over_time \
                          avg_over_time last_over_time present_over_time ts_of_last_over_time changes irate";
 
 /// An hour of a counter or a gauge, with jitter, gaps, resets, stale markers, odd numbers and perhaps histograms.
-fn random_samples(dice: &mut Rng) -> Samples {
-    let (interval_ms, jitter_ms) =
-        (dice.choice([500, 1000, 1000, 3000, 30_000]).unwrap(), dice.choice([0, 0, 20]).unwrap());
-    let (is_counter, has_odd_numbers, may_switch) = (dice.bool(), dice.u8(..4) == 0, dice.u8(..6) == 0);
-    let (mut is_histogram, mut schema) = (dice.u8(..5) == 0, 0);
-    let (mut samples, mut level) = (Samples::default(), 0.0);
-    let mut slot_ms = NOW - HOUR_MS + if dice.bool() { 0 } else { dice.i64(0..interval_ms) };
+fn random_samples(rng: &mut Rng) -> Samples {
+    let interval_ms = rng.choice([500, 1000, 1000, 3000, 30_000]).unwrap();
+    let jitter_ms = rng.choice([0, 0, 20]).unwrap();
+    let is_counter = rng.bool();
+    let has_odd_numbers = rng.u8(..4) == 0;
+    let may_switch = rng.u8(..6) == 0;
+    let mut is_histogram = rng.u8(..5) == 0;
+    let mut schema = 0;
+    let mut samples = Samples::default();
+    let mut level = 0.0;
+    let mut slot_ms = NOW - HOUR_MS + if rng.bool() { 0 } else { rng.i64(0..interval_ms) };
     while slot_ms < NOW - interval_ms {
-        let time_ms = slot_ms + dice.i64(0..=jitter_ms);
-        level = if is_counter { level + f64::from(dice.u8(..9)) } else { 0.1 + 100.0 * dice.f64() };
-        match dice.u32(..400) {
-            0..2 => level = f64::from(dice.u8(..3)),
-            2 => slot_ms += interval_ms * dice.i64(1..120),
+        let time_ms = slot_ms + rng.i64(0..=jitter_ms);
+        level = if is_counter { level + f64::from(rng.u8(..9)) } else { 0.1 + 100.0 * rng.f64() };
+        match rng.u32(..400) {
+            0..2 => level = f64::from(rng.u8(..3)),
+            2 => slot_ms += interval_ms * rng.i64(1..120),
             3 => is_histogram ^= may_switch,
-            4 => schema = dice.i32(0..2),
+            4 => schema = rng.i32(0..2),
             _ => {}
         }
-        match dice.u32(..300) {
+        match rng.u32(..300) {
             0..3 => samples.push(Sample::stale(time_ms)),
             _ if is_histogram => samples.push_histogram(time_ms, histogram(level, schema)),
             3 if has_odd_numbers => {
-                samples.push(Sample::new(time_ms, dice.choice([f64::NAN, f64::INFINITY, 1e308, 1e308]).unwrap()));
+                samples.push(Sample::new(time_ms, rng.choice([f64::NAN, f64::INFINITY, 1e308, 1e308]).unwrap()));
             }
             _ => samples.push(Sample::new(time_ms, level)),
         }
@@ -45,46 +50,49 @@ fn random_samples(dice: &mut Rng) -> Samples {
 }
 
 /// Writes the samples in parts, some of them late or twice, and leaves some in memory.
-fn fill(store: &Store, samples: &Samples, dice: &mut Rng) {
-    let (mut start, mut late) = (0, Vec::new());
+fn fill(store: &Store, samples: &Samples, rng: &mut Rng) {
+    let mut start = 0;
+    let mut late = Vec::new();
     while start < samples.len() {
-        let (end, has_late) = (samples.len().min(start + dice.usize(1..2500)), dice.u8(..4) == 0);
-        let (later, now): (Vec<_>, Vec<_>) = (start..end).partition(|_| has_late && dice.u8(..50) == 0);
+        let end = samples.len().min(start + rng.usize(1..2500));
+        let has_late = rng.u8(..4) == 0;
+        let (later, now): (Vec<_>, Vec<_>) = (start..end).partition(|_| has_late && rng.u8(..50) == 0);
         write(store, "m", samples, std::mem::replace(&mut late, later).into_iter().chain(now));
-        match dice.u8(..4) {
+        match rng.u8(..4) {
             0 => {}
             1 => store.maintain().unwrap(),
             _ => store.flush().unwrap(),
         }
-        start = end - if dice.u8(..8) == 0 { dice.usize(..end - start) } else { 0 };
+        start = end - if rng.u8(..8) == 0 { rng.usize(..end - start) } else { 0 };
     }
     write(store, "m", samples, late);
 }
 
-struct Query {
+struct RandomQuery {
     function: &'static str,
     range_ms: i64,
     offset_ms: i64,
     steps: Grid,
 }
 
-impl Query {
-    fn random(dice: &mut Rng) -> Self {
-        let grain_ms = dice.choice([1, 1000, STEPS_MS[0], STEPS_MS[1], STEPS_MS[1]]).unwrap();
-        let some_ms = |dice: &mut Rng| {
-            let most_ms = dice.choice([10_000, 60_000, 600_000, 2_000_000]).unwrap();
-            grain_ms * dice.i64(1..=(most_ms / grain_ms).max(1))
+impl RandomQuery {
+    fn random(rng: &mut Rng) -> Self {
+        let grain_ms = rng.choice([1, 1000, STEPS_MS[0], STEPS_MS[1], STEPS_MS[1]]).unwrap();
+        let some_ms = |rng: &mut Rng| {
+            let most_ms = rng.choice([10_000, 60_000, 600_000, 2_000_000]).unwrap();
+            grain_ms * rng.i64(1..=(most_ms / grain_ms).max(1))
         };
         let functions = Vec::from_iter(FUNCTIONS.split_whitespace().chain(["", "", "timestamp"]));
-        let function = dice.choice(functions).unwrap();
+        let function = rng.choice(functions).unwrap();
         let range_ms = match function {
             "" | "timestamp" => DEFAULT_LOOKBACK_MS,
             // Grafana adds a scrape to the step.
-            _ => some_ms(dice) + dice.choice([0, 0, 500, 1000]).unwrap(),
+            _ => some_ms(rng) + rng.choice([0, 0, 500, 1000]).unwrap(),
         };
-        let (offset_ms, step_ms) = (dice.choice([0, 0, 1, -1]).unwrap() * some_ms(dice), some_ms(dice));
-        let start_ms = (NOW - dice.i64(0..HOUR_MS + 60_000)) / grain_ms * grain_ms;
-        let len = dice.usize(1..=60).min(((NOW - start_ms) / step_ms) as usize + 2);
+        let offset_ms = rng.choice([0, 0, 1, -1]).unwrap() * some_ms(rng);
+        let step_ms = some_ms(rng);
+        let start_ms = (NOW - rng.i64(0..HOUR_MS + 60_000)) / grain_ms * grain_ms;
+        let len = rng.usize(1..=60).min(((NOW - start_ms) / step_ms) as usize + 2);
         Self { function, range_ms, offset_ms, steps: Grid { start_ms, step_ms, len } }
     }
 
@@ -119,39 +127,62 @@ impl Query {
 
 #[track_caller]
 fn assert_same(found: &Answer, wanted: &Answer, context: &str) {
-    let numbers = |point: Option<Point>| match point {
+    assert_same_points(found, wanted, context);
+    assert_eq!((&found.warnings, &found.infos), (&wanted.warnings, &wanted.infos), "{context}");
+}
+
+#[track_caller]
+fn assert_same_points(found: &Answer, wanted: &Answer, context: &str) {
+    let numbers = |point: Option<StepValue>| match point {
         None => Vec::new(),
-        Some(Point::Float(value)) => vec![value],
-        Some(Point::Histogram(own)) => {
-            let buckets = own.positive.iter().flat_map(|&(index, count)| [index.into(), count]);
-            [own.schema.into(), own.count, own.sum].into_iter().chain(buckets).collect()
+        Some(StepValue::Float(value)) => vec![value],
+        Some(StepValue::Histogram(histogram)) => {
+            let buckets = histogram.positive.iter().flat_map(|&(index, count)| [index.into(), count]);
+            [histogram.schema.into(), histogram.count, histogram.sum].into_iter().chain(buckets).collect()
         }
     };
     let is_close = |(a, b): (&f64, &f64)| a == b || (a - b).abs() <= 1e-9 * b.abs() || (a.is_nan() && b.is_nan());
     for (step, (found, wanted)) in found.points().into_iter().zip(wanted.points()).enumerate() {
-        let (found, wanted) = (numbers(found), numbers(wanted));
+        let found = numbers(found);
+        let wanted = numbers(wanted);
         let is_same = found.len() == wanted.len() && found.iter().zip(&wanted).all(is_close);
         assert!(is_same, "{context}, step {step}: {found:?} is not {wanted:?}");
     }
-    assert_eq!((&found.warnings, &found.infos), (&wanted.warnings, &wanted.infos), "{context}");
+}
+
+/// A store without tiers, whose raw samples are those that a remote client gets of `m`.
+fn copy_with_estimates(store: &Store) -> Store {
+    let copy = open(&SimDisk::new(1), &[], &[]);
+    let mut piece = Samples::default();
+    for series in store.querier().select(&parse_selector("m").unwrap(), TimeRange::ALL).unwrap() {
+        let mut cursor = store.querier().cursor(&series, TimeRange::ALL, &RollupFill::Estimates(None));
+        while cursor.next(&mut piece).unwrap() {
+            write(&copy, "m", &piece, 0..piece.len());
+        }
+    }
+    copy
 }
 
 #[test]
-fn the_tiers_give_the_raw_answer_or_say_that_they_do_not() {
+fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
     let chosen = std::env::var("TIER_SEEDS").unwrap_or("0..100".into());
     let (first, end) = chosen.split_once("..").expect("TIER_SEEDS is FIRST..END");
-    let (mut asked, mut from_rollups, mut exact_without_samples) = (0, 0, 0);
+    let mut asked = 0;
+    let mut from_rollups = 0;
+    let mut exact_without_samples = 0;
     for seed in first.parse().unwrap()..end.parse().unwrap() {
-        let (mut dice, disk) = (Rng::with_seed(seed), SimDisk::new(seed));
-        let (samples, raw, tiered) =
-            (random_samples(&mut dice), open(&SimDisk::new(seed), &[], &[]), open(&disk, &STEPS_MS, &[]));
-        fill(&raw, &samples, &mut dice);
-        fill(&tiered, &samples, &mut dice);
-        let cases = Vec::from_iter((0..QUERIES_PER_SEED).map(|_| Query::random(&mut dice)).map(|query| {
+        let mut rng = Rng::with_seed(seed);
+        let disk = SimDisk::new(seed);
+        let samples = random_samples(&mut rng);
+        let raw = open(&SimDisk::new(seed), &[], &[]);
+        let tiered = open(&disk, &STEPS_MS, &[]);
+        fill(&raw, &samples, &mut rng);
+        fill(&tiered, &samples, &mut rng);
+        let cases = Vec::from_iter((0..QUERIES_PER_SEED).map(|_| RandomQuery::random(&mut rng)).map(|query| {
             let context = format!("seed {seed}: {} at {:?}", query.text(), query.steps);
-            let wanted = ask(&raw, &query.text(), query.steps);
+            let wanted = ask(raw.querier(), &query.text(), query.steps);
             assert!(query.plain_answer(&samples).is_none_or(|plain| plain == wanted.numbers()), "{context}");
-            let found = ask(&tiered, &query.text(), query.steps);
+            let found = ask(tiered.querier(), &query.text(), query.steps);
             assert_same(&found, &wanted, &context);
             asked += 1;
             from_rollups += usize::from(found.stats.points_read[1..] != [0, 0]);
@@ -159,16 +190,25 @@ fn the_tiers_give_the_raw_answer_or_say_that_they_do_not() {
         }));
 
         drop(tiered);
-        let retention_ms = [dice.i64(1..HOUR_MS / 2), dice.i64(1..2 * HOUR_MS)];
+        let retention_ms = [rng.i64(1..HOUR_MS / 2), rng.i64(1..2 * HOUR_MS)];
         let aged = open(&disk, &STEPS_MS, &retention_ms);
+        let estimated = copy_with_estimates(&aged);
         for (query, wanted, context) in cases {
-            let (found, context) =
-                (ask(&aged, &query.text(), query.steps), format!("{context}, kept {retention_ms:?}"));
+            let found = ask(aged.querier(), &query.text(), query.steps);
+            let context = format!("{context}, kept {retention_ms:?}");
             let has_samples = query.window(0).start_ms > NOW - retention_ms[0];
             let edges_ms = [query.window(0).end_ms, query.steps.step_ms, query.range_ms];
             let is_aligned = edges_ms.iter().all(|ms| ms % STEPS_MS[1] == 0);
             // Sums of histograms and sums that overflow need their samples.
             let is_plain = !samples.has_histograms() && samples.values.iter().all(|&value| value != 1e308);
+            // Schemas that change inside a bucket of histograms, and overflows, are only approximated.
+            if is_plain {
+                assert_same_points(
+                    &found,
+                    &ask(estimated.querier(), &query.text(), query.steps),
+                    &format!("{context}, copied"),
+                );
+            }
             if found.is_estimate() {
                 assert!(!has_samples, "{context}");
                 assert!(!is_aligned || !is_plain || matches!(query.function, "changes" | "irate"), "{context}");
@@ -203,12 +243,12 @@ fn grafanas_windows_read_only_the_coarsest_tier_that_fits() {
         ("rate(m[1h1m])", HOUR_MS, [160, 40, 80]),
         ("rate(m[5m])", MINUTE_MS, [20 + 39 * 4, 0, 0]),
     ] {
-        assert_eq!(ask(&store, query, steps(step_ms)).stats.points_read, points, "{query}");
+        assert_eq!(ask(store.querier(), query, steps(step_ms)).stats.points_read, points, "{query}");
     }
 }
 
 #[test]
-fn raw_samples_make_up_for_a_damaged_rollup_and_damage_in_them_is_told() {
+fn raw_samples_replace_a_damaged_rollup_and_damaged_raw_samples_give_a_warning() {
     let samples =
         Samples::from_iter((0..5760).map(|at| Sample::new(NOW - DAY_MS + 15_000 * at, (at * at % 997) as f64)));
     let steps = Grid { start_ms: NOW - DAY_MS + HOUR_MS, step_ms: HOUR_MS, len: 23 };
@@ -219,7 +259,7 @@ fn raw_samples_make_up_for_a_damaged_rollup_and_damage_in_them_is_told() {
         store.flush().unwrap();
         drop(store);
         disk.corrupt(format!("tier{tier}/datafile-1-0000000001.ndf"), |bytes| *bytes.last_mut().unwrap() ^= 0x55);
-        let answer = ask(&open(&disk, &[HOUR_MS], &[]), query, steps);
+        let answer = ask(open(&disk, &[HOUR_MS], &[]).querier(), query, steps);
         assert_eq!(answer.numbers(), [wanted; 23]);
         assert_eq!(answer.warnings.concat().contains("damaged"), wanted.is_none());
     }

@@ -1,31 +1,33 @@
-//! Every reading of raw floats. Each function gathers only what its formula needs, in one loop over a batch.
+//! Evaluates every range function on raw floats. Each gathers only what its formula needs, in one loop over a batch.
 
 use std::ops::Range;
 
 use super::slide::slide;
 use super::summary::Formula;
-use super::{Batch, Reading, order, trend};
+use super::{RangeFn, WindowBatch, order, trend};
 use crate::model::{Bucket, TimeRange};
 use crate::promql::Result;
 use crate::promql::column::{ABSENT, is_present};
 use crate::promql::context::Context;
-use crate::promql::math::{Spread, Total, greatest, least};
-use crate::promql::syntax::RangeFunction::{self, *};
+use crate::promql::math::{Moments, Total, greatest, least};
+use crate::promql::syntax::RangeFnKind::{self, *};
 
 /// Appends a value for each window.
-pub fn evaluate(context: &Context<'_>, reading: &Reading, batch: Batch<'_>, out: &mut Vec<f64>) -> Result<()> {
-    let (times, values, bounds) = (&batch.samples.times[..], &batch.samples.values[..], batch.bounds);
-    let (function, parameters, steps) = match reading {
-        Reading::Latest => {
+pub fn evaluate(context: &Context<'_>, range_fn: &RangeFn, batch: WindowBatch<'_>, out: &mut Vec<f64>) -> Result<()> {
+    let times = &batch.samples.times[..];
+    let values = &batch.samples.values[..];
+    let bounds = batch.bounds;
+    let (function, parameters, steps) = match range_fn {
+        RangeFn::Latest => {
             of_last(bounds, 1, out, |last| values[last]);
             return Ok(());
         }
-        Reading::LatestTime => {
+        RangeFn::LatestTime => {
             let time = |last: usize| if is_present(values[last]) { times[last] as f64 / 1000.0 } else { ABSENT };
             of_last(bounds, 1, out, time);
             return Ok(());
         }
-        Reading::Function { function, parameters, steps } => (*function, parameters, *steps),
+        RangeFn::Function { function, parameters, steps } => (*function, parameters, *steps),
     };
     let parameter = |number: usize| &parameters[number][batch.first_step..];
     let mut put = |at: usize, value: f64| out.push(if bounds[at].is_empty() { ABSENT } else { value });
@@ -67,7 +69,7 @@ pub fn evaluate(context: &Context<'_>, reading: &Reading, batch: Batch<'_>, out:
             slide(
                 bounds,
                 0,
-                |range| Spread::of(values[range].iter().copied()),
+                |range| Moments::of(values[range].iter().copied()),
                 |a, b| a.join(*b),
                 |at, spread| {
                     put(at, if function == Stdvar { spread.variance() } else { spread.variance().sqrt() });
@@ -110,14 +112,14 @@ pub fn is_change(before: f64, now: f64) -> bool {
 
 /// `irate` or `idelta` of two floats.
 #[inline]
-pub fn last_change(function: RangeFunction, before: f64, now: f64, gap_ms: i64) -> f64 {
+pub fn last_change(function: RangeFnKind, before: f64, now: f64, gap_ms: i64) -> f64 {
     match function {
         Irate => (if now < before { now } else { now - before }) / (gap_ms as f64 / 1000.0),
         _ => now - before,
     }
 }
 
-/// A result from the position of each window's last sample, for windows that have so many samples.
+/// Appends a result from the position of each window's last sample, for windows with at least `least_count` samples.
 #[inline(always)]
 fn of_last(bounds: &[Range<usize>], least_count: usize, out: &mut Vec<f64>, result: impl Fn(usize) -> f64) {
     out.extend(bounds.iter().map(|window| if window.len() < least_count { ABSENT } else { result(window.end - 1) }));
@@ -125,7 +127,7 @@ fn of_last(bounds: &[Range<usize>], least_count: usize, out: &mut Vec<f64>, resu
 
 /// The aggregate of a window, with only its count and its first and last sample filled in.
 #[inline(always)]
-fn ends(batch: Batch<'_>, at: usize) -> Bucket {
+fn ends(batch: WindowBatch<'_>, at: usize) -> Bucket {
     let Range { start, end } = batch.bounds[at];
     if start == end {
         return Bucket::EMPTY;
@@ -139,22 +141,22 @@ fn ends(batch: Batch<'_>, at: usize) -> Bucket {
 }
 
 #[inline(always)]
-fn of_ends(batch: Batch<'_>, out: &mut Vec<f64>, mut result: impl FnMut(&Bucket, TimeRange) -> f64) {
+fn of_ends(batch: WindowBatch<'_>, out: &mut Vec<f64>, mut result: impl FnMut(&Bucket, TimeRange) -> f64) {
     out.extend((0..batch.bounds.len()).map(|at| result(&ends(batch, at), batch.window(at))));
 }
 
-/// The values at these positions, each after the one before it.
+/// The value at each of these positions, paired with its predecessor as `(before, now)`.
 #[inline(always)]
 fn pairs(values: &[f64], range: Range<usize>) -> impl Iterator<Item = (f64, f64)> {
     values[range.start.saturating_sub(1)..range.end].windows(2).map(|pair| (pair[0], pair[1]))
 }
 
-fn count_pairs(batch: Batch<'_>, mut put: impl FnMut(usize, f64), counts: impl Fn(f64, f64) -> bool) {
+fn count_pairs(batch: WindowBatch<'_>, mut put: impl FnMut(usize, f64), counts: impl Fn(f64, f64) -> bool) {
     let count = |range| pairs(&batch.samples.values, range).filter(|&(before, now)| counts(before, now)).count();
     slide(batch.bounds, 1, count, |a, b| a + b, |at, &count| put(at, count as f64));
 }
 
-fn extreme(batch: Batch<'_>, mut put: impl FnMut(usize, f64), choose: impl Fn(f64, f64) -> f64) {
+fn extreme(batch: WindowBatch<'_>, mut put: impl FnMut(usize, f64), choose: impl Fn(f64, f64) -> f64) {
     let of =
         |range: Range<usize>| batch.samples.values[range].iter().fold(f64::NAN, |kept, &value| choose(kept, value));
     slide(batch.bounds, 0, of, |&a, &b| choose(a, b), |at, &value| put(at, value));

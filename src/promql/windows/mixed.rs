@@ -1,33 +1,35 @@
-//! Every reading of a series that holds histograms, and perhaps floats among them.
+//! Evaluates every range function on a series that holds histograms, and perhaps floats among them.
 
 use std::ops::Range;
 
 use super::slide::slide;
-use super::{Batch, Reading, floats, summary};
+use super::{RangeFn, WindowBatch, floats, summary};
 use crate::model::histogram::Histogram;
 use crate::model::{Bucket, Samples};
 use crate::promql::Result;
-use crate::promql::column::{Column, Point, is_present};
+use crate::promql::annotations::{Annotation, SeriesAnnotations};
+use crate::promql::column::{Column, StepValue, is_present};
 use crate::promql::context::Context;
 use crate::promql::math::HistogramTotal;
-use crate::promql::notes::{Note, Remarks};
-use crate::promql::syntax::RangeFunction::{self, *};
+use crate::promql::syntax::RangeFnKind::{self, *};
 
 /// Appends a point for each window.
 pub fn evaluate(
     context: &Context<'_>,
-    reading: &Reading,
-    batch: Batch<'_>,
+    range_fn: &RangeFn,
+    batch: WindowBatch<'_>,
     out: &mut Column,
-    remarks: &mut Remarks,
+    annotations: &mut SeriesAnnotations,
 ) -> Result<()> {
-    let Batch { samples, bounds, .. } = batch;
-    let function = if let Reading::Function { function, .. } = reading { *function } else { Last };
-    // Histograms are large, so the column is counted as it grows. An error here makes the other windows empty.
-    let (mut lease, mut outcome) = (context.memory.lease(0)?, Ok(()));
-    let mut put = |out: &mut Column, point: &mut dyn FnMut() -> Option<Point>| {
+    let WindowBatch { samples, bounds, .. } = batch;
+    let function = if let RangeFn::Function { function, .. } = range_fn { *function } else { Last };
+    // Histograms are large, so the column's memory is counted as it grows. After an error, the remaining windows are
+    // left empty.
+    let mut lease = context.memory.lease(0)?;
+    let mut outcome = Ok(());
+    let mut put = |out: &mut Column, point: &mut dyn FnMut() -> Option<StepValue>| {
         let point = outcome.is_ok().then(point).flatten();
-        if let Some(Point::Histogram(histogram)) = &point {
+        if let Some(StepValue::Histogram(histogram)) = &point {
             outcome = lease.grow(histogram.size()).and_then(|()| context.budget.check());
         }
         out.push(point);
@@ -36,10 +38,10 @@ pub fn evaluate(
         Last | Present | TimeOfLast => {
             for (at, window) in bounds.iter().enumerate() {
                 let last = Bucket::of_positions(samples, window.end.saturating_sub(1).max(window.start)..window.end);
-                put(out, &mut || summary::of_any(reading, &last, batch.window(at), remarks));
+                put(out, &mut || summary::of_any(range_fn, &last, batch.window(at), annotations));
             }
         }
-        _ if summary::covers_histograms(reading) => {
+        _ if summary::covers_histograms(range_fn) => {
             let join = |a: &Bucket, b: &Bucket| Bucket::joined([a, b]);
             slide(
                 bounds,
@@ -47,7 +49,7 @@ pub fn evaluate(
                 |range| Bucket::of_positions(samples, range),
                 join,
                 |at, bucket| {
-                    put(out, &mut || summary::of_any(reading, bucket, batch.window(at), remarks));
+                    put(out, &mut || summary::of_any(range_fn, bucket, batch.window(at), annotations));
                 },
             );
         }
@@ -59,16 +61,18 @@ pub fn evaluate(
                 count,
                 |a, b| a + b,
                 |at, &count| {
-                    out.push((!bounds[at].is_empty()).then_some(Point::Float(count as f64)));
+                    out.push((!bounds[at].is_empty()).then_some(StepValue::Float(count as f64)));
                 },
             );
         }
         Irate | Idelta => bounds.iter().for_each(|window| {
-            put(out, &mut || (window.len() > 1).then(|| last_change(function, samples, window.end - 1, remarks))?);
+            put(out, &mut || {
+                (window.len() > 1).then(|| last_change(function, samples, window.end - 1, annotations))?
+            });
         }),
         Sum | Avg => {
             let mut of_floats = Vec::new();
-            evaluate_floats(context, reading, batch, &mut of_floats)?;
+            evaluate_floats(context, range_fn, batch, &mut of_floats)?;
             let total = |range| {
                 let histograms = samples.histograms_at(range).iter().flatten();
                 histograms.fold(HistogramTotal::default(), |mut total, histogram| {
@@ -83,14 +87,14 @@ pub fn evaluate(
                 |a, b| a.clone().joined(b),
                 |at, total| {
                     let float = Some(of_floats[at]).filter(|&value| is_present(value));
-                    put(out, &mut || total.clone().finish(function == Avg, float, Note::MixedKinds, remarks));
+                    put(out, &mut || total.clone().finish(function == Avg, float, Annotation::MixedKinds, annotations));
                 },
             );
         }
         _ => {
-            let counts = evaluate_floats(context, reading, batch, &mut out.floats)?;
+            let counts = evaluate_floats(context, range_fn, batch, &mut out.floats)?;
             if counts.iter().zip(bounds).any(|(&floats, window)| 0 < floats && floats < window.len()) {
-                remarks.add(Note::HistogramsInRange);
+                annotations.add(Annotation::HistogramsInRange);
             }
         }
     }
@@ -100,8 +104,8 @@ pub fn evaluate(
 /// Appends the results that the floats alone give, and returns how many floats each window has.
 fn evaluate_floats(
     context: &Context<'_>,
-    reading: &Reading,
-    batch: Batch<'_>,
+    range_fn: &RangeFn,
+    batch: WindowBatch<'_>,
     out: &mut Vec<f64>,
 ) -> Result<Vec<usize>> {
     let all = batch.samples;
@@ -112,13 +116,14 @@ fn evaluate_floats(
         batch.windows,
         batch.first_step..batch.first_step + batch.bounds.len(),
     );
-    floats::evaluate(context, reading, Batch { samples: &samples, bounds: &bounds, ..batch }, out)?;
+    floats::evaluate(context, range_fn, WindowBatch { samples: &samples, bounds: &bounds, ..batch }, out)?;
     Ok(bounds.iter().map(Range::len).collect())
 }
 
-/// Whether the sample at this position counts as a reset, or as a change. A switch of kind is both.
-fn differs(function: RangeFunction, samples: &Samples, at: usize) -> bool {
-    let (before, now) = (samples.values[at - 1], samples.values[at]);
+/// Whether the sample at this position counts as a reset, or as a change. A switch between float and histogram is both.
+fn differs(function: RangeFnKind, samples: &Samples, at: usize) -> bool {
+    let before = samples.values[at - 1];
+    let now = samples.values[at];
     match (samples.histogram(at - 1), samples.histogram(at)) {
         (None, None) if function == Resets => now < before,
         (None, None) => floats::is_change(before, now),
@@ -129,11 +134,16 @@ fn differs(function: RangeFunction, samples: &Samples, at: usize) -> bool {
 }
 
 /// `irate` or `idelta` of the sample at this position and the one before it.
-fn last_change(function: RangeFunction, samples: &Samples, at: usize, remarks: &mut Remarks) -> Option<Point> {
+fn last_change(
+    function: RangeFnKind,
+    samples: &Samples,
+    at: usize,
+    annotations: &mut SeriesAnnotations,
+) -> Option<StepValue> {
     let gap_ms = samples.times[at] - samples.times[at - 1];
     let (before, now): (&Histogram, &Histogram) = match (samples.histogram(at - 1), samples.histogram(at)) {
         (None, None) => {
-            return Some(Point::Float(floats::last_change(
+            return Some(StepValue::Float(floats::last_change(
                 function,
                 samples.values[at - 1],
                 samples.values[at],
@@ -142,16 +152,18 @@ fn last_change(function: RangeFunction, samples: &Samples, at: usize, remarks: &
         }
         (Some(before), Some(now)) => (before, now),
         _ => {
-            remarks.add(Note::MixedKinds);
+            annotations.add(Annotation::MixedKinds);
             return None;
         }
     };
     if [before, now].iter().any(|histogram| histogram.is_gauge() == (function == Irate)) {
-        remarks.add(if function == Irate { Note::NotCounter } else { Note::NotGauge });
+        annotations.add(if function == Irate { Annotation::NotCounter } else { Annotation::NotGauge });
     }
     let mut change = now.to_float();
-    if function == Idelta || !now.is_reset_after(before) {
-        change.subtract(&before.to_float()).map_err(|clash| remarks.add(Note::Layouts(clash))).ok()?;
+    let subtracts = function == Idelta || !now.is_reset_after(before);
+    if subtracts && let Err(clash) = change.subtract(&before.to_float()) {
+        annotations.add(Annotation::Layouts(clash));
+        return None;
     }
     change.is_gauge = true;
     change.compact();

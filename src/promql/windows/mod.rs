@@ -1,9 +1,9 @@
 //! Turns the samples of one series into one value for each window.
 //!
-//! Samples come in pieces, which are worked off where they lie unless a window spans several. So memory holds about two
+//! Samples arrive in pieces, which are processed in place unless a window spans several. So memory holds about two
 //! windows, however long the range. `summary` has the formulas that need only a window's aggregate, and `rollups` gets
-//! those aggregates from the tiers. `floats` gets them and all other results from raw floats, and `mixed` does so for
-//! series with histograms.
+//! those aggregates from the tiers. `floats` computes the aggregates and all other results from raw floats, and `mixed`
+//! does the same for series with histograms.
 
 mod floats;
 mod mixed;
@@ -15,15 +15,16 @@ mod trend;
 
 use std::ops::Range;
 
+use super::annotations::{Annotation, SeriesAnnotations};
 use super::column::{Column, Grid, is_present};
 use super::context::Context;
-use super::notes::{Note, Remarks};
-use super::syntax::RangeFunction;
+use super::syntax::RangeFnKind;
 use super::{Result, labels};
 use crate::model::{Labels, Samples, TimeRange};
-use crate::store::{Guess, Piece, Shape};
+use crate::store::SampleSpan;
 
-/// The bounds of so many windows take a megabyte, which the processor's cache still holds. Only a subquery has more.
+/// The most windows in a batch. Their bounds take a megabyte, which fits the processor's cache. Only a subquery has
+/// more windows.
 const BATCH_WINDOWS: usize = 1 << 16;
 
 /// One window for each step: `(end - range, end]`.
@@ -40,7 +41,7 @@ impl Windows {
         TimeRange::new(end_ms - self.range_ms + 1, end_ms)
     }
 
-    /// From the start of the first to the end of the last.
+    /// The range from the start of the first window to the end of the last.
     pub fn hull(self) -> TimeRange {
         TimeRange::new(self.at(0).start_ms, self.ends.end_ms())
     }
@@ -55,14 +56,15 @@ impl Windows {
     }
 }
 
-/// What to make of a window.
-pub enum Reading {
-    /// Its last sample, unless that is a stale marker: an instant selector.
+/// The function that reduces a window to a value. An instant selector counts as one, over the lookback window.
+pub enum RangeFn {
+    /// The window's last sample, unless it is a stale marker: an instant selector.
     Latest,
-    /// The time of that sample, in seconds.
+    /// The time of the sample that `Latest` gives, in seconds.
     LatestTime,
+    /// A call of a PromQL function on a range vector.
     Function {
-        function: RangeFunction,
+        function: RangeFnKind,
         /// The function's scalar arguments in their order, each with a value for every step.
         parameters: Vec<Vec<f64>>,
         /// The times of the steps, before any `offset` or `@`.
@@ -70,69 +72,61 @@ pub enum Reading {
     },
 }
 
-impl Reading {
-    /// Remarks on a `rate` or `increase` of floats whose labels do not say that they are a counter.
-    pub fn doubt_counter(&self, labels: &Labels, result: &Column, remarks: &mut Remarks) {
-        let Self::Function { function: RangeFunction::Rate | RangeFunction::Increase, .. } = self else { return };
+impl RangeFn {
+    /// Annotates a `rate` or `increase` of floats whose labels do not mark the series as a counter.
+    pub fn annotate_non_counter(&self, labels: &Labels, result: &Column, annotations: &mut SeriesAnnotations) {
+        let Self::Function { function: RangeFnKind::Rate | RangeFnKind::Increase, .. } = self else { return };
         let is_doubtful = !labels::is_counter(labels) && !labels.name().is_empty();
         if is_doubtful && result.floats.iter().copied().any(is_present) {
-            remarks.add(Note::MaybeNotCounter);
+            annotations.add(Annotation::MaybeNotCounter);
         }
-    }
-
-    /// The made-up samples that give the best estimate where only buckets are left.
-    pub fn guess(&self, windows: Windows, is_counter: bool) -> Guess {
-        use RangeFunction::*;
-        let function = if let Self::Function { function, .. } = self { *function } else { Last };
-        let shape = match function {
-            Rate | Increase | Irate | Resets => Shape::Counter,
-            _ if is_counter => Shape::LikelyCounter,
-            Stddev | Stdvar | Quantile | Mad => Shape::Scatter,
-            Changes => Shape::Jumps,
-            _ => Shape::Line,
-        };
-        // Most functions need two samples in a window, but these would count any that are added.
-        Guess { shape, max_gap_ms: if matches!(function, Count | Sum) { i64::MAX } else { windows.range_ms / 2 } }
     }
 }
 
 /// Neighbouring windows, with all their samples.
 #[derive(Clone, Copy)]
-struct Batch<'a> {
+struct WindowBatch<'a> {
     samples: &'a Samples,
-    /// The positions of each window's samples, for at least one window. Both ends never fall.
+    /// The positions of each window's samples, for at least one window. Neither the starts nor the ends ever decrease.
     bounds: &'a [Range<usize>],
     windows: Windows,
-    /// The step of the first of them.
+    /// The step of the batch's first window.
     first_step: usize,
 }
 
-impl Batch<'_> {
+impl WindowBatch<'_> {
     #[inline]
     fn window(&self, at: usize) -> TimeRange {
         self.windows.at(self.first_step + at)
     }
 
-    /// From the start of the first window to the end of the last.
+    /// The positions from the start of the first window to the end of the last.
     fn positions(&self) -> Range<usize> {
         self.bounds[0].start..self.bounds[self.bounds.len() - 1].end
     }
 }
 
-/// `read` gives the series' samples from the start of a range on. They may stop short of its end, or go on past it.
+/// Applies `range_fn` to each window of one series.
+///
+/// `read` returns the series' samples from the start of a range on. They may stop short of the range's end, or go past
+/// it.
 pub fn evaluate(
     context: &Context<'_>,
-    reading: &Reading,
+    range_fn: &RangeFn,
     windows: Windows,
-    read: &mut dyn FnMut(TimeRange) -> Result<Piece>,
-    remarks: &mut Remarks,
+    read: &mut dyn FnMut(TimeRange) -> Result<SampleSpan>,
+    annotations: &mut SeriesAnnotations,
 ) -> Result<Column> {
-    let (hull, are_apart) = (windows.hull(), windows.ends.step_ms > windows.range_ms);
-    let drops_stale = matches!(reading, Reading::Function { .. });
-    let (mut out, mut unread) = (Column::from(Vec::with_capacity(windows.ends.len)), hull);
+    let hull = windows.hull();
+    let are_apart = windows.ends.step_ms > windows.range_ms;
+    let drops_stale = matches!(range_fn, RangeFn::Function { .. });
+    let mut out = Column::from(Vec::with_capacity(windows.ends.len));
+    let mut unread = hull;
     // The samples from earlier pieces that a window still needs, and how many of them the last batch left.
-    let (mut kept, mut left_over) = (Samples::default(), 0);
-    let (mut lease, mut held_bytes) = (context.memory.lease(0)?, 0);
+    let mut kept = Samples::default();
+    let mut left_over = 0;
+    let mut lease = context.memory.lease(0)?;
+    let mut held_bytes = 0;
     loop {
         let window = windows.at(out.len());
         let piece = read(if are_apart { unread.intersect(window) } else { unread.since(window.start_ms) })?;
@@ -143,21 +137,23 @@ pub fn evaluate(
             held_bytes += append(&mut kept, &piece, drops_stale);
             lease.resize_scratch(held_bytes)?;
         }
-        // A batch at least doubles what the last one left, so a long window is not gone over for every piece.
+        // A batch waits until the samples left by the last one have doubled, so that a long window is not scanned again
+        // for every piece.
         let is_due = kept.len() >= 2 * left_over || are_apart || unread.is_empty();
         let ended = if is_due { windows.ended_by(piece.range.end_ms) } else { out.len() };
         let is_batch = ended > out.len();
-        let (samples, positions) = if is_in_place { (piece.samples(), positions) } else { (&kept, 0..kept.len()) };
+        let samples = if is_in_place { piece.samples() } else { &kept };
+        let positions = if is_in_place { positions } else { 0..kept.len() };
         for first_step in (out.len()..ended).step_by(BATCH_WINDOWS) {
             let bounds = bounds(&samples.times, &positions, windows, first_step..ended.min(first_step + BATCH_WINDOWS));
-            let batch = Batch { samples, bounds: &bounds, windows, first_step };
+            let batch = WindowBatch { samples, bounds: &bounds, windows, first_step };
             if samples.has_histograms() {
-                mixed::evaluate(context, reading, batch, &mut out, remarks)?;
+                mixed::evaluate(context, range_fn, batch, &mut out, annotations)?;
                 let new = out.histograms.iter().skip(first_step).flatten();
                 held_bytes += new.map(|histogram| histogram.size()).sum::<usize>();
                 lease.resize_scratch(held_bytes)?;
             } else {
-                floats::evaluate(context, reading, batch, &mut out.floats)?;
+                floats::evaluate(context, range_fn, batch, &mut out.floats)?;
             }
         }
         if out.len() == windows.ends.len {
@@ -177,9 +173,11 @@ pub fn evaluate(
     }
 }
 
-/// The positions in `times` of the windows of these steps. They stay `within` the given ones.
+/// The positions in `times` of the windows of these steps, clamped to `within`.
 fn bounds(times: &[i64], within: &Range<usize>, windows: Windows, steps: Range<usize>) -> Vec<Range<usize>> {
-    let (times, step_ms, first) = (&times[..within.end], windows.ends.step_ms, windows.at(steps.start));
+    let times = &times[..within.end];
+    let step_ms = windows.ends.step_ms;
+    let first = windows.at(steps.start);
     let edges = |first_ms, len| edges(times, within.start, Grid { start_ms: first_ms, step_ms, len });
     // If each window starts where an earlier one ends, half of the edges need no search.
     let lag = windows
@@ -193,9 +191,12 @@ fn bounds(times: &[i64], within: &Range<usize>, windows: Windows, steps: Range<u
     all.iter().zip(&all[lag..]).map(|(&start, &end)| start..end).collect()
 }
 
-/// For each step, the position after the last of `times` that is not later, and at least `least`.
+/// For each step, the position after the last of `times` that is not later than the step, and at least `least`.
 fn edges(times: &[i64], least: usize, steps: Grid) -> Vec<usize> {
-    let (mut edges, mut at, mut stride, mut time_ms) = (vec![0; steps.len], least, 0, steps.start_ms);
+    let mut edges = vec![0; steps.len];
+    let mut at = least;
+    let mut stride = 0;
+    let mut time_ms = steps.start_ms;
     for edge in &mut edges {
         // Scrapes are regular, so an edge mostly moves as far as it did the time before.
         let mut next = at + stride;
@@ -210,7 +211,9 @@ fn edges(times: &[i64], least: usize, steps: Grid) -> Vec<usize> {
             }
             stride = next - at;
         }
-        (*edge, at, time_ms) = (next, next, time_ms.saturating_add(steps.step_ms));
+        *edge = next;
+        at = next;
+        time_ms = time_ms.saturating_add(steps.step_ms);
     }
     edges
 }
@@ -221,7 +224,7 @@ fn has_stale(values: &[f64]) -> bool {
 }
 
 /// Appends the samples of a piece, and returns the memory that they take.
-pub fn append(samples: &mut Samples, piece: &Piece, drops_stale: bool) -> usize {
+pub fn append(samples: &mut Samples, piece: &SampleSpan, drops_stale: bool) -> usize {
     let start = samples.len();
     samples.extend_from(piece.samples(), piece.range);
     if drops_stale && has_stale(&samples.values[start..]) {

@@ -1,8 +1,8 @@
-//! Summaries of overlapping windows, in time that follows the samples and not the windows' length.
+//! Summarises overlapping windows, in time proportional to the number of samples and not to the windows' length.
 //!
-//! A window is cut at a pivot. The part before it comes from a stack of summaries that was built backwards from the
-//! pivot, and the part after it grows as the window moves. When the stack runs out, the pivot moves to the window's end.
-//! So each sample is summarised at most twice, and nothing is ever subtracted.
+//! A window is cut at a pivot. The part before the pivot comes from a stack of summaries that was built backwards from
+//! there, and the part after it grows as the window moves. When the stack runs out, the pivot moves to the window's
+//! end. So each sample is summarised at most twice, and nothing is ever subtracted.
 
 use std::ops::Range;
 
@@ -19,7 +19,8 @@ pub fn slide<S>(
     mut emit: impl FnMut(usize, &S),
 ) {
     let start_of = |window: &Range<usize>| (window.start + skip).min(window.end);
-    let (mut stack, mut at) = (Vec::<S>::new(), 0);
+    let mut stack = Vec::<S>::new();
+    let mut at = 0;
     while let Some(first) = bounds.get(at) {
         let pivot = first.end;
         let count = 1 + bounds[at + 1..].iter().take_while(|window| start_of(window) < pivot).count();
@@ -29,7 +30,8 @@ pub fn slide<S>(
             stack.push(if let Some(rest) = stack.last() { join(&part, rest) } else { part });
             until = start_of(window);
         }
-        let (mut after, mut until) = (None, pivot);
+        let mut after = None;
+        let mut until = pivot;
         while let Some(before) = stack.pop() {
             if bounds[at].end > until {
                 let part = summarise(until..bounds[at].end);
@@ -50,7 +52,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn each_window_gets_its_own_positions_in_order(
+        fn each_window_is_summarised_from_its_positions_in_order(
             moves in prop::collection::vec((0..4usize, 0..5usize), 0..40),
             skip in 0..2usize,
         ) {
@@ -58,7 +60,8 @@ mod tests {
                 *window = (window.start + start).min(window.end + end)..window.end + end;
                 Some(window.clone())
             }));
-            let (mut got, summarised) = (Vec::new(), std::cell::Cell::new(0));
+            let mut got = Vec::new();
+            let summarised = std::cell::Cell::new(0);
             let summarise = |range: Range<usize>| {
                 summarised.set(summarised.get() + range.len());
                 Vec::from_iter(range)

@@ -1,40 +1,43 @@
-//! Where a series is heading: the least-squares line through a window, and double exponential smoothing.
+//! Trend functions: the least-squares line through a window, and double exponential smoothing.
 
 use std::ops::Range;
 
-use super::Batch;
+use super::WindowBatch;
 use super::slide::slide;
+use crate::error::Error;
 use crate::promql::Result;
 use crate::promql::column::ABSENT;
 use crate::promql::context::Context;
-use crate::promql::math::Spread;
-use crate::store::Error;
+use crate::promql::math::Moments;
 
-/// Times are in milliseconds.
+/// A least-squares line through some samples. Times are in milliseconds.
 #[derive(Clone, Copy)]
-pub struct Line {
-    times: Spread,
-    values: Spread,
-    /// The sum of each sample's distances from the two means, multiplied.
+pub struct Regression {
+    times: Moments,
+    values: Moments,
+    /// The sum, over the samples, of the product of the time's and the value's deviation from their means.
     products: f64,
 }
 
-impl Line {
+impl Regression {
     fn through(times: &[i64], values: &[f64]) -> Self {
-        let (times, values) = (times.iter().map(|&time_ms| time_ms as f64), values.iter().copied());
-        let (x, y) = (Spread::of(times.clone()), Spread::of(values.clone()));
+        let times = times.iter().map(|&time_ms| time_ms as f64);
+        let values = values.iter().copied();
+        let x = Moments::of(times.clone());
+        let y = Moments::of(values.clone());
         let products = times.zip(values).map(|(time, value)| x.distance(time) * y.distance(value)).sum();
         Self { times: x, values: y, products }
     }
 
     fn join(&self, later: &Self) -> Self {
-        let (times, values) = (self.times.join(later.times), self.values.join(later.values));
+        let times = self.times.join(later.times);
+        let values = self.values.join(later.values);
         let weight = self.times.count * later.times.count / times.count;
         let between = self.times.gap(later.times) * self.values.gap(later.values) * weight;
         Self { times, values, products: self.products + later.products + if weight > 0.0 { between } else { 0.0 } }
     }
 
-    /// Per second.
+    /// The slope, per second.
     pub fn slope(&self) -> f64 {
         self.products * 1000.0 / self.times.squares
     }
@@ -44,19 +47,20 @@ impl Line {
     }
 }
 
-/// Appends a result for each window, from its number and its line.
-pub fn lines(batch: Batch<'_>, out: &mut Vec<f64>, result: impl Fn(usize, &Line) -> f64) {
+/// Appends a result for each window, from its index in the batch and its regression line.
+pub fn lines(batch: WindowBatch<'_>, out: &mut Vec<f64>, result: impl Fn(usize, &Regression) -> f64) {
     let through =
-        |range: Range<usize>| Line::through(&batch.samples.times[range.clone()], &batch.samples.values[range]);
-    slide(batch.bounds, 0, through, Line::join, |at, line| {
+        |range: Range<usize>| Regression::through(&batch.samples.times[range.clone()], &batch.samples.values[range]);
+    slide(batch.bounds, 0, through, Regression::join, |at, line| {
         out.push(if line.times.count < 2.0 { ABSENT } else { result(at, line) });
     });
 }
 
-/// Holt's method. It starts afresh at each window's first sample, so no work carries over between windows.
+/// Double exponential smoothing, by Holt's method. It starts afresh at each window's first sample, so no work carries
+/// over between windows.
 pub fn smooth(
     context: &Context<'_>,
-    batch: Batch<'_>,
+    batch: WindowBatch<'_>,
     level_factors: &[f64],
     trend_factors: &[f64],
     out: &mut Vec<f64>,
@@ -76,7 +80,8 @@ pub fn smooth(
         let mut trend = second - level;
         for value in &values[1..] {
             let next = level_factor * value + (1.0 - level_factor) * (level + trend);
-            (level, trend) = (next, trend_factor * (next - level) + (1.0 - trend_factor) * trend);
+            trend = trend_factor * (next - level) + (1.0 - trend_factor) * trend;
+            level = next;
         }
         out.push(level);
     }

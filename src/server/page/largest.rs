@@ -1,30 +1,32 @@
-//! The metrics with the most series. Counting looks at every recent series, so a large store's count is kept for a while.
+//! The metrics with the most series. Counting visits every recent series, so a large store's count is cached.
 
 use std::cmp::Reverse;
 
-use parking_lot::Mutex;
-
+use crate::error::Error;
 use crate::model::{MINUTE_MS, labels};
-use crate::store::{Error, Lookup, Store};
+use crate::store::{Lookup, Querier};
+use crate::sync::Mutex;
 
-/// About as tall as the table of tiers beside them.
+/// The number of metrics shown. Their table is then about as tall as the table of tiers beside it.
 const SHOWN: usize = 10;
-/// Fewer are counted before a visitor notices, and a new user sees each new metric at once.
-const KEPT_FROM_SERIES: u64 = 50_000;
-/// Long enough for a few queries in a row, each of which makes the page anew.
-const KEPT_MS: i64 = MINUTE_MS;
+/// A count of fewer series is not reused. It is too quick for a visitor to notice, and a new user sees each new metric
+/// at once.
+const MIN_CACHED_SERIES: u64 = 50_000;
+/// How long a count is reused: enough for a few queries in a row, each of which renders the page again.
+const CACHE_TTL_MS: i64 = MINUTE_MS;
 
+/// The metrics with the most recent series, and the totals over all metrics.
 #[derive(Clone)]
-pub struct Largest {
-    /// Names, each with its number of series.
+pub struct LargestMetrics {
+    /// The names of the largest metrics, each with its number of series, largest first.
     pub first: Vec<(String, u64)>,
     pub series: u64,
     pub metrics: u64,
 }
 
-impl Largest {
-    pub fn count(store: &Store, lookup: Lookup<'_>) -> Result<Self, Error> {
-        let census = store.census(lookup, Some(labels::NAME))?;
+impl LargestMetrics {
+    pub fn count(querier: &Querier, lookup: Lookup<'_>) -> Result<Self, Error> {
+        let census = querier.cardinality(lookup, Some(labels::NAME))?;
         let mut all = Vec::from_iter(census.pairs().map(|(_, name, series)| (Reverse(series), name)));
         all.sort_unstable();
         let first = all.iter().take(SHOWN).map(|(series, name)| (String::from_utf8_lossy(name).into(), series.0));
@@ -32,17 +34,33 @@ impl Largest {
     }
 }
 
-/// The last count, and when it was made.
+/// The most recent count of the largest metrics.
 #[derive(Default)]
-pub struct LastCount(Mutex<Option<(i64, Largest)>>);
+pub struct LargestMetricsCache(Mutex<Option<CachedCount>>);
 
-impl LastCount {
-    pub(super) fn get(&self, now_ms: i64, count: impl FnOnce() -> Result<Largest, Error>) -> Result<Largest, Error> {
-        let kept = self.0.lock().clone().filter(|(at_ms, _)| (0..KEPT_MS).contains(&(now_ms - at_ms)));
-        if let Some((_, largest)) = kept.filter(|(_, largest)| largest.series >= KEPT_FROM_SERIES) {
+#[derive(Clone)]
+struct CachedCount {
+    counted_ms: i64,
+    largest: LargestMetrics,
+}
+
+impl LargestMetricsCache {
+    /// The cached count if it is recent and was costly, or else a new one. `count` runs without the lock.
+    pub(super) fn get(
+        &self,
+        now_ms: i64,
+        count: impl FnOnce() -> Result<LargestMetrics, Error>,
+    ) -> Result<LargestMetrics, Error> {
+        let cached = self.0.lock().clone();
+        if let Some(CachedCount { counted_ms, largest }) = cached
+            && (0..CACHE_TTL_MS).contains(&(now_ms - counted_ms))
+            && largest.series >= MIN_CACHED_SERIES
+        {
             return Ok(largest);
         }
-        count().inspect(|largest| *self.0.lock() = Some((now_ms, largest.clone())))
+        let largest = count()?;
+        *self.0.lock() = Some(CachedCount { counted_ms: now_ms, largest: largest.clone() });
+        Ok(largest)
     }
 }
 
@@ -51,10 +69,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_large_count_is_kept_and_only_for_a_minute() {
-        let last = LastCount::default();
-        let get = |(now_ms, series)| last.get(now_ms, || Ok(Largest { first: Vec::new(), series, metrics: 1 }));
+    fn only_a_large_count_is_cached_and_only_for_a_minute() {
+        let last = LargestMetricsCache::default();
+        let get = |(now_ms, series)| last.get(now_ms, || Ok(LargestMetrics { first: Vec::new(), series, metrics: 1 }));
         let visits = [(0, 7), (1, 60_000), (60_000, 60_001), (60_001, 60_002), (0, 60_003)];
-        assert_eq!(visits.map(|visit| get(visit).unwrap().series), [7, 60_000, 60_000, 60_002, 60_003]);
+        assert_eq!(visits.map(|query| get(query).unwrap().series), [7, 60_000, 60_000, 60_002, 60_003]);
     }
 }

@@ -1,26 +1,25 @@
 //! The page at `/`: whether samples arrive, what is stored, and a chart of any query.
 //!
-//! It is made whole on the server and has no script, so its policy can forbid all scripts. Whatever a sender or a
-//! visitor has chosen reaches it only through [`markup`].
+//! The page is rendered on the server and has no script, so its content security policy can forbid all scripts. Text
+//! that a sender or a visitor has chosen reaches the page only through [`markup`].
 
+mod address;
 mod chart;
+mod humanize;
 mod largest;
 mod query_box;
 mod storage;
-mod words;
 
 use std::fmt::{Result, Write};
 
-use hyper::header::HOST;
-use hyper::http::uri::Authority;
-
-pub use self::largest::LastCount;
-use self::words::{ago, quantity};
-use super::arrivals::Recent;
-use super::query::Query;
+use self::address::Address;
+use self::humanize::{ago, quantity};
+pub use self::largest::LargestMetricsCache;
+use super::query_context::QueryContext;
+use super::telemetry::arrivals::{Recent, Rejection};
+use crate::io::{Clock, SystemClock};
 use crate::model::{HOUR_MS, MINUTE_MS};
 use crate::netdata::markup;
-use crate::system::{Clock, SystemClock};
 
 pub const STYLE: &str = include_str!("style.css");
 pub const ICON: &str = include_str!("icon.svg");
@@ -29,60 +28,66 @@ pub const POLICY: &str =
 
 /// Twice the longest usual scrape interval. A sender that is silent for longer has stopped.
 const SILENCE_MS: i64 = 2 * MINUTE_MS;
-/// For how long a refused write is shown.
-const REFUSAL_SHOWN_MS: i64 = HOUR_MS;
+/// How long the page shows a rejected write.
+const REJECTION_SHOWN_MS: i64 = HOUR_MS;
 
-/// `routes` has the methods and the path of each route.
-pub fn render(visit: &Query<'_>, routes: &[(&str, &str)]) -> String {
+/// Renders the whole page. `routes` has the methods and the path of each route.
+pub fn render(query: &QueryContext<'_>, routes: &[(&str, &str)]) -> String {
     let mut page = String::new();
     // Writing to a string cannot fail.
-    _ = put_page(&mut page, visit, routes);
+    _ = put_page(&mut page, query, routes);
     page
 }
 
-fn put_page(out: &mut String, visit: &Query<'_>, routes: &[(&str, &str)]) -> Result {
-    let (overview, now_ms) = (visit.store.overview(), SystemClock.now_ms());
+fn put_page(out: &mut String, query: &QueryContext<'_>, routes: &[(&str, &str)]) -> Result {
+    let overview = query.store.overview();
+    let now_ms = SystemClock.now_ms();
+    let address = Address::new(query.headers, &query.app.config);
+    let home = markup(&address.home());
     let is_empty = overview.range.is_empty();
-    let has_query_box = !is_empty || visit.params.get("query").is_some();
+    let has_query_box = !is_empty || query.params.get("query").is_some();
     // A reload would take away what is being typed.
     let reload = if has_query_box { "" } else { r#"<meta http-equiv="refresh" content="10">"# };
     write!(
         out,
         r#"<!doctype html><html lang="en"><head><meta charset="utf-8">{reload}
 <meta name="viewport" content="width=device-width, initial-scale=1"><title>promtier</title>
-<link rel="stylesheet" href="page/style.css"><link rel="icon" href="page/icon.svg"></head><body>
-<header><h1><a href="./"><img src="page/icon.svg" alt="">promtier</a></h1><span>{version}</span>
+<link rel="stylesheet" href="{home}page/style.css"><link rel="icon" href="{home}page/icon.svg"></head><body>
+<header><h1><a href="{home}"><img src="{home}page/icon.svg" alt="">promtier</a></h1><span>{version}</span>
 <time>{time} UTC</time></header><main>"#,
         version = env!("CARGO_PKG_VERSION"),
-        time = words::time(now_ms, "%Y-%m-%d %H:%M:%S"),
+        time = humanize::time(now_ms, "%Y-%m-%d %H:%M:%S"),
     )?;
-    put_arrivals(out, &visit.app.arrivals.recent(now_ms), is_empty, now_ms)?;
+    put_arrivals(out, &query.app.arrivals.recent(now_ms), is_empty, now_ms)?;
     if is_empty {
         out.push_str(r#"<section id="setup"><h2>Send the first samples</h2>"#);
-        put_setup(out, &own_url(visit))?;
+        put_setup(out, &address.url())?;
         out.push_str("</section>");
     }
-    // Before the query, which may use up the budget.
+    // The page must still appear when the store cannot be read.
+    let latest_ms = query.store.querier().latest_data_ms(query.budget).unwrap_or(now_ms);
+    // The storage section is rendered before the query runs, since the query may use up the budget.
     let mut storage = String::new();
-    storage::put(&mut storage, visit, &overview, now_ms)?;
+    storage::put(&mut storage, query, &home, &overview, latest_ms, now_ms)?;
     if has_query_box {
-        query_box::put(out, visit, overview.present_ms)?;
+        query_box::put(out, query, &home, latest_ms)?;
     }
     out.push_str(&storage);
     if !is_empty {
         out.push_str("<details><summary>Connect Prometheus or Grafana</summary>");
-        put_setup(out, &own_url(visit))?;
+        put_setup(out, &address.url())?;
         out.push_str("</details>");
     }
     out.push_str(r#"<details id="routes"><summary>Routes</summary><table>"#);
+    let prefix = markup(&address.prefix);
     for (methods, path) in routes {
-        write!(out, r#"<tr><td><code>{path}</code><td class="end">{}"#, methods.replace(", HEAD", ""))?;
+        write!(out, r#"<tr><td><code>{prefix}{path}</code><td class="end">{}"#, methods.replace(", HEAD", ""))?;
     }
     out.write_str("</table></details></main></body></html>\n")
 }
 
 fn put_arrivals(out: &mut String, recent: &Recent, is_empty: bool, now_ms: i64) -> Result {
-    let (state, headline, detail) = match recent.stored_ms.map(|(_, last_ms)| now_ms - last_ms) {
+    let (state, headline, detail) = match recent.last_stored_ms.map(|last_ms| now_ms - last_ms) {
         Some(silent_ms) if silent_ms < SILENCE_MS => {
             let rate = quantity(recent.samples_per_second(now_ms));
             ("good", "Samples are arriving", format!("{rate} a second. The last write came {}.", ago(silent_ms)))
@@ -93,15 +98,19 @@ fn put_arrivals(out: &mut String, recent: &Recent, is_empty: bool, now_ms: i64) 
     };
     write!(out, r#"<section id="arrivals" class="{state}"><div><h2>{headline}</h2><p>{detail}</p></div>"#)?;
     if let Some(most) = recent.samples.iter().max().filter(|&&most| most > 0) {
-        let (width, label) = (5 * recent.samples.len(), "Samples in the last five minutes");
+        let width = 5 * recent.samples.len();
+        let label = "Samples in the last five minutes";
         write!(out, r#"<svg viewBox="0 0 {width} 32" role="img"><title>{label}</title>"#)?;
         for (at, samples) in recent.samples.iter().enumerate() {
-            let (height, class) = (1 + samples * 31 / most, if *samples == 0 { "none" } else { "some" });
+            let height = 1 + samples * 31 / most;
+            let class = if *samples == 0 { "none" } else { "some" };
             write!(out, r#"<rect class="{class}" x="{}" y="{}" width="4" height="{height}"/>"#, 5 * at, 32 - height)?;
         }
         out.push_str("</svg>");
     }
-    if let Some((at_ms, why)) = recent.refusal.as_ref().filter(|(at_ms, _)| now_ms - at_ms < REFUSAL_SHOWN_MS) {
+    if let Some(Rejection { at_ms, message: why }) = &recent.rejection
+        && now_ms - at_ms < REJECTION_SHOWN_MS
+    {
         write!(out, r#"<p class="warning">A write was refused {}: {}</p>"#, ago(now_ms - at_ms), markup(why))?;
     }
     out.write_str("</section>")
@@ -119,13 +128,4 @@ remote_read:
 <p>In Grafana, add a data source of the type Prometheus, with this URL:</p><pre>{url}</pre>",
         url = markup(url)
     )
-}
-
-/// The URL by which the visitor has reached the server, which is the likeliest to work for a sender too.
-fn own_url(visit: &Query<'_>) -> String {
-    let header = |name: &str| visit.headers.get(name)?.to_str().ok();
-    let host = header(HOST.as_str()).and_then(|host| host.parse::<Authority>().ok());
-    let host = host.map_or_else(|| visit.app.config.listen.to_string(), |host| host.to_string());
-    let is_secure = visit.app.config.access.tls_cert.is_some() || header("x-forwarded-proto") == Some("https");
-    format!("{}://{host}", if is_secure { "https" } else { "http" })
 }

@@ -1,28 +1,37 @@
-//! The page's account of what is stored: the tiers, and the metrics with the most series.
+//! The page's section on what is stored: the tiers, and the metrics with the most series.
 
 use std::fmt::{Result, Write};
 
-use super::largest::Largest;
-use super::words::{self, count, size, span};
+use super::humanize::{self, count, size, span};
+use super::largest::LargestMetrics;
 use crate::model::duration;
 use crate::netdata::markup;
-use crate::server::query::Query;
+use crate::server::query_context::QueryContext;
 use crate::store::{Overview, TierState};
 
-pub fn put(out: &mut String, visit: &Query<'_>, overview: &Overview, now_ms: i64) -> Result {
+/// Appends the section. `home` is the link to the page, already escaped.
+pub fn put(
+    out: &mut String,
+    query: &QueryContext<'_>,
+    home: &str,
+    overview: &Overview,
+    latest_ms: i64,
+    now_ms: i64,
+) -> Result {
     out.push_str(r#"<div class="pair"><section id="tiers"><h2>Tiers</h2><table>"#);
     out.push_str(r#"<tr><th>Tier<th>Reach<th class="end">Retention<th class="end">On disk"#);
-    overview.tiers.iter().try_for_each(|tier| put_tier(out, tier))?;
-    let (index, log) = (format!("{} series", count(overview.series)), "The newest writes");
-    for (name, about, bytes) in [("Index", &*index, overview.index_bytes), ("Log", log, overview.log_bytes)] {
+    overview.tiers.iter().try_for_each(|tier| put_tier(out, tier, latest_ms))?;
+    let index = format!("{} series", count(overview.series));
+    let log = "The newest writes";
+    for (name, about, bytes) in [("Index", &*index, overview.index_bytes), ("Log", log, overview.wal_bytes)] {
         write!(out, r#"<tr><th>{name}<td colspan="2" class="aside">{about}<td class="end">{}"#, size(bytes))?;
     }
     out.push_str("</table></section>");
     if !overview.range.is_empty() {
         out.push_str(r#"<section id="largest"><h2>Largest metrics</h2>"#);
-        let lookup = visit.lookup(&[], overview.recent);
-        match visit.app.largest_metrics.get(now_ms, || Largest::count(visit.store, lookup)) {
-            Ok(largest) => put_largest(out, visit, &largest)?,
+        let lookup = query.lookup(&[], Overview::recent(latest_ms));
+        match query.app.largest_metrics.get(now_ms, || LargestMetrics::count(query.store.querier(), lookup)) {
+            Ok(largest) => put_largest(out, query, home, &largest)?,
             Err(error) => write!(out, r#"<p class="error">{}</p>"#, markup(&error.to_string()))?,
         }
         out.push_str("</section>");
@@ -30,14 +39,15 @@ pub fn put(out: &mut String, visit: &Query<'_>, overview: &Overview, now_ms: i64
     out.write_str("</div>")
 }
 
-fn put_tier(out: &mut String, tier: &TierState) -> Result {
+fn put_tier(out: &mut String, tier: &TierState, latest_ms: i64) -> Result {
     let TierState { options, range, .. } = tier;
     write!(out, "<tr><th>{}<td>", options.step.map_or("Raw".into(), |step| duration::print(step.ms())))?;
     if range.is_empty() {
         out.push_str("Empty");
     } else {
-        let since = words::time(range.start_ms, "%Y-%m-%d");
-        write!(out, "{}<small>since <time>{since}</time></small>", span(range.end_ms.saturating_sub(range.start_ms)))?;
+        let since = humanize::time(range.start_ms, "%Y-%m-%d");
+        let reach = span(range.end_ms.min(latest_ms).saturating_sub(range.start_ms));
+        write!(out, "{reach}<small>since <time>{since}</time></small>")?;
     }
     if tier.is_backfilling {
         out.push_str("<small>being filled from finer tiers</small>");
@@ -50,15 +60,16 @@ fn put_tier(out: &mut String, tier: &TierState) -> Result {
     options.quota_bytes.map_or(Ok(()), |quota| write!(out, "<small>of {}</small>", size(quota)))
 }
 
-fn put_largest(out: &mut String, visit: &Query<'_>, largest: &Largest) -> Result {
+fn put_largest(out: &mut String, query: &QueryContext<'_>, home: &str, largest: &LargestMetrics) -> Result {
     let most = largest.first.first().map_or(1, |&(_, series)| series);
     out.push_str("<table>");
     for (name, series) in &largest.first {
         let mut link = form_urlencoded::Serializer::new(String::new());
-        link.append_pair("query", &selector(name)).extend_pairs(visit.params.get("range").map(|own| ("range", own)));
+        link.append_pair("query", &selector(name))
+            .extend_pairs(query.params.get("range").map(|range| ("range", range)));
         write!(
             out,
-            r#"<tr><td class="name"><a href="?{}">{}</a><td class="bar"><svg aria-hidden="true">
+            r#"<tr><td class="name"><a href="{home}?{}">{}</a><td class="bar"><svg aria-hidden="true">
 <rect width="{}%" height="100%" rx="2"/></svg><td class="end">{}"#,
             markup(&link.finish()),
             markup(name),
@@ -66,7 +77,8 @@ fn put_largest(out: &mut String, visit: &Query<'_>, largest: &Largest) -> Result
             count(*series)
         )?;
     }
-    let (series, metrics) = (count(largest.series), count(largest.metrics));
+    let series = count(largest.series);
+    let metrics = count(largest.metrics);
     write!(out, r#"</table><p class="aside">By series, in the last two hours of data: {series} series of {metrics} "#)?;
     write!(out, "metric{}.</p>", if largest.metrics == 1 { "" } else { "s" })
 }

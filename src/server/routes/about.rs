@@ -6,25 +6,26 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use serde_json::{Map, Value, json};
 
-use super::envelope::{self, Failure};
+use super::envelope::{self, ApiError};
 use super::{Call, lookups};
 use crate::model::labels;
 use crate::server::app::App;
-use crate::server::reply::{Refusal, Response};
-use crate::store::Census;
+use crate::server::http::error::HttpError;
+use crate::server::http::reply::Response;
+use crate::store::{CardinalityStats, Overview};
 
-/// The release of Prometheus whose API this is. Clients choose their requests by the version that they are told.
+/// The release of Prometheus whose API this is. Clients choose their requests by the version that the server reports.
 const API_VERSION: &str = "3.5.0";
 /// The length of each list in `status/tsdb`, and the most that may be asked for. Both are Prometheus's.
 const DEFAULT_TOP: usize = 10;
 const MAX_TOP: usize = 10_000;
 
-pub async fn rules(_: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
-    Ok(envelope::at_once(&json!({"groups": []})))
+pub async fn rules(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
+    Ok(envelope::immediate(&json!({"groups": []})))
 }
 
-pub async fn build_info(_: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
-    Ok(envelope::at_once(&json!({
+pub async fn build_info(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
+    Ok(envelope::immediate(&json!({
         "application": "promtier",
         "version": API_VERSION,
         "revision": concat!("promtier-", env!("CARGO_PKG_VERSION")),
@@ -32,22 +33,28 @@ pub async fn build_info(_: &Arc<App>, _: &mut Call) -> Result<Response, Refusal>
     })))
 }
 
-pub async fn flags(app: &Arc<App>, _: &mut Call) -> Result<Response, Refusal> {
+pub async fn flags(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
     let flags = app.config.flags.iter().map(|(name, text)| (name.to_string(), text.as_str().into()));
-    Ok(envelope::at_once(&Value::Object(Map::from_iter(flags))))
+    Ok(envelope::immediate(&Value::Object(Map::from_iter(flags))))
 }
 
-/// Prometheus counts what is in its head. Here that is the series with samples in a range, by default the recent ones.
-pub async fn cardinality(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
+/// `status/tsdb`. Prometheus counts the series in its head. This route counts the series with samples in a range, by
+/// default the recent ones.
+pub async fn cardinality(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     envelope::run(app, call, |query, success| {
         let params = query.params;
         let top = params.get("limit").map_or(Some(DEFAULT_TOP), |text| text.parse().ok());
-        let expected = || Failure::bad_parameter("limit", format!("it must be a number from 1 to {MAX_TOP}"));
+        let expected = || ApiError::bad_parameter("limit", format!("it must be a number from 1 to {MAX_TOP}"));
         let top = top.filter(|top| (1..=MAX_TOP).contains(top)).ok_or_else(expected)?;
         let overview = query.store.overview();
         let has_range = params.get("start").or(params.get("end")).is_some();
-        let range = if has_range { lookups::range(params)? } else { overview.recent };
-        let census = query.store.census(query.lookup(&lookups::selectors(params)?, range), None)?;
+        let range = if has_range {
+            lookups::range(params)?
+        } else {
+            Overview::recent(query.store.querier().latest_data_ms(query.budget)?)
+        };
+        let census =
+            query.store.querier().cardinality(query.lookup(&lookups::selectors(params, query.budget)?, range), None)?;
 
         let mut data = top_lists(&census, top);
         let counted = range.intersect(overview.range);
@@ -64,10 +71,18 @@ pub async fn cardinality(app: &Arc<App>, call: &mut Call) -> Result<Response, Re
     .await
 }
 
-fn top_lists(census: &Census, top: usize) -> Value {
-    let mut by_name = HashMap::<&[u8], (u64, u64)>::new();
+/// The totals of one label name.
+#[derive(Default)]
+struct LabelTotals {
+    values: u64,
+    /// The bytes of the name and its value, summed over all series.
+    bytes: u64,
+}
+
+fn top_lists(census: &CardinalityStats, top: usize) -> Value {
+    let mut by_name = HashMap::<&[u8], LabelTotals>::new();
     for (name, value, series) in census.pairs() {
-        let (values, bytes) = by_name.entry(name).or_default();
+        let LabelTotals { values, bytes } = by_name.entry(name).or_default();
         *values += 1;
         *bytes += (name.len() + value.len()) as u64 * series;
     }
@@ -78,14 +93,18 @@ fn top_lists(census: &Census, top: usize) -> Value {
             counts.truncate(top);
         }
         counts.sort_unstable();
-        let entry = |(Reverse(count), parts): (Reverse<u64>, [&[u8]; 3])| json!({"name": String::from_utf8_lossy(&parts.concat()), "value": count});
+        let entry = |(Reverse(count), parts): (Reverse<u64>, [&[u8]; 3])| {
+            let name = parts.concat();
+            json!({"name": String::from_utf8_lossy(&name), "value": count})
+        };
         Value::from_iter(counts.into_iter().map(entry))
     };
     let metrics = census.pairs().filter(|(name, ..)| *name == labels::NAME.as_bytes());
     json!({
         "seriesCountByMetricName": list(&mut metrics.map(|(_, metric, series)| ([metric, b"", b""], series))),
-        "labelValueCountByLabelName": list(&mut by_name.iter().map(|(&name, sums)| ([name, b"", b""], sums.0))),
-        "memoryInBytesByLabelName": list(&mut by_name.iter().map(|(&name, sums)| ([name, b"", b""], sums.1))),
+        "labelValueCountByLabelName":
+            list(&mut by_name.iter().map(|(&name, totals)| ([name, b"", b""], totals.values))),
+        "memoryInBytesByLabelName": list(&mut by_name.iter().map(|(&name, totals)| ([name, b"", b""], totals.bytes))),
         "seriesCountByLabelValuePair":
             list(&mut census.pairs().map(|(name, value, series)| ([name, b"=", value], series))),
     })

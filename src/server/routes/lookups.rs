@@ -1,61 +1,66 @@
-//! The routes of Prometheus's HTTP API that tell what there is: series, labels, metadata and exemplars.
+//! The lookup routes of Prometheus's HTTP API: series, labels, metadata and exemplars.
 
 use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
 
 use super::Call;
-use super::envelope::{self, Failure, Success};
+use super::envelope::{self, ApiError, SuccessBody};
 use crate::model::{Matcher, Metadata, TimeRange, float, json};
 use crate::promql::{self, MAX_COMPILED_PATTERNS, put_labels};
+use crate::runtime::Budget;
 use crate::server::app::App;
-use crate::server::params::Params;
-use crate::server::query::Query;
-use crate::server::reply::{Refusal, Response};
-use crate::store::{Lookup, Topic};
+use crate::server::http::error::HttpError;
+use crate::server::http::params::Params;
+use crate::server::http::reply::Response;
+use crate::server::query_context::QueryContext;
+use crate::store::{LabelQuery, Lookup};
 
-/// Each is a search of its own. Tools that look for a list of metrics send one for each.
+/// The most selectors in a request. Each is a separate search, and tools that look for a list of metrics send one for
+/// each metric.
 const MAX_SELECTORS: usize = 1024;
 
-pub async fn series(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
+pub async fn series(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     envelope::run(app, call, |query, success| {
-        let (selectors, limit) = (selectors(query.params)?, envelope::limit(query.params)?);
+        let selectors = selectors(query.params, query.budget)?;
+        let limit = envelope::limit(query.params)?;
         if selectors.is_empty() {
-            return Err(Refusal::invalid("no match[] parameter provided").into());
+            return Err(HttpError::invalid("no match[] parameter provided").into());
         }
         let lookup = query.lookup(&selectors, range(query.params)?);
-        let series = query.store.list_series(lookup, limit.saturating_add(1))?;
+        let series = query.store.querier().list_series(lookup, limit.saturating_add(1))?;
         put_list(query, success, &series, limit, put_labels)
     })
     .await
 }
 
-pub async fn label_names(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
-    envelope::run(app, call, |query, success| put_texts(query, success, Topic::Names)).await
+pub async fn label_names(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+    envelope::run(app, call, |query, success| put_texts(query, success, LabelQuery::Names)).await
 }
 
-pub async fn label_values(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
+pub async fn label_values(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let name = unescaped(&call.path_parameter).unwrap_or_else(|| call.path_parameter.clone());
-    envelope::run(app, call, move |query, success| put_texts(query, success, Topic::ValuesOf(&name))).await
+    envelope::run(app, call, move |query, success| put_texts(query, success, LabelQuery::ValuesOf(&name))).await
 }
 
-fn put_texts(query: &Query<'_>, success: &mut Success, topic: Topic<'_>) -> Result<(), Failure> {
-    let (selectors, limit) = (selectors(query.params)?, envelope::limit(query.params)?);
+fn put_texts(query: &QueryContext<'_>, success: &mut SuccessBody, label_query: LabelQuery<'_>) -> Result<(), ApiError> {
+    let selectors = selectors(query.params, query.budget)?;
+    let limit = envelope::limit(query.params)?;
     let lookup = query.lookup(&selectors, range(query.params)?);
-    let texts = query.store.list_texts(lookup, topic, limit.saturating_add(1))?;
+    let texts = query.store.querier().label_strings(lookup, label_query, limit.saturating_add(1))?;
     put_list(query, success, &texts, limit, |out, text| json::put_string(out, text))
 }
 
-pub async fn metadata(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
+pub async fn metadata(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     envelope::run(app, call, |query, success| {
         // Unlike elsewhere, a negative number is no limit, and a `limit` of 0 leaves nothing.
         let limit = |name| {
             let number = query.params.get(name).map_or(Ok(-1), str::parse::<i64>);
-            let number = number.map_err(|_| Failure::bad_parameter(name, "it must be a whole number"))?;
-            Ok::<_, Failure>(usize::try_from(number).unwrap_or(usize::MAX))
+            let number = number.map_err(|_| ApiError::bad_parameter(name, "it must be a whole number"))?;
+            Ok::<_, ApiError>(usize::try_from(number).unwrap_or(usize::MAX))
         };
         let per_family = Some(limit("limit_per_metric")?).filter(|&count| count > 0).unwrap_or(usize::MAX);
-        let families = query.store.list_metadata(query.params.get("metric"), limit("limit")?, per_family);
+        let families = query.store.querier().metadata().list(query.params.get("metric"), limit("limit")?, per_family);
         let describe = |Metadata { kind, help, unit }| json!({"type": kind.name(), "help": help, "unit": unit});
         let families = families.into_iter().map(|(name, all)| (name, all.into_iter().map(describe).collect()));
         success.put(&Value::Object(Map::from_iter(families)));
@@ -64,18 +69,17 @@ pub async fn metadata(app: &Arc<App>, call: &mut Call) -> Result<Response, Refus
     .await
 }
 
-pub async fn exemplars(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
+pub async fn exemplars(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     envelope::run(app, call, |query, success| {
         let range = range(query.params)?;
         if range.is_empty() {
-            return Err(Failure::bad_parameter("end", "end timestamp must not be before start timestamp"));
+            return Err(ApiError::bad_parameter("end", "end timestamp must not be before start timestamp"));
         }
-        let expr = promql::parse(query.params.get("query").unwrap_or_default());
-        let selectors = expr.map_err(|error| Failure::bad_parameter("query", error))?.selectors();
+        let selectors = super::promql::parse(query)?.1.selectors();
         if selectors.len() > MAX_SELECTORS {
-            return Err(Failure::bad_parameter("query", format!("it has over {MAX_SELECTORS} selectors")));
+            return Err(ApiError::bad_parameter("query", format!("it has over {MAX_SELECTORS} selectors")));
         }
-        let found = query.store.exemplars(&selectors, range, query.budget)?;
+        let found = query.store.querier().exemplars().select(&selectors, range, query.budget)?;
         put_list(query, success, &found, usize::MAX, |out, (series, exemplars)| {
             out.extend_from_slice(br#"{"seriesLabels":"#);
             put_labels(out, series);
@@ -84,7 +88,8 @@ pub async fn exemplars(app: &Arc<App>, call: &mut Call) -> Result<Response, Refu
                 out.extend((at > 0).then_some(b','));
                 out.extend_from_slice(br#"{"labels":"#);
                 put_labels(out, &exemplar.labels);
-                let (value, seconds) = (float::print(exemplar.sample.value), exemplar.sample.time_ms as f64 / 1000.0);
+                let value = float::print(exemplar.sample.value);
+                let seconds = exemplar.sample.time_ms as f64 / 1000.0;
                 out.extend_from_slice(format!(r#","value":"{value}","timestamp":{seconds}}}"#).as_bytes());
             }
             out.extend_from_slice(b"]}");
@@ -95,12 +100,12 @@ pub async fn exemplars(app: &Arc<App>, call: &mut Call) -> Result<Response, Refu
 
 /// Appends the first `limit` items, and warns if there are more.
 fn put_list<T>(
-    query: &Query<'_>,
-    success: &mut Success,
+    query: &QueryContext<'_>,
+    success: &mut SuccessBody,
     items: &[T],
     limit: usize,
     put: impl Fn(&mut Vec<u8>, &T),
-) -> Result<(), Failure> {
+) -> Result<(), ApiError> {
     success.out.push(b'[');
     for (at, item) in items.iter().take(limit).enumerate() {
         success.out.extend((at > 0).then_some(b','));
@@ -113,17 +118,21 @@ fn put_list<T>(
 }
 
 /// From `start` to `end`, and without a bound where one is missing.
-pub fn range(params: &Params) -> Result<TimeRange, Failure> {
-    let (start_ms, end_ms) = (envelope::time_ms(params, "start")?, envelope::time_ms(params, "end")?);
+pub fn range(params: &Params) -> Result<TimeRange, ApiError> {
+    let start_ms = envelope::time_ms(params, "start")?;
+    let end_ms = envelope::time_ms(params, "end")?;
     Ok(TimeRange::new(start_ms.unwrap_or(i64::MIN), end_ms.unwrap_or(i64::MAX)))
 }
 
 /// The matchers of each `match[]`.
-pub fn selectors(params: &Params) -> Result<Vec<Vec<Matcher>>, Failure> {
-    let bad = |cause: String| Failure::bad_parameter("match[]", cause);
-    let (mut selectors, mut compiled) = (Vec::new(), 0);
+pub fn selectors(params: &Params, budget: &Budget) -> Result<Vec<Vec<Matcher>>, ApiError> {
+    let bad = |cause: String| ApiError::bad_parameter("match[]", cause);
+    let mut selectors = Vec::new();
+    let mut compiled = 0;
     for text in params.all("match[]") {
-        let matchers = promql::parse_selector(text).map_err(|error| bad(error.to_string()))?;
+        budget.check()?;
+        let matchers = budget.metered(|meter| promql::parse_selector_within(text, meter))?;
+        let matchers = matchers.map_err(|error| bad(error.to_string()))?;
         compiled += matchers.iter().map(Matcher::weight).sum::<usize>();
         selectors.push(matchers);
         if selectors.len() > MAX_SELECTORS {
@@ -137,9 +146,11 @@ pub fn selectors(params: &Params) -> Result<Vec<Vec<Matcher>>, Failure> {
     Ok(selectors)
 }
 
-/// The name that clients spell as `U__` and then `__` for `_` and `_2e_` for `.`. `None` if it is not spelled so.
+/// Decodes a label name in Prometheus's escaped form: `U__`, and then `__` for `_` and `_2e_` for `.`. `None` if the
+/// name is not in that form.
 fn unescaped(name: &str) -> Option<String> {
-    let (mut plain, mut rest) = (String::new(), name.strip_prefix("U__")?);
+    let mut plain = String::new();
+    let mut rest = name.strip_prefix("U__")?;
     while let Some((before, after)) = rest.split_once('_') {
         let (code, after) = after.split_once('_')?;
         let is_hex = code.bytes().all(|byte| byte.is_ascii_hexdigit());

@@ -1,4 +1,4 @@
-//! The table of routes, and what every request goes through on its way to one and back.
+//! The table of routes, and the dispatcher that takes every request to its handler.
 
 mod about;
 mod admin;
@@ -6,11 +6,12 @@ mod envelope;
 mod home;
 mod lookups;
 mod netdata;
-mod query;
-mod querying;
-mod read;
+mod promql;
+mod query_runner;
+mod remote_read;
+mod remote_write;
 mod status;
-mod write;
+mod write_runner;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
@@ -24,61 +25,69 @@ use hyper::http::request::Parts;
 use hyper::{Method, Request, StatusCode};
 use percent_encoding::percent_decode_str;
 
-use super::access::Right;
 use super::app::App;
-use super::body::RequestBody;
-use super::connections::Busy;
-use super::cors;
-use super::params::{match_path, split_target};
-use super::reply::{Refusal, Response};
+use super::auth::Right;
+use super::http::error::HttpError;
+use super::http::path::{collapse_slashes, match_path, split_target};
+use super::http::reply::{self, Response};
+use super::http::request_body::RequestBody;
+use super::http::{cors, headers};
+use super::net::connections::BusyGuard;
+use super::telemetry::failure_log::FailedRequest;
 
 /// A request, as a handler gets it.
 struct Call {
+    /// The route's path as in the table, or `other`. Handlers use this path, since the URI may spell it differently.
+    route: &'static str,
+    /// The request's line and headers, without the empty headers.
     head: Parts,
-    /// What the path has in the place of the route's `{name}`, decoded.
+    /// The decoded path segment that stands for the route's `{name}`.
     path_parameter: String,
     body: RequestBody,
-    /// To be cloned into work that outlasts the handler.
-    busy: Busy,
+    /// Work that outlasts the handler must hold a clone, or the connection may be closed as idle.
+    busy: BusyGuard,
 }
 
-type Answer<'a> = Pin<Box<dyn Future<Output = Result<Response, Refusal>> + Send + 'a>>;
+type HandlerFuture<'a> = Pin<Box<dyn Future<Output = Result<Response, HttpError>> + Send + 'a>>;
 
+/// An entry in the table of routes.
 struct Route {
     /// One segment may be a `{name}`.
     path: &'static str,
     /// As in an `Allow` header.
     methods: &'static str,
-    access: Access,
-    handler: for<'a> fn(&'a Arc<App>, &'a mut Call) -> Answer<'a>,
+    access: RouteAccess,
+    handler: for<'a> fn(&'a Arc<App>, &'a mut Call) -> HandlerFuture<'a>,
+    /// Turns an error into the response, whether the error comes from the handler or from the checks before it.
+    on_error: fn(&App, &Call, HttpError) -> Response,
 }
 
 impl Route {
-    /// Pages of other origins may be let in to read, but never to change anything.
-    fn is_for_pages(&self) -> bool {
-        self.access != Access::Admin && self.methods.starts_with("GET")
+    /// Whether CORS applies. Pages of other origins may be allowed to read, but never to change anything.
+    fn allows_cors(&self) -> bool {
+        !matches!(self.access, RouteAccess::Admin | RouteAccess::Write) && self.methods.starts_with("GET")
     }
 }
 
-/// When a route answers, and to whom.
+/// Who may use a route. All but `Always` routes get a 503 during recovery.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Access {
-    /// To anyone, even during recovery.
+enum RouteAccess {
+    /// Anyone, even during recovery.
     Always,
-    /// To anyone. This and the rest answer after recovery.
+    /// Anyone.
     Probe,
-    /// To those who may read.
-    Ready,
+    /// This variant and the following ones need the [`Right`] of the same name.
+    Read,
     Metrics,
     Write,
     Admin,
 }
 
-impl Access {
+impl RouteAccess {
     fn right(self) -> Option<Right> {
         match self {
             Self::Always | Self::Probe => None,
-            Self::Ready => Some(Right::Read),
+            Self::Read => Some(Right::Read),
             Self::Metrics => Some(Right::Metrics),
             Self::Write => Some(Right::Write),
             Self::Admin => Some(Right::Admin),
@@ -88,11 +97,15 @@ impl Access {
 
 macro_rules! route {
     ($methods:expr, $path:literal, $access:ident, $handler:path) => {
+        route!($methods, $path, $access, $handler, on_error: plain_error)
+    };
+    ($methods:expr, $path:literal, $access:ident, $handler:path, on_error: $on_error:path) => {
         Route {
             path: $path,
             methods: $methods,
-            access: Access::$access,
+            access: RouteAccess::$access,
             handler: |app, call| Box::pin($handler(app, call)),
+            on_error: $on_error,
         }
     };
 }
@@ -102,29 +115,29 @@ const POST: &str = "POST";
 const GET_OR_POST: &str = "GET, HEAD, POST";
 
 static ROUTES: &[Route] = &[
-    route!(POST, "/api/v1/write", Write, write::write),
-    route!(POST, "/api/v1/read", Ready, read::read),
-    route!(GET_OR_POST, "/api/v1/query", Ready, query::instant),
-    route!(GET_OR_POST, "/api/v1/query_range", Ready, query::range),
-    route!(GET_OR_POST, "/api/v1/format_query", Ready, query::format),
-    route!(GET, "/api/v1/data", Ready, netdata::data),
-    route!(GET, "/api/v1/badge.svg", Ready, netdata::badge),
-    route!(GET, "/api/v1/charts", Ready, netdata::charts),
-    route!(GET, "/api/v1/chart", Ready, netdata::chart),
-    route!(GET, "/api/v1/contexts", Ready, netdata::contexts),
-    route!(GET, "/api/v1/context", Ready, netdata::context),
-    route!(GET, "/api/v1/allmetrics", Ready, netdata::allmetrics),
-    route!(GET, "/api/v1/alarms", Ready, netdata::alarms),
-    route!(GET, "/api/v1/info", Ready, netdata::info),
-    route!(GET_OR_POST, "/api/v1/series", Ready, lookups::series),
-    route!(GET_OR_POST, "/api/v1/labels", Ready, lookups::label_names),
-    route!(GET_OR_POST, "/api/v1/label/{name}/values", Ready, lookups::label_values),
-    route!(GET_OR_POST, "/api/v1/metadata", Ready, lookups::metadata),
-    route!(GET_OR_POST, "/api/v1/query_exemplars", Ready, lookups::exemplars),
-    route!(GET_OR_POST, "/api/v1/rules", Ready, about::rules),
-    route!(GET_OR_POST, "/api/v1/status/buildinfo", Ready, about::build_info),
-    route!(GET_OR_POST, "/api/v1/status/flags", Ready, about::flags),
-    route!(GET_OR_POST, "/api/v1/status/tsdb", Ready, about::cardinality),
+    route!(GET_OR_POST, "/api/v1/write", Write, remote_write::write, on_error: remote_write::on_error),
+    route!(POST, "/api/v1/read", Read, remote_read::read),
+    route!(GET_OR_POST, "/api/v1/query", Read, promql::instant),
+    route!(GET_OR_POST, "/api/v1/query_range", Read, promql::range),
+    route!(GET_OR_POST, "/api/v1/format_query", Read, promql::format),
+    route!(GET, "/api/v1/data", Read, netdata::data),
+    route!(GET, "/api/v1/badge.svg", Read, netdata::badge),
+    route!(GET, "/api/v1/charts", Read, netdata::charts),
+    route!(GET, "/api/v1/chart", Read, netdata::chart),
+    route!(GET, "/api/v1/contexts", Read, netdata::contexts),
+    route!(GET, "/api/v1/context", Read, netdata::context),
+    route!(GET, "/api/v1/allmetrics", Read, netdata::allmetrics),
+    route!(GET, "/api/v1/alarms", Read, netdata::alarms),
+    route!(GET, "/api/v1/info", Read, netdata::info),
+    route!(GET_OR_POST, "/api/v1/series", Read, lookups::series),
+    route!(GET_OR_POST, "/api/v1/labels", Read, lookups::label_names),
+    route!(GET_OR_POST, "/api/v1/label/{name}/values", Read, lookups::label_values),
+    route!(GET_OR_POST, "/api/v1/metadata", Read, lookups::metadata),
+    route!(GET_OR_POST, "/api/v1/query_exemplars", Read, lookups::exemplars),
+    route!(GET_OR_POST, "/api/v1/rules", Read, about::rules),
+    route!(GET_OR_POST, "/api/v1/status/buildinfo", Read, about::build_info),
+    route!(GET_OR_POST, "/api/v1/status/flags", Read, about::flags),
+    route!(GET_OR_POST, "/api/v1/status/tsdb", Read, about::cardinality),
     route!(POST, "/api/v1/admin/flush", Admin, admin::flush),
     route!(POST, "/api/v1/admin/cold/sync", Admin, admin::sync_cold),
     route!("POST, PUT", "/api/v1/admin/tsdb/snapshot", Admin, admin::snapshot),
@@ -133,38 +146,40 @@ static ROUTES: &[Route] = &[
     route!(GET, "/metrics", Metrics, status::metrics),
     route!(GET, "/-/healthy", Always, status::healthy),
     route!(GET, "/-/ready", Probe, status::ready),
-    route!(GET, "/", Ready, home::page),
-    route!(GET, "/page/style.css", Ready, home::style),
-    route!(GET, "/page/icon.svg", Ready, home::icon),
+    route!(GET, "/", Read, home::page),
+    route!(GET, "/page/style.css", Read, home::style),
+    route!(GET, "/page/icon.svg", Read, home::icon),
 ];
 
-pub async fn answer(app: &Arc<App>, request: Request<Incoming>, busy: Busy) -> Response {
+/// Serves one request: finds its route, runs the handler, adds the common headers, and records the metrics.
+pub async fn answer(app: &Arc<App>, request: Request<Incoming>, busy: BusyGuard) -> Response {
     let started = Instant::now();
-    let (head, incoming) = request.into_parts();
+    let (mut head, incoming) = request.into_parts();
+    headers::remove_empty(&mut head.headers);
     let body = RequestBody::new(incoming, &head.headers, app.config.limits.client_timeout);
-    let path = split_target(&head.uri).0;
-    let (route, encoded) = ROUTES.iter().find_map(|route| Some((route, match_path(route.path, path)?))).unzip();
+    // The rights that a request needs come from the route found here, so no spelling of a path avoids them.
+    let path = collapse_slashes(split_target(&head.uri).0);
+    let (route, encoded) = ROUTES.iter().find_map(|route| Some((route, match_path(route.path, &path)?))).unzip();
     let path_parameter = percent_decode_str(encoded.unwrap_or_default()).decode_utf8_lossy().into_owned();
-    let mut call = Call { head, path_parameter, body, busy };
     // Only the table's own paths become label values, so that clients cannot add series.
     let name = route.map_or("other", |route| route.path);
+    let mut call = Call { route: name, head, path_parameter, body, busy };
 
-    let mut response = dispatch(app, route, &mut call).await.unwrap_or_else(|refusal| {
-        if refusal.status == StatusCode::INTERNAL_SERVER_ERROR {
-            tracing::error!("{name}: {refusal}");
-        } else {
-            tracing::debug!("{name}: {}: {refusal}", refusal.status);
+    let mut response = dispatch(app, route, &mut call).await.unwrap_or_else(|error| {
+        FailedRequest { route: name, status: error.status, message: &error.message, params: None }.log();
+        match route {
+            Some(route) => (route.on_error)(app, &call, error),
+            None => error.into_response(),
         }
-        write::note_refusal(app, &call.head, &refusal);
-        let mut response = refusal.into_response();
-        write::add_zero_counts(&call.head, &mut response);
-        response
     });
     if let (Some(route), StatusCode::METHOD_NOT_ALLOWED) = (route, response.status()) {
         response.headers_mut().insert(ALLOW, HeaderValue::from_static(route.methods));
     }
-    if route.is_some_and(Route::is_for_pages) {
+    if route.is_some_and(Route::allows_cors) {
         app.config.cors_origins.grant(&call.head.headers, response.headers_mut());
+    }
+    if call.head.method == Method::HEAD {
+        reply::remove_body(&mut response);
     }
     call.body.discard().await;
 
@@ -174,30 +189,36 @@ pub async fn answer(app: &Arc<App>, request: Request<Incoming>, busy: Busy) -> R
     response
 }
 
-async fn dispatch(app: &Arc<App>, route: Option<&Route>, call: &mut Call) -> Result<Response, Refusal> {
-    let route = route.ok_or_else(|| Refusal::new(StatusCode::NOT_FOUND, "no such route; / lists them"))?;
-    if route.access == Access::Admin && !app.config.enable_admin_api {
-        return Err(Refusal::new(StatusCode::FORBIDDEN, "admin routes are off; start with --enable-admin-api"));
+/// Checks the request's method and rights, and that the server is ready, and then runs the handler.
+async fn dispatch(app: &Arc<App>, route: Option<&Route>, call: &mut Call) -> Result<Response, HttpError> {
+    let route = route.ok_or_else(|| HttpError::new(StatusCode::NOT_FOUND, "no such route; / lists them"))?;
+    if route.access == RouteAccess::Admin && !app.config.enable_admin_api {
+        return Err(HttpError::new(StatusCode::FORBIDDEN, "admin routes are off; start with --enable-admin-api"));
     }
-    if call.head.method == Method::OPTIONS && route.is_for_pages() {
+    if call.head.method == Method::OPTIONS && route.allows_cors() {
         return Ok(cors::preflight(&call.head.headers, route.methods));
     }
-    if !route.methods.split(", ").any(|method| call.head.method == method) && !write::is_probe(call) {
-        return Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, format!("{} takes {}", route.path, route.methods)));
+    if !route.methods.split(", ").any(|method| call.head.method == method) {
+        return Err(HttpError::new(StatusCode::METHOD_NOT_ALLOWED, format!("{} takes {}", route.path, route.methods)));
     }
     if let Some(right) = route.access.right() {
         app.access.require(right, &call.head.headers)?;
     }
-    if route.access != Access::Always {
+    if route.access != RouteAccess::Always {
         app.store()?;
     }
-    without_panic((route.handler)(app, call)).await
+    catch_panic((route.handler)(app, call)).await
 }
 
-async fn without_panic(mut answer: Answer<'_>) -> Result<Response, Refusal> {
+/// The default `on_error` hook: the message as plain text.
+fn plain_error(_: &App, _: &Call, error: HttpError) -> Response {
+    error.into_response()
+}
+
+async fn catch_panic(mut handler: HandlerFuture<'_>) -> Result<Response, HttpError> {
     std::future::poll_fn(|context| {
-        catch_unwind(AssertUnwindSafe(|| answer.as_mut().poll(context)))
-            .unwrap_or_else(|_| Poll::Ready(Err(Refusal::bug())))
+        catch_unwind(AssertUnwindSafe(|| handler.as_mut().poll(context)))
+            .unwrap_or_else(|_| Poll::Ready(Err(HttpError::bug())))
     })
     .await
 }
@@ -209,16 +230,16 @@ mod tests {
     #[test]
     fn the_admin_routes_are_those_under_admin_and_only_the_probes_are_open() {
         for Route { path, access, methods, .. } in ROUTES {
-            assert_eq!(*access == Access::Admin, path.starts_with("/api/v1/admin/"), "{path}");
+            assert_eq!(*access == RouteAccess::Admin, path.starts_with("/api/v1/admin/"), "{path}");
             assert_eq!(access.right().is_none(), ["/-/healthy", "/-/ready"].contains(path), "{path}");
-            // Browsers name the origin of every request but a GET.
-            assert!(!matches!(access, Access::Admin | Access::Write) || !methods.contains("GET"), "{path}");
+            // Browsers name the origin of every request but a GET. On the write route a GET stores nothing.
+            assert!(*access != RouteAccess::Admin || !methods.contains("GET"), "{path}");
         }
     }
 
     #[tokio::test]
-    async fn a_panic_is_a_500() {
-        let outcome = without_panic(Box::pin(async { panic!("on purpose") })).await;
+    async fn a_panic_in_a_handler_is_a_500() {
+        let outcome = catch_panic(Box::pin(async { panic!("on purpose") })).await;
         assert_eq!(outcome.err().unwrap().status, 500);
     }
 }

@@ -5,22 +5,23 @@ use std::sync::Arc;
 use hyper::header::{CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY, HeaderValue, REFERER, REFRESH};
 
 use super::Call;
-use super::querying::{self, Whole};
-use crate::netdata::{self, Answer, Args, Error, Selector, Source};
-use crate::promql::parse_selector;
+use super::query_runner::{self, BufferedResponse};
+use crate::netdata::{self, Args, ChartSelector, Error, ReadScope, Rendered};
+use crate::promql::parse_selector_within;
 use crate::server::app::App;
-use crate::server::query::Query;
-use crate::server::reply::{self, Refusal, Response};
+use crate::server::http::error::HttpError;
+use crate::server::http::reply::{self, Response};
+use crate::server::query_context::QueryContext;
 
 /// Defines handlers that each call the function of their name in `netdata`.
 macro_rules! handlers {
     (listings: $($listing:ident),*; of_a_chart: $($of_a_chart:ident),*) => {
-        $(pub async fn $listing(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
-            querying::run(app, call, |query| answer(query, netdata::$listing)).await
+        $(pub async fn $listing(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+            query_runner::run(app, call, |query| answer(query, netdata::$listing)).await
         })*
-        $(pub async fn $of_a_chart(app: &Arc<App>, call: &mut Call) -> Result<Response, Refusal> {
-            querying::run(app, call, |query| {
-                answer(query, |source, args| netdata::$of_a_chart(source, args, &Selector::new(args, parse_selector)?))
+        $(pub async fn $of_a_chart(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+            query_runner::run(app, call, |query| {
+                answer(query, |source, args| netdata::$of_a_chart(source, args, &selector(query, args)?))
             })
             .await
         })*
@@ -29,23 +30,28 @@ macro_rules! handlers {
 
 handlers!(listings: charts, contexts, info, allmetrics, alarms; of_a_chart: data, badge, chart, context);
 
+fn selector(query: &QueryContext<'_>, args: Args<'_>) -> Result<ChartSelector, Error> {
+    query.budget.metered(|meter| ChartSelector::new(args, |text| parse_selector_within(text, meter)))?
+}
+
 fn answer(
-    query: &Query<'_>,
-    work: impl FnOnce(&Source<'_>, Args<'_>) -> Result<Answer, Error>,
-) -> Result<Whole, Refusal> {
-    let source = Source::new(query.store, query.budget, query.app.config.limits.query_memory_bytes);
+    query: &QueryContext<'_>,
+    work: impl FnOnce(&ReadScope<'_>, Args<'_>) -> Result<Rendered, Error>,
+) -> Result<BufferedResponse, HttpError> {
+    let source = ReadScope::new(query.store.querier(), query.budget, query.app.config.limits.query_memory_bytes);
     let answer = work(&source, Args(query.params.pairs())).map_err(|error| match error {
-        Error::Invalid(message) => Refusal::invalid(message),
-        Error::NotFound(message) => Refusal::new(hyper::StatusCode::NOT_FOUND, message),
+        Error::Invalid(message) => HttpError::invalid(message),
+        Error::NotFound(message) => HttpError::new(hyper::StatusCode::NOT_FOUND, message),
         Error::Store(error) => error.into(),
     })?;
     let mut response = reply::typed(answer.content_type, answer.body);
     let headers = response.headers_mut();
-    reply::note_doubts(headers, source.is_estimate.get(), source.skipped_damage.get());
+    reply::add_quality_headers(headers, source.is_estimate.get(), source.skipped_damage.get());
     // Late samples can change any window.
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static("default-src 'none'"));
-    // Any page can load a script without CORS, so the browser is told to withhold it from those that CORS keeps out.
+    // Any page can load a script without CORS, so this header makes the browser withhold the script from pages that
+    // CORS does not allow.
     let page = query.headers.get(REFERER).map_or(&[][..], HeaderValue::as_bytes);
     if answer.content_type == netdata::SCRIPT && !query.app.config.cors_origins.allows(page) {
         headers.insert("cross-origin-resource-policy", HeaderValue::from_static("same-origin"));

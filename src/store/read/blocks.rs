@@ -1,7 +1,8 @@
 //! The points of one series in each tier, a block at a time.
 //!
-//! A tier is cut into blocks wherever one of its pages starts. So a block mostly is one clean page, shared with the cache
-//! and never copied. Only where pages overlap, are still in memory or have to be mended is it merged from several.
+//! A tier is cut into blocks wherever one of its pages starts. So a block mostly is one clean page, shared with the
+//! cache and never copied. Only where pages overlap, are still in memory or need buckets from finer tiers is a block
+//! merged from several pages.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -9,18 +10,19 @@ use std::sync::Arc;
 
 use super::tiers;
 use crate::engine::{Points, SeriesReader, widest_step};
-use crate::model::{Bucket, TimeRange};
-use crate::system::Result;
+use crate::io::Result;
+use crate::model::{Bucket, PerTier, TierId, TimeRange};
 
-/// How many blocks of each tier are kept: those on either side of both edges of a sliding window.
-const KEPT_PER_TIER: usize = 4;
+/// How many blocks of each tier are cached: those on either side of both edges of a sliding window.
+const CACHED_PER_TIER: usize = 4;
 
+/// One tier's points in a time range.
 pub struct Block {
-    /// In a rollup tier, whole buckets.
+    /// The times that the block covers. In a rollup tier these are whole buckets.
     pub range: TimeRange,
-    /// Those outside of `range` do not count: they may have expired or been replaced.
+    /// Points outside `range` must be ignored: they may have expired or been replaced.
     pub points: Arc<Points>,
-    /// What `buckets_before` answered last.
+    /// The last result of `buckets_before`.
     last_position: Cell<usize>,
 }
 
@@ -28,7 +30,8 @@ impl Block {
     /// How many buckets end before this time. Windows mostly move on by one bucket, which takes no search.
     #[inline]
     pub fn buckets_before(&self, time_ms: i64) -> usize {
-        let (buckets, next) = (&self.points.buckets, self.last_position.get() + 1);
+        let buckets = &self.points.buckets;
+        let next = self.last_position.get() + 1;
         let is_before = |bucket: &Bucket| bucket.end_ms() < time_ms;
         let position = match buckets.get(next - 1..=next) {
             Some([last, first]) if is_before(last) && !is_before(first) => next,
@@ -39,61 +42,65 @@ impl Block {
     }
 }
 
+/// The borders and the cached blocks of one tier.
 #[derive(Default)]
-struct Shelf {
+struct TierBlocks {
     /// The times at which a new block starts, rising. `None` until the tier is first read.
     borders: Option<Vec<i64>>,
-    /// The one used last comes first.
-    kept: [Option<Rc<Block>>; KEPT_PER_TIER],
+    /// The most recently used block comes first.
+    cached: [Option<Rc<Block>>; CACHED_PER_TIER],
 }
 
+/// Loads and caches the blocks of one series.
 pub struct Blocks<'a> {
     pub reader: SeriesReader<'a>,
-    /// Whole buckets of every tier.
+    /// The range that may be read, widened to whole buckets of every tier.
     range: TimeRange,
     /// Whether finer tiers make up for what a tier lacks.
-    mends: bool,
-    /// By tier.
-    shelves: Vec<Shelf>,
-    /// By tier. Mending counts here, and whoever uses a block counts what it takes from it.
-    pub points_read: Vec<u64>,
+    merges_finer: bool,
+    by_tier: PerTier<TierBlocks>,
+    /// How many points have been read. Merging with finer tiers counts here, and the user of a block counts the points
+    /// that it takes.
+    pub points_read: PerTier<u64>,
 }
 
 impl<'a> Blocks<'a> {
-    pub fn new(reader: SeriesReader<'a>, range: TimeRange, mends: bool) -> Self {
-        let (count, range) = (reader.steps().len() + 1, widest_step(reader.steps()).widen(range));
-        let shelves = (0..count).map(|_| Shelf::default()).collect();
-        Self { reader, range, mends, shelves, points_read: vec![0; count] }
+    pub fn new(reader: SeriesReader<'a>, range: TimeRange, merges_finer: bool) -> Self {
+        let tiers = reader.steps().tiers();
+        let range = widest_step(reader.steps()).widen(range);
+        let by_tier = tiers.clone().map(|_| TierBlocks::default()).collect();
+        Self { reader, range, merges_finer, by_tier, points_read: tiers.map(|_| 0).collect() }
     }
 
     /// The block of a tier that holds this time.
     #[inline]
-    pub fn at(&mut self, tier: usize, time_ms: i64) -> Result<Rc<Block>> {
-        match &self.shelves[tier].kept[0] {
+    pub fn at(&mut self, tier: TierId, time_ms: i64) -> Result<Rc<Block>> {
+        match &self.by_tier[tier].cached[0] {
             Some(block) if block.range.contains(time_ms) => Ok(block.clone()),
             _ => self.fetch(tier, time_ms),
         }
     }
 
-    fn fetch(&mut self, tier: usize, time_ms: i64) -> Result<Rc<Block>> {
+    fn fetch(&mut self, tier: TierId, time_ms: i64) -> Result<Rc<Block>> {
         let holds = |block: &Option<Rc<Block>>| block.as_ref().is_some_and(|block| block.range.contains(time_ms));
-        let kept = &mut self.shelves[tier].kept;
-        let position = kept.iter().position(holds);
-        kept[..=position.unwrap_or(KEPT_PER_TIER - 1)].rotate_right(1);
-        let block = match position.and(kept[0].take()) {
+        let cached = &mut self.by_tier[tier].cached;
+        let position = cached.iter().position(holds);
+        cached[..=position.unwrap_or(CACHED_PER_TIER - 1)].rotate_right(1);
+        let block = match position.and(cached[0].take()) {
             Some(block) => block,
             None => Rc::new(self.load(tier, time_ms)?),
         };
-        Ok(self.shelves[tier].kept[0].insert(block).clone())
+        Ok(self.by_tier[tier].cached[0].insert(block).clone())
     }
 
-    fn load(&mut self, tier: usize, time_ms: i64) -> Result<Block> {
-        let borders = match self.shelves[tier].borders.take() {
+    fn load(&mut self, tier: TierId, time_ms: i64) -> Result<Block> {
+        let borders = match self.by_tier[tier].borders.take() {
             Some(borders) => borders,
-            None if tier == 0
-                && let Some(points) = self.reader.sole_page(0, self.range)? =>
+            None if tier.is_raw()
+                && let Some(points) = self.reader.sole_page(TierId::RAW, self.range)? =>
             {
-                // One page has it all, as is usual for a short range in the past. That saves a look at the index.
+                // One page has all the samples, as is usual for a short range in the past. This saves a lookup in the
+                // datafiles' indexes.
                 return Ok(Block { range: self.range, points, last_position: Cell::default() });
             }
             None => self.borders(tier)?,
@@ -101,15 +108,15 @@ impl<'a> Blocks<'a> {
         let (earlier, later) = borders.split_at(borders.partition_point(|&border_ms| border_ms <= time_ms));
         let range = earlier.last().map_or(self.range, |&border_ms| self.range.since(border_ms));
         let range = later.first().map_or(range, |&border_ms| range.before(border_ms));
-        self.shelves[tier].borders = Some(borders);
+        self.by_tier[tier].borders = Some(borders);
 
-        let is_mended = tier > 0 && self.mends && self.reader.floor_ms(tier) >= Some(range.start_ms);
+        let needs_finer = !tier.is_raw() && self.merges_finer && self.reader.floor_ms(tier) >= Some(range.start_ms);
         let mut points = Points::default();
-        if is_mended {
+        if needs_finer {
             points.buckets = tiers::best_buckets(&mut self.reader, tier, range, &mut self.points_read)?;
         } else if let Some(points) = self.reader.sole_page(tier, range)? {
             return Ok(Block { range, points, last_position: Cell::default() });
-        } else if tier > 0 {
+        } else if !tier.is_raw() {
             points.buckets = self.reader.buckets(tier, range)?;
         } else {
             self.reader.samples(range, &mut points.samples)?;
@@ -117,15 +124,17 @@ impl<'a> Blocks<'a> {
         Ok(Block { range, points: Arc::new(points), last_position: Cell::default() })
     }
 
-    fn borders(&mut self, tier: usize) -> Result<Vec<i64>> {
+    fn borders(&mut self, tier: TierId) -> Result<Vec<i64>> {
         let mut pages = self.reader.page_ranges(tier, self.range)?;
-        if let Some(&step) = tier.checked_sub(1).map(|rollup| &self.reader.steps()[rollup]) {
-            let doubtful = tiers::doubtful(&self.reader, tier, self.range, step);
-            if self.mends && !doubtful.is_empty() {
-                for finer in 0..tier {
-                    pages.extend(self.reader.page_ranges(finer, doubtful)?);
+        if let Some(step) = self.reader.steps().step_if_rollup(tier) {
+            let incomplete = tiers::incomplete_range(&self.reader, tier, self.range, step);
+            if self.merges_finer && !incomplete.is_empty() {
+                for finer in TierId::RAW.before(tier) {
+                    pages.extend(self.reader.page_ranges(finer, incomplete)?);
                 }
-                pages.extend([doubtful, self.range.after(doubtful.end_ms)].into_iter().filter(|part| !part.is_empty()));
+                pages.extend(
+                    [incomplete, self.range.after(incomplete.end_ms)].into_iter().filter(|part| !part.is_empty()),
+                );
             }
             pages.iter_mut().for_each(|page| *page = step.span_at(page.start_ms));
         }

@@ -1,35 +1,51 @@
-//! Reading a series as samples, a bounded piece at a time: raw ones wherever they exist, and stand-ins from the rollups
-//! where they do not.
+//! Reading a series as samples, a bounded chunk at a time: raw samples wherever they exist, and samples from the
+//! rollups where they do not.
 //!
-//! Each piece is read from a fresh look at the series, so a slow client holds neither memory nor files.
+//! Each chunk is read with a new reader, so a slow client holds neither memory nor files.
 
-use super::stand_ins::{self, Fill};
-use super::{Series, tiers};
-use crate::engine::{FilterSet, Place, SeriesReader, widest_step};
-use crate::model::{Bucket, Samples, SeriesId, TimeRange};
-use crate::store::{Core, Error, Store};
-use crate::system::Result;
+use super::thinning::{Thinner, Thinning};
+use super::{Querier, Series, tiers};
+use crate::engine::{FilterSet, SeriesReader, widest_step};
+use crate::error::Error;
+use crate::io::Result;
+use crate::model::{Bucket, Sample, Samples, TierId, TimeRange};
 
+/// What a cursor gives where the raw samples have expired.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum RollupFill {
+    Nothing,
+    /// Real samples only: each bucket's first and last, and a closing stale marker.
+    Ends,
+    /// The estimator's synthetic samples: those that a client needs, or all if its needs are not known.
+    Estimates(Option<Thinning>),
+}
+
+/// Reads the samples of one series in the order of time, a chunk at a time.
 pub struct SampleCursor<'a> {
-    core: &'a Core,
-    series: SeriesId,
-    place: Place,
+    querier: &'a Querier,
+    series: &'a Series,
     filters: FilterSet,
     rest: TimeRange,
-    fill: Fill,
+    fill: &'a RollupFill,
+    /// Only with `RollupFill::Estimates`.
+    thinner: Option<Thinner<'a>>,
     used_rollups: bool,
     skipped_damage: bool,
 }
 
-impl Store {
-    pub(crate) fn cursor<'a>(&'a self, series: &Series, range: TimeRange, fill: Fill) -> SampleCursor<'a> {
+impl Querier {
+    pub fn cursor<'a>(&'a self, series: &'a Series, range: TimeRange, fill: &'a RollupFill) -> SampleCursor<'a> {
         SampleCursor {
-            core: &self.core,
-            series: series.id,
-            place: series.place.clone(),
-            filters: self.core.filters_of(series.labels.wire()),
+            querier: self,
+            series,
+            filters: self.filters.of_series(series.labels.wire()),
             rest: range,
             fill,
+            thinner: if let RollupFill::Estimates(thinning) = fill {
+                Some(Thinner::new(thinning.as_ref()))
+            } else {
+                None
+            },
             used_rollups: false,
             skipped_damage: false,
         }
@@ -41,67 +57,97 @@ impl SampleCursor<'_> {
     pub fn next(&mut self, out: &mut Samples) -> std::result::Result<bool, Error> {
         out.clear();
         while out.is_empty() && !self.rest.is_empty() {
-            let mut reader =
-                self.core.engine.reader(self.series, self.filters, self.rest).expecting(&self.place, self.rest);
-            let doubtful = tiers::doubtful(&reader, 0, self.rest, widest_step(reader.steps()));
-            let piece = if doubtful.is_empty() || reader.steps().is_empty() {
-                let piece = tiers::first_piece(&mut reader, 0, self.rest)?;
-                reader.samples(piece, out)?;
-                piece
+            let reader = self.querier.engine.reader(self.series.id, self.filters, self.rest);
+            let mut reader = reader.with_prefetch(&self.series.prefetch, self.rest);
+            let incomplete = tiers::incomplete_range(&reader, TierId::RAW, self.rest, widest_step(reader.steps()));
+            let expired = reader.floor_ms(TierId::RAW).map_or(TimeRange::EMPTY, |floor_ms| self.rest.until(floor_ms));
+            let needs_rollups = if self.thinner.is_some() { !expired.is_empty() } else { !incomplete.is_empty() };
+            let chunk = if !needs_rollups || reader.steps().is_empty() {
+                let chunk = tiers::first_chunk(&mut reader, TierId::RAW, self.rest)?;
+                reader.samples(chunk, out)?;
+                chunk
+            } else if self.thinner.is_some() {
+                self.read_estimates(expired, out)?
             } else {
-                self.read_from_all_tiers(&mut reader, doubtful, out)?
+                self.read_from_all_tiers(&mut reader, incomplete, out)?
             };
-            self.skipped_damage |= self.core.excuse_damage(reader.take_damage())?;
-            self.rest = self.rest.after(piece.end_ms);
+            self.skipped_damage |= self.querier.check_damage(reader.take_damage())?;
+            self.rest = self.rest.after(chunk.end_ms);
         }
         Ok(!out.is_empty())
     }
 
-    /// Reads the start of `doubtful`, which is whole buckets of every tier, and returns how far it came.
+    /// Reads the start of `expired`, which lies at or below the raw tier's floor, and returns the range that was read.
+    fn read_estimates(&mut self, expired: TimeRange, out: &mut Samples) -> std::result::Result<TimeRange, Error> {
+        let Some(thinner) = &mut self.thinner else { return Ok(expired) };
+        let reach = self.rest.until(expired.end_ms.saturating_add(thinner.lookahead_ms()));
+        let mut planners = [(); 2].map(|()| self.querier.planner(self.series, reach, None));
+        let done_ms = thinner.put_chunk(&mut planners, expired, out)?;
+        for planner in &mut planners {
+            self.skipped_damage |= planner.check_damage(self.querier)?;
+        }
+        self.used_rollups |= !out.is_empty() && planners[0].points_read()[1..].iter().any(|&count| count > 0);
+        Ok(expired.until(done_ms))
+    }
+
+    /// Reads the start of `incomplete`, which is whole buckets of every tier, and returns the range that was read.
     fn read_from_all_tiers(
         &mut self,
         reader: &mut SeriesReader<'_>,
-        doubtful: TimeRange,
+        incomplete: TimeRange,
         out: &mut Samples,
     ) -> Result<TimeRange> {
         let steps = reader.steps();
-        let mut piece = doubtful;
-        for tier in 0..=steps.len() {
-            piece = tiers::first_piece(reader, tier, piece)?;
+        let mut chunk = incomplete;
+        for tier in steps.tiers() {
+            chunk = tiers::first_chunk(reader, tier, chunk)?;
         }
-        let (piece, mut raw) = (widest_step(steps).widen(piece), Samples::default());
-        reader.samples(piece, &mut raw)?;
+        let chunk = widest_step(steps).widen(chunk);
+        let mut raw = Samples::default();
+        reader.samples(chunk, &mut raw)?;
         // The fullest buckets that the tiers so far can give.
         let mut finer = Vec::from_iter(Bucket::on_grid(&raw, TimeRange::ALL, steps[0]));
-        for (tier, &step) in (1..).zip(steps) {
+        for (tier, step) in steps.rollups() {
             finer = Vec::from_iter(Bucket::regrouped(&finer, step));
-            let mut buckets = reader.buckets(tier, piece)?;
+            let mut buckets = reader.buckets(tier, chunk)?;
             for bucket in &buckets {
                 let known = Bucket::in_span(&finer, step.span_at(bucket.end_ms()));
                 if !known.covers(bucket) {
                     self.used_rollups |= bucket.range().overlaps(self.rest);
-                    stand_ins::put(out, bucket, &known, self.fill);
+                    if *self.fill == RollupFill::Ends {
+                        put_ends(bucket, out);
+                    }
                 }
             }
-            tiers::mend(&mut buckets, &finer, step);
+            tiers::merge_fuller(&mut buckets, &finer, step);
             finer = buckets;
         }
         // A bucket stays while its last sample does, but its first may have expired from every tier.
-        let wanted = (0..=steps.len()).fold(TimeRange::EMPTY, |all, tier| all.hull(reader.retained(tier, self.rest)));
+        let wanted = steps.tiers().fold(TimeRange::EMPTY, |all, tier| all.hull(reader.retained(tier, self.rest)));
         out.retain_from(0, |time_ms| wanted.contains(time_ms));
         out.extend_from(&raw, self.rest);
-        out.settle();
-        Ok(piece)
+        out.sort_and_dedup();
+        Ok(chunk)
     }
 
     /// Whether rollups have stood in for raw samples so far.
-    #[expect(clippy::wrong_self_convention, reason = "it tells where the samples came from, and converts nothing")]
-    pub fn from_rollups(&self) -> bool {
+    pub fn used_rollups(&self) -> bool {
         self.used_rollups
     }
 
-    /// Whether a damaged extent has been passed over so far.
+    /// Whether a damaged extent has been skipped so far.
     pub fn skipped_damage(&self) -> bool {
         self.skipped_damage
+    }
+}
+
+/// Appends the real samples that a bucket keeps, in no order.
+fn put_ends(bucket: &Bucket, out: &mut Samples) {
+    out.extend(bucket.stale_ms.map(Sample::stale));
+    for end in bucket.histograms.iter().flat_map(|run| [&run.first, &run.last]) {
+        out.push_histogram(end.time_ms, end.value.clone());
+    }
+    if bucket.count > 0 {
+        out.extend([bucket.first, bucket.last]);
     }
 }

@@ -1,19 +1,21 @@
-//! What there is to read: series, label names, label values, and how many of each.
+//! Lookups: listing and counting series, label names and label values.
 //!
-//! The registry proposes series, and the engine says which of them have a sample in the range. So nothing is listed for
+//! The index proposes series, and the engine checks which of them have a sample in the range. So nothing is listed for
 //! samples that lie only near the range, have expired, or were deleted.
 
+use super::Querier;
 use crate::engine::FilterSet;
+use crate::error::{Error, ErrorKind};
+pub use crate::index::{CardinalityStats, LabelQuery};
+use crate::index::{LookupScope, SeriesFilter};
 use crate::model::{Labels, Matcher, SeriesId, TimeRange};
-pub use crate::registry::{Census, Topic};
-use crate::registry::{Judge, Scope};
-use crate::store::{Budget, Error, ErrorKind, Store, companions};
-use crate::system::Limit;
+use crate::runtime::{Budget, Limit};
+use crate::store::companions;
 
 /// The series that a lookup is about, and what it may spend.
 #[derive(Clone, Copy)]
 pub struct Lookup<'a> {
-    /// A series must meet all the matchers of any one of them. Without any, every series does.
+    /// A series must meet all the matchers of any one selector. Without selectors, every series matches.
     pub selectors: &'a [Vec<Matcher>],
     pub range: TimeRange,
     pub budget: &'a Budget,
@@ -21,7 +23,7 @@ pub struct Lookup<'a> {
 }
 
 impl Lookup<'_> {
-    /// Fails if findings, or the answer made of them, have grown too large.
+    /// Fails if a lookup's results, or the response made of them, have grown too large.
     pub fn check_size(size_bytes: usize, limit_bytes: u64) -> Result<(), Error> {
         if size_bytes as u64 <= limit_bytes {
             return Ok(());
@@ -32,15 +34,16 @@ impl Lookup<'_> {
     }
 }
 
-struct Presence<'a> {
-    store: &'a Store,
+/// Passes those of the index's candidates that have a sample in the range, and enforces the lookup's limits.
+struct HasSamplesFilter<'a> {
+    querier: &'a Querier,
     lookup: Lookup<'a>,
 }
 
-impl Judge for Presence<'_> {
+impl SeriesFilter for HasSamplesFilter<'_> {
     type Error = Error;
 
-    /// Every listing goes by this.
+    /// Decides for every kind of lookup whether a series is listed.
     fn has_samples(
         &mut self,
         series: SeriesId,
@@ -48,9 +51,10 @@ impl Judge for Presence<'_> {
         range: TimeRange,
     ) -> Result<bool, Error> {
         self.lookup.budget.check()?;
-        let core = &self.store.core;
-        let filters = if core.filters.is_empty() { FilterSet::NONE } else { core.filters_of(labels().wire()) };
-        Ok(core.engine.has_samples(series, filters, range)?)
+        let querier = self.querier;
+        let filters =
+            if querier.filters.is_empty() { FilterSet::NONE } else { querier.filters.of_series(labels().wire()) };
+        Ok(querier.engine.reader(series, filters, range).has_samples(range)?)
     }
 
     fn allow(&mut self, size_bytes: usize) -> Result<(), Error> {
@@ -59,30 +63,35 @@ impl Judge for Presence<'_> {
     }
 }
 
-impl Store {
-    fn in_scope<T>(&self, lookup: Lookup<'_>, look: impl FnOnce(Scope<'_, Presence<'_>>) -> T) -> T {
+impl Querier {
+    fn in_scope<T>(
+        &self,
+        lookup: Lookup<'_>,
+        run: impl FnOnce(LookupScope<'_, HasSamplesFilter<'_>>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
         let selectors = match lookup.selectors {
             [] => vec![companions::hidden_from(&[])],
             given => given.iter().map(|matchers| companions::hidden_from(matchers)).collect(),
         };
-        look(Scope { selectors: &selectors, range: lookup.range, judge: Presence { store: self, lookup } })
+        let filter = HasSamplesFilter { querier: self, lookup };
+        lookup.budget.metered(|meter| run(LookupScope { selectors: &selectors, range: lookup.range, filter, meter }))?
     }
 
-    /// Up to `count` series, sorted by labels. If there are more, which ones is left open.
-    pub(crate) fn list_series(&self, lookup: Lookup<'_>, count: usize) -> Result<Vec<Labels>, Error> {
+    /// Up to `count` series, sorted by labels. If there are more, it is unspecified which are returned.
+    pub fn list_series(&self, lookup: Lookup<'_>, count: usize) -> Result<Vec<Labels>, Error> {
         lookup.budget.select(|allowed| {
             let count = count.min(allowed.saturating_add(1));
-            self.in_scope(lookup, |scope| self.core.registry.some_series(scope, count)).map(Some)
+            self.in_scope(lookup, |scope| self.index.series_up_to(scope, count)).map(Some)
         })
     }
 
     /// The first `count` label names, or values of a label, in the order of their bytes.
-    pub(crate) fn list_texts(&self, lookup: Lookup<'_>, topic: Topic<'_>, count: usize) -> Result<Vec<String>, Error> {
-        self.in_scope(lookup, |scope| self.core.registry.texts(scope, topic, count))
+    pub fn label_strings(&self, lookup: Lookup<'_>, query: LabelQuery<'_>, count: usize) -> Result<Vec<String>, Error> {
+        self.in_scope(lookup, |scope| self.index.texts(scope, query, count))
     }
 
     /// Counts series and their label pairs: all, or those with the name `only`.
-    pub(crate) fn census(&self, lookup: Lookup<'_>, only: Option<&str>) -> Result<Census, Error> {
-        self.in_scope(lookup, |scope| self.core.registry.census(scope, only))
+    pub fn cardinality(&self, lookup: Lookup<'_>, only: Option<&str>) -> Result<CardinalityStats, Error> {
+        self.in_scope(lookup, |scope| self.index.cardinality(scope, only))
     }
 }

@@ -1,22 +1,24 @@
-//! The joint aggregate of buckets that come at one end and go at the other: the inside of a sliding window.
+//! The aggregate of a queue of buckets, for the inside of a sliding window.
 //!
-//! An aggregate cannot be taken out of another. So new buckets gather in a list with a running total, and when the
-//! oldest must go, that list is turned into totals from each bucket to its end. Each bucket is thus joined twice.
+//! An aggregate cannot be subtracted from another. So new buckets gather in a list with a running total. When the
+//! oldest bucket must leave, that list is turned into suffix totals, from each bucket to the list's end. Each bucket is
+//! thus joined twice.
 
-use crate::model::{Bucket, TimeRange};
+use crate::model::{Bucket, TierId, TimeRange};
 
-pub struct Queue {
-    pub tier: usize,
-    /// The whole buckets that it stands for.
+/// A queue of one tier's buckets that yields their joint aggregate, in amortised constant time.
+pub struct BucketQueue {
+    pub tier: TierId,
+    /// The whole bucket spans that the queue covers.
     pub range: TimeRange,
-    /// The end of each older bucket, and the total from it to the last of them. The oldest comes last.
+    /// The end of each older bucket, and the total from that bucket to the last older one. The oldest comes last.
     older: Vec<(i64, Bucket)>,
     newer: Vec<Bucket>,
     newer_total: Bucket,
 }
 
-impl Queue {
-    pub fn new(tier: usize, range: TimeRange) -> Self {
+impl BucketQueue {
+    pub fn new(tier: TierId, range: TimeRange) -> Self {
         Self { tier, range, older: Vec::new(), newer: Vec::new(), newer_total: Bucket::EMPTY }
     }
 
@@ -30,7 +32,9 @@ impl Queue {
         if self.older.is_empty() && self.newer.first().is_some_and(|first| first.end_ms() < time_ms) {
             for mut total in self.newer.drain(..).rev().take_while(|bucket| bucket.end_ms() >= time_ms) {
                 let end_ms = total.end_ms();
-                self.older.last().into_iter().for_each(|(_, later)| total.append(later));
+                if let Some((_, later)) = self.older.last() {
+                    total.append(later);
+                }
                 self.older.push((end_ms, total));
             }
             self.newer_total = Bucket::EMPTY;
@@ -38,7 +42,9 @@ impl Queue {
     }
 
     pub fn append_to(&self, whole: &mut Bucket) {
-        self.older.last().into_iter().for_each(|(_, total)| whole.append(total));
+        if let Some((_, total)) = self.older.last() {
+            whole.append(total);
+        }
         whole.append(&self.newer_total);
     }
 }

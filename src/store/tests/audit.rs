@@ -1,7 +1,7 @@
-//! The check of a whole folder, and what a start says of a registry that has lost files.
+//! The check of a whole folder, and what a start reports about an index that has lost files.
 
 use super::*;
-use crate::system::Findings;
+use crate::io::Findings;
 
 fn audit(rig: &Rig) -> Audit {
     let before = rig.contents("");
@@ -15,20 +15,22 @@ fn assert_reports(findings: &Findings, words: &str) {
     assert!(findings.damage.iter().any(|line| line.contains(words)), "expected {words:?} in {findings:?}");
 }
 
-/// Series 0 and 1 are in a sealed file, 2 in an open one, 3 in the checkpoint, and 4 and 5 in the two logs.
+/// Series 0 and 1 are in a sealed file, 2 in an open one, 3 in the checkpoint, and 4 and 5 in the WAL and the index's
+/// log.
 fn fill(rig: &Rig, store: &Store) -> Result<(), Error> {
     let add = |number| try_write(store, &[(number, noise(NOW - MINUTE_MS, NOW))]);
     add(0).and(add(1)).and(store.flush())?;
     rig.clock.advance(HOUR_MS);
     store.maintain()?;
     add(2).and(store.flush()).and(add(3))?;
-    store.core.save()?;
+    store.engine.maintenance().checkpoint_if_changed()?;
     add(4).and(add(5)).map(drop)
 }
 
 fn rig(seed: u64) -> Rig {
     let mut rig = Rig::new(seed);
-    (rig.options.tiers, rig.options.retention) = (vec![Duration::from_mins(5)], vec![age(DAY_MS)]);
+    rig.options.tiers = vec![Duration::from_mins(5)];
+    rig.options.retention = vec![age(DAY_MS)];
     rig
 }
 
@@ -41,7 +43,7 @@ fn filled() -> Rig {
 }
 
 #[test]
-fn a_sound_folder_is_counted() {
+fn the_audit_counts_the_contents_of_a_sound_folder() {
     let audit = audit(&filled());
     assert!(audit.findings.damage.is_empty() && audit.findings.notes.is_empty(), "{:?}", audit.findings);
     let files = |tier: usize| Vec::from_iter(audit.tiers[tier].files.iter().map(|file| (file.is_sealed, file.points)));
@@ -66,8 +68,9 @@ fn a_wrong_byte_anywhere_is_found_and_its_file_named() {
 
 #[test]
 fn a_ledger_that_this_start_would_not_read_is_checked_too() {
-    let (rig, mut bytes) = (filled(), crate::system::format::FileKind { magic: *b"EXAMPLE\0", version: 1 }.header());
-    [b"first", b"other"].iter().for_each(|payload| crate::system::records::put(&mut bytes, 0, *payload));
+    let rig = filled();
+    let mut bytes = crate::io::framing::format::FileKind { magic: *b"EXAMPLE\0", version: 1 }.header();
+    [b"first", b"other"].iter().for_each(|payload| crate::io::framing::records::put(&mut bytes, 0, *payload));
     bytes[30] ^= 1;
     rig.disk.folder().existing("ledgers").replace("other.log", &bytes).unwrap();
     assert_reports(&audit(&rig).findings, "ledgers/other.log: the record at byte 16 is damaged");
@@ -96,7 +99,7 @@ fn a_missing_file_is_damage_if_samples_or_labels_went_with_it() {
 }
 
 #[test]
-fn a_log_that_lacks_a_file_is_damage_also_before_the_first_flush() {
+fn a_wal_that_lacks_a_file_is_damage_also_before_the_first_flush() {
     let young = || {
         let rig = rig(1);
         write(&rig.open(), 0, &[Sample::new(NOW, 1.0)]);
@@ -105,11 +108,11 @@ fn a_log_that_lacks_a_file_is_damage_also_before_the_first_flush() {
     for (rig, suffix, words) in [
         (filled(), ".wal", "wal: lacks segment-"),
         (filled(), ".ckp", "wal: lacks checkpoint-"),
-        (young(), ".wal", "wal: has lost all its files"),
+        (young(), ".wal", "segment-0000000001.wal; the samples that were only there are lost"),
     ] {
         rig.files("wal", suffix).iter().for_each(|name| rig.remove(&format!("wal/{name}")));
         assert_reports(&audit(&rig).findings, words);
-        let (store, at_start) = Findings::gather(|| rig.open());
+        let (store, at_start) = rig.reporter.gather(|| rig.open());
         assert_reports(&at_start, words);
         store.maintain().and_then(|()| store.close()).unwrap();
         drop(store);
@@ -118,18 +121,19 @@ fn a_log_that_lacks_a_file_is_damage_also_before_the_first_flush() {
 }
 
 #[test]
-fn a_kill_at_any_call_leaves_no_damage() {
+fn the_audit_finds_no_damage_after_a_kill_at_any_disk_call() {
     for calls in 0.. {
         let rig = rig(calls);
         let store = rig.open();
         rig.disk.fail_after(calls, Fault::Lasting);
         let first = [vec![Matcher::new("n", MatchKind::Equal, "0").unwrap()]];
-        let outcome =
-            fill(&rig, &store).and_then(|()| store.delete(&first, TimeRange::ALL)).and_then(|()| store.compact());
+        let outcome = fill(&rig, &store)
+            .and_then(|()| store.delete(&first, TimeRange::ALL, &Budget::default()))
+            .and_then(|_| store.compact());
         rig.kill(store);
         assert_eq!(audit(&rig).findings.damage, [""; 0], "after {calls} calls");
         rig.disk.cut_power();
-        let (store, at_start) = Findings::gather(|| rig.open());
+        let (store, at_start) = rig.reporter.gather(|| rig.open());
         assert!(at_start.damage.iter().all(|line| !line.starts_with("index")), "{at_start:?}");
         store.close().unwrap();
         drop(store);
@@ -145,7 +149,8 @@ fn expired_series_whose_pages_are_still_in_a_file_are_no_orphans() {
     let rig = rig(1);
     let store = rig.open();
     write(&store, 0, &[Sample::new(NOW - 20 * HOUR_MS, 1.0)]);
-    write(&store, 1, &[Sample::new(NOW, 1.0)]);
+    // So that too little of the file expires for it to be trimmed.
+    write(&store, 1, &noise(NOW - 20 * HOUR_MS, NOW));
     store.flush().unwrap();
     rig.clock.advance(12 * HOUR_MS);
     write(&store, 1, &[Sample::new(NOW + 12 * HOUR_MS, 1.0)]);
@@ -153,12 +158,13 @@ fn expired_series_whose_pages_are_still_in_a_file_are_no_orphans() {
     assert!(find(&store, 0).is_none());
     rig.kill(store);
     let audit = audit(&rig);
-    assert_eq!((audit.findings.damage.len(), audit.tiers[0].files[0].points), (0, 2));
+    assert_eq!((audit.findings.damage.len(), audit.tiers[0].files[0].points), (0, 1 + 20 * 240));
 }
 
 #[test]
-fn a_start_says_what_the_registry_has_lost_keeps_the_rest_and_reuses_no_id() {
-    let (segment, log) = ("segment-0000000002.idx", "recent-0000000003.log");
+fn a_start_reports_what_the_index_has_lost_keeps_the_rest_and_reuses_no_id() {
+    let segment = "segment-0000000002.idx";
+    let log = "recent-0000000003.log";
     for (names, words, kept) in [
         (&[segment][..], "is missing; it had the labels of 3 series", 3..6),
         (&[log], "lacks the labels of the 3 newest series", 0..3),
@@ -166,7 +172,8 @@ fn a_start_says_what_the_registry_has_lost_keeps_the_rest_and_reuses_no_id() {
     ] {
         let rig = filled();
         names.iter().for_each(|name| rig.remove(&format!("index/{name}")));
-        let (store, findings) = Findings::gather(|| rig.open());
+        rig.disk.folder().create("accept-loss-of-index").unwrap();
+        let (store, findings) = rig.reporter.gather(|| rig.open());
         assert_reports(&findings, words);
         write(&store, 9, &[Sample::new(NOW, 9.0)]);
         assert_eq!(read(&store, 9), [Sample::new(NOW, 9.0)]);
@@ -183,8 +190,8 @@ fn a_damaged_summary_costs_only_the_hours_of_its_segment() {
     rig.disk.corrupt("index/segment-0000000002.idx", |bytes| bytes[20] ^= 1);
     let store = rig.open();
     write(&store, 0, &[Sample::new(NOW + DAY_MS, 1.0)]);
-    assert!(store.select(&[], TimeRange::at(NOW)).is_err());
-    assert_eq!(store.select(&[], TimeRange::at(NOW + DAY_MS)).unwrap().len(), 1);
+    assert!(store.querier().select(&[], TimeRange::at(NOW)).is_err());
+    assert_eq!(store.querier().select(&[], TimeRange::at(NOW + DAY_MS)).unwrap().len(), 1);
 }
 
 #[test]
@@ -196,7 +203,8 @@ fn a_lost_extension_and_a_restored_segment_are_found() {
     rig.remove(&format!("index/{}", rig.files("index", ".log")[0]));
     assert_reports(&audit(&rig).findings, "knows too short a life for 1 series");
 
-    let (rig, name) = (filled(), "segment-0000000002.idx");
+    let rig = filled();
+    let name = "segment-0000000002.idx";
     let bytes = rig.contents("")[&format!("index/{name}")].clone();
     rig.remove(&format!("index/{name}"));
     write(&rig.open(), 0, &[Sample::new(NOW, 1.0)]);

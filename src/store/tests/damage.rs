@@ -130,18 +130,45 @@ fn rollups_lost_with_a_checkpoint_are_backfilled() {
     assert_rollups_match_raw(&store);
 }
 
+#[test]
+fn an_undecodable_hot_rollup_page_is_damage_and_is_backfilled() {
+    let rig = Rig::new(1);
+    let store = rig.open();
+    write(&store, 0, &noise(NOW - DAY_MS, NOW));
+    rig.pass(&store, 5 * MINUTE_MS);
+    let mut image = Vec::new();
+    let mut keep = |part: &[u8]| {
+        image.extend_from_slice(part);
+        Ok(())
+    };
+    store.engine.heads().dump(store.engine.tiers().steps(), &mut keep).unwrap();
+    // The image ends with the values of the hourly tier's hot page.
+    image.iter_mut().rev().take(600).for_each(|byte| *byte = 0xff);
+    store.engine.heads().restore(store.engine.tiers().steps(), &image, NOW).unwrap();
+
+    let mut reader = store.querier().reader(&find(&store, 0).unwrap(), TimeRange::ALL);
+    reader.buckets(TierId(2), TimeRange::ALL).unwrap();
+    assert!(reader.take_damage().iter().any(|damage| damage.to_string().contains("hot rollup page")));
+    drop(reader);
+    store.flush().unwrap();
+    rig.pass(&store, 5 * MINUTE_MS);
+    assert_rollups_match_raw(&store);
+}
+
 /// Checks that each rollup tier of series 0, by itself, stands for the raw samples.
 fn assert_rollups_match_raw(store: &Store) {
-    let (series, kept) = (find(store, 0).unwrap(), read(store, 0));
+    let series = find(store, 0).unwrap();
+    let kept = read(store, 0);
     assert!(kept.len() > 4000);
     for tier in 1..=2 {
-        let whole = store.planner(&series, TimeRange::ALL, Some(tier)).aggregate(TimeRange::ALL).unwrap();
+        let whole =
+            store.querier().planner(&series, TimeRange::ALL, Some(TierId(tier))).aggregate(TimeRange::ALL).unwrap();
         assert_aggregates(&whole.bucket, &kept, tier);
     }
 }
 
 #[test]
-fn rollups_lost_with_the_log_or_one_of_its_records_are_backfilled() {
+fn rollups_lost_with_the_wal_or_one_of_its_records_are_backfilled() {
     for is_deleted in [true, false] {
         let rig = Rig::new(1);
         let store = rig.open();
@@ -152,6 +179,7 @@ fn rollups_lost_with_the_log_or_one_of_its_records_are_backfilled() {
         rig.kill(store);
         if is_deleted {
             rig.files("wal", "").iter().for_each(|name| rig.remove(&format!("wal/{name}")));
+            rig.disk.folder().create("accept-loss-of-wal").unwrap();
         } else {
             rig.disk.corrupt(format!("wal/{}", rig.files("wal", ".wal")[0]), flip(50));
         }

@@ -17,28 +17,35 @@ fn takes(store: &Store, number: usize, samples: &[Sample]) -> bool {
 fn assert_rollups(store: &Store, number: usize, samples: &[Sample], context: impl std::fmt::Debug) {
     let series = find(store, number).unwrap();
     for tier in 1..=2 {
-        let whole = store.planner(&series, TimeRange::ALL, Some(tier)).aggregate(TimeRange::ALL).unwrap();
+        let whole =
+            store.querier().planner(&series, TimeRange::ALL, Some(TierId(tier))).aggregate(TimeRange::ALL).unwrap();
         assert_aggregates(&whole.bucket, samples, (&context, tier));
     }
 }
 
-/// Turns of upkeep that may fail, as many as it takes for a write to be taken. `None` if it never is.
-fn turns_until_writable(rig: &Rig, store: &Store, turn_ms: i64, most: u32) -> Option<u32> {
-    (1..=most).find(|_| {
-        rig.clock.advance(turn_ms);
+/// Runs maintenance ticks, which may fail, until a write is accepted. Returns their number, or `None` if `most` are not
+/// enough.
+fn ticks_until_writable(rig: &Rig, store: &Store, tick_ms: i64, most: u32) -> Option<u32> {
+    for ticks in 1..=most {
+        rig.clock.advance(tick_ms);
         let _may_fail = store.maintain();
-        takes(store, 9, &[Sample::new(rig.clock.now_ms(), 1.0)])
-    })
+        if takes(store, 9, &[Sample::new(rig.clock.now_ms(), 1.0)]) {
+            return Some(ticks);
+        }
+    }
+    None
 }
 
 /// Fills the disk at the given call of writes, flushes and seals. Returns whether they ended before it.
 fn fill_at(call: u64, ending: u64) -> bool {
-    let (mut rig, context) = (Rig::new(4 * call + ending), (call, ending));
+    let mut rig = Rig::new(4 * call + ending);
+    let context = (call, ending);
     // Files are sealed after half an hour, and nothing expires.
     rig.options.retention = vec![age(DAY_MS)];
     let samples = noise(NOW - HOUR_MS, NOW);
     let writes = Vec::from_iter(samples.chunks(40).zip([0, 0, 1, 0, 2, 1]));
-    let (mut store, mut acknowledged) = (rig.open(), Vec::new());
+    let mut store = rig.open();
+    let mut acknowledged = Vec::new();
     rig.disk.fail_after(call, Fault::Full);
     let mut is_done = true;
     for (at, &(samples, number)) in writes.iter().enumerate() {
@@ -93,15 +100,26 @@ fn fill_at(call: u64, ending: u64) -> bool {
 #[test]
 fn a_disk_that_fills_at_any_call_loses_nothing_stays_readable_and_comes_back() {
     // The store goes on, or is restarted on the full disk after a stop, a power cut or a kill.
-    let calls = (0..).take_while(|&call| (0..4).filter(|&ending| !fill_at(call, ending)).count() > 0).count();
+    let mut calls = 0;
+    loop {
+        let mut have_all_finished = true;
+        for ending in 0..4 {
+            have_all_finished &= fill_at(calls, ending);
+        }
+        if have_all_finished {
+            break;
+        }
+        calls += 1;
+    }
     assert!(calls > 200, "{calls}");
 }
 
 #[test]
-fn the_minimum_holds_to_the_byte() {
+fn the_minimum_of_free_disk_holds_to_the_byte() {
     let mut rig = Rig::new(1);
     rig.options.min_free_disk_bytes = 5 << 20;
-    let (store, samples) = (rig.open(), noise(NOW - HOUR_MS, NOW));
+    let store = rig.open();
+    let samples = noise(NOW - HOUR_MS, NOW);
     rig.disk.leave_free(5 << 20);
     assert!(takes(&store, 0, &samples[..100]));
     rig.disk.leave_free((5 << 20) - 1);
@@ -112,12 +130,14 @@ fn the_minimum_holds_to_the_byte() {
 }
 
 /// A store on a disk without a free byte. It has flushed a file of raw samples for each of six days, and `last` is only
-/// in its log.
+/// in its WAL.
 fn full_store(last: &[Sample]) -> (Rig, Store, Vec<Sample>) {
     let mut rig = Rig::new(1);
-    (rig.options.retention, rig.options.min_free_disk_bytes) = (vec![age(7 * DAY_MS), None], 0);
+    rig.options.retention = vec![age(7 * DAY_MS), None];
+    rig.options.min_free_disk_bytes = 0;
     rig.clock.advance(-6 * DAY_MS);
-    let (store, mut samples) = (rig.open(), noise(NOW - 6 * DAY_MS, NOW));
+    let store = rig.open();
+    let mut samples = noise(NOW - 6 * DAY_MS, NOW);
     for day in samples.chunks(5760) {
         rig.clock.advance(DAY_MS - 4 * HOUR_MS);
         write(&store, 0, day);
@@ -135,52 +155,55 @@ fn full_store(last: &[Sample]) -> (Rig, Store, Vec<Sample>) {
 
 #[test]
 fn a_restart_with_a_shorter_retention_frees_a_disk_that_takes_no_byte() {
-    for cut_after_turns in 0..4 {
+    for cut_after_ticks in 0..4 {
         let (mut rig, store, samples) = full_store(&noise(NOW, NOW + DAY_MS));
         drop(store);
         rig.options.retention[0] = age(2 * DAY_MS);
         let store = rig.open();
-        (0..cut_after_turns).for_each(|_| _ = store.maintain());
+        (0..cut_after_ticks).for_each(|_| _ = store.maintain());
         drop(store);
         rig.disk.cut_power();
         let store = rig.open();
-        assert!(turns_until_writable(&rig, &store, 1000, 8).is_some());
-        assert_eq!(rig.files("tier0", ".ndf").len(), 3 + usize::from(store.core.engine.has_flushed_since_checkpoint()));
-        assert_rollups(&store, 0, &samples, cut_after_turns);
+        assert!(ticks_until_writable(&rig, &store, 1000, 8).is_some());
+        assert_eq!(
+            rig.files("tier0", ".ndf").len(),
+            3 + usize::from(store.engine.maintenance().has_flushed_since_checkpoint())
+        );
+        assert_rollups(&store, 0, &samples, cut_after_ticks);
         // The raw tier must know what it has lost, even when it is asked to keep all again.
         drop(store);
         rig.options.retention[0] = None;
         let store = rig.open();
         let window = TimeRange::new(NOW - 6 * DAY_MS, NOW - 5 * DAY_MS - 1);
-        assert!(store.core.engine.rollups_only().overlaps(window));
+        assert!(store.engine.retention().rollups_only().overlaps(window));
     }
 }
 
 #[test]
-fn no_file_is_shed_after_a_failed_sync_or_during_a_backfill() {
+fn a_full_disk_drops_no_file_after_a_failed_fsync_or_during_a_backfill() {
     let (mut rig, store, _) = full_store(&noise(NOW, NOW + DAY_MS));
     drop(store);
     rig.options.retention[0] = age(2 * DAY_MS);
     let store = rig.open();
-    let shed = || (store.core.engine.shed().ok(), rig.files("tier0", ".ndf").len());
+    let shed = || (store.engine.maintenance().emergency_drop().ok(), rig.files("tier0", ".ndf").len());
     rig.disk.fail_after(0, Fault::Once);
     assert_eq!([shed(), shed()], [(None, 6), (Some(true), 5)]);
-    store.core.engine.request_backfill();
+    store.engine.tiers().request_backfill();
     assert_eq!(shed(), (Some(false), 5));
 }
 
 #[test]
-fn samples_go_on_ageing_while_no_new_ones_are_taken() {
+fn samples_keep_ageing_in_read_only_mode() {
     let (rig, store, samples) = full_store(&noise(NOW, NOW + MINUTE_MS));
-    let turns = turns_until_writable(&rig, &store, 5 * MINUTE_MS, 4 * 288).unwrap();
-    assert!(turns >= 2 * 288 - 1, "the oldest file went after {turns} turns, before it had expired");
+    let ticks = ticks_until_writable(&rig, &store, 5 * MINUTE_MS, 4 * 288).unwrap();
+    assert!(ticks >= 2 * 288 - 1, "the oldest file went after {ticks} ticks, before it had expired");
     assert_rollups(&store, 0, &samples, "aged");
 }
 
 #[test]
-fn a_clock_that_jumps_ages_nothing() {
+fn a_clock_jump_in_read_only_mode_ages_no_sample() {
     let (rig, store, samples) = full_store(&noise(NOW, NOW + MINUTE_MS));
-    assert_eq!(turns_until_writable(&rig, &store, 365 * DAY_MS, 3), None);
+    assert_eq!(ticks_until_writable(&rig, &store, 365 * DAY_MS, 3), None);
     assert!(read(&store, 0) == samples);
 }
 
@@ -190,7 +213,7 @@ fn a_file_that_a_late_sample_needs_stays_until_there_is_room_to_fold_that_in() {
     drop(store);
     rig.options.retention[0] = age(2 * DAY_MS);
     let store = rig.open();
-    assert_eq!(turns_until_writable(&rig, &store, 1000, 8), None);
+    assert_eq!(ticks_until_writable(&rig, &store, 1000, 8), None);
     rig.disk.leave_free(20 << 10);
     store.maintain().unwrap();
     assert!(rig.files("tier0", ".ndf").len() < 6);
@@ -206,14 +229,14 @@ fn a_file_stays_for_a_delete_that_the_full_disk_has_cut_short() {
         rig.disk.heal();
         store.flush().unwrap();
         rig.disk.fail_after(call, Fault::Full);
-        assert!(store.delete(&selectors, range).is_err());
+        assert!(store.delete(&selectors, range, &Budget::default()).is_err());
         (rig.files("", "deleting").len() == 1).then_some((rig, store, samples))
     };
     let (mut rig, store, mut samples) = (0..).step_by(2).find_map(cut_short).unwrap();
     drop(store);
     rig.options.retention[0] = age(2 * DAY_MS);
     let store = rig.open();
-    assert_eq!(turns_until_writable(&rig, &store, 1000, 3), None);
+    assert_eq!(ticks_until_writable(&rig, &store, 1000, 3), None);
     rig.disk.heal();
     store.maintain().unwrap();
     samples.retain(|sample| !range.contains(sample.time_ms));
@@ -223,8 +246,10 @@ fn a_file_stays_for_a_delete_that_the_full_disk_has_cut_short() {
 #[test]
 fn writes_stop_while_a_flush_and_a_checkpoint_still_fit() {
     let mut rig = Rig::new(1);
-    (rig.options.tiers, rig.options.min_free_disk_bytes) = (Vec::new(), 0);
-    let (store, samples) = (rig.open(), noise(NOW - 80 * DAY_MS, NOW));
+    rig.options.tiers = Vec::new();
+    rig.options.min_free_disk_bytes = 0;
+    let store = rig.open();
+    let samples = noise(NOW - 80 * DAY_MS, NOW);
     rig.disk.leave_free(2 << 20);
     let taken = samples.chunks(5000).take_while(|part| takes(&store, 0, part)).count();
     assert!((5..40).contains(&taken), "{taken}");

@@ -5,7 +5,8 @@ use crate::model::Samples;
 use crate::model::histogram::tests::{any_samples, assert_close, counts};
 use crate::model::histogram::{CUSTOM_SCHEMA, Histogram, Layout, MAX_BUCKETS, ResetHint, Span};
 
-/// A sample whose value has this fraction stands for a histogram with that sum, so that a model can stay a map of floats.
+/// A sample whose value has this fraction stands for a histogram with that sum, so that a model can stay a map of
+/// floats.
 const MARK: f64 = 12_345.0 / (1 << 24) as f64;
 pub const KINDS: u32 = 8;
 
@@ -17,7 +18,8 @@ pub fn histogram_sample(time_ms: i64, kind: u32, level: u16) -> Sample {
 /// The histogram that a sample stands for.
 pub fn histogram_of(sample: Sample) -> Option<Arc<Histogram>> {
     let number = (sample.value.fract() == MARK).then_some(sample.value as u64)?;
-    let (level, kind) = (number / u64::from(KINDS), number % u64::from(KINDS));
+    let level = number / u64::from(KINDS);
+    let kind = number % u64::from(KINDS);
     let buckets = Vec::from_iter((0..6).map(|nth| level >> (2 * nth)).filter(|&count| count > 0));
     let mut layout =
         Layout { positive: Span::covering((0..buckets.len() as i32).map(|nth| nth * nth)), ..Layout::default() };
@@ -36,7 +38,8 @@ pub fn histogram_of(sample: Sample) -> Option<Arc<Histogram>> {
 }
 
 fn write_all(store: &Store, samples: &Samples) -> WriteReport {
-    let (labels, mut batch) = (labels(0), WriteBatch::new());
+    let labels = labels(0);
+    let mut batch = WriteBatch::new();
     batch.add(&labels, []);
     for at in 0..samples.len() {
         match samples.histogram(at) {
@@ -44,15 +47,17 @@ fn write_all(store: &Store, samples: &Samples) -> WriteReport {
             None => batch.push(samples.get(at)),
         }
     }
-    store.write(&batch).unwrap()
+    store.appender().write(&batch).unwrap()
 }
 
-fn pieces(store: &Store, fill: Fill) -> Vec<Samples> {
-    let (mut cursor, mut piece) = (store.cursor(&find(store, 0).unwrap(), TimeRange::ALL, fill), Samples::default());
+fn pieces(store: &Store, fill: RollupFill) -> Vec<Samples> {
+    let series = find(store, 0).unwrap();
+    let mut cursor = store.querier().cursor(&series, TimeRange::ALL, &fill);
+    let mut piece = Samples::default();
     Vec::from_iter(std::iter::from_fn(|| cursor.next(&mut piece).unwrap().then(|| piece.clone())))
 }
 
-fn read_all(store: &Store, fill: Fill) -> Samples {
+fn read_all(store: &Store, fill: RollupFill) -> Samples {
     let mut all = Samples::default();
     pieces(store, fill).iter().for_each(|piece| all.extend_from(piece, TimeRange::ALL));
     all
@@ -65,18 +70,19 @@ fn of(histograms: impl IntoIterator<Item = (i64, Arc<Histogram>)>) -> Samples {
 }
 
 #[test]
-fn every_bit_comes_back_from_memory_the_log_a_checkpoint_and_a_datafile() {
+fn histograms_read_back_exactly_from_memory_the_wal_a_checkpoint_and_a_datafile() {
     for seed in 0..20 {
-        let (rig, samples) = (Rig::new(seed), any_samples(&mut fastrand::Rng::with_seed(seed), 700));
+        let rig = Rig::new(seed);
+        let samples = any_samples(&mut fastrand::Rng::with_seed(seed), 700);
         let mut store = rig.open();
         assert_eq!(write_all(&store, &samples).stored_histograms, samples.histograms.iter().flatten().count() as u64);
-        for upkeep in [|_: &Store| Ok(()), Store::maintain, Store::flush] {
-            upkeep(&store).unwrap();
-            assert!(read_all(&store, Fill::Ends) == samples, "seed {seed}");
+        for step in [|_: &Store| Ok(()), Store::maintain, Store::flush] {
+            step(&store).unwrap();
+            assert!(read_all(&store, RollupFill::Ends) == samples, "seed {seed}");
             rig.kill(store);
             rig.disk.cut_power();
             store = rig.open();
-            assert!(read_all(&store, Fill::Ends) == samples, "seed {seed}");
+            assert!(read_all(&store, RollupFill::Ends) == samples, "seed {seed}");
         }
     }
 }
@@ -91,8 +97,8 @@ fn a_sample_with_the_same_sum_is_not_taken_for_a_resend() {
         for version in &versions {
             write_all(&store, version);
             flushes.then(|| store.flush().unwrap());
-            assert_eq!(&read_all(&store, Fill::Ends), version);
-            let mut planner = store.planner(&find(&store, 0).unwrap(), TimeRange::ALL, Some(2));
+            assert_eq!(&read_all(&store, RollupFill::Ends), version);
+            let mut planner = store.querier().planner(&find(&store, 0).unwrap(), TimeRange::ALL, Some(TierId(2)));
             assert!(
                 planner.aggregate(TimeRange::ALL).unwrap().bucket.same_as(&Bucket::of_range(version, TimeRange::ALL))
             );
@@ -102,25 +108,28 @@ fn a_sample_with_the_same_sum_is_not_taken_for_a_resend() {
 
 #[test]
 fn the_widest_histograms_are_stored_and_read_in_bounded_pieces() {
-    let (rig, mut dice) = (Rig::new(1), fastrand::Rng::with_seed(1));
+    let rig = Rig::new(1);
+    let mut dice = fastrand::Rng::with_seed(1);
     let mut widest = || counts(&Vec::from_iter((0..MAX_BUCKETS).map(|_| dice.u64(..1 << 48))), 1.0);
     let versions = [widest(), widest(), widest()];
     let samples = of((0..150).map(|nth| (NOW - DAY_MS + nth * MINUTE_MS, versions[nth as usize % 3].clone())));
     let store = rig.open();
     write_all(&store, &samples);
     store.flush().unwrap();
-    assert!(pieces(&store, Fill::Ends).iter().all(|piece| piece.heap_bytes() < 17 << 20));
-    assert!(read_all(&store, Fill::Ends) == samples);
-    let mut planner = store.planner(&find(&store, 0).unwrap(), TimeRange::ALL, Some(1));
+    assert!(pieces(&store, RollupFill::Ends).iter().all(|piece| piece.heap_bytes() < 17 << 20));
+    assert!(read_all(&store, RollupFill::Ends) == samples);
+    let mut planner = store.querier().planner(&find(&store, 0).unwrap(), TimeRange::ALL, Some(TierId(1)));
     assert_eq!(planner.aggregate(TimeRange::ALL).unwrap().bucket.measurements(), 150);
 }
 
 #[test]
-fn past_the_raw_retention_a_client_finds_the_true_increase() {
+fn past_the_raw_retention_a_client_finds_a_histograms_true_increase() {
     for seed in 0..30 {
-        let (mut rig, mut dice) = (Rig::new(seed), fastrand::Rng::with_seed(seed));
+        let mut rig = Rig::new(seed);
+        let mut dice = fastrand::Rng::with_seed(seed);
         rig.options.retention = vec![age(dice.i64(20..100) * MINUTE_MS), age(dice.i64(100..200) * MINUTE_MS), None];
-        let (store, mut level) = (rig.open(), 0);
+        let store = rig.open();
+        let mut level = 0;
         let samples = of((-1000..0).map(|nth| {
             level = if dice.u8(..30) == 0 { 0 } else { level } + dice.u16(1..50);
             (NOW + 15_000 * nth, histogram_of(histogram_sample(0, 0, level)).unwrap())
@@ -128,8 +137,10 @@ fn past_the_raw_retention_a_client_finds_the_true_increase() {
         write_all(&store, &samples);
         store.flush().unwrap();
         let increase = |of: &Samples| Bucket::of_range(of, TimeRange::ALL).histograms.unwrap().increase().unwrap();
-        let (ends, filled) = (read_all(&store, Fill::Ends), read_all(&store, Fill::Counter));
+        let ends = read_all(&store, RollupFill::Ends);
+        let filled = read_all(&store, RollupFill::Estimates(None));
         assert!(ends.len() < 500 && increase(&ends).count < increase(&samples).count);
+        assert_eq!(filled.len(), samples.len());
         assert_close(&increase(&filled), &increase(&samples), 1e4);
     }
 }

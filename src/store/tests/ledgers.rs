@@ -10,11 +10,11 @@ fn sent<'a>(family: &'a str, kind: MetricType, help: &'a str) -> SentMetadata<'a
 fn describe(store: &Store, metadata: &[SentMetadata<'_>]) -> Result<Option<String>, Error> {
     let mut batch = WriteBatch::new();
     batch.metadata.extend(metadata);
-    store.write(&batch).map(|report| report.refusal)
+    store.appender().write(&batch).map(|report| report.refusal)
 }
 
 fn helps(store: &Store, family: &str) -> Vec<String> {
-    let found = store.list_metadata(Some(family), usize::MAX, usize::MAX);
+    let found = store.querier().metadata().list(Some(family), usize::MAX, usize::MAX);
     found.into_iter().flat_map(|(_, all)| all).map(|metadata| metadata.help).collect()
 }
 
@@ -28,16 +28,17 @@ fn add_exemplars(store: &Store, exemplars: &[(Labels, Exemplar)]) -> Result<Writ
         batch.add(series, []);
         batch.push_exemplar(exemplar.sample, |out| out.extend_from_slice(exemplar.labels.wire()));
     }
-    store.write(&batch)
+    store.appender().write(&batch)
 }
 
-/// Those of three series in turn.
+/// Exemplars that alternate among three series.
 fn exemplars_at(times_ms: impl IntoIterator<Item = i64>) -> Vec<(Labels, Exemplar)> {
     times_ms.into_iter().map(|time_ms| (labels(time_ms as usize % 3), exemplar(time_ms))).collect()
 }
 
 fn all_exemplars(store: &Store) -> Vec<(Labels, Exemplar)> {
-    let by_series = store.exemplars(&[vec![]], TimeRange::ALL, &Budget::default()).unwrap().into_iter();
+    let by_series =
+        store.querier().exemplars().select(&[vec![]], TimeRange::ALL, &Budget::default()).unwrap().into_iter();
     let mut all =
         Vec::from_iter(by_series.flat_map(|(series, own)| own.into_iter().map(move |one| (series.clone(), one))));
     all.sort_by_key(|(_, exemplar)| exemplar.sample.time_ms);
@@ -67,15 +68,19 @@ fn a_series_gets_the_type_of_its_family_or_else_of_its_name() {
         ("u_total", Some("u_total"), true),
         ("other", None, false),
     ] {
-        assert_eq!(store.metadata(name).map(|metadata| metadata.help).as_deref(), family, "{name}");
-        assert_eq!(store.is_counter(&Labels::new([("__name__", name)])), is_counter, "{name}");
+        assert_eq!(
+            store.querier().metadata().of_metric(name).map(|metadata| metadata.help).as_deref(),
+            family,
+            "{name}"
+        );
+        assert_eq!(store.querier().metadata().is_counter(&Labels::new([("__name__", name)])), is_counter, "{name}");
     }
     let first = Metadata { kind: Counter, help: "c".into(), unit: "seconds".into() };
-    assert_eq!(store.list_metadata(None, 1, 1), [("c".to_owned(), vec![first])]);
+    assert_eq!(store.querier().metadata().list(None, 1, 1), [("c".to_owned(), vec![first])]);
 }
 
 #[test]
-fn the_newest_description_in_use_is_believed() {
+fn the_newest_metadata_in_use_ranks_first() {
     let rig = Rig::new(0);
     let store = rig.open();
     let [old, new] = ["old", "new"].map(|help| sent("m", MetricType::Gauge, help));
@@ -95,7 +100,8 @@ fn the_newest_description_in_use_is_believed() {
 fn metadata_in_use_is_never_evicted() {
     let rig = Rig::new(0);
     let store = rig.open();
-    let (names, long) = (Vec::from_iter((0..2100).map(|number| number.to_string())), "x".repeat(16 << 10));
+    let names = Vec::from_iter((0..2100).map(|number| number.to_string()));
+    let long = "x".repeat(16 << 10);
     let one_family = Vec::from_iter(names[..257].iter().map(|help| sent("m", MetricType::Gauge, help)));
     let many_families = Vec::from_iter(names.iter().map(|family| sent(family, MetricType::Gauge, &long)));
     for (metadata, words) in [(one_family, "256 other descriptions"), (many_families, "bytes already")] {
@@ -109,15 +115,16 @@ fn metadata_in_use_is_never_evicted() {
             );
         }
     }
-    let before = store.list_metadata(None, usize::MAX, usize::MAX);
+    let before = store.querier().metadata().list(None, usize::MAX, usize::MAX);
     rig.kill(store);
-    assert!(rig.open().list_metadata(None, usize::MAX, usize::MAX) == before);
+    assert!(rig.open().querier().metadata().list(None, usize::MAX, usize::MAX) == before);
 }
 
 #[test]
-fn bad_entries_are_named_and_the_others_kept() {
+fn bad_metadata_and_exemplars_are_named_and_the_others_kept() {
     let store = Rig::new(0).open();
-    let (good, long) = (sent("m", MetricType::Gauge, "good"), vec![b'x'; (16 << 10) + 1]);
+    let good = sent("m", MetricType::Gauge, "good");
+    let long = vec![b'x'; (16 << 10) + 1];
     for (bad, words) in [
         (SentMetadata { family: b"", ..good }, "no metric family"),
         (SentMetadata { help: b"\xff", ..good }, "UTF-8"),
@@ -138,7 +145,7 @@ fn bad_entries_are_named_and_the_others_kept() {
 }
 
 #[test]
-fn what_is_sent_again_does_not_touch_the_disk() {
+fn resent_metadata_and_exemplars_do_not_touch_the_disk() {
     let rig = Rig::new(0);
     let store = rig.open();
     let send = || {
@@ -160,8 +167,12 @@ fn exemplars_are_selected_and_deleted_by_matchers_and_time() {
     let selectors = ["2", "0"].map(|number| vec![Matcher::new("n", MatchKind::Equal, number).unwrap()]);
     let range = TimeRange::new(3, 8);
     let expected = [(labels(0), vec![exemplar(3), exemplar(6)]), (labels(2), vec![exemplar(5), exemplar(8)])];
-    assert_eq!(store.exemplars(&selectors, range, &Budget::default()).unwrap(), expected);
-    store.delete_exemplars(&selectors, range).unwrap();
+    assert_eq!(store.querier().exemplars().select(&selectors, range, &Budget::default()).unwrap(), expected);
+    let cancelled = Budget::default();
+    cancelled.cancel();
+    assert!(store.delete(&selectors, range, &cancelled).is_err());
+    assert_eq!(store.querier().exemplars().select(&selectors, range, &Budget::default()).unwrap(), expected);
+    store.delete(&selectors, range, &Budget::default()).unwrap();
     rig.kill(store);
     rig.disk.cut_power();
     assert_eq!(all_exemplars(&rig.open()), exemplars_at([0, 1, 2, 4, 7, 9, 10, 11]));
@@ -171,8 +182,9 @@ fn exemplars_are_selected_and_deleted_by_matchers_and_time() {
 fn a_search_for_exemplars_ends_with_its_budget() {
     let store = Rig::new(0).open();
     add_exemplars(&store, &exemplars_at(0..3)).unwrap();
-    let failure = |budget| store.exemplars(&[vec![]], TimeRange::ALL, budget).unwrap_err().kind();
-    let (late, left) = (Budget::default(), Budget::default());
+    let failure = |budget| store.querier().exemplars().select(&[vec![]], TimeRange::ALL, budget).unwrap_err().kind();
+    let late = Budget::default();
+    let left = Budget::default();
     late.shorten(Duration::ZERO);
     left.cancel();
     assert_eq!([failure(&late), failure(&left)], [ErrorKind::Timeout, ErrorKind::Cancelled]);
@@ -200,12 +212,14 @@ fn the_exemplars_that_came_last_are_kept_within_the_bound() {
 
 /// As a sender does, each step repeats its request until it is acknowledged, through faults and restarts.
 #[test]
-fn nothing_acknowledged_is_lost_in_a_power_cut() {
+fn no_acknowledged_metadata_or_exemplar_is_lost_in_a_power_cut() {
     for seed in 0..100 {
-        let (rig, mut dice) = (Rig::new(seed), fastrand::Rng::with_seed(seed));
+        let rig = Rig::new(seed);
+        let mut dice = fastrand::Rng::with_seed(seed);
         let mut store = rig.open();
         for step in 0..20 {
-            let (family, exemplars) = (format!("m{step:02}"), exemplars_at(step * 60..(step + 1) * 60));
+            let family = format!("m{step:02}");
+            let exemplars = exemplars_at(step * 60..(step + 1) * 60);
             let send = |store: &Store| {
                 describe(store, &[sent(&family, MetricType::Gauge, "help")])?;
                 add_exemplars(store, &exemplars)
@@ -223,7 +237,7 @@ fn nothing_acknowledged_is_lost_in_a_power_cut() {
                 rig.kill(store);
                 rig.disk.cut_power();
                 store = rig.open();
-                assert_eq!(store.list_metadata(None, usize::MAX, 1).len() as i64, step + 1, "seed {seed}");
+                assert_eq!(store.querier().metadata().list(None, usize::MAX, 1).len() as i64, step + 1, "seed {seed}");
                 assert!(all_exemplars(&store) == exemplars_at(0..(step + 1) * 60), "seed {seed}, step {step}");
             }
         }
@@ -231,7 +245,7 @@ fn nothing_acknowledged_is_lost_in_a_power_cut() {
 }
 
 #[test]
-fn a_damaged_record_costs_only_its_entries() {
+fn a_damaged_ledger_record_costs_only_its_entries() {
     let rig = Rig::new(0);
     let store = rig.open();
     (0..3).for_each(|time_ms| drop(add_exemplars(&store, &exemplars_at([time_ms])).unwrap()));

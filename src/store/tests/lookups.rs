@@ -12,18 +12,19 @@ fn lookup(range: TimeRange, budget: &Budget) -> Lookup<'_> {
 fn listed(store: &Store, range: TimeRange) -> BTreeSet<usize> {
     let budget = Budget::default();
     let lookup = lookup(range, &budget);
-    let values = store.list_texts(lookup, Topic::ValuesOf("n"), usize::MAX).unwrap();
-    let series = store.list_series(lookup, usize::MAX).unwrap();
+    let values = store.querier().label_strings(lookup, LabelQuery::ValuesOf("n"), usize::MAX).unwrap();
+    let series = store.querier().list_series(lookup, usize::MAX).unwrap();
     let numbers = BTreeSet::from_iter(values.iter().map(|value| value.parse().unwrap()));
     assert_eq!(BTreeSet::from_iter(series), numbers.iter().copied().map(labels).collect());
-    assert_eq!(store.census(lookup, None).unwrap().series(), numbers.len() as u64);
+    assert_eq!(store.querier().cardinality(lookup, None).unwrap().series(), numbers.len() as u64);
     numbers
 }
 
 #[test]
 fn a_series_is_listed_for_the_times_of_its_samples_in_every_tier() {
     for seed in 0..4 {
-        let (mut rig, mut dice) = (Rig::new(seed), fastrand::Rng::with_seed(seed));
+        let mut rig = Rig::new(seed);
+        let mut dice = fastrand::Rng::with_seed(seed);
         let mut store = rig.open();
         // Each sample has an hour to itself, so that every tier knows its time.
         let times = Vec::from_iter((0..8).map(|_| {
@@ -49,7 +50,9 @@ fn a_series_is_listed_for_the_times_of_its_samples_in_every_tier() {
         check(&store, &[]);
         // In the middle of pages, which compaction then joins across the hole.
         let deleted = TimeRange::new(NOW - 5 * DAY_MS + 1234, NOW - DAY_MS - 1234);
-        store.delete(&[vec![Matcher::new("__name__", MatchKind::Equal, "m").unwrap()]], deleted).unwrap();
+        store
+            .delete(&[vec![Matcher::new("__name__", MatchKind::Equal, "m").unwrap()]], deleted, &Budget::default())
+            .unwrap();
         check(&store, &[deleted]);
         store.compact().unwrap();
         check(&store, &[deleted]);
@@ -64,19 +67,28 @@ fn a_series_is_listed_for_the_times_of_its_samples_in_every_tier() {
 fn companions_are_never_listed_and_limits_name_their_flag() {
     let store = Rig::new(1).open();
     (0..3).for_each(|number| write(&store, number, &[Sample::new(NOW, 1.0)]));
-    store.flag_anomalies(&[(&find(&store, 0).unwrap(), &[NOW])]).unwrap();
+    store.appender().flag_anomalies(&[(&find(&store, 0).unwrap(), &[NOW])]).unwrap();
     // First from the index's memory, then from its files.
     for _ in 0..2 {
         let budget = Budget::new(QueryLimits { series: 2, ..QueryLimits::default() });
         let all = lookup(TimeRange::ALL, &budget);
         assert_eq!(listed(&store, TimeRange::ALL), [0, 1, 2].into());
-        assert_eq!(store.list_texts(all, Topic::Names, 9).unwrap(), ["__name__", "instance", "n"]);
-        assert!(store.list_texts(all, Topic::ValuesOf(crate::model::labels::COMPANION), 9).unwrap().is_empty());
+        assert_eq!(store.querier().label_strings(all, LabelQuery::Names, 9).unwrap(), ["__name__", "instance", "n"]);
+        assert!(
+            store
+                .querier()
+                .label_strings(all, LabelQuery::ValuesOf(crate::model::labels::COMPANION), 9)
+                .unwrap()
+                .is_empty()
+        );
 
-        assert_eq!(store.list_series(all, 2).unwrap().len(), 2);
-        assert!(store.list_series(all, 9).unwrap_err().to_string().contains("--max-query-series"));
+        assert_eq!(store.querier().list_series(all, 2).unwrap().len(), 2);
+        assert!(store.querier().list_series(all, 9).unwrap_err().to_string().contains("--max-query-series"));
         let small = Lookup { max_memory_bytes: 100, ..all };
-        for error in [store.list_texts(small, Topic::Names, 9).err(), store.census(small, None).err()] {
+        for error in [
+            store.querier().label_strings(small, LabelQuery::Names, 9).err(),
+            store.querier().cardinality(small, None).err(),
+        ] {
             assert!(error.unwrap().to_string().contains("--max-query-memory"));
         }
         store.flush().unwrap();

@@ -9,12 +9,16 @@ mod crashes;
 mod damage;
 mod format_1;
 mod full_disk;
+mod grace;
 mod histograms;
 mod ledgers;
 mod lookups;
+mod losses;
 mod model;
+mod pairs;
 mod removals;
 mod replicas;
+mod rotation;
 mod senders;
 mod series_limits;
 mod snapshots;
@@ -26,58 +30,97 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use self::histograms::histogram_of;
+use parking_lot::Mutex;
+
+use super::admin::open_read_only_on;
 use super::*;
-use crate::model::Samples;
+use crate::error::{Error, ErrorKind};
+use crate::io::sim_disk::{Fault, SimDisk};
+use crate::io::{Clock, Disk, Folder, ManualClock, OsDisk, Reporter, SystemClock};
 use crate::model::histogram::tests::assert_run;
 use crate::model::histogram::{Histogram, HistogramSample};
-use crate::model::{Bucket, DAY_MS, HOUR_MS, Labels, MINUTE_MS, MatchKind, Matcher, Sample, TimeRange};
-use crate::system::ManualClock;
-use crate::system::sim_disk::{Fault, SimDisk};
+use crate::model::{
+    Bucket, DAY_MS, HOUR_MS, Labels, MINUTE_MS, MatchKind, Matcher, Sample, Samples, SeriesId, TierId, TimeRange,
+};
+use crate::runtime::{Budget, QueryLimits, Resources};
+use crate::tenant::Tenant;
 
 /// Where the clock starts: a midnight.
 const NOW: i64 = 20_000 * DAY_MS;
+
+/// Opens a real folder, in which the start must find no damage.
+fn open_sound(path: &Path, now_ms: i64, options: &Options) -> Tenant {
+    let resources = Resources::on(Arc::new(OsDisk), ManualClock::new(now_ms), options.page_cache_bytes);
+    let root = Folder::new(Arc::new(OsDisk), path).unwrap();
+    let tenant = Tenant::open_unscheduled(root.clone(), options, &resources).unwrap();
+    assert_eq!(root.reporter().findings().damage, [""; 0]);
+    tenant
+}
 
 /// A disk, a clock and settings, on which stores are opened one after another.
 struct Rig {
     disk: SimDisk,
     clock: Arc<ManualClock>,
     options: Options,
+    /// The reporter of every store that is opened on the rig.
+    reporter: Reporter,
 }
 
 impl Rig {
-    /// With the default tiers, kept forever.
+    /// With the default tiers, kept forever, and no grace period.
     fn new(seed: u64) -> Self {
-        let options = Options { retention: vec![None], ..Options::default() };
-        Self { disk: SimDisk::new(seed), clock: ManualClock::new(NOW), options }
+        let options = Options { retention: vec![None], grace_period: Duration::ZERO, ..Options::default() };
+        Self { disk: SimDisk::new(seed), clock: ManualClock::new(NOW), options, reporter: Reporter::default() }
     }
 
     fn try_open(&self) -> Result<Store, Error> {
-        Store::open_on(Arc::new(self.disk.clone()), self.clock.clone(), Path::new(""), &self.options)
+        self.try_open_with(self.clock.clone())
+    }
+
+    fn try_open_with(&self, clock: Arc<dyn Clock>) -> Result<Store, Error> {
+        Ok(Store::open(self.root()?, &self.options, &self.resources(clock))?.0)
+    }
+
+    /// A store with its anomaly detector.
+    fn try_open_tenant(&self) -> Result<Tenant, Error> {
+        Tenant::open_unscheduled(self.root()?, &self.options, &self.resources(self.clock.clone()))
+    }
+
+    fn root(&self) -> Result<Folder, Error> {
+        Ok(Folder::new(Arc::new(self.disk.clone()), "")?.reporting_to(&self.reporter))
+    }
+
+    /// Each start has resources of its own, as each process has.
+    fn resources(&self, clock: Arc<dyn Clock>) -> Arc<Resources> {
+        Resources::on(Arc::new(self.disk.clone()), clock, self.options.page_cache_bytes)
     }
 
     fn open(&self) -> Store {
         self.try_open().unwrap()
     }
 
-    /// A store for which two seconds pass between any two looks at the clock, so that a backfill takes a series a turn.
+    /// A store for which two seconds pass between any two looks at the clock, so that a backfill takes one series in
+    /// each tick.
     fn open_slow(&self) -> Store {
-        struct Racing(Arc<ManualClock>);
-        impl Clock for Racing {
+        struct FastClock(Arc<ManualClock>);
+        impl Clock for FastClock {
             fn now_ms(&self) -> i64 {
                 self.0.advance(2000);
                 self.0.now_ms()
             }
         }
-        let clock = Arc::new(Racing(self.clock.clone()));
-        Store::open_on(Arc::new(self.disk.clone()), clock, Path::new(""), &self.options).unwrap()
+        let clock = Arc::new(FastClock(self.clock.clone()));
+        self.try_open_with(clock).unwrap()
     }
 
     /// Ends a store as `kill -9` does: it gets no chance to touch the disk again.
-    fn kill(&self, store: Store) {
+    fn kill(&self, store: impl Sized) {
         self.disk.fail_after(0, Fault::Lasting);
         drop(store);
         self.disk.heal();
-        self.options.simulated_cold_store.iter().for_each(|objects| _ = objects.heal());
+        if let Some(objects) = &self.options.simulated_cold_store {
+            objects.heal();
+        }
     }
 
     fn files(&self, folder: &str, suffix: &str) -> Vec<String> {
@@ -89,7 +132,7 @@ impl Rig {
         self.disk.remove(Path::new(path)).unwrap();
     }
 
-    /// Moves the clock on, with a turn of upkeep every five minutes.
+    /// Moves the clock on, with a maintenance tick every five minutes.
     fn pass(&self, store: &Store, duration_ms: i64) {
         for _ in 0..duration_ms / (5 * MINUTE_MS) {
             self.clock.advance(5 * MINUTE_MS);
@@ -118,7 +161,7 @@ fn try_write(store: &Store, series: &[(usize, Vec<Sample>)]) -> Result<WriteRepo
             }
         }
     }
-    store.write(&batch)
+    store.appender().write(&batch)
 }
 
 fn write(store: &Store, number: usize, samples: &[Sample]) {
@@ -126,16 +169,19 @@ fn write(store: &Store, number: usize, samples: &[Sample]) {
 }
 
 fn find(store: &Store, number: usize) -> Option<Series> {
-    let mut found =
-        store.select(&[Matcher::new("n", MatchKind::Equal, &number.to_string()).unwrap()], TimeRange::ALL).unwrap();
+    let mut found = store
+        .querier()
+        .select(&[Matcher::new("n", MatchKind::Equal, &number.to_string()).unwrap()], TimeRange::ALL)
+        .unwrap();
     assert!(found.len() <= 1, "one label set has several ids: {found:?}");
     found.pop()
 }
 
 fn try_read(store: &Store, number: usize) -> Result<Vec<Sample>, Error> {
     let Some(series) = find(store, number) else { return Ok(Vec::new()) };
-    let (mut cursor, mut piece, mut all) =
-        (store.cursor(&series, TimeRange::ALL, Fill::Ends), Samples::default(), vec![]);
+    let mut cursor = store.querier().cursor(&series, TimeRange::ALL, &RollupFill::Ends);
+    let mut piece = Samples::default();
+    let mut all = vec![];
     while cursor.next(&mut piece)? {
         (0..piece.len()).for_each(|at| assert_eq!(piece.histogram(at), histogram_of(piece.get(at)).as_ref()));
         all.extend(piece.iter());
@@ -159,7 +205,7 @@ fn assert_aggregates(bucket: &Bucket, samples: &[Sample], context: impl std::fmt
     assert_aggregates_with(bucket, samples, histogram_of, context);
 }
 
-/// The same, where `histogram_of` tells which samples are histograms.
+/// The same, where `histogram_of` decides which samples are histograms.
 #[track_caller]
 fn assert_aggregates_with(
     bucket: &Bucket,

@@ -4,7 +4,7 @@ use super::*;
 
 const REQUEST_SAMPLES: usize = 20;
 
-/// Sends each request, with a turn of upkeep after it, and returns the flushed store.
+/// Sends each request, with a maintenance tick after it, and returns the flushed store.
 fn sent(rig: &Rig, requests: &[Vec<Sample>]) -> Store {
     let store = rig.open();
     for request in requests {
@@ -17,7 +17,7 @@ fn sent(rig: &Rig, requests: &[Vec<Sample>]) -> Store {
 }
 
 fn raw_pages(store: &Store) -> Vec<TimeRange> {
-    store.core.reader(&find(store, 0).unwrap(), TimeRange::ALL).page_ranges(0, TimeRange::ALL).unwrap()
+    store.querier().reader(&find(store, 0).unwrap(), TimeRange::ALL).page_ranges(TierId::RAW, TimeRange::ALL).unwrap()
 }
 
 fn in_order() -> Vec<Vec<Sample>> {
@@ -35,7 +35,7 @@ fn requests_that_overtake_each_other_leave_whole_pages() {
 }
 
 #[test]
-fn a_pair_leaves_the_later_ones_samples_and_no_others() {
+fn a_deduplicated_pair_leaves_only_the_later_senders_samples() {
     let earlier = |request: &Vec<Sample>| Vec::from_iter(request.iter().map(|own| Sample::new(own.time_ms - 900, 7.0)));
     let side_by_side = in_order().iter().flat_map(|request| [earlier(request), request.clone()]).collect();
     let one_after_the_other = in_order().iter().map(earlier).chain(in_order()).collect();
@@ -48,13 +48,17 @@ fn a_pair_leaves_the_later_ones_samples_and_no_others() {
         rig.options.dedup_interval = None;
         let store = rig.open();
         assert_eq!(read(&store, 0), in_order().concat());
-        let day = store.planner(&find(&store, 0).unwrap(), TimeRange::ALL, Some(2)).aggregate(TimeRange::ALL).unwrap();
+        let day = store
+            .querier()
+            .planner(&find(&store, 0).unwrap(), TimeRange::ALL, Some(TierId(2)))
+            .aggregate(TimeRange::ALL)
+            .unwrap();
         assert_aggregates(&day.bucket, &in_order().concat(), has_tombstones);
     }
 }
 
 #[test]
-fn an_interval_that_would_cross_buckets_is_refused() {
+fn a_dedup_interval_that_would_cross_buckets_is_rejected() {
     let mut rig = Rig::new(1);
     rig.options.dedup_interval = age(2 * MINUTE_MS);
     assert!(rig.try_open().err().unwrap().to_string().contains("dedup-interval: expected a duration that divides 5m"));

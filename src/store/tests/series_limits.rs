@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::*;
 
-/// Writes a sample to each series, and returns how many were stored and the refusal.
+/// Writes a sample to each series, and returns how many were stored and the message about the rest.
 fn offer(rig: &Rig, store: &Store, numbers: impl IntoIterator<Item = usize>) -> (u64, String) {
     let sample = Sample::new(rig.clock.now_ms(), 1.0);
     let report = try_write(store, &Vec::from_iter(numbers.into_iter().map(|number| (number, vec![sample])))).unwrap();
@@ -12,16 +12,17 @@ fn offer(rig: &Rig, store: &Store, numbers: impl IntoIterator<Item = usize>) -> 
 }
 
 #[test]
-fn known_series_go_on_and_refused_ones_leave_no_trace() {
+fn at_the_series_limit_known_series_are_stored_and_rejected_ones_leave_no_trace() {
     let mut rig = Rig::new(1);
     assert_eq!(offer(&rig, &rig.open(), 0..2000).0, 2000);
-    (rig.options.max_hourly_series, rig.options.max_daily_series) = (Some(1500), Some(1600));
+    rig.options.max_hourly_series = Some(1500);
+    rig.options.max_daily_series = Some(1600);
     let store = rig.open();
     let (stored, refusal) = offer(&rig, &store, (0..3501).rev());
     assert!(stored == 3500 && refusal.contains("1500 new series that --max-hourly-series"), "{stored}: {refusal}");
     assert!(find(&store, 2000).is_none());
-    store.flag_anomalies(&[(&find(&store, 0).unwrap(), &[NOW])]).unwrap();
-    assert!(store.anomalies(&find(&store, 0).unwrap()).unwrap().is_some(), "companions are exempt");
+    store.appender().flag_anomalies(&[(&find(&store, 0).unwrap(), &[NOW])]).unwrap();
+    assert!(store.querier().anomalies(&find(&store, 0).unwrap()).unwrap().is_some(), "companions are exempt");
 
     rig.clock.advance(HOUR_MS + MINUTE_MS);
     let (stored, refusal) = offer(&rig, &store, 0..4000);
@@ -31,14 +32,19 @@ fn known_series_go_on_and_refused_ones_leave_no_trace() {
 }
 
 #[test]
-fn no_window_holds_more_than_its_limit_and_none_refuses_early() {
+fn no_window_exceeds_its_limit_on_new_series_or_rejects_early() {
     for seed in 0..10 {
-        let (mut rig, mut dice) = (Rig::new(seed), fastrand::Rng::with_seed(seed));
-        (rig.options.max_hourly_series, rig.options.max_daily_series) = (Some(7), Some(60));
-        let (store, mut created, mut next) = (rig.open(), BTreeMap::new(), 0);
+        let mut rig = Rig::new(seed);
+        let mut dice = fastrand::Rng::with_seed(seed);
+        rig.options.max_hourly_series = Some(7);
+        rig.options.max_daily_series = Some(60);
+        let store = rig.open();
+        let mut created = BTreeMap::new();
+        let mut next = 0;
         for _ in 0..200 {
             rig.clock.advance(dice.i64(1..40 * MINUTE_MS));
-            let (now_ms, wanted) = (rig.clock.now_ms(), dice.usize(1..5));
+            let now_ms = rig.clock.now_ms();
+            let wanted = dice.usize(1..5);
             let stored = offer(&rig, &store, next..next + wanted).0;
             next += wanted;
             created.insert(now_ms, stored);

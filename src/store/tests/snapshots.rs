@@ -8,8 +8,8 @@ const SERIES: usize = 4;
 
 impl Rig {
     pub(super) fn open_snapshot(&self, name: &str) -> Store {
-        let path = Path::new("snapshots").join(name);
-        Store::open_on(Arc::new(self.disk.clone()), self.clock.clone(), &path, &self.options).unwrap()
+        let root = self.root().unwrap().existing("snapshots").existing(name);
+        Store::open(root, &self.options, &self.resources(self.clock.clone())).unwrap().0
     }
 
     /// The bytes of every file in the data folder at `root`, without its snapshots.
@@ -17,8 +17,9 @@ impl Rig {
         let mut contents = BTreeMap::new();
         for folder in self.files(root, "").into_iter().filter(|name| name != "snapshots") {
             let folder = Path::new(root).join(folder);
-            for name in self.disk.list(&folder).unwrap() {
-                let path = folder.join(name);
+            let mut paths = Vec::from_iter(self.disk.list(&folder).unwrap().iter().map(|name| folder.join(name)));
+            paths.extend(Some(folder).filter(|path| !self.disk.is_folder(path).unwrap()));
+            for path in paths {
                 contents.insert(path.display().to_string(), (*self.disk.map(&path).unwrap()).as_ref().to_vec());
             }
         }
@@ -83,7 +84,8 @@ fn a_snapshot_that_is_opened_in_place_leaves_the_live_folder_alone() {
         if loses_manifest {
             rig.remove(&format!("snapshots/{name}/tier0/manifest"));
         }
-        let (before, twin) = (rig.contents(""), rig.open_snapshot(&name));
+        let before = rig.contents("");
+        let twin = rig.open_snapshot(&name);
         write_all(&twin, NOW, NOW + HOUR_MS);
         write(&twin, SERIES, &noise(NOW, NOW + HOUR_MS));
         twin.flush().unwrap();
@@ -115,7 +117,8 @@ fn a_fault_at_any_call_leaves_a_whole_snapshot_or_none() {
 #[test]
 fn a_snapshot_under_load_holds_all_that_was_acknowledged_before_it() {
     use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-    let (rig, acknowledged) = (Rig::new(1), AtomicUsize::new(0));
+    let rig = Rig::new(1);
+    let acknowledged = AtomicUsize::new(0);
     let store = rig.open();
     let samples = noise(NOW - 5 * MINUTE_MS, NOW);
     let taken = std::thread::scope(|scope| {

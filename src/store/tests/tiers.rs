@@ -6,7 +6,8 @@ use super::*;
 fn aged_store() -> (Rig, Store, Vec<Sample>) {
     let mut rig = Rig::new(1);
     rig.options.retention = vec![age(DAY_MS), None];
-    let (store, samples) = (rig.open(), noise(NOW, NOW + 3 * DAY_MS));
+    let store = rig.open();
+    let samples = noise(NOW, NOW + 3 * DAY_MS);
     for hour in samples.chunks(240) {
         rig.pass(&store, HOUR_MS);
         write(&store, 0, hour);
@@ -15,7 +16,7 @@ fn aged_store() -> (Rig, Store, Vec<Sample>) {
 }
 
 fn aggregate(store: &Store, window: TimeRange, only_tier: Option<usize>) -> (read::Aggregate, Vec<u64>) {
-    let mut planner = store.planner(&find(store, 0).unwrap(), window, only_tier);
+    let mut planner = store.querier().planner(&find(store, 0).unwrap(), window, only_tier.map(TierId));
     (planner.aggregate(window).unwrap(), planner.points_read().to_vec())
 }
 
@@ -26,7 +27,8 @@ fn within(samples: &[Sample], window: TimeRange) -> Vec<Sample> {
 #[test]
 fn a_window_reads_the_coarsest_tier_and_finer_ones_only_at_its_edges() {
     let rig = Rig::new(1);
-    let (store, samples) = (rig.open(), noise(NOW - 10 * DAY_MS, NOW));
+    let store = rig.open();
+    let samples = noise(NOW - 10 * DAY_MS, NOW);
     write(&store, 0, &samples);
     store.flush().unwrap();
     let days = TimeRange::new(NOW - 9 * DAY_MS + 1, NOW - DAY_MS);
@@ -52,14 +54,19 @@ fn past_the_raw_retention_whole_buckets_are_exact_and_cut_ones_say_that_they_are
     assert!(whole.is_exact);
     assert_aggregates(&whole.bucket, &within(&samples, window), window);
     let (cut, _) = aggregate(&store, window.since(NOW + 7 * MINUTE_MS), None);
-    assert!(!cut.is_exact && cut.bucket.same_as(&whole.bucket));
-    assert!(store.may_need_rollups(window) && !store.may_need_rollups(window.since(NOW + 2 * DAY_MS + 1)));
+    assert!(!cut.is_exact);
+    assert_eq!(cut.bucket.count, within(&samples, window.since(NOW + 7 * MINUTE_MS)).len() as u64);
+    assert!(
+        store.querier().may_need_rollups(window)
+            && !store.querier().may_need_rollups(window.since(NOW + 2 * DAY_MS + 1))
+    );
 }
 
 #[test]
 fn once_raw_samples_are_gone_a_sample_inside_a_bucket_is_a_resend_and_one_outside_extends_it() {
     let (_rig, store, samples) = aged_store();
-    let (inside, outside) = (Sample::new(NOW + 20_000, 100.0), Sample::new(NOW + 1000, 200.0));
+    let inside = Sample::new(NOW + 20_000, 100.0);
+    let outside = Sample::new(NOW + 1000, 200.0);
     write(&store, 0, &[inside, outside]);
     for _ in ["hot", "flushed"] {
         for (tier, step_ms) in [(1, 5 * MINUTE_MS), (2, HOUR_MS)] {
@@ -75,7 +82,8 @@ fn once_raw_samples_are_gone_a_sample_inside_a_bucket_is_a_resend_and_one_outsid
 fn a_late_sample_is_folded_in_before_its_raw_neighbours_are_dropped() {
     let mut rig = Rig::new(1);
     rig.options.retention = vec![age(HOUR_MS), None];
-    let (store, mut samples) = (rig.open(), noise(NOW - HOUR_MS, NOW));
+    let store = rig.open();
+    let mut samples = noise(NOW - HOUR_MS, NOW);
     write(&store, 0, &samples);
     store.flush().unwrap();
     samples[100].value = 9.0;
@@ -124,11 +132,12 @@ fn a_quota_drops_the_oldest_files_but_not_under_a_reader() {
     let mut rig = Rig::new(1);
     rig.options.disk_quota = vec![Some(1 << 20), None];
     rig.options.page_cache_bytes = 0;
-    let (store, samples) = (rig.open(), noise(NOW - 80 * DAY_MS, NOW));
+    let store = rig.open();
+    let samples = noise(NOW - 80 * DAY_MS, NOW);
     let (early, late) = samples.split_at(80_000);
     write(&store, 0, early);
     store.flush().unwrap();
-    let mut reader = store.core.reader(&find(&store, 0).unwrap(), TimeRange::ALL);
+    let mut reader = store.querier().reader(&find(&store, 0).unwrap(), TimeRange::ALL);
     for part in late.chunks(50_000) {
         write(&store, 0, part);
         rig.pass(&store, 5 * MINUTE_MS);
@@ -152,7 +161,8 @@ fn a_quota_drops_the_oldest_files_but_not_under_a_reader() {
 fn files_deleted_by_hand_are_made_up_for_by_the_other_tiers() {
     for tier in ["tier0", "tier1", "tier2"] {
         let rig = Rig::new(1);
-        let (store, samples) = (rig.open(), noise(NOW - DAY_MS, NOW));
+        let store = rig.open();
+        let samples = noise(NOW - DAY_MS, NOW);
         write(&store, 0, &samples);
         store.flush().unwrap();
         drop(store);
@@ -172,7 +182,7 @@ fn an_added_tier_is_backfilled_and_a_forgotten_one_is_not_given_up_silently() {
     rig.options.tiers = [1, 5, 60, 1440].map(Duration::from_mins).into();
     let store = rig.open();
     rig.pass(&store, 5 * MINUTE_MS);
-    assert_eq!(store.core.engine.backfill_from(), None);
+    assert_eq!(store.engine.tiers().backfill_from(), None);
     let last_hours = TimeRange::new(NOW + 60 * HOUR_MS + 1, NOW + 3 * DAY_MS);
     for (tier, window) in [(1, last_hours), (2, TimeRange::ALL), (3, TimeRange::ALL), (4, TimeRange::ALL)] {
         assert_aggregates(&aggregate(&store, window, Some(tier)).0.bucket, &within(&samples, window), tier);
@@ -184,20 +194,21 @@ fn an_added_tier_is_backfilled_and_a_forgotten_one_is_not_given_up_silently() {
 }
 
 #[test]
-fn a_series_that_stops_leaves_memory_and_one_that_expires_leaves_the_registry() {
+fn a_series_that_stops_leaves_memory_and_one_that_expires_leaves_the_index() {
     let mut rig = Rig::new(1);
     rig.options.retention = vec![age(DAY_MS)];
-    let (store, samples) = (rig.open(), noise(NOW - HOUR_MS, NOW));
+    let store = rig.open();
+    let samples = noise(NOW - HOUR_MS, NOW);
     write(&store, 0, &samples);
     rig.pass(&store, 15 * MINUTE_MS);
-    assert_eq!(store.core.engine.active_series(), 1);
+    assert_eq!(store.engine.heads().series(), 1);
     rig.pass(&store, 5 * MINUTE_MS);
-    assert_eq!((store.core.engine.active_series(), read(&store, 0)), (0, samples));
+    assert_eq!((store.engine.heads().series(), read(&store, 0)), (0, samples));
     for _ in 0..72 {
         rig.pass(&store, HOUR_MS);
         write(&store, 1, &[Sample::new(rig.clock.now_ms(), 1.0)]);
     }
-    assert_eq!((find(&store, 0), store.core.registry.stats().series), (None, 1));
+    assert_eq!((find(&store, 0), store.index.stats().series), (None, 1));
 }
 
 #[test]

@@ -1,18 +1,21 @@
 //! What a write accepts, refuses and promises.
 
 use super::*;
+use crate::engine::Pressure;
+use crate::runtime::{Lane, NextRun};
 
 #[test]
 fn bad_series_are_named_and_counted_and_the_rest_is_stored() {
     let mut rig = Rig::new(1);
     rig.options.retention = vec![age(DAY_MS), age(10 * DAY_MS)];
     let store = rig.open();
-    let (good, nameless) = (labels(0), Labels::new([("job", "a\nb")]));
+    let good = labels(0);
+    let nameless = Labels::new([("job", "a\nb")]);
     let at = |days: i64| Sample::new(NOW + days * DAY_MS, 1.0);
     let mut batch = WriteBatch::new();
     batch.add(&nameless, [at(0), at(-1)]);
     batch.add(&good, [at(-11), at(-9), at(3), at(2)]);
-    let report = store.write(&batch).unwrap();
+    let report = store.appender().write(&batch).unwrap();
     assert_eq!((report.stored_samples, report.refused_samples), (2, 4));
     let message =
         r#"refused {job="a\nb"}: it has no metric name; 1 more series had faults too; all other samples were stored"#;
@@ -44,23 +47,26 @@ fn any_time_in_the_past_can_be_stored() {
         store.flush().unwrap();
     }
     assert_eq!(read(&store, 0), samples);
-    let aggregate = store.planner(&find(&store, 0).unwrap(), TimeRange::ALL, None).aggregate(TimeRange::ALL).unwrap();
+    let aggregate =
+        store.querier().planner(&find(&store, 0).unwrap(), TimeRange::ALL, None).aggregate(TimeRange::ALL).unwrap();
     assert_aggregates(&aggregate.bucket, &samples, "all of time");
 }
 
 #[test]
 fn a_long_history_can_be_sent_backwards() {
     let rig = Rig::new(1);
-    let (store, samples) = (rig.open(), noise(NOW - 60 * DAY_MS, NOW));
+    let store = rig.open();
+    let samples = noise(NOW - 60 * DAY_MS, NOW);
     write(&store, 0, &Vec::from_iter(samples.iter().rev().copied()));
     store.flush().unwrap();
-    assert_eq!((store.core.engine.active_series(), read(&store, 0)), (0, samples));
+    assert_eq!((store.engine.heads().series(), read(&store, 0)), (0, samples));
 }
 
 #[test]
 fn a_resent_request_adds_nothing_to_the_files() {
     let rig = Rig::new(1);
-    let (store, samples) = (rig.open(), noise(NOW - DAY_MS, NOW));
+    let store = rig.open();
+    let samples = noise(NOW - DAY_MS, NOW);
     let sizes = [(); 2].map(|()| {
         write(&store, 0, &samples);
         store.flush().unwrap();
@@ -72,41 +78,46 @@ fn a_resent_request_adds_nothing_to_the_files() {
 }
 
 #[test]
-fn a_second_store_is_turned_away_and_a_closed_one_takes_no_writes() {
+fn a_second_open_of_a_folder_fails_and_a_closed_store_takes_no_writes() {
     let rig = Rig::new(1);
     let store = rig.open();
     assert!(rig.try_open().err().unwrap().to_string().contains("in use"));
     write(&store, 0, &[Sample::new(NOW, 1.0)]);
     store.close().unwrap();
     assert_eq!(try_write(&store, &[(0, vec![Sample::new(NOW, 2.0)])]).unwrap_err().kind(), ErrorKind::Unavailable);
-    assert_eq!(store.core.wal.size().segment_bytes, 0);
+    assert_eq!(store.engine.wal().size().segment_bytes, 0);
     drop(store);
     assert_eq!(read(&rig.open(), 0), [Sample::new(NOW, 1.0)]);
 }
 
-/// A batch of about 8 MB in the log and in memory.
-fn heavy_batch(round: i64) -> Vec<(usize, Vec<Sample>)> {
-    let samples = noise(NOW - 15_000 * 8000 * (round + 1), NOW - 15_000 * 8000 * round);
+/// A batch of about 8 MB in the WAL and in memory.
+fn heavy_batch(number: i64) -> Vec<(usize, Vec<Sample>)> {
+    let samples = noise(NOW - 15_000 * 8000 * (number + 1), NOW - 15_000 * 8000 * number);
     (0..100).map(|number| (number, samples.clone())).collect()
 }
 
 #[test]
-fn writers_are_turned_away_while_flushes_lag_and_welcome_again_after() {
+fn writes_are_rejected_while_flushes_lag_and_accepted_afterwards() {
     let rig = Rig::new(1);
-    let (disk, clock) = (Arc::new(rig.disk.clone()), rig.clock.clone());
-    let store = Store::recover(disk, clock, Path::new(""), &rig.options, super::super::write::MAX_STALL).unwrap();
-    let is_full = |&round: &i64| {
-        store.core.pressure() == maintenance::Pressure::Critical || try_write(&store, &heavy_batch(round)).is_err()
+    let store = rig.open();
+    // Writers wait only for maintenance that is scheduled. This task does none.
+    let never = NextRun { after: Duration::from_hours(1), is_wakeable: false };
+    let task = store.resources().scheduler.schedule(Lane::Engine, never, move || never).unwrap();
+    store.engine_wakeup().attach(&task);
+    let is_full = |&number: &i64| {
+        store.engine.backpressure().pressure() == Pressure::Critical || try_write(&store, &heavy_batch(number)).is_err()
     };
-    let (refused_round, backlog) = ((0..20).find(is_full).expect("memory is bounded"), store.core.engine.backlog());
-    let (batch, started) = (heavy_batch(refused_round), std::time::Instant::now());
+    let refused_number = (0..20).find(is_full).expect("memory is bounded");
+    let backlog = store.engine.heads().backlog();
+    let batch = heavy_batch(refused_number);
+    let started = std::time::Instant::now();
     let error = try_write(&store, &batch).unwrap_err();
     assert!(started.elapsed() >= Duration::from_secs(10), "it has not waited");
     assert!(error.kind() == ErrorKind::Unavailable && error.to_string().contains("cannot keep up"));
-    assert_eq!(store.core.engine.backlog(), backlog);
+    assert_eq!(store.engine.heads().backlog(), backlog);
     store.maintain().unwrap();
     try_write(&store, &batch).unwrap();
-    assert_eq!(read(&store, 99).len() as i64, 8000 * (refused_round + 1));
+    assert_eq!(read(&store, 99).len() as i64, 8000 * (refused_number + 1));
 }
 
 #[test]
@@ -123,7 +134,7 @@ fn a_series_that_has_stopped_leaves_memory_however_often_the_store_restarts() {
             }
             write(&store, 1, &noise(rig.clock.now_ms() - MINUTE_MS, rig.clock.now_ms()));
             rig.pass(&store, 5 * MINUTE_MS);
-            store.core.engine.active_series()
+            store.engine.heads().series()
         });
         assert_eq!((active, read(&store, 0)), ([2, 2, 2, 1], noise(NOW - HOUR_MS, NOW)));
     }
@@ -131,7 +142,8 @@ fn a_series_that_has_stopped_leaves_memory_however_often_the_store_restarts() {
 
 #[test]
 fn a_series_that_rotation_has_flushed_leaves_memory_as_soon_as_any_other() {
-    let (mut rig, start_ms) = (Rig::new(1), NOW - 3 * DAY_MS);
+    let mut rig = Rig::new(1);
+    let start_ms = NOW - 3 * DAY_MS;
     rig.options.retention = vec![age(DAY_MS), None];
     let store = rig.open();
     write(&store, 0, &noise(start_ms, start_ms + MINUTE_MS));
@@ -139,21 +151,21 @@ fn a_series_that_rotation_has_flushed_leaves_memory_as_soon_as_any_other() {
     write(&store, 0, &noise(start_ms + MINUTE_MS, start_ms + 2 * MINUTE_MS));
     write(&store, 1, &noise(NOW - MINUTE_MS, NOW));
     rig.pass(&store, 15 * MINUTE_MS);
-    assert_eq!((store.core.engine.active_series(), rig.files("tier0", ".ndf").len()), (2, 0));
+    assert_eq!((store.engine.heads().series(), rig.files("tier0", ".ndf").len()), (2, 0));
     rig.pass(&store, 5 * MINUTE_MS);
-    assert_eq!(store.core.engine.active_series(), 0);
+    assert_eq!(store.engine.heads().series(), 0);
 }
 
 #[test]
-fn the_log_stays_short_however_slowly_pages_fill() {
+fn the_wal_stays_short_however_slowly_pages_fill() {
     let rig = Rig::new(1);
     let store = rig.open();
-    // Pages that never fill: each round sends the same sample again.
+    // Pages that never fill: each pass sends the same sample again.
     let batch = [(0, vec![Sample::new(NOW, 0.1); 1_000_000])];
     for _ in 0..16 {
         try_write(&store, &batch).unwrap();
         store.maintain().unwrap();
-        assert!(store.core.wal.size().segment_bytes <= 64 << 20);
+        assert!(store.engine.wal().size().segment_bytes <= 64 << 20);
     }
     assert_eq!(rig.files("tier0", ".ndf"), [""; 0]);
     rig.kill(store);

@@ -1,4 +1,4 @@
-//! How many connections there may be, and what each may hold. `limits.rs` has the clients that are too slow.
+//! The limits on connections and their requests. `limits.rs` has the clients that are too slow.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -28,7 +28,7 @@ fn frame(stream: &mut TcpStream) -> (u8, Vec<u8>) {
 }
 
 #[test]
-fn the_head_of_a_request() {
+fn an_oversized_request_head_gets_431_or_414() {
     let server = Capped::start(&[]);
     let start = "GET /-/healthy HTTP/1.1\r\nx: ";
     let head = |len: usize| format!("{start}{}\r\n\r\n", "x".repeat(len - start.len() - 4));
@@ -42,7 +42,7 @@ fn the_head_of_a_request() {
 }
 
 #[test]
-fn a_connection_beyond_the_limit_waits_for_a_place() {
+fn a_connection_beyond_the_limit_waits_until_another_closes() {
     let server = Capped::start(&["--client-timeout", "1h"]);
     let mut open = Vec::from_iter((0..64).map(|_| server.raw(HEALTHY)));
     open.iter_mut().for_each(|stream| assert_eq!(status(stream).unwrap(), "200"));
@@ -74,10 +74,10 @@ fn http2_has_128_streams_and_a_connection_that_is_kept_busy_retires() {
 }
 
 #[test]
-fn the_queues_of_admin_calls_and_of_scrapes() {
+fn the_queues_of_admin_calls_and_of_scrapes_hold_1024_requests() {
     let server = Capped::start(&["--enable-admin-api", "--client-timeout", "1h"]);
     let gauge = |name, kind| server.metric(&format!("promtier_http_{name}{{kind=\"{kind}\"}}")).unwrap() as usize;
-    // Nothing can hold up a scrape from outside. Its gate differs from the other only in these numbers.
+    // A client cannot hold up a scrape. The scrapes' limiter differs from that of admin calls only in these numbers.
     let sizes = ["scrape", "admin"].map(|kind| [gauge("turns", kind), gauge("queue_limit_bytes", kind)]);
     assert_eq!(sizes, [[2, 4 * MIB], [1, 4 * MIB]]);
     // The headers of a POST, whose form never comes.
@@ -97,8 +97,9 @@ fn the_queues_of_admin_calls_and_of_scrapes() {
 }
 
 #[test]
-fn the_size_of_a_refused_body() {
-    let (server, piece) = (Capped::start(&[]), vec![0; MIB]);
+fn a_rejected_body_is_drained_up_to_256_mib() {
+    let server = Capped::start(&[]);
+    let piece = vec![0; MIB];
     let goes_on_after = |mib| {
         let mut stream = server.raw(format!("POST /api/v1/write HTTP/1.1\r\ncontent-length: {}\r\n\r\n", mib * MIB));
         (0..mib).try_for_each(|_| stream.write_all(&piece))?;
@@ -109,11 +110,12 @@ fn the_size_of_a_refused_body() {
     assert_eq!([256, 257].map(|mib| goes_on_after(mib).unwrap_or(false)), [true, false]);
 }
 
-/// Side by side, as they only sleep. Each must end, and none early.
+/// The three cases run concurrently, as they only sleep. Each timeout must fire, and none early.
 #[test]
-fn the_waits_of_ten_seconds() {
+fn a_rejected_body_a_shutdown_and_an_unread_answer_time_out_after_ten_seconds() {
     let refused_body = || {
-        let (server, started) = (Capped::start(&["--client-timeout", "1h"]), Instant::now());
+        let server = Capped::start(&["--client-timeout", "1h"]);
+        let started = Instant::now();
         let stream = server.raw("POST /api/v1/write HTTP/1.1\r\ncontent-length: 99999999\r\n\r\nhalf");
         assert!(std::io::read_to_string(stream).unwrap().contains("--max-write-size"));
         started.elapsed()
@@ -130,8 +132,10 @@ fn the_waits_of_ten_seconds() {
     let unread_answer = || {
         let server = Capped::start(&["--client-timeout", "2s"]);
         server.write(&noise(50, 1)).expect(204, "");
-        let (start, end, started) = (T / 1000, T / 1000 + 110, Instant::now());
-        // 20 MB, which no socket's buffers can take.
+        let start = T / 1000;
+        let end = T / 1000 + 110;
+        let started = Instant::now();
+        // The answer has 20 MB, more than any socket's buffers hold.
         let query = format!("query=%7B__name__=~'.%2B'%7D&start={start}&end={end}&step=0.01");
         let mut stream = server.raw(format!("GET /api/v1/query_range?{query} HTTP/1.1\r\n\r\n"));
         assert_eq!(status(&mut stream).unwrap(), "200");

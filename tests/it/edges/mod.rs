@@ -23,7 +23,7 @@ const MIB: usize = 1 << 20;
 const ULIMITS: [&str; 3] = ["-d 3145728", "-t 120", "-n 128"];
 const MAX_RESIDENT_BYTES: u64 = 768 << 20;
 
-/// A server that must end its test ready, and never have been over its memory.
+/// A server under the caps. When its test ends, it must be ready, and never have exceeded `MAX_RESIDENT_BYTES`.
 struct Capped(Server);
 
 impl Capped {
@@ -38,7 +38,8 @@ impl Capped {
         self.metric(&format!("promtier_limit_hits_total{{limit=\"{flag}\"}}")).unwrap()
     }
 
-    /// Fills a queue to the byte with bodies that never quite arrive, and checks that it takes no more until they leave.
+    /// Fills a queue to the byte with bodies that never finish arriving, and checks that `request` gets 503 until their
+    /// connections close.
     fn fill_queue(&self, kind: &str, count: usize, body_bytes: usize, request: impl Fn() -> Reply) {
         let head = format!("POST /api/v1/{kind} HTTP/1.1\r\ncontent-length: {body_bytes}\r\n\r\n");
         let begin = |_| {
@@ -75,7 +76,7 @@ impl Drop for Capped {
     }
 }
 
-/// A request of the size `limit` succeeds, and one of the next size gets a 400 with these words.
+/// Checks that a request of the size `limit` succeeds, and that one of the next size gets a 400 with these words.
 #[track_caller]
 fn edge(limit: usize, words: &str, request: impl Fn(usize) -> Reply) {
     edge_with_status(400, limit, words, request);
@@ -88,7 +89,7 @@ fn edge_with_status(status: u16, limit: usize, words: &str, request: impl Fn(usi
     request(limit + 1).expect(status, words);
 }
 
-/// A protobuf message, brought to a size by a field that nobody knows.
+/// A protobuf message, padded to a size with an unknown field.
 fn padded(mut message: Vec<u8>, size_bytes: usize) -> Vec<u8> {
     message.push(15 << 3 | 2);
     let left = (size_bytes - message.len()) as u64;

@@ -1,4 +1,4 @@
-//! What a remote read, a PromQL query or a request to the data API may ask for.
+//! The limits on remote reads, PromQL queries, lookups and the data API.
 
 use promtier::{Labels, Sample};
 use prost::Message;
@@ -17,7 +17,7 @@ fn promql(server: &Capped, query: &str) -> Reply {
 }
 
 #[test]
-fn the_parts_of_a_remote_read() {
+fn a_remote_read_is_limited_in_size_queries_matchers_and_queued_bytes() {
     let server = Capped::start(&[]);
     let request = proto::ReadRequest { queries: vec![named("m")], accepted_forms: vec![] }.encode_to_vec();
     edge(4 * MIB, "over the limit", |bytes| {
@@ -32,7 +32,7 @@ fn the_parts_of_a_remote_read() {
 }
 
 #[test]
-fn a_regular_expression() {
+fn a_regular_expression_is_limited_in_length_nesting_repeats_and_compiled_size() {
     let server = Capped::start(&[]);
     let read = |pattern: String| server.ask(&[named(&pattern)], Form::Samples);
     edge(512 * KIB, "bytes long", |len| read("a".repeat(len)));
@@ -44,8 +44,9 @@ fn a_regular_expression() {
 }
 
 #[test]
-fn huge_regular_expressions_in_one_request() {
-    let (server, huge) = (Capped::start(&[]), r"\pL{40}");
+fn a_request_may_have_only_four_huge_regular_expressions() {
+    let server = Capped::start(&[]);
+    let huge = r"\pL{100}";
     let selector = format!("m{{a=~`{huge}`}}");
     edge(4, "counting as 16", |count| server.ask(&vec![named(huge); count], Form::Samples));
     edge(4, "counting as 16", |count| promql(&server, &vec![&*selector; count].join(" or ")));
@@ -56,7 +57,7 @@ fn huge_regular_expressions_in_one_request() {
 }
 
 #[test]
-fn lookups() {
+fn a_lookup_is_limited_in_selectors_regular_expressions_and_list_length() {
     let server = Capped::start(&[]);
     let post = |selector: &str, count| {
         server.post("/api/v1/series", FORM, format!("match[]={selector}&").repeat(count).into())
@@ -67,7 +68,7 @@ fn lookups() {
 }
 
 #[test]
-fn what_a_query_may_spend() {
+fn flags_limit_the_series_samples_and_answer_size_of_a_query() {
     let flags = ["--max-query-series", "50", "--max-query-samples", "1000", "--max-read-size", "18KiB"];
     let server = Capped::start(&flags);
     server.write(&noise(51, 1)).expect(204, "");
@@ -89,7 +90,7 @@ fn what_a_query_may_spend() {
 }
 
 #[test]
-fn the_memory_of_a_query() {
+fn a_query_over_its_memory_limit_gets_422() {
     let server = Capped::start(&["--max-query-memory", "16MiB"]);
     server.write(&noise(1000, 1)).expect(204, "");
     // 11,000 points for each series, which take some 40 bytes each in the answer.
@@ -105,7 +106,7 @@ fn the_memory_of_a_query() {
 }
 
 #[test]
-fn the_time_of_a_query() {
+fn a_query_over_its_timeout_gets_503() {
     let server = Capped::start(&["--query-timeout", "1ms"]);
     server.write(&noise(100, 100)).expect(204, "");
     promql(&server, "max_over_time(sum({__name__=~'.+'} @ 1700000050 * time())[40d:1s])")
@@ -114,7 +115,7 @@ fn the_time_of_a_query() {
 }
 
 #[test]
-fn the_text_of_a_query() {
+fn a_query_is_limited_in_length_nesting_matchers_and_arguments() {
     let server = Capped::start(&[]);
     let post = |form: String| server.post("/api/v1/query", FORM, form.into());
     edge(4 * MIB, "over the limit", |len| post(format!("query=1&x={}", "x".repeat(len - 10))));
@@ -130,7 +131,7 @@ fn the_text_of_a_query() {
 }
 
 #[test]
-fn the_notes_of_an_answer_and_the_lines_of_the_chart() {
+fn an_answer_lists_ten_warnings_and_infos_and_the_chart_draws_twenty_series() {
     let server = Capped::start(&[]);
     let sent = Vec::from_iter((0..21).map(|at| series(&format!("m{at:02}"), [(T - 1000, 1.0), (T, 2.0)])));
     server.write(&sent).expect(204, "");
@@ -148,12 +149,14 @@ fn the_notes_of_an_answer_and_the_lines_of_the_chart() {
 }
 
 #[test]
-fn a_series_goes_on_in_a_second_frame() {
-    let (server, mut dice) = (Capped::start(&[]), fastrand::Rng::with_seed(1));
+fn a_streamed_series_over_50_mb_continues_in_a_second_frame() {
+    let server = Capped::start(&[]);
+    let mut dice = fastrand::Rng::with_seed(1);
     // Gaps that vary this much take 68 bits in a chunk, and each value 66.
     let mut samples = (0..3_100_000).map(|at: i64| (((at / 2) << 20) + at % 2, f64::from_bits(dice.u64(..))));
     (0..2).for_each(|_| _ = server.write(&[series("m", samples.by_ref().take(1_550_000))]).expect(204, ""));
-    let (mut rest, mut frames) = (server.ask(&[named("m")], Form::StreamedChunks).body, Vec::new());
+    let mut rest = server.ask(&[named("m")], Form::StreamedChunks).body;
+    let mut frames = Vec::new();
     while !rest.is_empty() {
         let len = decode_varint(&mut rest).unwrap() as usize;
         let chunks = proto::ChunkedReadResponse::decode(&rest.split_to(4 + len)[4..]).unwrap().series.remove(0).chunks;
@@ -164,7 +167,7 @@ fn a_series_goes_on_in_a_second_frame() {
 }
 
 #[test]
-fn the_series_in_a_listing() {
+fn query_memory_limits_the_series_in_a_list_of_charts() {
     let server = Capped::start(&["--max-query-memory", "16MiB"]);
     let one = |at: usize| (Labels::new([("__name__", "m"), ("n", &at.to_string())]), vec![Sample::new(T, 1.0)]);
     server.write(&Vec::from_iter((0..16 * MIB / (2 * KIB)).map(one))).expect(204, "");
@@ -174,7 +177,7 @@ fn the_series_in_a_listing() {
     routes.iter().for_each(|route| _ = server.get(route).expect(400, "8193 series, and --max-query-memory"));
 }
 #[test]
-fn the_steps_and_labels_of_a_query() {
+fn a_query_is_limited_in_steps_and_in_the_label_values_that_it_makes() {
     let server = Capped::start(&[]);
     edge(11_000, "11,000", |steps| server.get(&format!("/api/v1/query_range?query=1&start=0&end={steps}&step=1")));
     edge_with_status(422, 5_000_000, "5000000 steps", |steps| {
@@ -186,7 +189,7 @@ fn the_steps_and_labels_of_a_query() {
 }
 
 #[test]
-fn the_size_of_a_table() {
+fn the_data_api_limits_rows_dimensions_values_and_badge_text() {
     let server = Capped::start(&[]);
     let sent = Vec::from_iter(
         (0..=10_000).map(|at| series(&format!("d{at:05}"), [(T - 2_000_000_000, 1.0), (T - 1000, 1.0), (T, 1.0)])),

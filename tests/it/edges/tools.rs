@@ -1,4 +1,4 @@
-//! How much the settings may hold, and what `import` and `verify` take on.
+//! The limits on settings, `import` and `verify`.
 
 use std::fs;
 use std::path::Path;
@@ -17,7 +17,7 @@ fn run(home: &Path, arguments: &[&str]) -> Outcome {
 }
 
 #[test]
-fn the_size_of_a_file_of_settings() {
+fn config_auth_and_tls_files_are_limited_to_1_mib() {
     let home = tempfile::tempdir().unwrap();
     let write = |len| fs::write(home.path().join("file"), "#".repeat(len)).unwrap();
     let with_config = ["config", "--config", "file"];
@@ -31,7 +31,7 @@ fn the_size_of_a_file_of_settings() {
 }
 
 #[test]
-fn credentials() {
+fn the_auth_file_may_have_1000_credentials() {
     let home = tempfile::tempdir().unwrap();
     let file = home.path().join("auth");
     let write =
@@ -47,7 +47,7 @@ fn credentials() {
 }
 
 #[test]
-fn tiers_and_retention_filters() {
+fn four_rollup_tiers_and_64_retention_filters_are_the_most_allowed() {
     let home = tempfile::tempdir().unwrap();
     let filters = Vec::from_iter((1..=65).map(|at| format!("--retention-filter=m{at}:1d")));
     let filters = Vec::from_iter(filters.iter().map(String::as_str));
@@ -63,8 +63,9 @@ fn tiers_and_retention_filters() {
 }
 
 #[test]
-fn the_parts_of_an_answer_that_is_imported() {
-    let (home, to) = (tempfile::tempdir().unwrap(), stand_in(|_| (204, "", Vec::new())));
+fn import_reads_frames_and_answers_of_up_to_256_mib() {
+    let home = tempfile::tempdir().unwrap();
+    let to = stand_in(|_| (204, "", Vec::new()));
     let framed = |message: Vec<u8>| {
         let mut head = Vec::new();
         encode_varint(message.len() as u64, &mut head);
@@ -83,10 +84,11 @@ fn the_parts_of_an_answer_that_is_imported() {
 }
 
 #[test]
-fn the_patience_of_an_import() {
-    let (source, started) = (Capped::start(&[]), Instant::now());
+fn import_gives_up_once_retry_for_has_passed() {
+    let source = Capped::start(&[]);
+    let started = Instant::now();
     source.write(&[series("m", [(T, 1.0)])]).expect(204, "");
-    // It takes only the empty write with which an import begins.
+    // The target accepts only the empty write with which an import begins.
     let to = stand_in(|body| (if body.len() > 1 { 503 } else { 204 }, "text/plain", Vec::new()));
     let from = format!("http://{}", source.address);
     run(source.0.home(), &["import", "--from", &from, "--to", &to, "--retry-for", "1s"])
@@ -97,7 +99,7 @@ fn the_patience_of_an_import() {
 }
 
 #[test]
-fn the_places_that_verify_lists() {
+fn verify_lists_1000_damaged_places_and_counts_the_rest() {
     let mut server = Server::start(&[]);
     server.stop();
     let spoil = |at| fs::write(server.home().join(format!("data/ledgers/{at}.log")), [0xff; 64]).unwrap();

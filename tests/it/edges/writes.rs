@@ -1,4 +1,4 @@
-//! What one write may hold, and how much the writes together.
+//! The limits on one write, and on all writes together.
 
 use std::time::{Duration, Instant};
 
@@ -37,7 +37,7 @@ fn of_size(bytes: usize) -> proto::TimeSeries {
 }
 
 #[test]
-fn labels() {
+fn labels_are_limited_in_count_and_size() {
     let server = Capped::start(&[]);
     let write = |series| send(&server, &message(series));
     edge(128, "over 128 labels", |count| write(labelled((1..count).map(|at| (format!("l{at}"), "v".into())))));
@@ -49,7 +49,7 @@ fn labels() {
 }
 
 #[test]
-fn times() {
+fn samples_too_far_ahead_or_past_the_retention_get_400() {
     let server = Capped::start(&["--retention", "1d,3d"]);
     let now_ms = now_ms();
     // In hours, less ten minutes, which leaves the clock time to move.
@@ -61,11 +61,11 @@ fn times() {
 }
 
 #[test]
-fn the_size_of_a_body() {
+fn a_write_body_is_limited_compressed_and_decoded() {
     let server = Capped::start(&[]);
     let of_size = |bytes| padded(message(labelled([])), bytes);
     edge(32 * MIB, "--max-write-size", |bytes| send(&server, &of_size(bytes)));
-    // This kind of frame does not say its size.
+    // A streamed zstd frame does not declare its decoded size.
     let zstd = |bytes| zstd::stream::encode_all(&of_size(bytes)[..], 1).unwrap();
     edge(32 * MIB, "--max-write-size", |bytes| {
         server.post("/api/v1/write", &[("content-encoding", "zstd")], zstd(bytes))
@@ -76,7 +76,7 @@ fn the_size_of_a_body() {
 }
 
 #[test]
-fn samples_and_series_in_a_write() {
+fn max_write_size_limits_the_samples_and_series_in_a_write() {
     let server = Capped::start(&[]);
     // A sample of the value 0 at time 0 takes two bytes.
     let with_samples = |count| message(proto::TimeSeries { samples: vec![Default::default(); count], ..labelled([]) });
@@ -85,7 +85,7 @@ fn samples_and_series_in_a_write() {
 }
 
 #[test]
-fn histograms_and_exemplars() {
+fn histograms_and_exemplars_are_limited_in_size() {
     let server = Capped::start(&[]);
     edge(16_384, "16384", |buckets| {
         let histogram = proto::Histogram {
@@ -115,7 +115,7 @@ fn histograms_and_exemplars() {
     edge(16 * KIB, "value is over", |len| {
         send(&server, &message(proto::TimeSeries { exemplars: vec![exemplar(len)], ..labelled([]) }))
     });
-    // Each has its series' labels written out, which with their framing and 128 bytes for itself is just under 64 KiB.
+    // An exemplar counts as its series' labels, their framing and 128 bytes, which here is just under 64 KiB.
     edge(4 * 32 * MIB / (64 * KIB), "--max-write-size", |count| {
         send(
             &server,
@@ -125,7 +125,7 @@ fn histograms_and_exemplars() {
 }
 
 #[test]
-fn the_oldest_exemplars_make_way() {
+fn a_full_exemplar_store_evicts_the_oldest() {
     let server = Capped::start(&["--exemplar-store-size", "1MiB"]);
     let exemplar = |at| {
         let labels = vec![proto::Label { name: "trace".into(), value: format!("{at:04}{}", "v".repeat(KIB)) }];
@@ -140,7 +140,7 @@ fn the_oldest_exemplars_make_way() {
 }
 
 #[test]
-fn metadata() {
+fn metadata_is_limited_in_text_length_count_and_total_size() {
     let describe = |server: &Capped, entries: Vec<(String, String)>| {
         let entry = |(family, help)| proto::MetricMetadata { family, help, ..Default::default() };
         let metadata = entries.into_iter().map(entry).collect();
@@ -157,14 +157,15 @@ fn metadata() {
         describe(&server, (0..count).map(|at| ("many".into(), at.to_string())).collect())
     });
     // An entry counts as its texts and 160 bytes.
-    let (server, help) = (Capped::start(&[]), "h".repeat(16 * KIB - 160 - 5));
+    let server = Capped::start(&[]);
+    let help = "h".repeat(16 * KIB - 160 - 5);
     edge(32 * MIB / (16 * KIB), "33554432 bytes", |count| {
         describe(&server, (0..count).map(|at| (format!("f{at:04}"), help.clone())).collect())
     });
 }
 
 #[test]
-fn new_series() {
+fn new_series_over_the_hourly_or_daily_limit_get_400() {
     for flag in ["max-hourly-series", "max-daily-series"] {
         let server = Capped::start(&[&format!("--{flag}"), "100"]);
         edge(100, flag, |count| server.write(&noise(count, count as i64)));
@@ -174,7 +175,7 @@ fn new_series() {
 }
 
 #[test]
-fn changes_of_leader() {
+fn a_replica_group_remembers_31_changes_of_leader() {
     let server = Capped::start(&["--ha-replica-label", "replica"]);
     let is_stored = |replica, second: i64| {
         let labels = Labels::new([("__name__", "m"), ("replica", replica)]);
@@ -182,31 +183,34 @@ fn changes_of_leader() {
         server.read(named("m"), Form::Samples)[0].1.iter().any(|sample| sample.time_ms == T + 1000 * second)
     };
     let lead = |replica, second| assert!(is_stored(replica, second) && is_stored(replica, second + 15));
-    [("a", 0), ("b", 100), ("a", 200), ("b", 300)].into_iter().for_each(|(replica, second)| lead(replica, second));
+    (0..32).for_each(|term| lead(["a", "b"][term % 2], 100 * term as i64));
     assert!(is_stored("a", 5));
-    lead("a", 400);
-    assert!(!is_stored("a", 10) && is_stored("b", 105));
+    lead("a", 3200);
+    assert!(!is_stored("a", 10) && !is_stored("b", 105) && is_stored("a", 205));
 }
 
 #[test]
-fn the_series_and_the_time_of_the_anomaly_detector() {
-    let (server, now_ms) = (Capped::start(&["--detect-anomalies", "{__name__=~'.+'}"]), now_ms());
-    // The first have a year of samples, which is work for minutes.
+fn the_anomaly_detector_keeps_to_its_series_and_cpu_budget() {
+    let server = Capped::start(&["--detect-anomalies", "{__name__=~'.+'}"]);
+    let now_ms = now_ms();
+    // The first 20 series have a year of samples, which is work for minutes.
     let scrapes =
         |at: usize| (0..if at < 20 { 50_000 } else { 1 }).map(|ago| (now_ms - 600_000 * ago, (ago % 7) as f64));
     let sent = Vec::from_iter((0..=20_000).map(|at| series(&format!("m{at:05}"), scrapes(at))));
     server.write(&sent).expect(204, "");
     eventually("a series to be left out", || server.metric("promtier_anomaly_left_out_series").filter(|&n| n == 1.0));
     assert_eq!(server.metric("promtier_anomaly_watched_series"), Some(20_000.0));
-    let (started, before) = (Instant::now(), server.0.process.thread_time("anomaly"));
-    // A turn may overrun, and is paid for only afterwards. A busy machine can only lower the share.
-    let (work, overrun) = (Duration::from_millis(400), Duration::from_millis(200));
+    let started = Instant::now();
+    let before = server.0.process.thread_time("anomaly");
+    // The detector may overrun a time slice, and rests for it only afterwards. A busy machine can only lower the share.
+    let work = Duration::from_millis(400);
+    let overrun = Duration::from_millis(200);
     eventually("it to work", || (server.0.process.thread_time("anomaly") - before >= work).then_some(()));
     assert!(work - overrun <= started.elapsed() / 10, "{:?}", started.elapsed());
 }
 
 #[test]
-fn free_disk() {
+fn writes_get_503_below_min_free_disk() {
     let server = Capped::start(&["--min-free-disk", "1000PiB"]);
     assert_eq!(server.write(&noise(1, 1)).expect(503, "--min-free-disk").headers["retry-after"], "1");
     assert_eq!(server.read(named(".+"), Form::Samples), []);
@@ -214,16 +218,16 @@ fn free_disk() {
 }
 
 #[test]
-fn the_queue_of_writes() {
+fn a_full_write_queue_answers_503() {
     let server = Capped::start(&[]);
     server.fill_queue("write", 4, 32 * MIB, || server.write(&noise(1, 1)));
 }
 
 #[test]
-fn a_burst_of_the_largest_writes_takes_turns() {
+fn a_burst_of_the_largest_writes_queues_within_the_memory_cap() {
     let server = Capped::start(&["--queue-timeout", "1h"]);
     let body = snappy(&padded(message(labelled([])), 32 * MIB));
-    // Decoded all at once, they would take 1.5 GiB.
+    // Decoded all at once, the bodies would take 1.5 GiB.
     std::thread::scope(|scope| {
         for _ in 0..48 {
             scope.spawn(|| server.post("/api/v1/write", PROTOBUF, body.clone()).expect(204, ""));

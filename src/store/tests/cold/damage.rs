@@ -1,6 +1,7 @@
 //! One thing goes wrong for good, on the disk or in the store, and costs no more than itself.
 
 use super::*;
+use crate::store::backup::{Backup, ColdStoreOwner, note_loss};
 
 fn segment(rig: &Rig) -> String {
     format!("index/{}", rig.files("index", ".idx")[0])
@@ -61,7 +62,7 @@ fn a_stub_is_all_that_a_cold_datafile_needs() {
 }
 
 #[test]
-fn a_point_outlives_either_of_its_objects() {
+fn a_restore_point_survives_the_loss_of_either_of_its_objects() {
     for at in 0..2 {
         let (rig, objects, _store) = cooled();
         let name = &names(&objects, "points/")[at];
@@ -76,7 +77,10 @@ fn a_point_outlives_either_of_its_objects() {
 fn the_point_from_before_a_local_loss_is_kept_for_30_days() {
     let losses: [fn(&Rig); 4] = [
         |rig| rig.remove("tier0/datafile-1-0000000001.stub"),
-        |rig| rig.disk.folder().remove_tree("tier0").unwrap(),
+        |rig| {
+            rig.disk.folder().remove_tree("tier0").unwrap();
+            rig.disk.folder().create("accept-loss-of-tier0").unwrap();
+        },
         |rig| rig.remove(&segment(rig)),
         |rig| rig.disk.corrupt(segment(rig), |bytes| *bytes.last_mut().unwrap() ^= 1),
     ];
@@ -108,7 +112,7 @@ fn a_bad_sector_stops_no_point_and_keeps_its_datafile_on_the_disk() {
     rig.disk.break_sector(segment(&rig), 20);
     (0..2).for_each(|_| store.sync_cold().unwrap());
     rig.clock.advance(MINUTE_MS);
-    store.core.tend_cold().unwrap();
+    store.backup.as_ref().unwrap().tick().unwrap();
     assert_eq!(points(&objects), [3, 5]);
 }
 
@@ -118,7 +122,7 @@ fn a_part_that_cannot_be_read_is_uploaded_again() {
     store.sync_cold().unwrap();
     break_reads(&objects, raw_start(&objects).unwrap());
     rig.clock.advance(10 * DAY_MS);
-    store.core.tend_cold().unwrap();
+    store.backup.as_ref().unwrap().tick().unwrap();
     assert_eq!((points(&objects), rig.local_datafiles(), restored(&rig, None)), (vec![3], 0, old_samples()));
 }
 
@@ -137,7 +141,8 @@ fn fetching_passes_over_a_lost_datafile() {
 fn a_kept_point_that_is_damaged_stops_only_the_deletion_of_parts() {
     let (rig, objects, store) = cooled();
     drop(store);
-    let (kept, parts) = (names(&objects, "points/"), names(&objects, "current/"));
+    let kept = names(&objects, "points/");
+    let parts = names(&objects, "current/");
     rig.takeover().adopt().unwrap();
     kept.iter().for_each(|name| garble(&objects, name));
     let store = rig.open();
@@ -147,10 +152,11 @@ fn a_kept_point_that_is_damaged_stops_only_the_deletion_of_parts() {
 }
 
 #[test]
-fn a_file_may_have_256_blocks_that_cannot_be_read() {
+fn an_uploaded_file_may_have_256_blocks_that_cannot_be_read() {
     let mut rig = Rig::new(0);
     let objects = rig.add_cold_store(0, 300 << 10);
-    (rig.options.tiers, rig.options.cold_after) = (vec![], vec![None]);
+    rig.options.tiers = vec![];
+    rig.options.cold_after = vec![None];
     let store = rig.open();
     write(&store, 0, &noise(NOW - 35 * DAY_MS, NOW));
     seal(&store);
@@ -164,9 +170,12 @@ fn a_file_may_have_256_blocks_that_cannot_be_read() {
 
 #[test]
 fn a_loss_that_the_disk_has_no_room_to_note_still_keeps_the_point() {
-    let (rig, objects, store) = cooled();
+    let (rig, objects, mut store) = cooled();
+    let mut owner = ColdStoreOwner::open(&store.root, &rig.options, &store.resources).unwrap().unwrap();
     rig.disk.fail_after(0, Fault::Full);
-    crate::store::cold::note_loss(&store.core.root, store.core.cold.as_ref());
+    note_loss(&store.root, Some(&mut owner));
+    let backup = Backup::new(owner, &store.engine, &store.index, &store.snapshots, &store.disk_space, &store.shutdown);
+    store.backup = Some(backup);
     assert_eq!(rig.files("cold", "loss"), [""; 0]);
     rig.disk.heal();
     store.sync_cold().unwrap();
@@ -180,13 +189,13 @@ fn a_lost_datafile_is_counted_and_its_fetch_is_tried_again_after_an_hour() {
     let name = raw_start(&objects).unwrap();
     let bytes = objects.with_objects(|all| all.remove(&name)).unwrap();
     rig.options.cold_after = vec![None];
-    let (store, recorder) = (rig.open(), metrics_exporter_prometheus::PrometheusBuilder::new().build_recorder());
-    metrics::with_local_recorder(&recorder, || store.sync_cold()).unwrap();
-    assert!(recorder.handle().render().contains("\npromtier_cold_lost_datafiles 1\n"));
+    let store = rig.open();
+    store.sync_cold().unwrap();
+    assert_eq!(store.stats().backup.unwrap().lost_datafiles, Some(1));
     objects.with_objects(|all| all.insert(name, bytes));
     let local_after = |pause_ms| {
         rig.clock.advance(pause_ms);
-        store.core.tend_cold().map(|()| rig.local_datafiles()).unwrap()
+        store.backup.as_ref().unwrap().tick().map(|()| rig.local_datafiles()).unwrap()
     };
     assert_eq!([HOUR_MS - 1, 1].map(local_after), [2, 3]);
 }
@@ -200,7 +209,7 @@ fn an_object_that_is_cut_short_is_damage_in_the_store_and_after_its_fetch() {
     assert_eq!(try_read(&rig.open(), 0).unwrap_err().kind(), ErrorKind::Damaged);
     rig.options.cold_after = vec![None];
     let store = rig.open();
-    let (synced, findings) = Findings::gather(|| store.sync_cold());
+    let (synced, findings) = rig.reporter.gather(|| store.sync_cold());
     assert!(synced.is_ok() && findings.damage[0].ends_with("its datafile is fetched as it is"), "{findings:?}");
     assert_eq!((rig.local_datafiles(), try_read(&store, 0).unwrap_err().kind()), (3, ErrorKind::Damaged));
 }
@@ -211,7 +220,7 @@ fn a_damaged_stub_in_a_snapshot_or_a_stray_file_beside_it_stops_no_point() {
     let snapshot = store.snapshot().unwrap();
     let tier = rig.disk.folder().existing(&format!("snapshots/{snapshot}/tier0"));
     tier.replace("datafile-1-0000000001.stub", b"rubbish").unwrap();
-    let (synced, findings) = Findings::gather(|| store.sync_cold());
+    let (synced, findings) = rig.reporter.gather(|| store.sync_cold());
     assert!(synced.is_ok() && findings.damage[0].ends_with("does not keep its datafile for it"), "{findings:?}");
     assert_eq!(points(&objects), [3]);
 

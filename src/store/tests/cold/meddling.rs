@@ -40,13 +40,13 @@ fn a_stub_from_before_a_compaction_is_refused_and_one_from_a_restore_fits() {
 }
 
 #[test]
-fn a_check_names_such_a_stub() {
+fn the_audit_names_an_outdated_stub() {
     let damage = with_an_outdated_stub().damage();
     assert!(damage[0].contains("is for another datafile") && damage[0].ends_with("was not checked"), "{damage:?}");
 }
 
 #[test]
-fn going_on_with_such_a_stub_keeps_the_point_from_before() {
+fn starting_with_an_outdated_stub_keeps_the_earlier_restore_point() {
     let rig = with_an_outdated_stub();
     assert!(rig.refusal().contains("remove the tier's manifest"));
     rig.remove("tier0/manifest");
@@ -83,10 +83,10 @@ fn outlives_the_removal_of(folder: &str, suffix: &str) {
         let (mut rig, _, store) = cooled();
         let mut batch = WriteBatch::new();
         batch.metadata.push(SentMetadata { family: b"m", kind: MetricType::Gauge, help: b"Help.", unit: b"" });
-        store.write(&batch).unwrap();
+        store.appender().write(&batch).unwrap();
         rig.remove(&format!("{folder}/{}", rig.files(folder, suffix)[0]));
         rig.options.cold_read_only = true;
-        let (copy, findings) = Findings::gather(|| {
+        let (copy, findings) = rig.reporter.gather(|| {
             if is_snapshot {
                 return rig.open_snapshot(&store.snapshot().unwrap());
             }
@@ -94,7 +94,7 @@ fn outlives_the_removal_of(folder: &str, suffix: &str) {
             store.sync_cold().and_then(|()| guest.takeover().restore(None)).unwrap();
             guest.open()
         });
-        assert_eq!((read(&copy, 0), copy.list_metadata(Some("m"), 9, 9).len()), (old_samples(), 1));
+        assert_eq!((read(&copy, 0), copy.querier().metadata().list(Some("m"), 9, 9).len()), (old_samples(), 1));
         assert!(
             matches!(&findings.damage[..], [one] if one.contains(&format!("{suffix}: was removed"))),
             "{findings:?}"
@@ -110,7 +110,7 @@ fn an_index_segment_that_is_removed_under_a_running_store_is_written_again() {
 }
 
 #[test]
-fn so_is_a_ledger() {
+fn a_ledger_that_is_removed_under_a_running_store_is_written_again() {
     outlives_the_removal_of("ledgers", "metadata.log");
     outlives_the_removal_of("ledgers", "exemplars.log");
 }

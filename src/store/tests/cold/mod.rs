@@ -1,4 +1,4 @@
-//! The store with a simulated cold store. Here is what its tests share.
+//! The store with a simulated cold store. This file has the helpers that those tests share.
 
 mod backfill;
 mod cooling;
@@ -14,7 +14,7 @@ mod volumes;
 use std::io;
 
 use super::*;
-use crate::system::cold::simulated::{Mishap, SimObjects};
+use crate::io::objects::simulated::{ObjectFault, SimObjects};
 
 const OLD: TimeRange = TimeRange::new(NOW - 5 * DAY_MS, NOW - 5 * DAY_MS + 2 * HOUR_MS);
 
@@ -26,7 +26,12 @@ impl Rig {
 
     /// Another machine with the same settings.
     fn other(&self) -> Self {
-        Self { disk: SimDisk::new(1), clock: self.clock.clone(), options: self.options.clone() }
+        Self {
+            disk: SimDisk::new(1),
+            clock: self.clock.clone(),
+            options: self.options.clone(),
+            reporter: self.reporter.clone(),
+        }
     }
 
     fn takeover(&self) -> Takeover<'_> {
@@ -122,7 +127,9 @@ fn restored(rig: &Rig, point: Option<u64>) -> Vec<Sample> {
 }
 
 fn delete(store: &Store, number: usize, range: TimeRange) -> Result<(), Error> {
-    store.delete(&[vec![Matcher::new("n", MatchKind::Equal, &number.to_string()).unwrap()]], range)
+    store
+        .delete(&[vec![Matcher::new("n", MatchKind::Equal, &number.to_string()).unwrap()]], range, &Budget::default())
+        .map(drop)
 }
 
 #[track_caller]
@@ -137,17 +144,17 @@ fn assert_fails<T: std::fmt::Debug>(outcome: Result<T, Error>, words: &str) {
     assert!(error.contains(words), "{error}");
 }
 
-/// Has the owner replace its point before an object in `folder` is read, the first so many times.
+/// Makes the owner replace its restore point just before each of the first `times` reads of an object in `folder`.
 fn overtake(objects: &SimObjects, owner: Store, folder: &'static str, times: usize) {
-    let rounds = Mutex::new(0..times);
+    let cycles = Mutex::new(0..times);
     objects.before_read(move |name| {
         // The lock keeps the owner's own reads out.
         if name.starts_with(folder)
             && !name.ends_with(".copy")
-            && let Some(mut rounds) = rounds.try_lock()
-            && let Some(round) = rounds.next()
+            && let Some(mut cycles) = cycles.try_lock()
+            && let Some(cycle) = cycles.next()
         {
-            write(&owner, 2 + round, &[Sample::new(NOW, 1.0)]);
+            write(&owner, 2 + cycle, &[Sample::new(NOW, 1.0)]);
             owner.sync_cold().unwrap();
         }
         Ok(())

@@ -12,7 +12,7 @@ fn a_second_node_a_copy_and_a_snapshot_are_refused_and_change_nothing() {
     assert!(second.refusal().contains("belongs to another data folder"));
 
     // One that starts during an outage finds out later.
-    objects.fail_after(0, Mishap::Outage);
+    objects.fail_after(0, ObjectFault::Outage);
     let late = second.open();
     write(&late, 5, &old_samples());
     objects.heal();
@@ -21,8 +21,10 @@ fn a_second_node_a_copy_and_a_snapshot_are_refused_and_change_nothing() {
     second = rig.other();
     let copy = second.disk.folder().child("copy").unwrap();
     for (path, bytes) in rig.contents("") {
-        let (folder, name) = path.split_once('/').unwrap();
-        copy.child(folder).unwrap().replace(name, &bytes).unwrap();
+        match path.split_once('/') {
+            Some((folder, name)) => copy.child(folder).unwrap().replace(name, &bytes).unwrap(),
+            None => copy.replace(&path, &bytes).unwrap(),
+        }
     }
     for (disk, path) in [(&second.disk, copy.path()), (&rig.disk, &snapshot)] {
         let open = |cold_read_only| {
@@ -49,7 +51,7 @@ fn a_second_node_a_copy_and_a_snapshot_are_refused_and_change_nothing() {
 }
 
 #[test]
-fn a_store_has_its_owner_before_the_first_upload_ends() {
+fn a_cold_store_has_its_owner_before_the_first_upload_ends() {
     let (rig, objects, store) = sealed();
     break_reads(&objects, "sealed/".into());
     assert_unavailable(store.sync_cold());
@@ -57,7 +59,7 @@ fn a_store_has_its_owner_before_the_first_upload_ends() {
 }
 
 #[test]
-fn a_store_that_has_become_empty_is_not_taken_for_a_new_one() {
+fn a_cold_store_that_has_become_empty_is_not_taken_for_a_new_one() {
     let (rig, objects, store) = cooled();
     let all = objects.with_objects(std::mem::take);
     assert!(store.sync_cold().unwrap_err().to_string().contains("has no restore point") && size(&objects) == 0);
@@ -68,7 +70,7 @@ fn a_store_that_has_become_empty_is_not_taken_for_a_new_one() {
 }
 
 #[test]
-fn a_store_without_points_is_taken_only_by_adoption() {
+fn a_cold_store_without_restore_points_is_taken_only_by_adoption() {
     let (rig, objects, store) = cooled();
     drop(store);
     objects.with_objects(|all| all.retain(|name, _| !name.starts_with("points/")));
@@ -83,7 +85,7 @@ fn a_restored_node_and_its_predecessor_leave_each_other_alone() {
     let (mut rig, objects, store) = cooled();
     let mut batch = WriteBatch::new();
     batch.metadata.push(SentMetadata { family: b"m", kind: MetricType::Gauge, help: b"Help.", unit: b"" });
-    store.write(&batch).unwrap();
+    store.appender().write(&batch).unwrap();
     write(&store, 2, &[Sample::new(NOW, 1.0)]);
     store.sync_cold().unwrap();
     write(&store, 3, &[Sample::new(NOW, 1.0)]);
@@ -94,7 +96,7 @@ fn a_restored_node_and_its_predecessor_leave_each_other_alone() {
     let restored = successor.takeover().restore(None).unwrap();
     let new = successor.open();
     assert_eq!([0, 2, 3].map(|number| read(&new, number).len()), [old_samples().len(), 1, 0]);
-    assert_eq!((restored.taken_ms, new.list_metadata(Some("m"), 9, 9).len()), (NOW, 1));
+    assert_eq!((restored.taken_ms, new.querier().metadata().list(Some("m"), 9, 9).len()), (NOW, 1));
 
     // Each gives up what the other still has.
     delete(&new, 0, TimeRange::ALL).and_then(|()| new.compact()).and_then(|()| new.sync_cold()).unwrap();
@@ -138,7 +140,8 @@ fn a_folder_whose_claim_is_damaged_is_refused_until_it_is_adopted() {
 fn an_adoption_gives_way_to_an_owner_that_is_adding_a_point() {
     let (rig, objects, store) = cooled();
     drop(store);
-    let (own, newest) = (objects.clone(), names(&objects, "points/").remove(0));
+    let own = objects.clone();
+    let newest = names(&objects, "points/").remove(0);
     objects.before_read(move |_| {
         own.with_objects(|all| all.insert(format!("points/{:020}", 3), all[&newest].clone()));
         Ok(())
@@ -158,7 +161,8 @@ fn a_takeover_after_a_point_that_nobody_can_read_deletes_nothing_for_30_days() {
     assert_eq!(points(&objects), [2, 4]);
     names(&objects, "points/")[2..].iter().for_each(|name| garble(&objects, name));
 
-    let (successor, former) = (rig.other(), names(&objects, ""));
+    let successor = rig.other();
+    let former = names(&objects, "");
     successor.takeover().restore(Some(2)).unwrap();
     let new = successor.open();
     rig.clock.advance(30 * DAY_MS - 1);

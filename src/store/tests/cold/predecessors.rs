@@ -1,14 +1,16 @@
-//! An owner that is replaced in the middle of a round.
+//! An owner that is replaced in the middle of a backup cycle.
 
 use super::*;
 
-/// Restores a successor and hands it to `then` during the first upload of the owner's next round, which must fail.
-/// Returns the names of the objects just after `then`, and at the end.
-fn replace_during_a_round(then: fn(&Rig, &SimObjects)) -> [Vec<String>; 2] {
+/// Restores a successor and hands it to `then` during the first upload of the owner's next backup cycle, which must
+/// fail. Returns the names of the objects just after `then`, and at the end.
+fn replace_during_a_cycle(then: fn(&Rig, &SimObjects)) -> [Vec<String>; 2] {
     let (rig, objects, store) = cooled();
     write(&store, 2, &old_samples());
     seal(&store);
-    let (successor, own, then_names) = (Mutex::new(Some(rig.other())), objects.clone(), Arc::new(Mutex::new(vec![])));
+    let successor = Mutex::new(Some(rig.other()));
+    let own = objects.clone();
+    let then_names = Arc::new(Mutex::new(vec![]));
     let noted = then_names.clone();
     objects.before_read(move |name| {
         let successor = successor.lock().take_if(|_| name.starts_with("sealed/"));
@@ -30,8 +32,8 @@ fn only_points(mut names: Vec<String>) -> Vec<String> {
 }
 
 #[test]
-fn it_adds_no_point_where_its_successor_has_deleted_one() {
-    let [then, at_the_end] = replace_during_a_round(|successor, objects| {
+fn a_fenced_owner_adds_no_restore_point_where_its_successor_has_deleted_one() {
+    let [then, at_the_end] = replace_during_a_cycle(|successor, objects| {
         let sent = objects.with_objects(|all| all.clone());
         successor.open().sync_cold().unwrap();
         assert_eq!(points(objects), [2, 4]);
@@ -42,21 +44,21 @@ fn it_adds_no_point_where_its_successor_has_deleted_one() {
 }
 
 #[test]
-fn it_does_not_take_the_place_of_a_point_that_has_only_its_copy() {
-    let [then, at_the_end] = replace_during_a_round(|_, objects| {
+fn a_fenced_owner_does_not_replace_a_restore_point_that_has_only_its_copy() {
+    let [then, at_the_end] = replace_during_a_cycle(|_, objects| {
         objects.with_objects(|all| all.remove(&format!("points/{:020}", 3))).unwrap();
     });
     assert_eq!(only_points(then), only_points(at_the_end));
 }
 
 #[test]
-fn it_stops_uploading_after_a_minute() {
-    let [then, at_the_end] = replace_during_a_round(|successor, _| successor.clock.advance(MINUTE_MS));
+fn a_fenced_owner_stops_uploading_after_a_minute() {
+    let [then, at_the_end] = replace_during_a_cycle(|successor, _| successor.clock.advance(MINUTE_MS));
     assert_eq!(then, at_the_end);
 }
 
 #[test]
-fn an_owner_that_is_not_replaced_finishes_a_slow_round() {
+fn an_owner_that_is_not_replaced_finishes_a_slow_backup_cycle() {
     let (rig, objects, store) = cooled();
     let clock = rig.clock.clone();
     write(&store, 2, &old_samples());

@@ -8,7 +8,8 @@ fn a_restore_that_the_owner_overtakes_begins_again() {
         let (rig, objects, store) = cooled();
         overtake(&objects, store, "current/", 1);
         let mut guest = rig.other();
-        (guest.options.cold_read_only, guest.options.skip_damaged) = (cold_read_only, true);
+        guest.options.cold_read_only = cold_read_only;
+        guest.options.skip_damaged = true;
         match guest.takeover().restore(None) {
             Ok(restored) => assert_eq!((cold_read_only, restored.point, restored.damage), (true, 3, vec![])),
             Err(error) => assert!(!cold_read_only && error.to_string().contains("its owner is alive"), "{error}"),
@@ -42,7 +43,7 @@ fn a_restore_without_a_point_to_go_by_says_so_and_leaves_the_folder_empty() {
 }
 
 #[test]
-fn a_check_names_the_file_that_a_restore_would_lack() {
+fn the_audit_names_the_file_that_a_restore_would_lack() {
     let (rig, objects, store) = cooled();
     drop(store);
     let name = names(&objects, "current/").remove(0);
@@ -56,7 +57,7 @@ fn a_check_names_the_file_that_a_restore_would_lack() {
 }
 
 #[test]
-fn a_point_that_is_replaced_during_a_check_is_no_damage() {
+fn a_restore_point_that_is_replaced_during_an_audit_is_no_damage() {
     let (rig, objects, store) = cooled();
     let mut guest = rig.other();
     guest.options.cold_read_only = true;

@@ -21,11 +21,11 @@ fn the_copy_stands_in_for_a_point_that_cannot_be_read() {
 #[test]
 fn an_outage_ends_though_the_newest_point_cannot_be_read() {
     let (_rig, objects, store) = cooled();
-    objects.fail_after(0, Mishap::Outage);
+    objects.fail_after(0, ObjectFault::Outage);
     assert_unavailable(store.sync_cold());
     objects.heal();
     break_object(&objects, names(&objects, "points/").remove(0));
-    store.core.tend_cold().unwrap();
+    store.backup.as_ref().unwrap().tick().unwrap();
     assert_eq!(read(&store, 0), old_samples());
 }
 
@@ -45,7 +45,8 @@ fn a_point_is_not_given_up_while_one_of_its_objects_may_yet_be_read() {
 fn a_kept_point_that_cannot_be_read_stops_only_the_deletion_of_parts() {
     let (rig, objects, store) = cooled();
     drop(store);
-    let (kept, parts) = (names(&objects, "points/").remove(0), names(&objects, "current/"));
+    let kept = names(&objects, "points/").remove(0);
+    let parts = names(&objects, "current/");
     rig.takeover().adopt().unwrap();
     break_reads(&objects, kept);
     let store = rig.open();
@@ -65,7 +66,8 @@ fn an_adoption_after_a_damaged_point_deletes_nothing_of_the_former_owner() {
     store.sync_cold().unwrap();
     names(&objects, "points/").iter().for_each(|name| garble(&objects, name));
     let former = names(&objects, "");
-    (copy.options.cold_read_only, copy.options.skip_damaged) = (false, true);
+    copy.options.cold_read_only = false;
+    copy.options.skip_damaged = true;
     copy.takeover().adopt().unwrap();
     copy.open().sync_cold().unwrap();
     assert!(former.iter().all(|name| names(&objects, "").contains(name)));

@@ -20,12 +20,12 @@ fn snapshots_may_have_a_volume_of_their_own() {
 }
 
 #[test]
-fn so_may_every_other_folder() {
+fn each_live_folder_may_have_a_volume_of_its_own() {
     for folder in ["", "tier0", "index", "wal", "ledgers", "cold"] {
         let mut rig = Rig::new(0);
         rig.add_cold_store(0, 2000);
         rig.disk.mount(folder);
-        let (store, findings) = Findings::gather(|| rig.open());
+        let (store, findings) = rig.reporter.gather(|| rig.open());
         assert_eq!(findings.damage, [""; 0], "{folder}");
         write(&store, 0, &old_samples());
         store.flush().and_then(|()| store.snapshot()).and_then(|_| store.sync_cold()).unwrap();

@@ -39,7 +39,7 @@ const KINDS: &[(&str, &str)] = &[
 ];
 
 pub fn assert_all_kinds(files: &Files) {
-    let mut census = Census::of(files);
+    let mut census = KindsFound::of(files);
     census.histogram_buckets();
     let wanted =
         KINDS.iter().flat_map(|(subject, cases)| cases.split(' ').map(move |case| format!("{subject}: {case}")));
@@ -48,7 +48,7 @@ pub fn assert_all_kinds(files: &Files) {
 
 /// Whether a folder has a kind, given as `subject: case`.
 pub fn has(files: &Files, kind: &str) -> bool {
-    Census::of(files).0.contains(kind)
+    KindsFound::of(files).0.contains(kind)
 }
 
 /// The payload of the next record.
@@ -62,10 +62,11 @@ fn skip_varints(reader: &mut Reader<'_>, count: u64) -> Parsed {
     (0..count).try_for_each(|_| reader.varint().map(drop))
 }
 
+/// The kinds of file, record and page that a folder has.
 #[derive(Default)]
-struct Census(BTreeSet<String>);
+struct KindsFound(BTreeSet<String>);
 
-impl Census {
+impl KindsFound {
     fn of(files: &Files) -> Self {
         let mut census = Self::default();
         for (path, bytes) in files.iter().filter(|(path, _)| !path.starts_with("snapshots/")) {
@@ -120,9 +121,13 @@ impl Census {
 
     fn manifest(&mut self, file: &mut Reader<'_>) -> Parsed {
         let subject = if file.varint()? == 0 { "raw manifest" } else { "rollup manifest" };
-        let (floor_ms, backfill, is_recheck) = (file.signed()?, file.varint()?, file.byte()? == 1);
+        let floor_ms = file.signed()?;
+        let backfill = file.varint()?;
+        let is_recheck = file.byte()? == 1;
         skip_varints(file, 2)?;
-        let (dedup_ms, _hash, filters) = (file.varint()?, file.varint()?, file.varint()?);
+        let dedup_ms = file.varint()?;
+        let _hash = file.varint()?;
+        let filters = file.varint()?;
         let is_midway = backfill > 1;
         self.note_each(
             subject,
@@ -146,8 +151,9 @@ impl Census {
         let subject = if is_raw { "raw extent" } else { "rollup extent" };
         while !file.is_empty() {
             let directory = &mut record(file)?;
-            let (compression, stored, inflated_len) =
-                (directory.byte()?, file.take(directory.narrow()?)?, directory.narrow()?);
+            let compression = directory.byte()?;
+            let stored = file.take(directory.narrow()?)?;
+            let inflated_len = directory.narrow()?;
             if inflated_len == 0 {
                 self.note(subject, "tombstones");
                 continue;
@@ -159,13 +165,15 @@ impl Census {
             };
             let columns = directory.u32().and_then(|_checksum| directory.byte())?;
             skip_varints(directory, 2 * u64::from(columns))?;
-            let (pages, body) = (directory.byte()?, &mut Reader(&body));
+            let pages = directory.byte()?;
+            let body = &mut Reader(&body);
             self.note_each(subject, [(name, true), ("shared-column", columns < pages)]);
             let lens = (0..columns + pages).map(|_| body.narrow()).collect::<Parsed<Vec<usize>>>()?;
             let parts = lens.into_iter().map(|len| body.take(len)).collect::<Parsed<Vec<_>>>()?;
             for values in &parts[columns.into()..] {
                 let times = parts[usize::from(directory.varint().and_then(|_series| directory.byte())?)];
-                let (head, values) = (Reader(times).varint()?, &mut Reader(values));
+                let head = Reader(times).varint()?;
+                let values = &mut Reader(values);
                 if is_raw { self.raw_page(head, values) } else { self.rollup_page(head, values) }?;
             }
         }
@@ -191,7 +199,8 @@ impl Census {
     }
 
     fn raw_page(&mut self, head: u64, values: &mut Reader<'_>) -> Parsed {
-        let (count, flags) = (head >> 3, head & 7);
+        let count = head >> 3;
+        let flags = head & 7;
         let times =
             [("single", count == 1), ("steady", flags == 0), ("skips", flags & 1 != 0), ("offsets", flags & 2 != 0)];
         self.note_each("times", times);
@@ -226,7 +235,7 @@ impl Census {
         Ok(())
     }
 
-    /// These flags lie behind other columns. So they are taken from the history, which the buckets are held against.
+    /// These flags lie behind other columns. So they are taken from the history, which the buckets are checked against.
     fn histogram_buckets(&mut self) {
         for samples in history::outcome(&history::Stage::ALL[..3]).values() {
             for bucket in Bucket::on_grid(samples, TimeRange::ALL, crate::model::Step::from_ms(5 * MINUTE_MS).unwrap())
@@ -250,7 +259,8 @@ impl Census {
     fn logged_write(&mut self, samples: &mut Reader<'_>) -> Parsed {
         let mut last_row = None;
         while let Ok(tag) = samples.byte() {
-            let (series, has_time) = (usize::from(tag >> 5 & 3), tag & 16 != 0);
+            let series = usize::from(tag >> 5 & 3);
+            let has_time = tag & 16 != 0;
             self.note("log sample", ["same-series", "next-series", "other-series"][series]);
             self.note("log sample", if has_time { "new-time" } else { "same-time" });
             self.note("log sample", format_args!("bytes-{}", tag & 15));
@@ -269,9 +279,12 @@ impl Census {
     }
 
     fn head(&mut self, head: &mut Reader<'_>) -> Parsed {
-        let (_series, _hashes, dirty) = (head.varint()?, head.u64()?, head.varint()?);
+        let _series = head.varint()?;
+        let _hashes = head.u64()?;
+        let dirty = head.varint()?;
         for _ in 0..=dirty {
-            let (run, _log) = (head.byte()?, head.bytes()?);
+            let run = head.byte()?;
+            let _log = head.bytes()?;
             self.note_each(
                 "checkpoint",
                 [("dirty", dirty > 0), ("closing-run", run & 127 > 0), ("histograms", run > 127)],
@@ -295,7 +308,9 @@ impl Census {
     }
 
     fn replica(&mut self, entry: &mut Reader<'_>) -> Parsed {
-        let (kind, _hash, _time) = (entry.byte()?, entry.u64()?, entry.varint()?);
+        let kind = entry.byte()?;
+        let _hash = entry.u64()?;
+        let _time = entry.varint()?;
         self.note("replica entry", kind);
         let terms = if kind == 0 { entry.byte()? } else { 0 };
         (0..terms).try_for_each(|_| entry.u64().and_then(|_replica| skip_varints(entry, 2)))

@@ -1,8 +1,8 @@
 //! `tests/format-1-cold/`: a cold store in format version 1, with stubs, and the last point of a former owner.
 
 use super::*;
+use crate::io::framing::format::FileKind;
 use crate::model::{MetricType, SentMetadata};
-use crate::system::format::FileKind;
 
 const STORE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1-cold");
 
@@ -16,11 +16,13 @@ fn samples(number: usize) -> Vec<Sample> {
 
 /// Series 0 is in cold datafiles. Series 1 is in open ones, and 2 in the checkpoint, of the second owner alone.
 fn generate(path: &Path) {
-    let (options, [first, second]) = (options(path), [(); 2].map(|()| tempfile::tempdir().unwrap()));
+    let options = options(path);
+    let [first, second] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let open = |home: &TempDir| Store::open_on(Arc::new(OsDisk), Arc::new(SystemClock), home.path(), &options).unwrap();
-    let (store, mut batch) = (open(&first), WriteBatch::new());
+    let store = open(&first);
+    let mut batch = WriteBatch::new();
     batch.metadata.push(SentMetadata { family: b"m", kind: MetricType::Gauge, help: b"Help.", unit: b"" });
-    store.write(&batch).unwrap();
+    store.appender().write(&batch).unwrap();
     write(&store, 0, &samples(0));
     store.flush().and_then(|()| store.compact()).and_then(|()| store.sync_cold()).unwrap();
     Takeover::new(second.path(), &options).unwrap().restore(None).unwrap();
@@ -33,26 +35,30 @@ fn generate(path: &Path) {
 
 fn assert_restores(files: &Files) {
     for (point, series) in [(None, 3), (Some(2), 1)] {
-        let (copy, home) = (copy_of(files), tempfile::tempdir().unwrap());
+        let copy = copy_of(files);
+        let home = tempfile::tempdir().unwrap();
         let options = options(copy.path());
         Takeover::new(home.path(), &options).unwrap().restore(point).unwrap();
         assert_eq!(Audit::of(home.path(), &options).unwrap().findings.damage, [""; 0]);
-        let store = Store::open(home.path(), &options).unwrap();
-        assert!(store.core.engine.has_cold_files() && store.list_metadata(Some("m"), 9, 9)[0].1[0].help == "Help.");
-        (0..3).for_each(|number| {
-            assert_eq!(read(&store, number), if number < series { samples(number) } else { vec![] })
-        });
+        let store = crate::Store::open(home.path(), &options).unwrap();
+        let store = store.0.store();
+        assert!(
+            store.engine.tiers().has_cold_files()
+                && store.querier().metadata().list(Some("m"), 9, 9)[0].1[0].help == "Help."
+        );
+        (0..3)
+            .for_each(|number| assert_eq!(read(store, number), if number < series { samples(number) } else { vec![] }));
     }
 }
 
 #[test]
-fn both_points_are_restored() {
+fn both_restore_points_of_the_committed_cold_store_are_restored() {
     assert_restores(&load(STORE));
 }
 
 /// If `FORMAT_COLD_FOLDER` names a new folder, the objects are saved there.
 #[test]
-fn so_are_those_of_a_new_store() {
+fn both_restore_points_of_a_generated_cold_store_are_restored() {
     let store = tempfile::tempdir().unwrap();
     generate(store.path());
     if let Some(folder) = std::env::var_os("FORMAT_COLD_FOLDER") {
@@ -69,9 +75,11 @@ fn assert_refused<T>(outcome: Result<T, Error>, name: &str) {
 }
 
 #[test]
-fn a_store_that_a_newer_release_has_written_to_is_left_to_it() {
-    let (copy, [home, other]) = (copy_of(&load(STORE)), [(); 2].map(|()| tempfile::tempdir().unwrap()));
-    let (options, newer) = (options(copy.path()), FileKind { magic: *b"EXAMPLE\0", version: 2 }.header());
+fn a_cold_store_that_a_newer_release_has_written_to_is_rejected() {
+    let copy = copy_of(&load(STORE));
+    let [home, other] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    let options = options(copy.path());
+    let newer = FileKind { magic: *b"EXAMPLE\0", version: 2 }.header();
     let takeover = |home| Takeover::new(home, &options).unwrap();
     takeover(home.path()).restore(None).unwrap();
 
@@ -88,7 +96,7 @@ fn a_store_that_a_newer_release_has_written_to_is_left_to_it() {
     let point = "points/00000000000000000099";
     fs::write(copy.path().join(point), FileKind { magic: *b"PTIERPNT", version: 2 }.header()).unwrap();
     let before = [&copy, &home].map(|folder| load(folder.path()));
-    assert_refused(Store::open(home.path(), &options), point);
+    assert_refused(crate::Store::open(home.path(), &options), point);
     assert_refused(Audit::of(home.path(), &options), point);
     assert_refused(takeover(home.path()).adopt(), point);
     assert_refused(takeover(other.path()).restore(None), point);

@@ -1,24 +1,26 @@
-//! Plays the history on a simulated disk and clock, with the upkeep that leaves each stage where its name says.
+//! Plays the history on a simulated disk and clock, with the maintenance that leaves each stage where its name says.
 
 use super::history::{self, Event, Stage, at};
 use super::*;
-use crate::model::{Metadata, Placement, Run, SentMetadata};
-use crate::wal::Record;
+use crate::engine::WalRecord;
+use crate::model::{Metadata, Placement, SampleRun, SentMetadata};
 
 pub fn generate() -> Files {
-    let rig = Rig { disk: SimDisk::new(1), clock: ManualClock::new(history::START_MS), options: history::options() };
-    let store = rig.open();
+    let rig = Rig { clock: ManualClock::new(history::START_MS), options: history::options(), ..Rig::new(1) };
+    let tenant = rig.try_open_tenant().unwrap();
+    let store = tenant.store();
     let wait_until = |scrape| rig.clock.advance(at(scrape) - rig.clock.now_ms());
-    let play = |stage: Stage| stage.events().into_iter().for_each(|event| apply(&store, event).unwrap());
-    let (metadata, detector) = (history::metadata(), store.core.detector.as_ref().unwrap());
+    let play = |stage: Stage| stage.events().into_iter().for_each(|event| apply(store, event).unwrap());
+    let metadata = history::metadata();
+    let detector = tenant.detector().unwrap();
 
     // A ledger's first write has no fixed order, so it gets one entry.
-    describe(&store, &metadata[..1]);
+    describe(store, &metadata[..1]);
     play(Stage::Snapshot);
     store.flush().and_then(|()| store.compact()).and_then(|()| store.snapshot()).unwrap();
-    describe(&store, &metadata[1..history::FORGOTTEN]);
+    describe(store, &metadata[1..history::FORGOTTEN]);
     wait_until(1);
-    describe(&store, &metadata[history::FORGOTTEN..metadata.len() - 1]);
+    describe(store, &metadata[history::FORGOTTEN..metadata.len() - 1]);
     play(Stage::Filtered);
     store.flush().and_then(|()| store.compact()).unwrap();
 
@@ -34,7 +36,7 @@ pub fn generate() -> Files {
     store.maintain().unwrap();
 
     play(Stage::Open);
-    detector.turn_with(&store, &|| 0.0).unwrap();
+    detector.tick_with(store, &|| 0.0).unwrap();
     store.flush().unwrap();
 
     play(Stage::HotRollups);
@@ -44,7 +46,7 @@ pub fn generate() -> Files {
     // The disk fails later and later, until the delete is cut short just after its note is in place.
     for calls in 0.. {
         rig.disk.fail_after(calls, Fault::Lasting);
-        Stage::Note.events().into_iter().for_each(|event| assert!(apply(&store, event).is_err()));
+        Stage::Note.events().into_iter().for_each(|event| assert!(apply(store, event).is_err()));
         rig.disk.heal();
         if rig.files("", "").contains(&"deleting".into()) {
             break;
@@ -53,19 +55,19 @@ pub fn generate() -> Files {
 
     wait_until(1100);
     play(Stage::Checkpoint);
-    store.core.save().unwrap();
+    store.engine.maintenance().checkpoint_if_changed().unwrap();
     detector.save(rig.clock.now_ms()).unwrap();
 
     play(Stage::Log);
-    describe(&store, &metadata[metadata.len() - 1..]);
+    describe(store, &metadata[metadata.len() - 1..]);
     for (series, exemplars) in history::exemplars() {
         let mut batch = WriteBatch::new();
         batch.add(&series, []);
         exemplars.iter().for_each(|one| batch.push_exemplar(one.sample, |out| out.extend(one.labels.wire())));
-        store.write(&batch).unwrap();
+        store.appender().write(&batch).unwrap();
     }
-    log_together(&store, Stage::SharedRecord.events());
-    rig.kill(store);
+    log_together(store, Stage::SharedRecord.events());
+    rig.kill(tenant);
     // A segment gets such padding only when it is busier.
     let segment = format!("wal/{}", rig.files("wal", ".wal").pop().unwrap());
     rig.disk.corrupt(segment, |bytes| bytes.extend([0; 4096]));
@@ -77,7 +79,9 @@ fn apply(store: &Store, event: Event) -> Result<(), Error> {
         Event::Write(write) => write,
         Event::WriteAs(replica, (labels, samples)) => vec![(history::sent_by(replica, &labels), samples)],
         Event::Delete(name, range) => {
-            return store.delete(&[vec![Matcher::new("__name__", MatchKind::Equal, name)?]], range);
+            return store
+                .delete(&[vec![Matcher::new("__name__", MatchKind::Equal, name)?]], range, &Budget::default())
+                .map(drop);
         }
     };
     let mut batch = WriteBatch::new();
@@ -90,21 +94,21 @@ fn apply(store: &Store, event: Event) -> Result<(), Error> {
             }
         }
     }
-    store.write(&batch).map(|report| assert_eq!(report.stored_samples, batch.samples() as u64))
+    store.appender().write(&batch).map(|report| assert_eq!(report.stored_samples, batch.samples() as u64))
 }
 
-/// Logs writes of floats to known series as if they had come at once, and so shared a sync.
+/// Logs writes of floats to known series as if they had come at once, and so shared an fsync.
 fn log_together(store: &Store, events: Vec<Event>) {
     for event in events {
         let Event::Write(write) = event else { panic!("expected a write") };
         let all = Vec::from_iter(write.iter().map(|(labels, samples)| (labels, Vec::from_iter(samples.iter()))));
         let runs = all.iter().map(|(labels, samples)| {
-            let series = store.core.registry.find(labels).unwrap();
-            Run { series, placement: Placement::default(), samples, histogram: None }
+            let series = store.index.find(labels).unwrap();
+            SampleRun { series, placement: Placement::default(), samples, histogram: None }
         });
-        _ = store.core.wal.append(Record::of(&Vec::from_iter(runs)));
+        _ = store.engine.wal().append(WalRecord::of(&Vec::from_iter(runs)));
     }
-    store.core.wal.commit_all().unwrap();
+    store.engine.wal().commit_all().unwrap();
 }
 
 fn describe(store: &Store, families: &[(String, Metadata)]) {
@@ -115,5 +119,5 @@ fn describe(store: &Store, families: &[(String, Metadata)]) {
         help: help.as_bytes(),
         unit: unit.as_bytes(),
     }));
-    assert_eq!(store.write(&batch).unwrap().refusal, None);
+    assert_eq!(store.appender().write(&batch).unwrap().refusal, None);
 }

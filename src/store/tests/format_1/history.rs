@@ -12,7 +12,7 @@ pub const START_MS: i64 = 20_000 * DAY_MS;
 pub const END_MS: i64 = at(1100);
 /// The series that only the rollups have: one past the raw retention, and one past its retention filter.
 pub const EXPIRED: [&str; 2] = ["aged", "filtered"];
-/// The late sample of the series `watched_late`, which the detector has yet to judge.
+/// The late sample of the series `watched_late`, which the detector has yet to check.
 pub const UNJUDGED_MS: i64 = at(100) + 7000;
 pub const JUDGED_UNTIL_MS: i64 = at(899);
 const SPIKE: i64 = 600;
@@ -104,7 +104,8 @@ fn histogram(name: &str, n: i64) -> Arc<Histogram> {
         ..Layout::default()
     };
     if name == "histogram_custom" || (is_restless && n % 200 > 190) {
-        let (positive, custom_bounds) = (vec![Span { offset: 0, length: 3 }], [0.1, 1.0 + (n / 333) as f64].into());
+        let positive = vec![Span { offset: 0, length: 3 }];
+        let custom_bounds = [0.1, 1.0 + (n / 333) as f64].into();
         layout = Layout { schema: CUSTOM_SCHEMA, positive, custom_bounds, ..Layout::default() };
     }
     let count =

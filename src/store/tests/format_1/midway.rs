@@ -2,7 +2,7 @@
 //!
 //! Their manifests have states that exclude each other, and that the next start ends.
 //!
-//! - `replacing`: a compaction has put its draft in the place of a datafile, and the manifest describes the old one.
+//! - `replacing`: a compaction has replaced a datafile with its output, and the manifest describes the old one.
 //! - `dropped`: two datafiles have become one, and the second is still there.
 //! - `backfill`: after a dedup interval was set and a tier added, the first series is done in both rollup tiers.
 
@@ -22,7 +22,7 @@ fn options() -> Options {
 }
 
 fn deduplicating() -> Options {
-    Options { dedup_interval: Some(Duration::from_mins(1)), ..options() }
+    Options { dedup_interval: Some(Duration::from_mins(1)), grace_period: Duration::ZERO, ..options() }
 }
 
 fn samples(number: usize, scrapes: impl Iterator<Item = i64>) -> Vec<Sample> {
@@ -31,7 +31,7 @@ fn samples(number: usize, scrapes: impl Iterator<Item = i64>) -> Vec<Sample> {
 
 /// A rig with the first 300 scrapes in compact files.
 fn begun(options: Options) -> (Rig, Store) {
-    let rig = Rig { disk: SimDisk::new(1), clock: ManualClock::new(END_MS), options };
+    let rig = Rig { clock: ManualClock::new(END_MS), options, ..Rig::new(1) };
     let store = rig.open();
     (0..SERIES).for_each(|number| write(&store, number, &samples(number, 1..=300)));
     store.flush().and_then(|()| store.compact()).unwrap();
@@ -48,8 +48,8 @@ fn cut_compaction(is_wanted: impl Fn(&Files) -> bool) -> Files {
     let cut = |calls| {
         let (rig, store) = begun(options());
         (0..SERIES).for_each(|number| write(&store, number, &samples(number, 301..=400)));
-        store.delete(&[vec![Matcher::new("n", MatchKind::Equal, "1").unwrap()]], DELETED).unwrap();
-        store.flush().and_then(|()| Ok(store.core.engine.open_all_to_compaction()?)).unwrap();
+        store.delete(&[vec![Matcher::new("n", MatchKind::Equal, "1").unwrap()]], DELETED, &Budget::default()).unwrap();
+        store.flush().and_then(|()| Ok(store.engine.maintenance().open_all_to_compaction()?)).unwrap();
         rig.disk.fail_after(calls, Fault::Lasting);
         assert!(store.compact().is_err());
         after_kill(&rig, store)
@@ -76,11 +76,8 @@ fn cut_backfill() -> Files {
     after_kill(&rig, store)
 }
 
-fn open(folder: &TempDir, options: &Options) -> Store {
-    let open = || Store::open_on(Arc::new(OsDisk), ManualClock::new(END_MS), folder.path(), options);
-    let (store, findings) = Findings::gather(open);
-    assert_eq!(findings.damage, [""; 0]);
-    store.unwrap()
+fn open(folder: &TempDir, options: &Options) -> Arc<Store> {
+    open_sound(folder.path(), END_MS, options).store().clone()
 }
 
 fn sound_copy(files: &Files) -> TempDir {
@@ -91,17 +88,18 @@ fn sound_copy(files: &Files) -> TempDir {
 
 /// Checks every sample, and every bucket of the series that wait for no backfill.
 fn assert_values(store: &Store, expected: impl Fn(usize) -> Vec<Sample>) {
-    assert_eq!(store.select(&[], TimeRange::ALL).unwrap().len(), SERIES);
+    assert_eq!(store.querier().select(&[], TimeRange::ALL).unwrap().len(), SERIES);
     for number in 0..SERIES {
-        let (series, samples) = (find(store, number).unwrap(), expected(number));
+        let series = find(store, number).unwrap();
+        let samples = expected(number);
         assert_eq!(read(store, number), samples);
-        if store.core.engine.backfill_from().is_none_or(|next| series.id < next) {
+        if store.engine.tiers().backfill_from().is_none_or(|next| series.id < next) {
             values::assert_buckets(store, &series, &samples.into_iter().collect());
         }
     }
 }
 
-fn assert_compaction_goes_on(files: &Files) {
+fn assert_compaction_resumes(files: &Files) {
     let left = |number| samples(number, (1..=400).filter(|&n| number != 1 || !DELETED.contains(at(n))));
     let copy = sound_copy(files);
     let store = open(&copy, &options());
@@ -112,7 +110,7 @@ fn assert_compaction_goes_on(files: &Files) {
     assert_values(&open(&sound_copy(&load(copy.path())), &options()), left);
 }
 
-fn assert_backfill_goes_on(files: &Files) {
+fn assert_backfill_resumes(files: &Files) {
     for kind in
         ["raw manifest: dedup", "rollup manifest: dedup", "rollup manifest: backfill", "rollup manifest: recheck"]
     {
@@ -122,38 +120,38 @@ fn assert_backfill_goes_on(files: &Files) {
     let copy = sound_copy(files);
     // With a retention, a tier that is filled gets a floor, and one that is only checked keeps its own.
     let store = open(&copy, &Options { retention: vec![age(DAY_MS)], ..deduplicating() });
-    assert_eq!(store.core.engine.backfill_from(), Some(SeriesId(1)));
+    assert_eq!(store.engine.tiers().backfill_from(), Some(SeriesId(1)));
     assert_values(&store, thinned);
     store.compact().unwrap();
     drop(store);
 
     let store = open(&copy, &deduplicating());
-    assert_eq!([1, 2].map(|tier| store.core.engine.floor_ms(tier)), [Some(at(300) - DAY_MS - 1), None]);
+    assert_eq!([1, 2].map(|tier| store.engine.retention().floor_ms(TierId(tier))), [Some(at(300) - DAY_MS - 1), None]);
     assert_values(&store, thinned);
     drop(store);
     // The files themselves have been thinned.
     assert_values(&open(&copy, &options()), thinned);
 }
 
-fn assert_work_goes_on([replacing, dropped, backfill]: &[Files; 3]) {
+fn assert_work_resumes([replacing, dropped, backfill]: &[Files; 3]) {
     assert!(is_replacing(replacing) && has_dropped(dropped));
-    assert_compaction_goes_on(replacing);
-    assert_compaction_goes_on(dropped);
-    assert_backfill_goes_on(backfill);
+    assert_compaction_resumes(replacing);
+    assert_compaction_resumes(dropped);
+    assert_backfill_resumes(backfill);
 }
 
 #[test]
-fn every_value_is_read_and_the_work_goes_on() {
-    assert_work_goes_on(&NAMES.map(|name| load(Path::new(FOLDERS).join(name))));
+fn committed_folders_with_interrupted_work_are_read_and_the_work_resumes() {
+    assert_work_resumes(&NAMES.map(|name| load(Path::new(FOLDERS).join(name))));
 }
 
-/// If `FORMAT_MIDWAY_FOLDER` names a new folder, they are saved there.
+/// If `FORMAT_MIDWAY_FOLDER` names a new folder, the generated folders are saved there.
 #[test]
-fn so_it_is_in_new_folders() {
+fn generated_folders_with_interrupted_work_are_read_and_the_work_resumes() {
     let all = [cut_compaction(is_replacing), cut_compaction(has_dropped), cut_backfill()];
     if let Some(folder) = std::env::var_os("FORMAT_MIDWAY_FOLDER") {
         fs::create_dir(&folder).unwrap();
         all.iter().zip(NAMES).for_each(|(files, name)| save(files, &Path::new(&folder).join(name)));
     }
-    assert_work_goes_on(&all);
+    assert_work_resumes(&all);
 }

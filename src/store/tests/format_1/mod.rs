@@ -1,7 +1,7 @@
 //! `tests/format-1/`: a data folder in format version 1, which every release must read.
 //!
-//! `history` says what was written to it, `generator` how, and `census` what kinds of bytes that gave. The folder and its
-//! history never change. A later format gets a folder and a history of its own.
+//! `history` defines what was written to the folder, `generator` writes it, and `census` lists the kinds of bytes that
+//! the folder has. The folder and its history never change. A later format gets a folder and a history of its own.
 
 mod census;
 mod cold;
@@ -24,7 +24,8 @@ const FOLDER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1");
 type Files = BTreeMap<String, Vec<u8>>;
 
 fn files_in(disk: &dyn Disk, root: &Path) -> Files {
-    let (mut files, mut paths) = (Files::new(), vec![root.to_owned()]);
+    let mut files = Files::new();
+    let mut paths = vec![root.to_owned()];
     while let Some(path) = paths.pop() {
         if disk.is_folder(&path).unwrap() {
             let names = disk.list(&path).unwrap();
@@ -56,12 +57,12 @@ fn copy_of(files: &Files) -> TempDir {
 }
 
 #[test]
-fn the_folder_has_every_kind_of_file_page_and_record() {
+fn the_committed_folder_has_every_kind_of_file_page_and_record() {
     census::assert_all_kinds(&load(FOLDER));
 }
 
 #[test]
-fn every_value_is_read_in_any_year() {
+fn every_value_of_the_committed_folder_is_read_in_any_year() {
     for years in [0, 500] {
         values::assert_history(&load(FOLDER), history::END_MS + years * 365 * DAY_MS);
     }

@@ -1,7 +1,7 @@
 //! A folder with a file from a newer release is refused before anything in it changes.
 
 use super::*;
-use crate::system::format::FileKind;
+use crate::io::framing::format::FileKind;
 
 #[test]
 fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
@@ -19,16 +19,17 @@ fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
     let copy = copy_of(&files);
 
     for path in paths {
-        let (own, mut changed) = (copy.path().join(&path), files.clone());
+        let own = copy.path().join(&path);
+        let mut changed = files.clone();
         let header = FileKind { magic: files[&path][..8].try_into().unwrap(), version: 2 }.header();
         // A newer release need keep nothing but the header as it is.
         changed.insert(path.clone(), [&header[..], b"anything"].concat());
         fs::write(&own, &changed[&path]).unwrap();
         let other_tiers = Options { tiers: [1, 5, 60].map(Duration::from_mins).into(), ..Options::default() };
         for error in [
-            Store::open(copy.path(), &history::options()).err(),
-            Store::open(copy.path(), &other_tiers).err(),
-            Store::open_read_only(copy.path(), &Options::default()).err(),
+            crate::Store::open(copy.path(), &history::options()).err(),
+            crate::Store::open(copy.path(), &other_tiers).err(),
+            open_read_only(copy.path(), &Options::default()).0.err(),
             Audit::of(copy.path(), &Options::default()).err(),
         ] {
             let message = error.unwrap_or_else(|| panic!("{path} was not refused")).to_string();

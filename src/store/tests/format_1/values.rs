@@ -1,52 +1,49 @@
-//! Holds what a store reads from a copy of the folder against the history.
+//! Checks what a store reads from a copy of the folder against the history.
 
 use super::history::{self, Stage, at};
 use super::*;
 use crate::model::histogram::HistogramRun;
-use crate::system::Findings;
 
 /// Checks the folder as it is found, and again once this release has rewritten it.
 pub fn assert_history(files: &Files, now_ms: i64) {
-    let (copy, expected) = (copy_of(files), history::outcome(&Stage::ALL));
-    let open = |path: &Path| {
-        let open = || Store::open_on(Arc::new(OsDisk), ManualClock::new(now_ms), path, &history::options());
-        let (store, findings) = Findings::gather(open);
-        assert_eq!(findings.damage, [""; 0]);
-        store.unwrap()
-    };
+    let copy = copy_of(files);
+    let expected = history::outcome(&Stage::ALL);
+    let open = |path: &Path| open_sound(path, now_ms, &history::options());
     let findings = Audit::of(copy.path(), &Options::default()).unwrap().findings;
     assert!(findings.damage.is_empty() && findings.notes.is_empty(), "{findings:?}");
 
-    let store = open(copy.path());
-    assert_series(&store, &expected);
-    assert_floors(&store);
-    assert_ledgers(&store);
-    store.flush().and_then(|()| store.compact()).and_then(|()| store.close()).unwrap();
-    drop(store);
-    let store = open(copy.path());
-    assert_series(&store, &expected);
-    assert_ledgers(&store);
+    let tenant = open(copy.path());
+    assert_series(tenant.store(), &expected);
+    assert_floors(tenant.store());
+    assert_ledgers(&tenant);
+    tenant.store().flush().and_then(|()| tenant.store().compact()).and_then(|()| tenant.close()).unwrap();
+    drop(tenant);
+    let tenant = open(copy.path());
+    assert_series(tenant.store(), &expected);
+    assert_ledgers(&tenant);
 
-    let snapshot = open(&copy.path().join("snapshots/20241004T000000Z-0001"));
-    let [series] = &snapshot.select(&[], TimeRange::ALL).unwrap()[..] else { panic!("expected one series") };
+    let snapshot = open(&copy.path().join("snapshots/20241004T000000Z-0001")).store().clone();
+    let [series] = &snapshot.querier().select(&[], TimeRange::ALL).unwrap()[..] else { panic!("expected one series") };
     assert!(samples_of(&snapshot, series) == history::outcome(&[Stage::Snapshot])[series.labels()]);
 }
 
 fn samples_of(store: &Store, series: &Series) -> Samples {
-    let (mut reader, mut samples) = (store.core.reader(series, TimeRange::ALL), Samples::default());
+    let mut reader = store.querier().reader(series, TimeRange::ALL);
+    let mut samples = Samples::default();
     reader.samples(TimeRange::ALL, &mut samples).unwrap();
     assert!(reader.take_damage().is_empty());
     samples
 }
 
 fn assert_series(store: &Store, expected: &BTreeMap<Labels, Samples>) {
-    let select =
-        |matchers: &[Matcher], range| store.select_with_companions(matchers, range, &Budget::default()).unwrap();
+    let select = |matchers: &[Matcher], range| {
+        store.querier().select_with_companions(matchers, range, &Budget::default()).unwrap()
+    };
     let all = select(&[], TimeRange::ALL);
     assert_eq!(Vec::from_iter(all.iter().map(Series::labels)), Vec::from_iter(expected.keys()));
     for (series, (labels, samples)) in all.iter().zip(expected) {
         // A write finds a series by the hash of its labels, and a query by their postings and its hours.
-        assert_eq!(store.core.registry.find(labels), Some(series.id), "{labels}");
+        assert_eq!(store.index.find(labels), Some(series.id), "{labels}");
         let matchers = labels.iter().map(|(name, value)| Matcher::new(name, MatchKind::Equal, value).unwrap());
         let matchers = Vec::from_iter(matchers);
         for time_ms in [samples.range().start_ms, samples.range().end_ms] {
@@ -60,9 +57,10 @@ fn assert_series(store: &Store, expected: &BTreeMap<Labels, Samples>) {
 }
 
 pub fn assert_buckets(store: &Store, series: &Series, samples: &Samples) {
-    let mut reader = store.core.reader(series, TimeRange::ALL);
+    let mut reader = store.querier().reader(series, TimeRange::ALL);
     for (tier, step_ms) in [(1, 5 * MINUTE_MS), (2, HOUR_MS)] {
-        let (buckets, plain) = (reader.buckets(tier, TimeRange::ALL).unwrap(), Vec::from_iter(samples.iter()));
+        let buckets = reader.buckets(TierId(tier), TimeRange::ALL).unwrap();
+        let plain = Vec::from_iter(samples.iter());
         let number = |sample: &Sample| (sample.time_ms - 1).div_euclid(step_ms);
         let groups = Vec::from_iter(plain.chunk_by(|a, b| number(a) == number(b)));
         assert_eq!(buckets.len(), groups.len(), "{} in tier {tier}", series.labels());
@@ -85,17 +83,21 @@ pub fn assert_buckets(store: &Store, series: &Series, samples: &Samples) {
 fn assert_floors(store: &Store) {
     let floor_ms = |name| {
         let labels = history::labels(name);
-        let id = store.core.registry.find(&labels).unwrap();
-        store.core.reader(&Series::new(labels, id), TimeRange::ALL).floor_ms(0).unwrap()
+        let id = store.index.find(&labels).unwrap();
+        store.querier().reader(&Series::new(labels, id), TimeRange::ALL).floor_ms(TierId::RAW).unwrap()
     };
     let filtered_ms = history::START_MS - 2 * DAY_MS;
     assert!(floor_ms("linear") < filtered_ms && floor_ms("filtered") > filtered_ms);
 }
 
-fn assert_ledgers(store: &Store) {
-    assert_eq!(store.exemplars(&[vec![]], TimeRange::ALL, &Budget::default()).unwrap(), history::exemplars());
+fn assert_ledgers(tenant: &Tenant) {
+    let store = tenant.store();
+    assert_eq!(
+        store.querier().exemplars().select(&[vec![]], TimeRange::ALL, &Budget::default()).unwrap(),
+        history::exemplars()
+    );
 
-    let families = store.list_metadata(None, usize::MAX, usize::MAX).into_iter();
+    let families = store.querier().metadata().list(None, usize::MAX, usize::MAX).into_iter();
     let found =
         Vec::from_iter(families.flat_map(|(family, all)| all.into_iter().map(move |one| (family.clone(), one))));
     let kept = &history::metadata()[history::FORGOTTEN..];
@@ -103,13 +105,32 @@ fn assert_ledgers(store: &Store) {
 
     // Each replica is shut out of the other's term, and the newest term reaches to its lease.
     for (replica, time_ms) in [("b", at(4) + 7000), ("a", at(12)), ("a", at(19))] {
-        let (labels, mut batch) = (history::sent_by(replica, &history::labels("paired")), WriteBatch::new());
+        let labels = history::sent_by(replica, &history::labels("paired"));
+        let mut batch = WriteBatch::new();
         batch.add(&labels, [Sample::new(time_ms, -1.0)]);
-        assert_eq!(store.write(&batch).unwrap().standby_samples, 1, "{replica} at {time_ms}");
+        assert_eq!(store.appender().write(&batch).unwrap().standby_samples, 1, "{replica} at {time_ms}");
     }
 
     for (name, backlog) in [("watched", TimeRange::EMPTY), ("watched_late", TimeRange::at(history::UNJUDGED_MS))] {
-        let id = store.core.registry.find(&history::labels(name)).unwrap();
-        assert_eq!(store.core.detector.as_ref().unwrap().progress(id), (history::JUDGED_UNTIL_MS, backlog));
+        let id = store.index.find(&history::labels(name)).unwrap();
+        assert_eq!(tenant.detector().unwrap().progress(id), (history::JUDGED_UNTIL_MS, backlog));
     }
+}
+
+#[test]
+fn a_mistyped_first_start_on_a_format_1_folder_can_be_undone() {
+    let copy = copy_of(&load(FOLDER));
+    let clock = ManualClock::new(history::END_MS);
+    let open = |options: &Options| Store::open_on(Arc::new(OsDisk), clock.clone(), copy.path(), options).unwrap();
+    let store = open(&Options {
+        retention: vec![age(6 * MINUTE_MS)],
+        dedup_interval: age(5 * MINUTE_MS),
+        exemplar_store_bytes: 0,
+        ..history::options()
+    });
+    store.flush().and_then(|()| store.maintain()).and_then(|()| store.compact()).and_then(|()| store.close()).unwrap();
+    drop(store);
+    let tenant = open_sound(copy.path(), history::END_MS, &history::options());
+    assert_series(tenant.store(), &history::outcome(&Stage::ALL));
+    assert_ledgers(&tenant);
 }

@@ -7,8 +7,8 @@ impl World {
         let fails_reads = self.rig.disk.fail_reads(false);
         let pending = self.heal_cold_store();
         self.check_all();
-        if let Some((objects, (calls, mishap))) = self.rig.options.simulated_cold_store.as_ref().zip(pending) {
-            objects.fail_after(calls, mishap);
+        if let Some((objects, (calls, object_fault))) = self.rig.options.simulated_cold_store.as_ref().zip(pending) {
+            objects.fail_after(calls, object_fault);
         }
         self.rig.disk.fail_reads(fails_reads);
     }
@@ -24,7 +24,7 @@ impl World {
             self.check_samples(number, whole_ms[0]);
             self.check_buckets(number, &series);
             // Until they are worked out again, the rollups answer for the samples as they were.
-            if !(self.is_thinning && self.store().core.engine.backfill_from().is_some()) {
+            if !(self.is_thinning && self.store().engine.tiers().backfill_from().is_some()) {
                 self.check_windows(number, &series);
             }
         }
@@ -43,13 +43,14 @@ impl World {
     }
 
     fn check_buckets(&self, number: usize, series: &Series) {
-        let mut reader = self.store().core.reader(series, TimeRange::ALL);
+        let mut reader = self.store().querier().reader(series, TimeRange::ALL);
         let found = read(self.store(), number);
-        for (tier, &step) in (1..).zip(reader.steps()) {
+        for (tier, step) in reader.steps().rollups() {
             let sure = reader
                 .floor_ms(tier)
                 .map_or(TimeRange::ALL, |floor_ms| TimeRange::ALL.after(step.span_at(floor_ms).end_ms));
-            let (buckets, samples) = (reader.buckets(tier, sure).unwrap(), self.samples(number, sure));
+            let buckets = reader.buckets(tier, sure).unwrap();
+            let samples = self.samples(number, sure);
             let groups = Vec::from_iter(samples.chunk_by(|a, b| step.index(a.time_ms) == step.index(b.time_ms)));
             assert_eq!(buckets.len(), groups.len(), "series {number}, tier {tier}");
             for (bucket, group) in buckets.iter().zip(groups) {
@@ -65,20 +66,24 @@ impl World {
     }
 
     fn check_windows(&mut self, number: usize, series: &Series) {
-        let (store, now_ms) = (self.store.as_ref().unwrap(), self.rig.clock.now_ms());
-        let reader = store.core.reader(series, TimeRange::ALL);
-        let floors = Vec::from_iter((0..=reader.steps().len()).map(|tier| reader.floor_ms(tier)));
-        let mut planner = store.planner(series, TimeRange::ALL, None);
+        let store = self.store.as_ref().unwrap();
+        let now_ms = self.rig.clock.now_ms();
+        let reader = store.querier().reader(series, TimeRange::ALL);
+        let floors = Vec::from_iter(reader.steps().tiers().map(|tier| reader.floor_ms(tier)));
+        let mut planner = store.querier().planner(series, TimeRange::ALL, None);
         for _ in 0..30 {
-            let grain_ms = self.dice.choice([1, 1000, 10_000, MINUTE_MS]).unwrap();
-            let end_ms = (now_ms - self.dice.i64(0..now_ms - NOW + HOUR_MS)) / grain_ms * grain_ms;
-            let window = TimeRange::new(end_ms - grain_ms * self.dice.i64(1..200) + 1, end_ms);
+            let grain_ms = self.rng.choice([1, 1000, 10_000, MINUTE_MS]).unwrap();
+            let end_ms = (now_ms - self.rng.i64(0..now_ms - NOW + HOUR_MS)) / grain_ms * grain_ms;
+            let window = TimeRange::new(end_ms - grain_ms * self.rng.i64(1..200) + 1, end_ms);
             let is_above = |floor_ms: &Option<i64>| *floor_ms < Some(window.start_ms - MINUTE_MS);
             let aggregate = planner.aggregate(window).unwrap();
             assert!(aggregate.is_exact || !is_above(&floors[0]), "{window:?}");
             assert!(aggregate.is_exact || grain_ms < MINUTE_MS, "{window:?}");
             if aggregate.is_exact && floors.iter().any(is_above) {
-                assert_aggregates(&aggregate.bucket, &self.samples(number, window), (number, window));
+                let mut samples = self.samples(number, window);
+                // A window's aggregate may lack its closing stale marker.
+                samples.retain(|sample| !sample.is_stale());
+                assert_aggregates(&Bucket { stale_ms: None, ..aggregate.bucket }, &samples, (number, window));
             }
         }
     }

@@ -5,6 +5,8 @@
 
 mod checks;
 mod cold;
+mod grace;
+mod quota;
 mod removals;
 mod snapshots;
 
@@ -13,6 +15,7 @@ use std::collections::BTreeMap;
 use super::histograms::{KINDS, histogram_sample};
 use super::*;
 use crate::model::Step;
+use crate::store::filters::RetentionFilters;
 
 /// Four of floats, one of histograms, and one that switches between floats and all kinds of histograms.
 const SERIES: usize = 6;
@@ -25,7 +28,9 @@ type Batch = Vec<(usize, Vec<Sample>)>;
 
 struct World {
     rig: Rig,
-    dice: fastrand::Rng,
+    /// The settings at the start. Later ones only add tiers, drop filters or widen the dedup interval.
+    first_options: Options,
+    rng: fastrand::Rng,
     store: Option<Store>,
     /// What has been acknowledged, by series and time.
     model: Vec<BTreeMap<i64, Sample>>,
@@ -44,28 +49,31 @@ struct World {
 
 impl World {
     fn new(seed: u64, ignored_syncs: fn(&str) -> bool) -> Self {
-        let (mut rig, mut dice) = (Rig::new(seed), fastrand::Rng::with_seed(seed));
+        let mut rig = Rig::new(seed);
+        let mut rng = fastrand::Rng::with_seed(seed);
         rig.disk.ignore_syncs(ignored_syncs);
         rig.options.tiers =
-            dice.choice([vec![FINE, COARSE], vec![FINE, COARSE], vec![FINE], vec![COARSE], vec![]]).unwrap();
+            rng.choice([vec![FINE, COARSE], vec![FINE, COARSE], vec![FINE], vec![COARSE], vec![]]).unwrap();
         let retentions =
             [vec![None], vec![age(20 * MINUTE_MS), None], vec![age(20 * MINUTE_MS), age(HOUR_MS), age(2 * HOUR_MS)]];
         rig.options.retention =
-            retentions[if rig.options.tiers.len() == 2 { dice.usize(..3) } else { dice.usize(..2) }].clone();
-        rig.options.page_cache_bytes = dice.choice([0, 1 << 20]).unwrap();
-        rig.options.dedup_interval = dice.choice([None, None, None, age(1000), age(5000)]).unwrap();
-        if !rig.options.tiers.is_empty() && dice.u8(..4) == 0 {
+            retentions[if rig.options.tiers.len() == 2 { rng.usize(..3) } else { rng.usize(..2) }].clone();
+        rig.options.page_cache_bytes = rng.choice([0, 1 << 20]).unwrap();
+        rig.options.dedup_interval = rng.choice([None, None, None, age(1000), age(5000)]).unwrap();
+        if !rig.options.tiers.is_empty() && rng.u8(..4) == 0 {
             let odd = vec![Matcher::new("instance", MatchKind::Equal, "1").unwrap()];
-            let ages = vec![age(10 * MINUTE_MS), age(30 * MINUTE_MS), dice.choice([age(HOUR_MS), None]).unwrap()];
+            let ages = vec![age(10 * MINUTE_MS), age(30 * MINUTE_MS), rng.choice([age(HOUR_MS), None]).unwrap()];
             rig.options.retention_filters = vec![RetentionFilter::new(odd, ages)];
         }
-        let (store, has_faults) = (Some(rig.open()), dice.u8(..8) > 0);
-        let is_hostile = has_faults && dice.u8(..3) > 0;
-        rig.disk.fail_reads(is_hostile && dice.bool());
+        let store = Some(rig.open());
+        let has_faults = rng.u8(..8) > 0;
+        let is_hostile = has_faults && rng.u8(..3) > 0;
+        rig.disk.fail_reads(is_hostile && rng.bool());
         let model = vec![BTreeMap::new(); SERIES];
         Self {
+            first_options: rig.options.clone(),
             rig,
-            dice,
+            rng,
             store,
             model,
             has_faults,
@@ -84,29 +92,60 @@ impl World {
     /// Whether nothing ever expires, or has.
     fn keeps_all(&self) -> bool {
         let options = &self.rig.options;
-        options.retention == [None] && options.retention_filters.is_empty() && self.whole_since_ms(1)[0] == i64::MIN
+        let has_quota = options.disk_quota.iter().any(Option::is_some);
+        let has_age_limit = options.retention != [None] || !options.retention_filters.is_empty();
+        !has_quota && !has_age_limit && self.whole_since_ms(1)[0] == i64::MIN
     }
 
     /// By tier, the time before which a series has expired.
     fn horizons(&self, number: usize) -> Vec<i64> {
-        let core = &self.store().core;
-        core.engine.horizons_of(core.filters_of(labels(number).wire()))
+        let filters = RetentionFilters::new(self.rig.options.retention_filters.clone());
+        self.store()
+            .engine
+            .retention()
+            .horizons_of(filters.of_series(labels(number).wire()))
+            .iter()
+            .map(|horizon| horizon.ms())
+            .collect()
     }
 
-    /// By tier, the time from which it vouches for a series.
+    /// By tier, the time from which the store claims to have all of a series.
     fn whole_since_ms(&self, number: usize) -> Vec<i64> {
         let series = Series::new(labels(number), SeriesId(u64::MAX));
-        let reader = self.store().core.reader(&series, TimeRange::ALL);
-        let since_ms = |tier| reader.floor_ms(tier).map_or(i64::MIN, |floor_ms| floor_ms.saturating_add(1));
+        let reader = self.store().querier().reader(&series, TimeRange::ALL);
+        let since_ms = |tier| reader.floor_ms(TierId(tier)).map_or(i64::MIN, |floor_ms| floor_ms.saturating_add(1));
         let whole_ms = Vec::from_iter((0..=reader.steps().len()).map(since_ms));
-        // Nothing but retention may cost the raw tier a sample: ten minutes at the least.
-        assert!(whole_ms[0] <= self.rig.clock.now_ms() - 10 * MINUTE_MS);
+        for (tier, &since_ms) in whole_ms.iter().enumerate() {
+            let latest_ms = self.latest_floor_ms(number, tier);
+            assert!(since_ms <= latest_ms, "tier {tier} has lost series {number} until {since_ms}, past {latest_ms}");
+        }
         whole_ms
+    }
+
+    /// The latest time from which a tier must have all of a series, worked out from the settings alone. The checks
+    /// leave out what lies under a tier's floor, so a floor that is too high would hide a loss from them.
+    fn latest_floor_ms(&self, number: usize, tier: usize) -> i64 {
+        let first = &self.first_options;
+        let now_ms = self.rig.clock.now_ms();
+        let has_added_tiers = first.tiers != self.rig.options.tiers;
+        if tier > 0 && self.store().engine.tiers().backfill_from().is_some() {
+            assert!(has_added_tiers || first.dedup_interval != self.rig.options.dedup_interval, "a needless backfill");
+            return i64::MAX;
+        }
+        if tier == 0 && first.disk_quota.iter().any(Option::is_some) {
+            // `quota` has a tighter check.
+            return now_ms - 10 * MINUTE_MS;
+        }
+        // A tier that is added has only what the raw tier had. What a filter has taken counts for all series once the
+        // filter is gone, and the filter is for odd series.
+        let source_tier = if has_added_tiers { 0 } else { tier };
+        let filtered_as = if self.rig.options.retention_filters.is_empty() { 1 } else { number };
+        age_limit_ms(first, filtered_as, source_tier).map_or(i64::MIN, |age_ms| now_ms - age_ms)
     }
 
     /// How far a limit of age may move on while an operation is retried: in read-only mode, up to the clock.
     fn at_the_latest(&self, limit_ms: i64) -> i64 {
-        limit_ms.saturating_add(self.rig.clock.now_ms() - self.store().core.engine.present_ms())
+        limit_ms.saturating_add(self.rig.clock.now_ms() - self.store().engine.retention().present_ms())
     }
 
     fn excused<T>(&self, result: Result<T, Error>) -> Option<T> {
@@ -118,10 +157,10 @@ impl World {
             self.heal();
             self.arm_fault();
         }
-        if self.rig.options.cold_store.is_some() && self.dice.u8(..4) == 0 {
+        if self.rig.options.cold_store.is_some() && self.rng.u8(..4) == 0 {
             return self.cold_step();
         }
-        match self.dice.u8(..25) {
+        match self.rng.u8(..25) {
             0..=5 => {
                 let batch = self.scrapes();
                 self.write(&batch);
@@ -131,30 +170,30 @@ impl World {
                 self.write(&batch);
             }
             10..=13 => {
-                self.rig.clock.advance(self.dice.choice([0, MINUTE_MS, 5 * MINUTE_MS]).unwrap());
+                self.rig.clock.advance(self.rng.choice([0, MINUTE_MS, 5 * MINUTE_MS]).unwrap());
                 self.excused(self.store().maintain());
             }
             14 => drop(self.excused(self.store().flush())),
             15 | 16 => self.restart(),
             17..=19 => self.arm_fault(),
             20 => self.delete(),
-            21 => drop(self.store().compact_if_due().inspect_err(|error| assert!(self.has_faults, "{error}"))),
-            22 if self.dice.bool() => drop(self.excused(self.store().compact())),
+            21 => drop(self.store().tick_compaction().inspect_err(|error| assert!(self.has_faults, "{error}"))),
+            22 if self.rng.bool() => drop(self.excused(self.store().compact())),
             22 => self.compact_amid_other_work(),
-            23 if self.dice.u8(..4) == 0 => self.snapshot(),
+            23 if self.rng.u8(..4) == 0 => self.snapshot(),
             _ => self.check(),
         }
     }
 
     fn arm_fault(&mut self) {
-        if self.has_faults && self.rig.options.cold_store.is_some() && self.dice.bool() {
-            self.arm_mishap();
+        if self.has_faults && self.rig.options.cold_store.is_some() && self.rng.bool() {
+            self.arm_object_fault();
             self.is_faulty = true;
         } else if self.has_faults {
-            let calls = self.dice.choice(if self.is_hostile { [2, 8, 30, 100] } else { [4, 20, 80, 200] }).unwrap();
+            let calls = self.rng.choice(if self.is_hostile { [2, 8, 30, 100] } else { [4, 20, 80, 200] }).unwrap();
             self.rig.disk.fail_after(
-                self.dice.u64(..calls),
-                self.dice.choice([Fault::Once, Fault::Lasting, Fault::Full]).unwrap(),
+                self.rng.u64(..calls),
+                self.rng.choice([Fault::Once, Fault::Lasting, Fault::Full]).unwrap(),
             );
             self.is_faulty = true;
         }
@@ -164,25 +203,25 @@ impl World {
         self.rig.disk.heal();
         self.heal_cold_store();
         self.is_faulty = false;
-        if self.store.as_ref().is_some_and(|store| store.core.spare_bytes() == 0) {
+        if self.store.as_ref().is_some_and(|store| store.disk_space.spare_bytes() == 0) {
             self.store().maintain().unwrap();
         }
     }
 
     fn restart(&mut self) {
-        let thins = self.dice.u8(..16) == 0 && self.keeps_all();
+        let thins = self.rng.u8(..16) == 0 && self.keeps_all();
         let store = self.store.take().unwrap();
-        if self.dice.u8(..4) == 0 {
+        if self.rng.u8(..4) == 0 {
             self.excused(store.close());
         }
         self.rig.kill(store);
-        if self.dice.u8(..8) == 0 {
+        if self.rng.u8(..8) == 0 {
             self.rig.options.tiers = vec![FINE, COARSE];
         }
-        if self.dice.u8(..16) == 0 {
+        if self.rng.u8(..16) == 0 {
             self.rig.options.retention_filters.clear();
         }
-        if self.rig.options.cold_store.is_some() && self.dice.u8(..4) == 0 {
+        if self.rig.options.cold_store.is_some() && self.rng.u8(..4) == 0 {
             self.choose_cold_after();
         }
         if thins {
@@ -190,10 +229,10 @@ impl World {
         }
         while self.store.is_none() {
             self.heal();
-            if self.dice.bool() {
+            if self.rng.bool() {
                 self.rig.disk.cut_power();
             }
-            if self.dice.u8(..3) < 1 + u8::from(self.is_hostile) {
+            if self.rng.u8(..3) < 1 + u8::from(self.is_hostile) {
                 self.arm_fault();
             }
             self.store = self.excused(self.rig.try_open());
@@ -201,29 +240,29 @@ impl World {
     }
 
     fn value(&mut self, series: usize, time_ms: i64) -> Sample {
-        match (self.dice.u16(..400), series) {
+        match (self.rng.u16(..400), series) {
             (0..4, _) => Sample::stale(time_ms),
             (4, _) => Sample::new(time_ms, f64::NAN),
             (5, _) => Sample::new(time_ms, f64::INFINITY),
             (_, 0) => Sample::new(time_ms, 0.1),
             (_, 1) => Sample::new(time_ms, (time_ms / 100 % 777) as f64),
-            (6..20, 4) => histogram_sample(time_ms, 0, self.dice.u16(..777)),
+            (6..20, 4) => histogram_sample(time_ms, 0, self.rng.u16(..777)),
             (_, 4) => histogram_sample(time_ms, 0, (time_ms / 100 % 777) as u16),
-            (6..20, 5) => histogram_sample(time_ms, self.dice.u32(..KINDS), self.dice.u16(..)),
+            (6..20, 5) => histogram_sample(time_ms, self.rng.u32(..KINDS), self.rng.u16(..)),
             (_, 5) if time_ms / 70_000 % 3 > 0 => {
                 histogram_sample(time_ms, (time_ms / 100_000) as u32 % KINDS, (time_ms / 100 % 1777) as u16)
             }
-            _ => Sample::new(time_ms, f64::from(self.dice.u16(..)) / 100.0),
+            _ => Sample::new(time_ms, f64::from(self.rng.u16(..)) / 100.0),
         }
     }
 
     /// Moves the clock on, and scrapes some of the series meanwhile.
     fn scrapes(&mut self) -> Batch {
-        let (start_ms, most_ms) =
-            (self.rig.clock.now_ms(), self.dice.choice([3000, MINUTE_MS, 15 * MINUTE_MS]).unwrap());
-        self.rig.clock.advance(self.dice.i64(1..most_ms));
+        let start_ms = self.rig.clock.now_ms();
+        let most_ms = self.rng.choice([3000, MINUTE_MS, 15 * MINUTE_MS]).unwrap();
+        self.rig.clock.advance(self.rng.i64(1..most_ms));
         let mut batch = Batch::new();
-        for series in self.dice.usize(..SERIES)..SERIES {
+        for series in self.rng.usize(..SERIES)..SERIES {
             let times = (start_ms..self.rig.clock.now_ms()).step_by([2500, 7001, 15_000, 900, 4000, 6007][series]);
             batch.push((series, times.map(|time_ms| self.value(series, time_ms)).collect()));
         }
@@ -232,20 +271,23 @@ impl World {
 
     /// Late, replaced and resent samples. Where raw samples may be gone, only those whose fate does not depend on that.
     fn late_samples(&mut self) -> Batch {
-        let (series, now_ms) = (self.dice.usize(..SERIES), self.rig.clock.now_ms());
-        let (horizons, raw_since_ms) = (self.horizons(series), self.whole_since_ms(series)[0]);
-        let oldest_ms = self.dice.choice([2 * MINUTE_MS, 30 * MINUTE_MS, 3 * HOUR_MS]).unwrap();
-        let (mut time_ms, mut samples) = (now_ms - self.dice.i64(0..oldest_ms), Vec::new());
-        for _ in 0..self.dice.usize(1..20) {
-            time_ms = (time_ms + self.dice.i64(-5000..15_000)).min(now_ms);
+        let series = self.rng.usize(..SERIES);
+        let now_ms = self.rig.clock.now_ms();
+        let horizons = self.horizons(series);
+        let raw_since_ms = self.whole_since_ms(series)[0];
+        let oldest_ms = self.rng.choice([2 * MINUTE_MS, 30 * MINUTE_MS, 3 * HOUR_MS]).unwrap();
+        let mut time_ms = now_ms - self.rng.i64(0..oldest_ms);
+        let mut samples = Vec::new();
+        for _ in 0..self.rng.usize(1..20) {
+            time_ms = (time_ms + self.rng.i64(-5000..15_000)).min(now_ms);
             let old = self.model[series].range(time_ms..).next().map(|(_, &old)| old);
-            let sample = match (self.dice.u8(..3), old) {
+            let sample = match (self.rng.u8(..3), old) {
                 (0, Some(old)) => old,
                 (1, Some(old)) => self.value(series, old.time_ms),
                 _ => self.value(series, time_ms),
             };
             let span = Step::from_ms(MINUTE_MS).unwrap().span_at(sample.time_ms);
-            let neighbours = self.samples(series, span);
+            let neighbours = self.stored(series, span);
             let extends = !Sample::hull(&neighbours).overlaps(self.interval_at(sample.time_ms));
             let is_certain =
                 span.start_ms >= self.at_the_latest(raw_since_ms) || extends || neighbours.contains(&sample);
@@ -258,10 +300,10 @@ impl World {
 
     fn write(&mut self, batch: &Batch) {
         while self.excused(try_write(self.store(), batch)).map(|report| assert_eq!(report.refusal, None)).is_none() {
-            if self.keeps_all() && self.dice.bool() {
+            if self.keeps_all() && self.rng.bool() {
                 return self.give_up(batch);
             }
-            if self.dice.bool() { self.restart() } else { self.heal() }
+            if self.rng.bool() { self.restart() } else { self.heal() }
         }
         self.note_written(batch);
     }
@@ -284,7 +326,7 @@ impl World {
     }
 
     fn deduplicate(&mut self, series: usize, time_ms: i64) {
-        let rivals = self.samples(series, self.interval_at(time_ms));
+        let rivals = self.stored(series, self.interval_at(time_ms));
         let kept = [rivals.last(), rivals.iter().rfind(|rival| !rival.is_stale())];
         rivals
             .iter()
@@ -297,7 +339,7 @@ impl World {
         self.rig.clock.advance(MINUTE_MS);
         self.heal();
         self.arm_fault();
-        let upkeep = self.dice.choice([Store::flush, Store::maintain]).unwrap();
+        let upkeep = self.rng.choice([Store::flush, Store::maintain]).unwrap();
         self.excused(upkeep(self.store()));
         let store = self.store.take().unwrap();
         self.rig.kill(store);
@@ -311,13 +353,41 @@ impl World {
         }
     }
 
+    /// The samples that reads see. Which of them deduplication hides is tested in `pairs`.
     fn samples(&self, series: usize, range: TimeRange) -> Vec<Sample> {
+        let dedup = self.rig.options.dedup().unwrap();
+        let mut samples = self.columns(series, dedup.context(range));
+        dedup.show(&mut samples);
+        samples.iter().filter(|sample| range.contains(sample.time_ms)).collect()
+    }
+
+    fn columns(&self, series: usize, range: TimeRange) -> Samples {
+        let mut samples = Samples::default();
+        for sample in self.stored(series, range) {
+            match histogram_of(sample) {
+                Some(histogram) => samples.push_histogram(sample.time_ms, histogram),
+                None => samples.push(sample),
+            }
+        }
+        samples
+    }
+
+    fn stored(&self, series: usize, range: TimeRange) -> Vec<Sample> {
         self.model[series]
             .range(range.start_ms..)
             .map(|(_, &sample)| sample)
             .take_while(|sample| range.contains(sample.time_ms))
             .collect()
     }
+}
+
+/// How long the settings keep a series in a tier. The world's filter is for odd series, and a mistyped one for even
+/// ones.
+fn age_limit_ms(options: &Options, number: usize, tier: usize) -> Option<i64> {
+    let for_tier = |ages: &[Option<Duration>]| ages[tier.min(ages.len() - 1)];
+    let selects = |filter: &&RetentionFilter| filter.selector[0].text() == (number % 2).to_string();
+    let filtered = options.retention_filters.iter().filter(selects).filter_map(|filter| for_tier(&filter.retention));
+    filtered.chain(for_tier(&options.retention)).min().map(|age| age.as_millis() as i64)
 }
 
 /// Returns how many faults have struck, or `None` if the store has failed the test.
@@ -352,23 +422,31 @@ fn the_store_agrees_with_a_plain_map() {
 }
 
 #[test]
-fn so_it_does_with_a_cold_store() {
+fn the_store_agrees_with_the_map_with_a_cold_store() {
     run_seeds("0..40", true);
 }
 
-fn run_seeds(usual: &str, is_cold: bool) {
+/// The seeds that `MODEL_SEEDS` names, or else the usual ones.
+fn seeds(usual: &str) -> std::ops::Range<u64> {
     let chosen = std::env::var("MODEL_SEEDS").unwrap_or(usual.into());
     let (first, end) = chosen.split_once("..").expect("MODEL_SEEDS is FIRST..END");
-    let outcomes = Vec::from_iter(
-        (first.parse().unwrap()..end.parse().unwrap()).map(|seed| (seed, run(seed, is_cold, |_| false))),
-    );
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+fn assert_seeds_pass(usual: &str, run: fn(u64)) {
+    let failed = Vec::from_iter(seeds(usual).filter(|&seed| std::panic::catch_unwind(|| run(seed)).is_err()));
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
+}
+
+fn run_seeds(usual: &str, is_cold: bool) {
+    let outcomes = Vec::from_iter(seeds(usual).map(|seed| (seed, run(seed, is_cold, |_| false))));
     println!("{} crash points", outcomes.iter().filter_map(|(_, crash_points)| *crash_points).sum::<u64>());
     let failed = Vec::from_iter(outcomes.iter().filter(|(_, outcome)| outcome.is_none()).map(|(seed, _)| seed));
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }
 
 #[test]
-fn it_notices_when_a_sync_is_left_out() {
+fn the_model_notices_each_kind_of_fsync_that_is_left_out() {
     let kinds: [fn(&str) -> bool; 10] = [
         |path| path.ends_with(".wal"),
         |path| path.ends_with(".ckp.tmp"),

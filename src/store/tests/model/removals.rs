@@ -1,25 +1,20 @@
 //! The operations that take samples away: deletes, a wider dedup interval, and the compaction that follows them.
 
-use std::cell::RefCell;
-
-use hashbrown::HashMap;
-
 use super::*;
-use crate::engine::{Caretaker, FilterSet, Swap};
-use crate::system::Result;
+use crate::io::CancelToken;
 
 impl World {
     /// Where raw samples may be gone, it ends on the borders of buckets. It spares the newest, from which age counts.
     fn range_to_delete(&mut self, numbers: &[usize]) -> TimeRange {
         let now_ms = self.rig.clock.now_ms();
-        if self.keeps_all() && self.dice.u8(..4) == 0 {
+        if self.keeps_all() && self.rng.u8(..4) == 0 {
             return TimeRange::ALL;
         }
-        let [ago_ms, length_ms] = [(); 2].map(|()| self.dice.choice([9000, 3 * MINUTE_MS, 2 * HOUR_MS]).unwrap());
+        let [ago_ms, length_ms] = [(); 2].map(|()| self.rng.choice([9000, 3 * MINUTE_MS, 2 * HOUR_MS]).unwrap());
         let newest_ms = self.model.iter().filter_map(|samples| samples.keys().last()).max().copied().unwrap_or(NOW);
-        let end_ms = if self.keeps_all() { now_ms } else { newest_ms - 1 } - self.dice.i64(0..ago_ms);
+        let end_ms = if self.keeps_all() { now_ms } else { newest_ms - 1 } - self.rng.i64(0..ago_ms);
         let raw_since_ms = numbers.iter().map(|&number| self.whole_since_ms(number)[0]).max().unwrap();
-        let [before_ms, end_ms] = [end_ms - self.dice.i64(0..length_ms), end_ms].map(|time_ms| {
+        let [before_ms, end_ms] = [end_ms - self.rng.i64(0..length_ms), end_ms].map(|time_ms| {
             let is_raw = time_ms.saturating_sub(2 * MINUTE_MS) >= self.at_the_latest(raw_since_ms);
             if is_raw { time_ms } else { time_ms - time_ms.rem_euclid(MINUTE_MS) }
         });
@@ -27,21 +22,15 @@ impl World {
     }
 
     pub fn delete(&mut self) {
-        if self.is_thinning {
-            // Deleting a sample would lay bare those that it has displaced only in reads so far.
-            self.heal();
-            self.store().compact().unwrap();
-            self.is_thinning = false;
-        }
-        let numbers = [(); 2].map(|()| self.dice.usize(..SERIES));
+        let numbers = [(); 2].map(|()| self.rng.usize(..SERIES));
         let selectors = numbers.map(|number| vec![Matcher::new("n", MatchKind::Equal, &number.to_string()).unwrap()]);
         let range = self.range_to_delete(&numbers);
-        while self.excused(self.store().delete(&selectors, range)).is_none() {
-            if self.keeps_all() && self.dice.bool() {
+        while self.excused(self.store().delete(&selectors, range, &Budget::default())).is_none() {
+            if self.keeps_all() && self.rng.bool() {
                 return self.give_up_deleting(&numbers, range);
             }
             self.heal();
-            if self.dice.bool() {
+            if self.rng.bool() {
                 self.reopen();
             }
         }
@@ -49,7 +38,15 @@ impl World {
     }
 
     fn note_deleted(&mut self, numbers: &[usize], range: TimeRange) {
-        numbers.iter().for_each(|&number| self.model[number].retain(|&time_ms, _| !range.contains(time_ms)));
+        for &number in numbers {
+            let mut shown = self.samples(number, TimeRange::ALL);
+            shown.retain(|sample| !range.contains(sample.time_ms));
+            let dedup = self.rig.options.dedup().unwrap();
+            let revealed = dedup.revealed_by_deleting(&self.columns(number, TimeRange::ALL), range);
+            self.model[number]
+                .retain(|&time_ms, _| !revealed.iter().chain([&range]).any(|gone| gone.contains(time_ms)));
+            assert_eq!(self.samples(number, TimeRange::ALL), shown);
+        }
     }
 
     /// Leaves a failed delete unrepeated. It must end up done whole or not at all, and spare a later write.
@@ -61,7 +58,7 @@ impl World {
         self.arm_fault();
         self.excused(self.store().flush());
         self.heal();
-        if self.dice.bool() {
+        if self.rng.bool() {
             self.reopen();
         }
         self.store().maintain().unwrap();
@@ -79,7 +76,7 @@ impl World {
     /// A kill, and perhaps a power cut, with no change of settings.
     fn reopen(&mut self) {
         self.rig.kill(self.store.take().unwrap());
-        if self.dice.bool() {
+        if self.rng.bool() {
             self.rig.disk.cut_power();
         }
         self.store = Some(self.rig.open());
@@ -103,43 +100,24 @@ impl World {
             return;
         }
         self.heal();
-        let core = self.store().core.clone();
-        core.engine.open_all_to_compaction().unwrap();
-        let meddler = Meddler { core: &core, world: RefCell::new(self) };
+        let engine = self.store().engine.clone();
+        let filters = RetentionFilters::new(self.rig.options.retention_filters.clone());
+        engine.maintenance().open_all_to_compaction().unwrap();
         for _ in 0..3 {
-            core.engine.compact(&meddler).unwrap();
+            let spare_bytes = self.rng.choice([4 << 10, 16 << 10, u64::MAX]).unwrap();
+            let Some(compaction) = engine.pick_compaction(|| spare_bytes, CancelToken::NEVER).unwrap() else {
+                continue;
+            };
+            let filters = filters.by_series(&self.store().index, compaction.range()).unwrap();
+            let Some(rewritten) = compaction.rewrite(&filters, CancelToken::NEVER).unwrap() else { continue };
+            let batch = if self.rng.u8(..4) == 0 { self.scrapes() } else { self.late_samples() };
+            self.write(&batch);
+            match self.rng.u8(..3) {
+                0 => self.delete(),
+                1 => self.store().flush().unwrap(),
+                _ => self.store().maintain().unwrap(),
+            }
+            engine.maintenance().commit_compaction(rewritten).unwrap();
         }
-    }
-}
-
-struct Meddler<'a> {
-    core: &'a Core,
-    world: RefCell<&'a mut World>,
-}
-
-impl Caretaker for Meddler<'_> {
-    fn goes_on(&self) -> bool {
-        true
-    }
-
-    fn spare_bytes(&self) -> u64 {
-        self.world.borrow_mut().dice.choice([4 << 10, 16 << 10, u64::MAX]).unwrap()
-    }
-
-    fn filters_in(&self, range: TimeRange) -> Result<HashMap<SeriesId, FilterSet>> {
-        self.core.filters_in(range)
-    }
-
-    fn alone(&self, swap: &Swap<'_>) -> Result<()> {
-        let world = &mut *self.world.borrow_mut();
-        let batch = if world.dice.u8(..4) == 0 { world.scrapes() } else { world.late_samples() };
-        world.write(&batch);
-        match world.dice.u8(..3) {
-            0 => world.delete(),
-            1 => world.store().flush().unwrap(),
-            _ => world.store().maintain().unwrap(),
-        }
-        let state = &mut *self.core.maintenance.lock();
-        swap(&mut || self.core.secure(state))
     }
 }

@@ -1,0 +1,186 @@
+//! One series as it was at one moment, across hot, dirty and clean pages.
+//!
+//! A flush puts pages on disk before it takes them out of memory, and a reader copies memory before it looks at the
+//! files. So a reader may meet a sample twice, which merging undoes, but never miss one.
+
+use std::sync::Arc;
+
+use crate::engine::format::page::Points;
+use crate::engine::head::{Heads, HotPage};
+use crate::engine::retention::{FilterSet, Retention};
+use crate::engine::rollup::{self, Folded};
+use crate::engine::stored::Stored;
+use crate::engine::tier::{PrefetchHint, ReadAhead, Tiers};
+use crate::io::{Result, StorageError};
+use crate::model::{Bucket, Horizon, PerTier, Samples, SeriesId, TierId, TierSteps, TimeRange};
+
+/// How many raw pages are decoded together where buckets are worked out from them: at most 4 MiB of floats.
+const PAGES_PER_CHUNK: usize = 64;
+
+/// Reads the samples and buckets of one series, as they were when the reader was made.
+pub struct SeriesReader<'a> {
+    stored: Stored<'a>,
+    /// Copies of the series' dirty and hot raw pages, oldest first.
+    unflushed: Vec<HotPage>,
+    horizons: PerTier<Horizon>,
+    /// The newest time from which retention filters may have removed data of the series. Empty if no filter selects the
+    /// series.
+    filter_floors: PerTier<Option<i64>>,
+    /// Whether the stored buckets may count samples that the dedup interval hides: during the interval's grace period,
+    /// and until the backfill has rewritten the buckets.
+    has_unthinned_rollups: bool,
+}
+
+impl<'a> SeriesReader<'a> {
+    /// A reader for a series that the retention `filters` select, within `range`.
+    pub(in crate::engine) fn new(
+        tiers: &'a Tiers,
+        heads: &Heads,
+        retention: &Retention,
+        series: SeriesId,
+        filters: FilterSet,
+        range: TimeRange,
+    ) -> Self {
+        let dedup = retention.shown_dedup();
+        let range = dedup.context(rollup::widest_step(tiers.steps()).widen(range));
+        let horizons = retention.horizons_of(filters);
+        // This comes before the views are taken, since a backfill is requested before the stored interval changes.
+        let is_in_grace = retention.dedup() != dedup;
+        heads.with_head(series, |head| {
+            let pages = head.into_iter().flat_map(|head| head.raw_pages());
+            let unflushed = pages.filter(|page| page.range().overlaps(range)).cloned().collect();
+            let stored = Stored::new(tiers, dedup, series, head);
+            let has_unthinned_rollups =
+                is_in_grace || (dedup.is_on() && stored.views.iter().any(|view| view.is_backfilling()));
+            let views = stored.views.iter().filter(|_| !filters.is_empty());
+            let filter_floors = views.map(|view| retention.shown_filters().floor_ms(filters, view)).collect();
+            Self { stored, unflushed, horizons, filter_floors, has_unthinned_rollups }
+        })
+    }
+
+    /// Announces that `range` is about to be read, of this series and of those that follow it in `hint`'s selection.
+    /// The cold extents among that data are then fetched in few requests.
+    pub fn with_prefetch(mut self, hint: &PrefetchHint, range: TimeRange) -> Self {
+        self.stored.read_ahead = ReadAhead::new(hint.clone(), range);
+        self
+    }
+
+    pub fn steps(&self) -> &'a TierSteps {
+        self.stored.steps
+    }
+
+    /// The part of `range` that has not expired from a tier.
+    pub fn retained(&self, tier: TierId, range: TimeRange) -> TimeRange {
+        self.horizons[tier].retained(range)
+    }
+
+    /// A tier's floor: the newest time at which the tier may lack samples that another tier has. `None` if the tier is
+    /// complete.
+    pub fn floor_ms(&self, tier: TierId) -> Option<i64> {
+        let filtered_ms = self.filter_floors.get(tier).copied().flatten();
+        self.stored.views[tier].floor_ms.max(self.horizons[tier].floor_ms()).max(filtered_ms)
+    }
+
+    /// The damage that reads have had to skip since the last call.
+    pub fn take_damage(&mut self) -> Vec<StorageError> {
+        std::mem::take(&mut self.stored.damage)
+    }
+
+    /// The ranges of a tier's pages that overlap `range`, in no order. Pages not yet flushed count for every tier.
+    pub fn page_ranges(&mut self, tier: TierId, range: TimeRange) -> Result<Vec<TimeRange>> {
+        let range = self.retained(tier, range);
+        let mut ranges = Vec::from_iter(self.unflushed.iter().map(HotPage::range).filter(|page| page.overlaps(range)));
+        self.stored.page_ranges(tier, range, |page| ranges.push(page))?;
+        Ok(ranges)
+    }
+
+    /// Whether the last sample of one of a tier's pages lies in `range` and can be read. Decodes nothing.
+    pub fn has_page_ending_in(&mut self, tier: TierId, range: TimeRange) -> Result<bool> {
+        let range = self.retained(tier, range);
+        let is_unflushed = self.unflushed.iter().any(|page| range.contains(page.range().end_ms));
+        Ok(is_unflushed || self.stored.has_page_ending_in(tier, range)?)
+    }
+
+    /// Whether some samples in or near the reader's range are only in memory.
+    pub fn has_unflushed(&self) -> bool {
+        !self.unflushed.is_empty()
+    }
+
+    /// The clean page whose points in `range` are just what `samples` or `buckets` would copy, if there is one.
+    pub fn sole_page(&mut self, tier: TierId, range: TimeRange) -> Result<Option<Arc<Points>>> {
+        let is_thinned = if tier.is_raw() { self.stored.dedup.is_on() } else { self.has_unthinned_rollups };
+        let context = self.stored.dedup.context(range);
+        let is_unflushed = self.unflushed.iter().any(|page| page.range().overlaps(context));
+        if is_thinned || is_unflushed || self.retained(tier, range) != range {
+            return Ok(None);
+        }
+        self.stored.sole_page(tier, range)
+    }
+
+    /// Appends the unflushed samples in `range`, in the order of writing.
+    fn unflushed(&self, range: TimeRange, out: &mut Samples) {
+        for page in self.unflushed.iter().filter(|page| page.range().overlaps(range)) {
+            let start = out.len();
+            page.decode(out);
+            if !range.covers(page.range()) {
+                out.retain_from(start, |time_ms| range.contains(time_ms));
+            }
+        }
+    }
+
+    /// Replaces `out` with the raw samples in `range`.
+    pub fn samples(&mut self, range: TimeRange, out: &mut Samples) -> Result<()> {
+        let range = self.retained(TierId::RAW, range);
+        let dedup = self.stored.dedup;
+        out.clear();
+        self.stored.samples(dedup.context(range), out)?;
+        self.unflushed(dedup.context(range), out);
+        out.sort_and_dedup();
+        dedup.show(out);
+        if dedup.is_on() {
+            out.retain_from(0, |time_ms| range.contains(time_ms));
+        }
+        Ok(())
+    }
+
+    /// The buckets of a rollup tier whose spans overlap `range`, in order, with the newest samples in them.
+    pub fn buckets(&mut self, tier: TierId, range: TimeRange) -> Result<Vec<Bucket>> {
+        let step = self.steps().step(tier);
+        let range = self.retained(tier, step.widen(range));
+        let mut buckets = self.stored.buckets(tier, range)?;
+        if let Some(folded) = self.changes(tier, step.widen(range))? {
+            folded.remove_emptied(tier, &mut buckets);
+            Bucket::overlay(&mut buckets, Bucket::ending_in(&folded.buckets[tier], step.widen(range)), step);
+        }
+        buckets.drain(..buckets.partition_point(|bucket| bucket.end_ms() < range.start_ms));
+        Ok(buckets)
+    }
+
+    /// How a rollup tier's buckets in `spans` differ from the stored buckets. `None` if they cannot differ.
+    fn changes(&mut self, tier: TierId, spans: TimeRange) -> Result<Option<Folded>> {
+        let dedup = self.stored.dedup;
+        let grid = rollup::widest_step(self.steps());
+        let mut rest = if self.has_unthinned_rollups { grid.widen(spans) } else { spans };
+        let mut new = Samples::default();
+        self.unflushed(dedup.context(rest), &mut new);
+        new.sort_and_dedup();
+        dedup.thin(&mut new);
+        if !self.has_unthinned_rollups {
+            return (!new.is_empty()).then(|| rollup::fold(&mut self.stored, &new, tier.through(tier))).transpose();
+        }
+        // The same work as the backfill will do, wherever there are raw samples.
+        let mut pages = Vec::from_iter((!new.is_empty()).then(|| new.range()));
+        self.stored.page_ranges(TierId::RAW, dedup.context(rest), |page| pages.push(page))?;
+        pages.sort_unstable_by_key(|page| page.start_ms);
+        let mut folded = Folded::new(self.steps());
+        for group in pages.chunks(PAGES_PER_CHUNK) {
+            let hull = group.iter().copied().fold(TimeRange::EMPTY, TimeRange::hull);
+            let cells = grid.widen(dedup.context(hull)).intersect(rest);
+            if !cells.is_empty() {
+                rollup::recompute(&mut self.stored, cells, &new, &mut folded)?;
+                rest = rest.after(cells.end_ms);
+            }
+        }
+        Ok(Some(folded))
+    }
+}

@@ -1,0 +1,192 @@
+//! Retention: which samples have expired, and under which settings samples are stored.
+//!
+//! There are two sets of the settings that govern deletion. Reads obey the configured settings. Whatever writes or
+//! deletes bytes obeys the [`Policy`], which is the same except during a grace period, when the policy keeps more.
+
+mod filters;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed, Ordering::SeqCst};
+
+pub use filters::{Filter, FilterSet, Filters};
+
+use super::dedup::Dedup;
+use super::head::Heads;
+use super::tier::{Tier, Tiers};
+use crate::io::Clock;
+use crate::model::{Horizon, PerTier, TierId, TimeRange};
+use crate::sync::{RwLock, rank};
+
+/// The settings under which the engine stores data and frees it.
+pub struct Policy {
+    pub retention_ms: PerTier<Option<i64>>,
+    pub quota_bytes: PerTier<Option<u64>>,
+    /// The same filters as for reads and in the same order, with ages that may be longer.
+    pub filters: Vec<Filter>,
+    /// The deduplication of stored samples. Its interval divides the interval that reads use.
+    pub dedup: Dedup,
+}
+
+/// Works out the times before which samples have expired, from the settings and from the age of the data.
+pub struct Retention {
+    tiers: Arc<Tiers>,
+    heads: Arc<Heads>,
+    clock: Arc<dyn Clock>,
+    /// The configured settings, which reads obey.
+    shown_dedup: Dedup,
+    shown_filters: Filters,
+    /// The policy's settings, which writes and compaction obey.
+    stored_dedup_ms: AtomicI64,
+    stored_filters: RwLock<Arc<Filters>, rank::RetentionFilters>,
+    /// From the oldest sample that was in a datafile at start-up to the newest.
+    range_at_start: TimeRange,
+    /// A time that counts as the newest sample's if it is later. [`Self::advance_present`] advances it.
+    aged_to_ms: AtomicI64,
+}
+
+impl Retention {
+    /// `dedup` and `filters` are the configured settings.
+    pub(super) fn new(
+        tiers: Arc<Tiers>,
+        heads: Arc<Heads>,
+        clock: Arc<dyn Clock>,
+        dedup: Dedup,
+        filters: Vec<Filter>,
+    ) -> Self {
+        Self {
+            shown_dedup: dedup,
+            shown_filters: Filters(filters),
+            stored_dedup_ms: Dedup::from_ms(tiers.raw().dedup_ms()).interval_ms().into(),
+            stored_filters: RwLock::default(),
+            range_at_start: tiers.range(),
+            aged_to_ms: i64::MIN.into(),
+            tiers,
+            heads,
+            clock,
+        }
+    }
+
+    /// The deduplication that reads obey.
+    pub(super) fn shown_dedup(&self) -> Dedup {
+        self.shown_dedup
+    }
+
+    /// The retention filters that reads obey.
+    pub(super) fn shown_filters(&self) -> &Filters {
+        &self.shown_filters
+    }
+
+    /// The deduplication under which samples are stored.
+    pub fn dedup(&self) -> Dedup {
+        Dedup::from_ms(self.stored_dedup_ms.load(SeqCst))
+    }
+
+    /// The retention filters under which samples are admitted and freed.
+    pub(super) fn filters(&self) -> Arc<Filters> {
+        self.stored_filters.read().clone()
+    }
+
+    pub(super) fn set_dedup(&self, dedup: Dedup) {
+        self.stored_dedup_ms.store(dedup.interval_ms(), SeqCst);
+    }
+
+    pub(super) fn set_filters(&self, filters: Filters) {
+        *self.stored_filters.write() = Arc::new(filters);
+    }
+
+    /// Whether the policy's filters or deduplication differ from those in force.
+    pub fn needs_rewrites(&self, policy: &Policy) -> bool {
+        self.dedup() != policy.dedup || self.filters().0 != policy.filters
+    }
+
+    /// From the oldest sample that the engine has held since start-up to the newest.
+    pub fn seen(&self) -> TimeRange {
+        self.heads.seen().hull(self.range_at_start)
+    }
+
+    /// By tier, the times and the bytes that the tier holds, whether reads show them or not. Walks through all heads.
+    pub fn stored_by_tier(&self) -> Vec<(TimeRange, u64)> {
+        let in_memory = self.heads.bounds().0;
+        let views = self.tiers.views().into_iter();
+        views.map(|view| (view.range().hull(in_memory), view.disk_bytes())).collect()
+    }
+
+    /// Each tier's horizon for reads.
+    ///
+    /// Age counts from the clock or the newest sample, whichever is earlier: a clock that jumps ahead erases nothing,
+    /// and neither does a sample from the future.
+    pub fn horizons(&self) -> PerTier<Horizon> {
+        self.horizons_of(FilterSet::NONE)
+    }
+
+    /// Each tier's horizon for reads of a series that these retention filters select.
+    pub fn horizons_of(&self, filters: FilterSet) -> PerTier<Horizon> {
+        let present_ms = self.present_ms();
+        let horizon = |(id, tier): (TierId, &Tier)| {
+            let ages_ms = tier.options.retention_ms.into_iter().chain(self.shown_filters.age_ms(filters, id));
+            strictest_horizon(present_ms, ages_ms).max(Horizon::at(tier.quota_horizon_ms()))
+        };
+        self.tiers.with_ids().map(horizon).collect()
+    }
+
+    /// Each tier's horizon under the policy, for a series that these retention filters select. During a grace period it
+    /// is earlier than the horizon for reads.
+    pub fn kept_horizons(&self, filters: FilterSet) -> PerTier<Horizon> {
+        let present_ms = self.present_ms();
+        let stored_filters = self.stored_filters.read();
+        let horizon = |(id, tier): (TierId, &Tier)| {
+            strictest_horizon(
+                present_ms,
+                tier.limits.retention_ms().into_iter().chain(stored_filters.age_ms(filters, id)),
+            )
+        };
+        self.tiers.with_ids().map(horizon).collect()
+    }
+
+    /// The earliest of the [`Self::kept_horizons`]: no tier keeps an older sample of such a series.
+    pub fn earliest_kept_horizon(&self, filters: FilterSet) -> Horizon {
+        self.kept_horizons(filters).into_iter().min().unwrap_or(Horizon::NONE)
+    }
+
+    /// The clock, or the time of the newest sample if that is earlier.
+    pub fn present_ms(&self) -> i64 {
+        self.clock.now_ms().min(self.newest_ms().unwrap_or(i64::MAX))
+    }
+
+    /// A tier's floor, retention filters aside: the newest time at which the tier may lack samples that another tier
+    /// has. `None` if the tier is complete.
+    pub fn floor_ms(&self, tier: TierId) -> Option<i64> {
+        self.tiers[tier].view().floor_ms.max(self.horizons()[tier].floor_ms())
+    }
+
+    fn newest_ms(&self) -> Option<i64> {
+        Some(self.seen().last_ms()?.max(self.aged_to_ms.load(Relaxed)))
+    }
+
+    /// Advances the retention's present as if a sample had arrived `passed_ms` after the newest, but not past the
+    /// clock.
+    pub fn advance_present(&self, passed_ms: i64) {
+        if let Some(newest_ms) = self.newest_ms() {
+            self.aged_to_ms.store(newest_ms.saturating_add(passed_ms).min(self.clock.now_ms()), Relaxed);
+        }
+    }
+
+    /// The times at which the raw tier may lack samples that the rollups still stand for.
+    pub fn rollups_only(&self) -> TimeRange {
+        let filtered_ms = self.horizons_of(FilterSet::ALL)[TierId::RAW].floor_ms();
+        (self.tiers.raw().view().highest_floor_ms().max(filtered_ms))
+            .filter(|_| !self.tiers.steps().is_empty())
+            .map_or(TimeRange::EMPTY, |floor_ms| self.seen().until(floor_ms))
+    }
+
+    /// The time before which no tier keeps a sample. Walks through all heads.
+    pub fn oldest_ms(&self) -> i64 {
+        let held = self.heads.bounds().0.hull(self.tiers.range());
+        held.start_ms.max(self.earliest_kept_horizon(FilterSet::NONE).ms())
+    }
+}
+
+/// The horizon for the shortest of these ages.
+fn strictest_horizon(present_ms: i64, ages_ms: impl Iterator<Item = i64>) -> Horizon {
+    ages_ms.min().map_or(Horizon::NONE, |age_ms| Horizon::of_age(present_ms, age_ms))
+}

@@ -1,0 +1,117 @@
+//! All tiers of a store, as one list.
+
+use std::ops::Index;
+use std::sync::Arc;
+
+use super::{Tier, TierOptions, View, recovery};
+use crate::io::objects::ColdStore;
+use crate::io::{Folder, Result};
+use crate::model::{PerTier, SeriesId, TierId, TierSteps, TimeRange};
+use crate::runtime::cache::Caches;
+
+/// The raw tier, and then the rollup tiers from fine to coarse.
+pub struct Tiers {
+    tiers: PerTier<Tier>,
+    steps: TierSteps,
+    root: Folder,
+}
+
+impl Tiers {
+    /// Opens the tiers' folders in the data folder `root`. A rollup tier that is new is marked for backfill.
+    pub fn open(
+        root: &Folder,
+        options: &[TierOptions],
+        caches: &Arc<Caches>,
+        cold: Option<&Arc<ColdStore>>,
+    ) -> Result<Self> {
+        let tiers = PerTier::from_iter(recovery::open_tiers(root, options, caches, cold)?);
+        Ok(Self { tiers, steps: options.iter().filter_map(|tier| tier.step).collect(), root: root.clone() })
+    }
+
+    /// The data folder.
+    pub fn root(&self) -> &Folder {
+        &self.root
+    }
+
+    /// The steps of the rollup tiers.
+    pub fn steps(&self) -> &TierSteps {
+        &self.steps
+    }
+
+    pub fn iter(&self) -> std::slice::Iter<'_, Tier> {
+        self.tiers.iter()
+    }
+
+    /// Each tier with its number, the raw tier first.
+    pub fn with_ids(&self) -> impl Iterator<Item = (TierId, &Tier)> {
+        self.tiers.with_ids()
+    }
+
+    pub fn raw(&self) -> &Tier {
+        &self.tiers[TierId::RAW]
+    }
+
+    pub fn rollups(&self) -> &[Tier] {
+        self.tiers.split_at(1).1
+    }
+
+    /// A view of each tier.
+    pub fn views(&self) -> PerTier<Arc<View>> {
+        // Coarse before fine, the reverse of a flush, so that no bucket in view is ahead of the samples in view.
+        let mut views = PerTier::from_iter(self.iter().rev().map(Tier::view));
+        views.reverse();
+        views
+    }
+
+    /// From the oldest sample in any datafile to the newest.
+    pub fn range(&self) -> TimeRange {
+        self.iter().fold(TimeRange::EMPTY, |range, tier| range.hull(tier.view().range()))
+    }
+
+    /// Whether any datafile has a page of the series, or has damage that may hide one.
+    pub fn holds(&self, series: SeriesId) -> Result<bool> {
+        let mut damage = Vec::new();
+        for tier in self.iter().rev() {
+            let mut has_page = false;
+            tier.view().pages(series, TimeRange::ALL, &mut damage, |_| has_page = true)?;
+            if has_page {
+                return Ok(true);
+            }
+        }
+        Ok(!damage.is_empty())
+    }
+
+    /// The next series to be backfilled, if any tier waits for a backfill.
+    pub fn backfill_from(&self) -> Option<SeriesId> {
+        self.iter().filter_map(Tier::backfill_from).min()
+    }
+
+    /// Marks every rollup tier for a backfill, which checks the tier against the finer ones.
+    pub fn request_backfill(&self) {
+        self.rollups().iter().for_each(|tier| tier.request_backfill(false));
+    }
+
+    pub fn save_manifests(&self) -> Result<()> {
+        self.iter().try_for_each(Tier::save_manifest)
+    }
+
+    /// Whether a tier's manifest, or a datafile that a manifest lists, was missing at start-up. Also true for a new
+    /// tier.
+    pub fn has_missed_files(&self) -> bool {
+        self.iter().any(|tier| tier.has_missed_files)
+    }
+
+    /// How many index entries all lookups of pages have gone through.
+    #[cfg(test)]
+    pub fn index_entries_read(&self) -> u64 {
+        self.iter().map(|tier| tier.context.index_entries_read.load(std::sync::atomic::Ordering::Relaxed)).sum()
+    }
+}
+
+impl Index<TierId> for Tiers {
+    type Output = Tier;
+
+    fn index(&self, tier: TierId) -> &Tier {
+        &self.tiers[tier]
+    }
+}

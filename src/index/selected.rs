@@ -1,0 +1,52 @@
+//! The result of a select, gathered from the memtables and the segments, which may each hold the same series.
+
+use hashbrown::HashSet;
+
+use crate::model::{Labels, SeriesId};
+
+/// Matching series, deduplicated by id and counted against a limit.
+pub struct SelectedSeries {
+    limit: usize,
+    ids: HashSet<SeriesId>,
+    series: Vec<(Labels, SeriesId)>,
+}
+
+impl SelectedSeries {
+    pub fn new(limit: usize) -> Self {
+        Self { limit, ids: HashSet::new(), series: Vec::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ids.len()
+    }
+
+    pub fn has(&self, id: SeriesId) -> bool {
+        self.ids.contains(&id)
+    }
+
+    pub fn is_past_limit(&self) -> bool {
+        self.ids.len() > self.limit
+    }
+
+    /// Counts a matching series. Returns true if it is new and within the limit; the caller then passes its labels to
+    /// `push`.
+    pub fn admit(&mut self, id: SeriesId) -> bool {
+        !self.is_past_limit() && self.ids.insert(id) && !self.is_past_limit()
+    }
+
+    pub fn push(&mut self, labels: Labels, id: SeriesId) {
+        self.series.push((labels, id));
+    }
+
+    /// The series in order of their labels, or `None` past the limit.
+    pub fn finish(mut self) -> Option<Vec<(Labels, SeriesId)>> {
+        if self.is_past_limit() {
+            return None;
+        }
+        // Each segment's part is sorted already, and a stable sort only merges such runs.
+        self.series.sort_by(|a, b| a.0.cmp(&b.0).then(b.1.cmp(&a.1)));
+        // Labels that expired and came back have a new id, and a crash can leave the old one in a file.
+        self.series.dedup_by(|older, newer| older.0 == newer.0);
+        Some(self.series)
+    }
+}

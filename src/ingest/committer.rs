@@ -1,0 +1,243 @@
+//! Group commit: one thread fsyncs writes in groups, so that no write holds a thread or a permit while it waits.
+//!
+//! An fsync costs as much CPU as some hundred samples. The committer therefore delays it for a moment while few writes
+//! wait and more are expected.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+use std::{io, thread};
+
+use crate::error::Error;
+use crate::store::{PendingWrite, Store, WriteReport};
+use crate::sync::{Condvar, Mutex};
+
+/// The longest delay of an fsync: the time of a few usual requests, and far less than a sender would notice.
+const MAX_DELAY: Duration = Duration::from_millis(2);
+/// The number of writes at which a group is committed at once. Larger groups would save little more, and leave cores
+/// idle while all of a sender's connections wait.
+const FULL_GROUP: usize = 3;
+/// The most decoded bytes that may wait. A write beyond this limit fsyncs on its caller's thread, and so keeps its
+/// permits meanwhile, which bounds the WAL's queue.
+const MAX_WAITING_BYTES: usize = 64 << 20;
+
+/// The owner of the commit thread, which serves any number of stores.
+///
+/// After the committer is dropped, the thread completes the writes that still wait, and ends.
+pub struct Committer {
+    queue: Arc<CommitQueue>,
+}
+
+/// A write that its store has applied in memory, and that is not yet durable.
+pub struct UnsyncedWrite {
+    pub store: Arc<Store>,
+    pub pending: PendingWrite,
+    pub decoded_bytes: usize,
+    pub complete: Completion,
+}
+
+/// The callback that gets a write's outcome after the fsync.
+pub type Completion = Box<dyn FnOnce(Result<WriteReport, Error>) + Send>;
+
+/// A guard that counts a write as on its way to the committer, and so as a reason to delay the next fsync.
+pub struct ExpectedWrite(Arc<AtomicUsize>);
+
+impl Drop for ExpectedWrite {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Committer {
+    pub fn start() -> io::Result<Self> {
+        let queue = Arc::new(CommitQueue::default());
+        let thread_queue = queue.clone();
+        thread::Builder::new().name("commit".into()).spawn(move || {
+            while let Some(group) = thread_queue.next_group() {
+                commit(group);
+            }
+        })?;
+        Ok(Self { queue })
+    }
+
+    /// Announces a write that has yet to be decoded and applied.
+    pub fn expect(&self) -> ExpectedWrite {
+        self.queue.expect()
+    }
+
+    /// Adds a write to the next group. If too many bytes wait already, fsyncs and completes the write on this thread.
+    pub fn submit(&self, write: UnsyncedWrite, expected: ExpectedWrite) {
+        self.queue.submit(write, expected);
+    }
+}
+
+impl Drop for Committer {
+    fn drop(&mut self) {
+        // Joining the thread could deadlock, since a completion may drop the committer's last owner.
+        self.queue.state.lock().is_closed = true;
+        self.queue.wake_thread.notify_one();
+    }
+}
+
+/// The writes that wait for an fsync, and the rule by which they form groups.
+#[derive(Default)]
+struct CommitQueue {
+    /// No other lock is taken while this one is held.
+    state: Mutex<State>,
+    wake_thread: Condvar,
+    /// The number of live [`ExpectedWrite`] guards.
+    expected: Arc<AtomicUsize>,
+}
+
+#[derive(Default)]
+struct State {
+    waiting: Vec<UnsyncedWrite>,
+    waiting_bytes: usize,
+    /// Whether the commit thread sleeps without a deadline.
+    is_idle: bool,
+    is_closed: bool,
+}
+
+impl CommitQueue {
+    fn expect(&self) -> ExpectedWrite {
+        self.expected.fetch_add(1, Relaxed);
+        ExpectedWrite(self.expected.clone())
+    }
+
+    fn submit(&self, write: UnsyncedWrite, expected: ExpectedWrite) {
+        let mut state = self.state.lock();
+        drop(expected);
+        if state.waiting_bytes + write.decoded_bytes > MAX_WAITING_BYTES {
+            drop(state);
+            return write.finish();
+        }
+        state.waiting_bytes += write.decoded_bytes;
+        state.waiting.push(write);
+        let must_wake = state.is_idle || self.is_due(&state);
+        drop(state);
+        if must_wake {
+            self.wake_thread.notify_one();
+        }
+    }
+
+    /// Whether the group is full, or no further write is expected to join it.
+    fn is_due(&self, state: &State) -> bool {
+        state.waiting.len() >= FULL_GROUP || !state.waiting.is_empty() && self.expected.load(Relaxed) == 0
+    }
+
+    /// Blocks until a group is due or has waited for [`MAX_DELAY`]. `None` once the queue is closed and empty.
+    fn next_group(&self) -> Option<Vec<UnsyncedWrite>> {
+        let mut state = self.state.lock();
+        // Start with a deadline, so that under steady load a group's first write need not wake this thread to set one.
+        self.wake_thread.wait_while_for(&mut state, |state| !self.is_due(state), MAX_DELAY);
+        if state.waiting.is_empty() {
+            state.is_idle = true;
+            self.wake_thread.wait_while(&mut state, |state| state.waiting.is_empty() && !state.is_closed);
+            state.is_idle = false;
+            self.wake_thread.wait_while_for(&mut state, |state| !self.is_due(state), MAX_DELAY);
+        }
+        state.waiting_bytes = 0;
+        let group = std::mem::take(&mut state.waiting);
+        (!group.is_empty()).then_some(group)
+    }
+}
+
+/// Finishes a group's writes in order. The first write to each store fsyncs for that store's other writes too.
+fn commit(group: Vec<UnsyncedWrite>) {
+    // A panic drops the remaining completions, which their requests report. The thread must survive for later writes.
+    _ = catch_unwind(AssertUnwindSafe(|| group.into_iter().for_each(UnsyncedWrite::finish)));
+}
+
+impl UnsyncedWrite {
+    fn finish(self) {
+        let outcome = self.store.appender().finish_write(self.pending);
+        // Released first, so that a caller who has seen all its writes complete is the store's only owner.
+        drop(self.store);
+        (self.complete)(outcome);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+    use std::time::Instant;
+
+    use super::*;
+    use crate::error::ErrorKind;
+    use crate::io::ManualClock;
+    use crate::io::sim_disk::{Fault, SimDisk};
+    use crate::model::{Labels, Sample};
+    use crate::store::{Options, WriteBatch};
+
+    fn open(disk: &SimDisk) -> Arc<Store> {
+        Arc::new(Store::open_on(Arc::new(disk.clone()), ManualClock::new(9), "".as_ref(), &Options::default()).unwrap())
+    }
+
+    /// Submits one sample. The receiver gets the number of stored samples, or the kind of error.
+    fn submit(
+        queue: &CommitQueue,
+        store: &Arc<Store>,
+        time_ms: i64,
+        decoded_bytes: usize,
+    ) -> mpsc::Receiver<Result<u64, ErrorKind>> {
+        let labels = Labels::new([("__name__", "m")]);
+        let mut batch = WriteBatch::new();
+        batch.add(&labels, [Sample::new(time_ms, 1.0)]);
+        let pending = store.appender().begin_write(&batch).unwrap();
+        let (sender, receiver) = mpsc::channel();
+        let complete: Completion = Box::new(move |outcome| {
+            sender.send(outcome.map(|report| report.stored_samples).map_err(|error| error.kind())).unwrap();
+        });
+        queue.submit(UnsyncedWrite { store: store.clone(), pending, decoded_bytes, complete }, queue.expect());
+        receiver
+    }
+
+    #[test]
+    fn writes_wait_for_the_group_fsync_up_to_a_limit_and_further_ones_fsync_themselves() {
+        let disk = SimDisk::new(1);
+        let store = open(&disk);
+        let queue = CommitQueue::default();
+        // An expected write that never comes only delays the others.
+        let _slow = queue.expect();
+        for (start_ms, fails) in [(0, false), (4, true)] {
+            let first = submit(&queue, &store, start_ms, MAX_WAITING_BYTES - 1);
+            let second = submit(&queue, &store, start_ms + 1, 1);
+            assert!(first.try_recv().is_err() && second.try_recv().is_err());
+            if fails {
+                disk.fail_after(0, Fault::Lasting);
+            } else {
+                assert!(submit(&queue, &store, start_ms + 2, 1).try_recv().unwrap().is_ok());
+            }
+            commit(queue.next_group().unwrap());
+            for receiver in [first, second] {
+                assert_eq!(receiver.try_recv().unwrap(), if fails { Err(ErrorKind::Unavailable) } else { Ok(1) });
+            }
+        }
+    }
+
+    #[test]
+    fn a_failed_fsync_fails_only_the_writes_to_its_own_store() {
+        let disks = [1, 2].map(SimDisk::new);
+        let queue = CommitQueue::default();
+        let receivers = disks.each_ref().map(|disk| submit(&queue, &open(disk), 0, 1));
+        disks[0].fail_after(0, Fault::Lasting);
+        commit(queue.next_group().unwrap());
+        assert_eq!(receivers.map(|receiver| receiver.try_recv().unwrap()), [Err(ErrorKind::Unavailable), Ok(1)]);
+    }
+
+    #[test]
+    fn a_dropped_committer_completes_the_waiting_writes_and_ends_its_thread() {
+        let committer = Committer::start().unwrap();
+        let queue = Arc::downgrade(&committer.queue);
+        let _slow = committer.expect();
+        let receiver = submit(&committer.queue, &open(&SimDisk::new(1)), 0, 1);
+        drop(committer);
+        let deadline = Instant::now() + Duration::from_mins(1);
+        while queue.strong_count() > 0 {
+            assert!(Instant::now() < deadline, "the commit thread still runs");
+            thread::sleep(MAX_DELAY);
+        }
+        assert_eq!(receiver.try_recv().unwrap(), Ok(1));
+    }
+}

@@ -1,0 +1,168 @@
+//! The steps that every write takes, from its compressed body to its completion.
+
+use std::io;
+use std::sync::Arc;
+
+use super::buffers::BufferPool;
+use super::committer::{Committer, ExpectedWrite, UnsyncedWrite};
+use super::{Protocol, SizeLimit};
+use crate::error::Error;
+use crate::prom::Encoding;
+use crate::runtime::Limit;
+use crate::store::{PendingWrite, Store, WriteReport};
+
+/// The ingest pipeline, with the buffers and the commit thread that all protocols and stores share.
+///
+/// A write takes two calls: [`Pipeline::accept`], which is cheap and yields the write's size for admission control, and
+/// then [`Pipeline::write`] on a thread that may block.
+pub struct Pipeline {
+    limit: SizeLimit,
+    /// Buffers for bodies as sent.
+    bodies: BufferPool,
+    /// Buffers for decompressed messages.
+    messages: BufferPool,
+    committer: Committer,
+}
+
+/// A received body whose declared size is within the limit. The committer expects the write while this value lives.
+pub struct AcceptedWrite<P> {
+    protocol: P,
+    encoding: Encoding,
+    body: Vec<u8>,
+    decoded_bytes: usize,
+    expected: ExpectedWrite,
+}
+
+impl<P> AcceptedWrite<P> {
+    /// The size after decompression, or the limit if the body declares no size.
+    pub fn decoded_bytes(&self) -> usize {
+        self.decoded_bytes
+    }
+}
+
+impl Pipeline {
+    /// Starts the commit thread. `max_write_bytes` limits a body both as sent and decompressed. Body buffers larger
+    /// than `max_pooled_body_bytes` are not reused.
+    pub fn start(max_write_bytes: usize, max_pooled_body_bytes: usize) -> io::Result<Self> {
+        Ok(Self {
+            limit: SizeLimit {
+                bytes: max_write_bytes,
+                advice: "send less at once, or raise --max-write-size",
+                counted_as: Some(Limit::WriteSize),
+            },
+            bodies: BufferPool::new(max_pooled_body_bytes),
+            messages: BufferPool::new(usize::MAX),
+            committer: Committer::start()?,
+        })
+    }
+
+    /// The limit to enforce while a body is received.
+    pub fn size_limit(&self) -> SizeLimit {
+        self.limit
+    }
+
+    /// A buffer to receive a body in, with a capacity of at most twice `declared_bytes`. It may hold old bytes.
+    pub fn body_buffer(&self, declared_bytes: usize) -> Vec<u8> {
+        self.bodies.take(2 * declared_bytes)
+    }
+
+    /// Checks the size that a body declares, without decompressing the body.
+    pub fn accept<P>(&self, protocol: P, encoding: Encoding, body: Vec<u8>) -> Result<AcceptedWrite<P>, Error> {
+        let decoded_bytes = self.limit.check(encoding.declared_len(&body)?.unwrap_or(self.limit.bytes))?;
+        Ok(AcceptedWrite { protocol, encoding, body, decoded_bytes, expected: self.committer.expect() })
+    }
+
+    /// Decodes a write, applies it to `store`, and queues it for the next group commit.
+    ///
+    /// `complete` gets the report once the write is durable, or else the error. It usually runs on the commit thread
+    /// after this call has returned, and so must not block. After a panic it is dropped without being called.
+    pub fn write(
+        &self,
+        write: AcceptedWrite<impl Protocol>,
+        store: Arc<Store>,
+        complete: impl FnOnce(Result<WriteReport, Error>) + Send + 'static,
+    ) {
+        let AcceptedWrite { protocol, encoding, body, decoded_bytes, expected } = write;
+        let mut buffer = self.messages.take(usize::MAX);
+        let begun = self.begin(&protocol, encoding, body, &mut buffer, &store);
+        self.messages.give(buffer);
+        match begun {
+            Ok(pending) => {
+                let write = UnsyncedWrite { store, pending, decoded_bytes, complete: Box::new(complete) };
+                self.committer.submit(write, expected);
+            }
+            Err(error) => complete(Err(error)),
+        }
+    }
+
+    fn begin(
+        &self,
+        protocol: &impl Protocol,
+        encoding: Encoding,
+        body: Vec<u8>,
+        buffer: &mut Vec<u8>,
+        store: &Store,
+    ) -> Result<PendingWrite, Error> {
+        let message = self.limit.decompress(encoding, &body, buffer)?;
+        protocol.count_body_bytes(body.len());
+        self.bodies.give(body);
+        store.appender().begin_write(&protocol.decode(message, self.limit.bytes)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::error::ErrorKind;
+    use crate::io::ManualClock;
+    use crate::io::sim_disk::SimDisk;
+    use crate::model::Sample;
+    use crate::model::labels::put_label;
+    use crate::store::{Options, WriteBatch};
+
+    /// A protocol in which each byte is the time of a sample, and zero is malformed.
+    struct SamplePerByte;
+
+    impl Protocol for SamplePerByte {
+        fn decode<'a>(&self, message: &'a [u8], _: usize) -> Result<WriteBatch<'a>, Error> {
+            if message.contains(&0) {
+                return Err(Error::invalid("a zero"));
+            }
+            let mut batch = WriteBatch::new();
+            batch.begin_series_with(|out| put_label(out, b"__name__", b"m"));
+            message.iter().for_each(|&time_ms| batch.push(Sample::new(time_ms.into(), 1.0)));
+            Ok(batch)
+        }
+
+        fn count_body_bytes(&self, _: usize) {}
+    }
+
+    #[test]
+    fn one_pipeline_completes_the_writes_of_any_protocol_to_several_stores() {
+        let pipeline = Pipeline::start(4, 100).unwrap();
+        let [first, second] = [1, 2].map(|seed| {
+            let disk = Arc::new(SimDisk::new(seed));
+            Arc::new(Store::open_on(disk, ManualClock::new(9), "".as_ref(), &Options::default()).unwrap())
+        });
+        let accept = |message: &[u8]| {
+            let body = snap::raw::Encoder::new().compress_vec(message).unwrap();
+            pipeline.accept(SamplePerByte, Encoding::Snappy, body)
+        };
+        let write = |message: &[u8], store: &Arc<Store>| {
+            let (sender, receiver) = mpsc::channel();
+            pipeline.write(accept(message).unwrap(), store.clone(), move |outcome| sender.send(outcome).unwrap());
+            receiver
+        };
+        let receivers = [write(&[1], &first), write(&[1, 2, 3, 4], &second), write(&[5, 0], &first)];
+        let outcomes = receivers.map(|receiver| {
+            let outcome = receiver.recv_timeout(Duration::from_mins(1)).unwrap();
+            outcome.map(|report| report.stored_samples).map_err(|error| error.kind())
+        });
+        assert_eq!(outcomes, [Ok(1), Ok(4), Err(ErrorKind::Invalid)]);
+        assert_eq!([&first, &second].map(Arc::strong_count), [1, 1], "a completed write keeps no store open");
+        assert!(accept(&[1; 5]).err().unwrap().to_string().contains("--max-write-size"));
+    }
+}

@@ -1,0 +1,17 @@
+//! The trait by which a write protocol plugs into the pipeline.
+
+use crate::error::Error;
+use crate::store::WriteBatch;
+
+/// A wire format for samples. A value holds whatever the request's headers have settled, such as the version.
+pub trait Protocol {
+    /// Decodes a decompressed message into a batch, which may borrow from the message.
+    ///
+    /// `max_message_bytes` is the limit that the message has passed. A decoder must keep the batch's memory in
+    /// proportion to that limit, since a small message can describe a large batch. A malformed message is an
+    /// `ErrorKind::Invalid` error, so that the sender does not retry.
+    fn decode<'a>(&self, message: &'a [u8], max_message_bytes: usize) -> Result<WriteBatch<'a>, Error>;
+
+    /// Adds a body's size, as sent, to the protocol's own metric. Called for each body that decompresses.
+    fn count_body_bytes(&self, bytes: usize);
+}

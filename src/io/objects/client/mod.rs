@@ -1,0 +1,315 @@
+//! A real object store, S3 or a folder, through the `object_store` crate.
+//!
+//! Requests run on the clients' own thread, so any other thread may wait for them. No error message holds a credential:
+//! settings that contain one are rejected, and only the status and the error code of a server's response are kept.
+
+mod retry;
+mod shared;
+mod staging;
+#[cfg(test)]
+mod tests;
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::client::{HttpError, HttpErrorKind};
+use object_store::local::LocalFileSystem;
+use object_store::path::Path;
+use object_store::prefix::PrefixStore;
+use object_store::{ClientConfigKey, GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use ring::rand::{SecureRandom, SystemRandom};
+
+use self::retry::RetryPolicy;
+pub(super) use self::retry::is_transient;
+use super::probe::{self, ConditionalWrites};
+use super::{GetRequest, Objects, PART_BYTES};
+use crate::io::CancelToken;
+use shared::ClientRuntime;
+pub use shared::ObjectClients;
+
+/// How many requests of one read are under way together.
+const REQUESTS_AT_ONCE: usize = 16;
+/// How soon an upload notices that it has been cancelled.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// The longest error message, which has room for a URL and a chain of causes.
+const MAX_MESSAGE_BYTES: usize = 600;
+
+/// Where the keys to a bucket come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Credentials {
+    /// The `AWS_*` variables alone.
+    Variables,
+    /// The variables or, if they have no keys, the role of the pod, task or instance. A role needs requests to other
+    /// services.
+    Role,
+}
+
+enum StoreLocation<'a> {
+    Bucket(&'a str, Path),
+    Folder(Path),
+}
+
+fn parse_url(url: &str) -> Result<StoreLocation<'_>, String> {
+    let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    let location = match url.split_once("://") {
+        Some(("s3", rest)) if !rest.contains(['@', '?']) => {
+            let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+            Path::parse(prefix).ok().filter(|_| is_name(bucket)).map(|prefix| StoreLocation::Bucket(bucket, prefix))
+        }
+        Some(("file", path)) if path.starts_with('/') && path != "/" => {
+            Path::parse(path).ok().map(StoreLocation::Folder)
+        }
+        _ => None,
+    };
+    location.ok_or_else(|| "expected s3://BUCKET/PREFIX without credentials, or file:///ABSOLUTE/PATH".into())
+}
+
+/// An error says what was expected.
+pub fn check_url(url: &str) -> Result<(), String> {
+    parse_url(url).map(drop)
+}
+
+/// An error says what was expected.
+pub fn check_endpoint(url: &str) -> Result<(), String> {
+    let is_web = |uri: hyper::Uri| matches!(uri.scheme_str(), Some("http" | "https"));
+    if url.parse().is_ok_and(is_web) && reqwest::Url::parse(url).is_ok() && !url.contains(['@', '?', '#']) {
+        Ok(())
+    } else {
+        Err("expected a URL such as https://s3.example.org:8333, without credentials".into())
+    }
+}
+
+/// Builds the S3 client of a bucket. `variables` holds the settings from the `AWS_*` variables.
+fn bucket(
+    variables: AmazonS3Builder,
+    name: &str,
+    endpoint: Option<&str>,
+    credentials: Credentials,
+) -> Result<impl ObjectStore, String> {
+    use AmazonS3ConfigKey::{AccessKeyId, Client, Endpoint, Region, S3Endpoint, SecretAccessKey, Token};
+    let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
+    let mut builder = variables
+        .with_bucket_name(name)
+        .with_retry(retry)
+        .with_disable_bulk_delete(true)
+        .with_config(Client(ClientConfigKey::Timeout), format!("{}s", RetryPolicy::DEFAULT.transfer_limit.as_secs()));
+    let value = |key| builder.get_config_value(&key);
+    let has_keys = [AccessKeyId, SecretAccessKey].into_iter().all(|key| value(key).is_some_and(|key| !key.is_empty()));
+    if credentials == Credentials::Variables && !has_keys {
+        return Err("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use --cold-credentials role".into());
+    }
+    // These values go into headers and URLs, and the crate does not validate them.
+    let is_plain =
+        |text: String, marks: &dyn Fn(char) -> bool| text.chars().all(|c| c.is_ascii_alphanumeric() || marks(c));
+    if ![AccessKeyId, Token].into_iter().filter_map(value).all(|text| is_plain(text, &|c| c.is_ascii_graphic()))
+        || !value(Region).is_none_or(|region| is_plain(region, &|c| "-_.".contains(c)))
+    {
+        return Err("AWS_ACCESS_KEY_ID, AWS_SESSION_TOKEN or AWS_REGION holds a space or an unusual character".into());
+    }
+    if let Some(endpoint) = endpoint.map(String::from).or(value(S3Endpoint)).or(value(Endpoint)) {
+        check_endpoint(&endpoint).map_err(|expected| format!("its endpoint: {expected}"))?;
+        if endpoint.starts_with("http:") {
+            // A system without certificates can still use plain HTTP.
+            builder = builder.with_allow_http(true).with_config(Client(ClientConfigKey::NoSystemCertificates), "true");
+        }
+        builder = builder.with_config(S3Endpoint, endpoint);
+    }
+    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but the other provider is a large C build")]
+    let provider = rustls::crypto::ring::default_provider();
+    // This fails only if a provider is installed already.
+    let _ = provider.install_default();
+    builder.build().map_err(|error| describe(&error))
+}
+
+/// The [`Objects`] of one S3 bucket or folder, with timeouts and retries.
+pub struct Client {
+    store: Arc<dyn ObjectStore>,
+    /// The folder of a `file://` store.
+    local_root: Option<PathBuf>,
+    policy: RetryPolicy,
+    runtime: Arc<ClientRuntime>,
+}
+
+impl Client {
+    fn new(
+        url: &str,
+        endpoint: Option<&str>,
+        credentials: Credentials,
+        runtime: Arc<ClientRuntime>,
+    ) -> Result<Self, String> {
+        match parse_url(url)? {
+            StoreLocation::Bucket(name, prefix) => {
+                let store = PrefixStore::new(bucket(AmazonS3Builder::from_env(), name, endpoint, credentials)?, prefix);
+                Ok(Self { store: Arc::new(store), local_root: None, policy: RetryPolicy::DEFAULT, runtime })
+            }
+            StoreLocation::Folder(path) => {
+                let files = LocalFileSystem::new().with_fsync(true);
+                // The crate resolves the paths of objects only, so this asks for one inside the folder.
+                let inside = files.path_to_filesystem(&path.parts().chain(["object".into()]).collect());
+                let root = inside.map_err(|error| describe(&error))?.parent().map(PathBuf::from);
+                let store = Arc::new(PrefixStore::new(files, path));
+                Ok(Self { store, local_root: root, policy: RetryPolicy::DEFAULT, runtime })
+            }
+        }
+    }
+
+    /// Runs `work` on the clients' runtime, and blocks until it ends or `cancel` is cancelled.
+    fn run<T: Send + 'static>(
+        &self,
+        cancel: CancelToken<'_>,
+        work: impl Future<Output = io::Result<T>> + Send + 'static,
+    ) -> io::Result<T> {
+        let (sender, receiver) = mpsc::channel();
+        let task = self.runtime.handle.spawn(async move { _ = sender.send(work.await) });
+        loop {
+            match receiver.recv_timeout(POLL_INTERVAL) {
+                Ok(outcome) => return outcome,
+                Err(mpsc::RecvTimeoutError::Disconnected) => return Err(io::Error::other("the client has failed")),
+                Err(mpsc::RecvTimeoutError::Timeout) if !cancel.is_cancelled() => {}
+                Err(mpsc::RecvTimeoutError::Timeout) => {
+                    task.abort();
+                    return Err(io::Error::other("promtier is stopping"));
+                }
+            }
+        }
+    }
+}
+
+impl Objects for Client {
+    fn put(&self, name: &str, bytes: Bytes, must_be_new: bool, cancel: CancelToken<'_>) -> io::Result<()> {
+        let store = self.store.clone();
+        let policy = self.policy;
+        let path = Path::from(name);
+        let mode = if must_be_new { PutMode::Create } else { PutMode::Overwrite };
+        self.run(cancel, async move {
+            let attempt = |limit| within(limit, store.put_opts(&path, bytes.clone().into(), mode.clone().into()));
+            policy.run(&policy.upload_limits(bytes.len()), attempt).await.map(drop)
+        })
+    }
+
+    fn get(&self, requests: Vec<GetRequest>) -> io::Result<Vec<Bytes>> {
+        let gets = Vec::from_iter(requests.into_iter().map(|request| {
+            let store = self.store.clone();
+            let policy = self.policy;
+            async move {
+                let attempt = |silence_limit| get(&*store, &request, silence_limit, policy.transfer_limit);
+                policy.run(&policy.silence_limits, attempt).await
+            }
+        }));
+        self.run(CancelToken::NEVER, stream::iter(gets).buffered(REQUESTS_AT_ONCE).try_collect())
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
+        let store = self.store.clone();
+        let policy = self.policy;
+        let folder = Path::from(folder);
+        self.run(CancelToken::NEVER, async move {
+            policy.run(&policy.silence_limits, |limit| list(&*store, &folder, limit)).await
+        })
+    }
+
+    fn delete(&self, name: &str) -> io::Result<()> {
+        let store = self.store.clone();
+        let policy = self.policy;
+        let path = Path::from(name);
+        let outcome = self.run(CancelToken::NEVER, async move {
+            policy.run(&policy.silence_limits, |limit| within(limit, store.delete(&path))).await
+        });
+        outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    }
+
+    fn probe(&self, cancel: CancelToken<'_>) -> io::Result<ConditionalWrites> {
+        probe::conditional_writes(self, cancel)
+    }
+
+    fn sweep_staging_files(&self, folder: &str) -> io::Result<u64> {
+        let Some(folder) = self.local_root.as_ref().map(|root| root.join(folder)) else { return Ok(0) };
+        let limit = self.policy.transfer_limit;
+        self.run(CancelToken::NEVER, async move {
+            let sweep = tokio::task::spawn_blocking(move || staging::sweep(&folder));
+            tokio::time::timeout(limit, sweep).await.map_err(|_| too_slow(limit))??
+        })
+    }
+
+    fn nonce(&self) -> io::Result<u64> {
+        let mut bytes = [0; 8];
+        SystemRandom::new().fill(&mut bytes).map_err(|_| io::Error::other("the system has none to give"))?;
+        Ok(u64::from_le_bytes(bytes))
+    }
+}
+
+async fn get(
+    store: &dyn ObjectStore,
+    GetRequest { name, range }: &GetRequest,
+    silence_limit: Duration,
+    transfer_limit: Duration,
+) -> io::Result<Bytes> {
+    let transfer = async {
+        let options = GetOptions { range: range.clone().map(Into::into), ..GetOptions::default() };
+        let answer = within(silence_limit, store.get_opts(&Path::from(name.as_str()), options)).await?;
+        // A buffer that grows by doubling would take up to twice a part.
+        let expected_bytes = answer.range.end.saturating_sub(answer.range.start).min(PART_BYTES.into());
+        let mut body = answer.into_stream();
+        let mut bytes = Vec::with_capacity(expected_bytes as usize);
+        while let Some(chunk) = within(silence_limit, body.try_next()).await? {
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes.into())
+    };
+    tokio::time::timeout(transfer_limit, transfer).await.map_err(|_| too_slow(transfer_limit))?
+}
+
+async fn list(store: &dyn ObjectStore, folder: &Path, silence_limit: Duration) -> io::Result<Vec<(String, u64)>> {
+    let mut listing = store.list(Some(folder));
+    let mut found = Vec::new();
+    while let Some(object) = within(silence_limit, listing.try_next()).await? {
+        found.push((object.location.to_string(), object.size));
+    }
+    Ok(found)
+}
+
+async fn within<T>(limit: Duration, work: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
+    let outcome = tokio::time::timeout(limit, work).await.map_err(|_| too_slow(limit))?;
+    outcome.map_err(|error| io::Error::new(kind_of(&error), describe(&error)))
+}
+
+/// Maps a failure to the kinds that callers and [`is_transient`] tell apart.
+fn kind_of(error: &object_store::Error) -> ErrorKind {
+    // The crate keeps the type with the status private, so the status is parsed from the message.
+    let text = error.to_string();
+    let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse::<u16>().ok());
+    let has_code = |code: &str| text.contains(&format!("<Code>{code}</Code>"));
+    let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
+    match (error, status) {
+        // 501 is not retried: it means that the service lacks a feature.
+        (_, Some(408 | 429 | 500 | 502..=599)) => ErrorKind::ResourceBusy,
+        _ if has_code("RequestTimeout") || has_code("ConditionalRequestConflict") => ErrorKind::ResourceBusy,
+        (object_store::Error::NotFound { .. }, _) => ErrorKind::NotFound,
+        (object_store::Error::AlreadyExists { .. }, _) => ErrorKind::AlreadyExists,
+        _ => match causes.find_map(|cause| cause.downcast_ref::<HttpError>()).map(HttpError::kind) {
+            Some(HttpErrorKind::Timeout) => ErrorKind::TimedOut,
+            Some(_) => ErrorKind::ConnectionAborted,
+            None => ErrorKind::Other,
+        },
+    }
+}
+
+fn too_slow(limit: Duration) -> io::Error {
+    io::Error::new(ErrorKind::TimedOut, format!("no answer within {} s", limit.as_secs_f64()))
+}
+
+/// The error and its deepest cause, without the body of the server's response, which may quote the key and the token.
+fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let text = error.to_string();
+    let cause = std::iter::successors(error.source(), |cause| cause.source()).last().map(|cause| cause.to_string());
+    let text = cause.filter(|cause| !text.contains(cause)).map_or(text.clone(), |cause| format!("{text}: {cause}"));
+    let (summary, body) = text.split_at(text.find(['<', '{', '\n']).unwrap_or(text.len()));
+    let code = body.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map_or("", |(code, _)| code);
+    let message = format!("{summary}{code}");
+    message[..message.floor_char_boundary(MAX_MESSAGE_BYTES)].trim_end_matches([' ', ':']).into()
+}

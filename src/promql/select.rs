@@ -1,0 +1,98 @@
+//! Evaluates selectors: selects series from the source, and turns each into a column.
+//!
+//! A column is computed either from each window's aggregate or from the samples. Both give the same answer while the
+//! raw samples exist, so the choice depends on cost. Where the raw samples have expired, both estimate what the rollups
+//! do not determine.
+
+use super::annotations::{Annotation, SeriesAnnotations};
+use super::column::{Column, Grid};
+use super::context::Context;
+use super::scan::SeriesScan;
+use super::syntax::Selector;
+use super::vector::Vector;
+use super::windows::{self, RangeFn, Windows, rollups};
+use super::{AnswerSeries, Result, SelectedSeries};
+use crate::model::{Matcher, Samples, TimeRange};
+
+/// Evaluates the instant selector at byte `offset` of the query. `range_fn` chooses between values and their times.
+pub fn instant<'q>(
+    context: &'q Context<'q>,
+    selector: &Selector,
+    range_fn: RangeFn,
+    grid: Grid,
+    offset: usize,
+) -> Result<Vector<'q>> {
+    let windows = Windows { ends: context.shifted(grid, &selector.shift), range_ms: context.request.lookback_ms };
+    over_windows(context, &selector.matchers, range_fn, windows, offset)
+}
+
+/// Selects the matching series, and applies `range_fn` to the windows of each. The series keep their metric names.
+pub fn over_windows<'q>(
+    context: &'q Context<'q>,
+    matchers: &[Matcher],
+    range_fn: RangeFn,
+    windows: Windows,
+    offset: usize,
+) -> Result<Vector<'q>> {
+    let series = context.source.select_series(matchers, windows.hull(), context.budget)?;
+    let metas = series.iter().map(|series| series.labels().clone().into()).collect();
+    Ok(Vector::new(metas, move |at| {
+        let series = &series[at];
+        let mut annotations = SeriesAnnotations::default();
+        let column = column(context, series, &range_fn, windows, &mut annotations)?;
+        range_fn.annotate_non_counter(series.labels(), &column, &mut annotations);
+        context.annotations.add_for_series(annotations, series.labels(), offset);
+        Ok(column)
+    }))
+}
+
+/// Applies `range_fn` to each window of one series.
+fn column(
+    context: &Context<'_>,
+    series: &SelectedSeries<'_>,
+    range_fn: &RangeFn,
+    windows: Windows,
+    annotations: &mut SeriesAnnotations,
+) -> Result<Column> {
+    let mut scan = SeriesScan::new(context, series, windows.hull());
+    if rollups::are_better(&scan.planner, range_fn, windows) {
+        let mut from_rollups = SeriesAnnotations::default();
+        let has_all_samples = scan.planner.has_all_samples();
+        let column = rollups::evaluate(&mut scan, range_fn, windows, &mut from_rollups)?;
+        let charged = scan.finish(&mut from_rollups)?;
+        // The raw samples can make up for a damaged rollup.
+        if let Some(column) = column.filter(|_| !(has_all_samples && from_rollups.has(Annotation::Damage))) {
+            *annotations = from_rollups;
+            return Ok(column);
+        }
+        context.budget.refund_samples(charged);
+        scan = SeriesScan::new(context, series, windows.hull());
+    }
+    let column = windows::evaluate(context, range_fn, windows, &mut |range| scan.samples(range), annotations)?;
+    scan.finish(annotations).map(|_| column)
+}
+
+/// Evaluates a range selector that is the whole query: the matching series with their samples, without stale markers.
+/// No sample is synthesised, so where only buckets are left, each gives its first and last sample.
+pub fn matrix(
+    context: &Context<'_>,
+    matchers: &[Matcher],
+    range: TimeRange,
+    offset: usize,
+) -> Result<Vec<AnswerSeries<Samples>>> {
+    let series = context.source.select_series(matchers, range, context.budget)?;
+    context.pool.map(series.len(), |at| {
+        let mut scan = SeriesScan::new(context, &series[at], range);
+        let mut annotations = SeriesAnnotations::default();
+        let mut all = Samples::default();
+        let mut rest = range;
+        while !rest.is_empty() {
+            let piece = scan.real_samples(rest)?;
+            context.memory.keep(windows::append(&mut all, &piece, true))?;
+            rest = rest.after(piece.range.end_ms);
+        }
+        scan.finish(&mut annotations)?;
+        context.annotations.add_for_series(annotations, series[at].labels(), offset);
+        Ok(AnswerSeries { labels: series[at].labels().clone(), points: all })
+    })
+}

@@ -1,0 +1,206 @@
+//! Encodes the series of a query on several threads, and passes on the encoded bytes in order.
+//!
+//! A read starts on the caller's thread, which is enough for a small read and shows how long the series are. The
+//! remaining series are cut into groups of neighbours, which are assigned round-robin to a few *lanes*. A lane is a
+//! pool thread with a short output queue, so no lane runs far ahead.
+
+use std::slice::Chunks;
+use std::sync::LazyLock;
+use std::sync::mpsc::{self, SyncSender};
+
+use super::{Sink, abandoned};
+use crate::error::Error;
+use crate::runtime::{Helpers, WorkerPool};
+
+/// The largest piece of output. Passing a piece of this size between threads costs little compared with filling it.
+const PIECE_BYTES: usize = 256 << 10;
+/// The samples in a group. Encoding them costs many times as much as waking a thread, yet they fit a lane's queue.
+const GROUP_SAMPLES: usize = 32 << 10;
+/// Looking up a series costs about as much as encoding this many samples.
+const SERIES_COST_SAMPLES: usize = 128;
+/// The capacity of a lane's queue.
+const QUEUED_PIECES: usize = 4;
+/// Beyond four lanes, the client's decoding is the bottleneck, and other requests want cores too.
+const MAX_LANES: usize = 4;
+static CORES: LazyLock<usize> = LazyLock::new(crate::io::cores);
+
+/// Gathers bytes into pieces of bounded size.
+pub struct Output<'a, 's> {
+    piece: Vec<u8>,
+    /// Sizes the next piece. Pieces tend to be alike, and growing a buffer gradually would copy its bytes about twice.
+    last_piece_bytes: usize,
+    sink: &'a mut Sink<'s>,
+}
+
+impl<'a, 's> Output<'a, 's> {
+    pub fn new(sink: &'a mut Sink<'s>) -> Self {
+        Self { piece: Vec::new(), last_piece_bytes: 0, sink }
+    }
+
+    pub fn write(&mut self, mut bytes: &[u8]) -> Result<(), Error> {
+        if self.piece.capacity() == 0 {
+            self.piece.reserve_exact(PIECE_BYTES.min(self.last_piece_bytes * 5 / 4));
+        }
+        while let Some(head) = bytes.split_off(..PIECE_BYTES - self.piece.len()) {
+            self.piece.extend_from_slice(head);
+            self.flush()?;
+            self.piece.reserve_exact(PIECE_BYTES);
+        }
+        self.piece.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> Result<(), Error> {
+        if self.piece.is_empty() {
+            return Ok(());
+        }
+        self.last_piece_bytes = self.piece.len();
+        (self.sink)(std::mem::take(&mut self.piece))
+    }
+}
+
+/// What a lane sends: a piece, or `None` at the end of a group.
+type LaneMessage = Result<Option<Vec<u8>>, Error>;
+
+/// Calls `encode` for each item, with scratch space that belongs to the thread. `encode` returns how many samples it
+/// wrote.
+pub fn encode_in_order<T: Sync, S: Default>(
+    pool: &WorkerPool,
+    items: &[T],
+    encode: impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error> + Sync,
+    sink: &mut Sink<'_>,
+) -> Result<(), Error> {
+    let mut scratch = S::default();
+    let mut output = Output::new(sink);
+    let mut done = 0;
+    let mut cost = 0;
+    let helpers = loop {
+        let Some(item) = items.get(done) else { return output.flush() };
+        if cost >= GROUP_SAMPLES && items.len() - done > done {
+            let helpers = pool.reserve((items.len() - done).div_ceil(done).min(*CORES).min(MAX_LANES));
+            // One lane would be no faster than this thread.
+            if helpers.count() > 1 {
+                break helpers;
+            }
+        }
+        cost += SERIES_COST_SAMPLES + encode(item, &mut scratch, &mut output)?;
+        done += 1;
+    };
+    output.flush()?;
+    drop(scratch);
+    encode_on(helpers, items[done..].chunks(done), &encode, sink)
+}
+
+/// Assigns the groups to the helpers round-robin, and passes their pieces on in order.
+fn encode_on<T: Sync, S: Default>(
+    helpers: Helpers<'_>,
+    groups: Chunks<'_, T>,
+    encode: &(impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error> + Sync),
+    sink: &mut Sink<'_>,
+) -> Result<(), Error> {
+    let lanes = helpers.count();
+    let (senders, queues): (Vec<_>, Vec<_>) = (0..lanes).map(|_| mpsc::sync_channel(QUEUED_PIECES)).unzip();
+    let tasks = senders.into_iter().enumerate().map(|(lane, sender)| {
+        let groups = groups.clone().skip(lane).step_by(lanes);
+        move || {
+            if let Err(error) = run_lane(groups, encode, &sender) {
+                // The receiver may have been dropped already.
+                _ = sender.send(Err(error));
+            }
+        }
+    });
+    let group_count = groups.len();
+    // A return drops the queues, which ends the lanes. A lane's panic closes its queue, and `run` passes the panic on.
+    helpers.run(tasks, move || {
+        for queue in queues.iter().cycle().take(group_count) {
+            while let Some(piece) = queue.recv().unwrap_or_else(|_| Err(abandoned()))? {
+                sink(piece)?;
+            }
+        }
+        Ok(())
+    })
+}
+
+fn run_lane<'a, T: 'a, S: Default>(
+    groups: impl Iterator<Item = &'a [T]>,
+    encode: &impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error>,
+    sender: &SyncSender<LaneMessage>,
+) -> Result<(), Error> {
+    let send = |piece| sender.send(Ok(piece)).map_err(|_| abandoned());
+    let mut sink = |piece| send(Some(piece));
+    let mut scratch = S::default();
+    let mut output = Output::new(&mut sink);
+    for group in groups {
+        for item in group {
+            encode(item, &mut scratch, &mut output)?;
+        }
+        output.flush()?;
+        send(None)?;
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use super::*;
+
+    #[test]
+    fn bytes_keep_their_order_in_bounded_pieces() {
+        for count in [0, 1, 7, 300] {
+            let items = Vec::from_iter((0..count).map(|at| vec![at as u8; [9000, 0, 3, PIECE_BYTES][at % 4]]));
+            let mut pieces = Vec::new();
+            let encode = |item: &Vec<u8>, _: &mut (), out: &mut Output<'_, '_>| out.write(item).map(|()| item.len());
+            let mut sink = |piece| {
+                pieces.push(piece);
+                Ok(())
+            };
+            encode_in_order(&WorkerPool::new("test", 4), &items, encode, &mut sink).unwrap();
+            assert!(pieces.concat() == items.concat(), "{count}");
+            assert!(pieces.iter().all(|piece| (1..=PIECE_BYTES).contains(&piece.len())));
+        }
+    }
+
+    #[test]
+    fn a_read_takes_only_idle_threads_and_works_alone_without_any() {
+        let pool = WorkerPool::new("test", 8);
+        let encoded_elsewhere = || {
+            let caller = std::thread::current().id();
+            let elsewhere = AtomicUsize::new(0);
+            let encode = |_: &usize, _: &mut (), _: &mut Output<'_, '_>| {
+                elsewhere.fetch_add(usize::from(std::thread::current().id() != caller), Relaxed);
+                Ok(GROUP_SAMPLES)
+            };
+            encode_in_order(&pool, &Vec::from_iter(0..100), encode, &mut |_| Ok(())).unwrap();
+            elsewhere.into_inner()
+        };
+        // The first item is encoded before any lane starts.
+        assert_eq!(encoded_elsewhere(), if *CORES > 1 { 99 } else { 0 });
+        let _busy = pool.reserve(7);
+        assert_eq!(encoded_elsewhere(), 0);
+    }
+
+    #[test]
+    fn an_error_on_either_side_ends_all_lanes_early() {
+        let items = Vec::from_iter(0..10_000);
+        for (bad_item, bad_piece, expected) in [(20, usize::MAX, "item"), (usize::MAX, 20, "piece")] {
+            let encoded = AtomicUsize::new(0);
+            let mut pieces = 0;
+            let encode = |&item: &usize, _: &mut (), out: &mut Output<'_, '_>| {
+                encoded.fetch_add(1, Relaxed);
+                out.write(&[0; PIECE_BYTES])?;
+                if item == bad_item { Err(Error::invalid("item")) } else { Ok(GROUP_SAMPLES) }
+            };
+            let mut sink = |_| {
+                pieces += 1;
+                if pieces == bad_piece { Err(Error::invalid("piece")) } else { Ok(()) }
+            };
+            assert_eq!(
+                encode_in_order(&WorkerPool::new("test", 4), &items, encode, &mut sink).unwrap_err().to_string(),
+                expected
+            );
+            assert!(encoded.into_inner() < 50);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Remote read: from a request to the bytes of its answer, in either form.
+//!
+//! An answer is sent as a sequence of pieces with arbitrary boundaries. The streamed form keeps a few pieces and one
+//! series in memory at a time. The samples form starts with its own length, so it is held whole, compressed, and has a
+//! size limit.
+
+mod chunks;
+mod hints;
+mod lanes;
+mod request;
+mod samples;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+pub use hints::RAW_ONLY;
+use request::Query;
+pub use request::{Form, MAX_REQUEST_BYTES, Request};
+
+use crate::error::{Error, ErrorKind};
+use crate::model::Samples;
+use crate::runtime::{Budget, QueryLimits};
+use crate::store::{Querier, RollupFill, Series};
+
+/// Takes the pieces of an answer in order. An error ends the read.
+pub type Sink<'a> = dyn FnMut(Vec<u8>) -> Result<(), Error> + 'a;
+
+/// What a read reports besides its bytes, for headers and metrics. Another thread may load the fields while the read
+/// runs.
+#[derive(Debug, Default)]
+pub struct ReadStatus {
+    /// Some samples may be estimates from rollups, in place of expired ones. Final before the first piece is sent.
+    pub from_rollups: AtomicBool,
+    /// Samples are missing because of damage, in the pieces so far.
+    pub skipped_damage: AtomicBool,
+    /// The number of samples read so far.
+    pub samples: AtomicU64,
+}
+
+/// One read in progress.
+pub struct Read<'a> {
+    pub querier: &'a Querier,
+    /// The limit on an answer in the samples form, before compression.
+    pub max_samples_bytes: u64,
+    /// The limit on the series that each query selects. Time and samples have no limit, so that exports can finish.
+    pub max_series: u64,
+    /// The cancellation check: whether the client has disconnected. Called often.
+    pub abandoned: &'a (dyn Fn() -> bool + Sync),
+    pub status: &'a ReadStatus,
+}
+
+impl Read<'_> {
+    /// Runs the request's queries, and passes the encoded answer to `sink`.
+    pub fn answer(&self, request: &Request, sink: &mut Sink<'_>) -> Result<(), Error> {
+        match request.form {
+            Form::Samples => samples::answer(self, &request.queries, sink),
+            Form::StreamedChunks => chunks::answer(self, &request.queries, sink),
+        }
+    }
+
+    fn select(&self, query: &Query) -> Result<Vec<Series>, Error> {
+        let budget = Budget::new(QueryLimits { series: self.max_series, ..QueryLimits::default() });
+        self.querier.select_within(&query.matchers, query.range, &budget)
+    }
+
+    /// Passes the samples of one series that the query needs to `take`, in time order and in runs that are never empty.
+    /// Returns their number.
+    fn scan(
+        &self,
+        query: &Query,
+        series: &Series,
+        buffer: &mut Samples,
+        mut take: impl FnMut(&Samples) -> Result<(), Error>,
+    ) -> Result<usize, Error> {
+        let mut cursor = self.querier.cursor(series, query.range, &query.fill);
+        let mut count = 0;
+        while !(query.labels_only && count > 0) {
+            if (self.abandoned)() {
+                return Err(abandoned());
+            }
+            if !cursor.next(buffer)? {
+                break;
+            }
+            if query.labels_only {
+                buffer.truncate(1);
+            }
+            count += buffer.len();
+            take(buffer)?;
+        }
+        if cursor.used_rollups() {
+            self.status.from_rollups.store(true, Relaxed);
+        }
+        if cursor.skipped_damage() {
+            // A raw-only read makes a copy, which must not look complete. The header that reports damage may have been
+            // sent already, so the read fails instead.
+            if matches!(query.fill, RollupFill::Nothing) {
+                let message = "raw samples are damaged; promtier export --skip-damaged saves the rest";
+                return Err(Error::new(ErrorKind::Damaged, message));
+            }
+            self.status.skipped_damage.store(true, Relaxed);
+        }
+        self.status.samples.fetch_add(count as u64, Relaxed);
+        Ok(count)
+    }
+}
+
+fn abandoned() -> Error {
+    Error::unavailable("the client has left")
+}

@@ -1,0 +1,20 @@
+//! What all stores of a process share: the scheduler, the thread pools, the caches and the open files.
+//!
+//! A store starts no threads and owns no caches. The store borrows both from one [`Resources`], so that many stores can
+//! be open at the cost of one.
+
+mod budget;
+pub mod cache;
+mod file_handles;
+mod limit;
+mod pool;
+mod resources;
+mod scheduler;
+mod shutdown;
+
+pub use budget::{Budget, QueryLimits};
+pub use limit::Limit;
+pub use pool::{Helpers, STACK_BYTES, WorkerPool};
+pub use resources::Resources;
+pub use scheduler::{Lane, NextRun, ScheduledTask, Wakeup};
+pub use shutdown::Shutdown;

@@ -1,0 +1,47 @@
+//! The one owner of everything that stores share.
+
+use std::sync::Arc;
+
+use super::cache::Caches;
+use super::pool::WorkerPool;
+use super::scheduler::Scheduler;
+use crate::io::objects::ObjectClients;
+use crate::io::{Clock, Disk, OsDisk, SystemClock, cores};
+
+/// The disk, the clock, the threads and the caches of a process. Threads start when they are first needed.
+pub struct Resources {
+    pub disk: Arc<dyn Disk>,
+    pub clock: Arc<dyn Clock>,
+    /// Runs the stores' background tasks.
+    pub scheduler: Scheduler,
+    /// Joins PromQL queries. A query's own thread works too, so there is a thread for each further core.
+    pub query_pool: Arc<WorkerPool>,
+    /// Encodes large remote reads. A slow client keeps its threads waiting, so there are more than cores.
+    pub read_pool: WorkerPool,
+    /// Joins flushes while the backlog is high. Flushes have their own pool so that no query can starve them.
+    pub flush_pool: WorkerPool,
+    pub caches: Arc<Caches>,
+    pub object_clients: ObjectClients,
+}
+
+impl Resources {
+    /// Resources on the real disk and clock. `page_cache_bytes` is the least room for clean pages.
+    pub fn new(page_cache_bytes: u64) -> Arc<Self> {
+        Self::on(Arc::new(OsDisk), Arc::new(SystemClock), page_cache_bytes)
+    }
+
+    /// Resources on any disk and clock, such as simulated ones.
+    pub fn on(disk: Arc<dyn Disk>, clock: Arc<dyn Clock>, page_cache_bytes: u64) -> Arc<Self> {
+        let cores = cores();
+        Arc::new(Self {
+            caches: Arc::new(Caches::new(page_cache_bytes, disk.open_file_limit())),
+            disk,
+            clock,
+            scheduler: Scheduler::default(),
+            query_pool: Arc::new(WorkerPool::new("query", cores - 1)),
+            read_pool: WorkerPool::new("read-lane", if cores > 1 { 2 * cores } else { 0 }),
+            flush_pool: WorkerPool::new("flush", cores - 1),
+            object_clients: ObjectClients::default(),
+        })
+    }
+}

@@ -1,0 +1,56 @@
+//! The error that a handler returns, and the status that each kind of store error gets.
+
+use hyper::StatusCode;
+
+use super::reply::{PLAIN_TEXT, Response, set_status, typed};
+use super::response_body::Body;
+use crate::error::{Error, ErrorKind};
+
+/// A failed request's status and message. The message goes to the client as plain text.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct HttpError {
+    pub status: StatusCode,
+    pub message: String,
+}
+
+impl HttpError {
+    pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
+        Self { status, message: message.into() }
+    }
+
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, message)
+    }
+
+    /// The error for a panic. The panic's message is in the log.
+    pub fn bug() -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "promtier hit a bug; its log has the details")
+    }
+
+    pub fn into_response(self) -> Response {
+        self.into_buffered().map(Body::whole)
+    }
+
+    /// The response with its body as bytes.
+    pub fn into_buffered(self) -> hyper::Response<Vec<u8>> {
+        let mut response = typed(PLAIN_TEXT, (self.message + "\n").into_bytes());
+        set_status(&mut response, self.status);
+        response
+    }
+}
+
+impl From<Error> for HttpError {
+    fn from(error: Error) -> Self {
+        let status = match error.kind() {
+            ErrorKind::Invalid | ErrorKind::Limit => StatusCode::BAD_REQUEST,
+            ErrorKind::Unavailable | ErrorKind::Timeout | ErrorKind::Cancelled => StatusCode::SERVICE_UNAVAILABLE,
+            ErrorKind::Damaged => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        Self::new(status, error.to_string())
+    }
+}

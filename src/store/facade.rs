@@ -1,0 +1,227 @@
+//! The store: its parts, and the operations that span several of them.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::backup::{self, Backup};
+use super::compaction::{Compactor, SeriesCheck};
+use super::disk_space::DiskSpace;
+use super::grace::Grace;
+use super::maintenance::Maintainer;
+use super::read::Querier;
+use super::side::{ExemplarStore, MetadataStore};
+use super::snapshot::Snapshots;
+use super::stats::{Overview, StoreStats};
+use super::write::{Appender, WriteGate};
+use crate::engine::{Deletion, Engine};
+use crate::error::Error;
+use crate::index::SeriesIndex;
+use crate::io::{Anchors, Folder};
+use crate::model::{Matcher, SeriesId, TimeRange};
+use crate::runtime::{Budget, Resources, Shutdown, Wakeup};
+
+/// A data folder, open for writing and reading. A store can be shared between threads, and any call may block on the
+/// disk.
+///
+/// Dropping a store loses nothing, but [`Store::close`] makes the next start quicker.
+pub struct Store {
+    pub(super) appender: Appender,
+    pub(super) querier: Querier,
+    pub(super) maintainer: Arc<Maintainer>,
+    pub(super) compactor: Compactor,
+    pub(super) backup: Option<Backup>,
+    pub(super) snapshots: Arc<Snapshots>,
+    pub(super) index: Arc<SeriesIndex>,
+    pub(super) engine: Arc<Engine>,
+    pub(super) metadata: Arc<MetadataStore>,
+    pub(super) exemplars: Arc<ExemplarStore>,
+    pub(super) grace: Arc<Grace>,
+    pub(super) disk_space: Arc<DiskSpace>,
+    pub(super) gate: Arc<WriteGate>,
+    pub(super) anchors: Arc<Anchors>,
+    pub(super) shutdown: Arc<Shutdown>,
+    pub(super) root: Folder,
+    pub(super) resources: Arc<Resources>,
+    /// Last, so that the folder stays locked until all files are closed.
+    pub(super) _folder_lock: Box<dyn Any + Send + Sync>,
+}
+
+impl Store {
+    pub fn appender(&self) -> &Appender {
+        &self.appender
+    }
+
+    pub fn querier(&self) -> &Querier {
+        &self.querier
+    }
+
+    pub fn resources(&self) -> &Arc<Resources> {
+        &self.resources
+    }
+
+    /// The folder of the ledgers, where a higher layer may keep one of its own. Snapshots include that ledger.
+    pub fn ledger_folder(&self) -> Folder {
+        self.root.existing("ledgers")
+    }
+
+    /// Deletes, durably and from every tier, the samples and exemplars in `range` of the series that meet all the
+    /// matchers of any selector. Returns the ids of those series, rising.
+    ///
+    /// The budget applies to finding the series, and nothing is deleted if the budget runs out.
+    pub fn delete(
+        &self,
+        selectors: &[Vec<Matcher>],
+        range: TimeRange,
+        budget: &Budget,
+    ) -> Result<Vec<SeriesId>, Error> {
+        let mut ids = Vec::new();
+        for matchers in selectors {
+            ids.extend(self.querier.select_with_companions(matchers, range, budget)?.iter().map(|series| series.id()));
+        }
+        // The exemplars go first, because a start can finish an interrupted delete of samples, but not of exemplars.
+        self.exemplars.delete(selectors, range, budget)?;
+        let deletion = Deletion::new(ids, range);
+        let ids = deletion.series().to_vec();
+        if !ids.is_empty() {
+            self.engine.maintenance().delete(deletion)?;
+        }
+        Ok(ids)
+    }
+
+    /// Returns when every sample written so far is in a datafile, and the WAL is empty.
+    pub fn flush(&self) -> Result<(), Error> {
+        self.engine.maintenance().flush_all()?;
+        Ok(self.index.flush()?)
+    }
+
+    /// Compacts every datafile that is not compact yet, at full speed, and removes the series that have no samples
+    /// left.
+    pub fn compact(&self) -> Result<(), Error> {
+        self.compactor.compact_all(SeriesCheck::AllSeries)
+    }
+
+    /// Like `compact`, but a series that an earlier compaction emptied just before a restart may stay.
+    pub fn compact_files(&self) -> Result<(), Error> {
+        self.compactor.compact_all(SeriesCheck::Emptied)
+    }
+
+    /// Takes a snapshot, and returns the name of its folder in the data folder's `snapshots/`.
+    pub fn snapshot(&self) -> Result<String, Error> {
+        Ok(self.snapshots.take()?)
+    }
+
+    pub fn has_cold_store(&self) -> bool {
+        self.backup.is_some()
+    }
+
+    /// Brings the cold store up to date, and moves the datafiles that are due to or from the cold store.
+    pub fn sync_cold(&self) -> Result<(), Error> {
+        let backup = self.backup.as_ref().ok_or_else(|| Error::invalid("there is no cold store; see --cold-store"))?;
+        Ok(backup.sync()?)
+    }
+
+    /// Records that a ledger of a higher layer was found damaged at the start, so that the last restore point is kept.
+    pub fn note_loss(&self) {
+        backup::note_loss(&self.root, None);
+        if let Some(backup) = &self.backup {
+            backup.keep_last_restore_point();
+        }
+    }
+
+    /// Fails if one of the store's folders has been removed or replaced. No tick should run meanwhile.
+    pub fn check_folders(&self) -> Result<(), Error> {
+        Ok(self.anchors.check()?)
+    }
+
+    /// One tick of the engine's maintenance: caches, flushes, checkpoints, backfill and rotation.
+    pub fn tick_engine(&self) -> Result<(), Error> {
+        Ok(self.maintainer.tick()?)
+    }
+
+    /// Writers use this wakeup to bring `tick_engine` forward.
+    pub fn engine_wakeup(&self) -> &Wakeup {
+        &self.engine.backpressure().wakeup
+    }
+
+    /// One tick of the index's maintenance.
+    pub fn tick_index(&self) -> Result<(), Error> {
+        Ok(self.index.maintain()?)
+    }
+
+    /// Runs the compactions that are due, throttled.
+    pub fn tick_compaction(&self) -> Result<(), Error> {
+        Ok(self.compactor.tick()?)
+    }
+
+    /// One tick of the cold store's backup job, if there is a cold store.
+    pub fn tick_backup(&self) -> Result<(), Error> {
+        Ok(self.backup.as_ref().map_or(Ok(()), Backup::tick)?)
+    }
+
+    /// One tick of the engine and one of the index, for a caller that schedules nothing.
+    #[cfg(any(test, feature = "internals"))]
+    pub fn maintain(&self) -> Result<(), Error> {
+        self.check_folders()?;
+        self.tick_engine().and(self.tick_index())
+    }
+
+    /// Rejects further writes, and waits for those that are on their way into memory.
+    pub fn stop_writes(&self) {
+        self.gate.close();
+    }
+
+    /// Cancels the compactions and transfers that are under way, and all later ones.
+    pub fn request_shutdown(&self) {
+        self.shutdown.request();
+    }
+
+    pub fn is_shutting_down(&self) -> bool {
+        self.shutdown.is_requested()
+    }
+
+    /// Stops taking writes, and saves the pages in memory so that the next start need not replay the WAL. Reads go on
+    /// working.
+    pub fn close(&self) -> Result<(), Error> {
+        self.stop_writes();
+        self.save().or_else(tolerate_full_disk)
+    }
+
+    pub(super) fn save(&self) -> Result<(), Error> {
+        self.anchors.check()?;
+        self.engine.maintenance().checkpoint_if_changed()?;
+        Ok(self.metadata.ledger.rewrite()?)
+    }
+
+    /// The figures behind the store's gauges. Waits for no fsync.
+    pub fn stats(&self) -> StoreStats {
+        let wal = self.engine.wal().size();
+        let (exemplars, exemplar_bytes) = self.exemplars.count_and_bytes();
+        StoreStats {
+            engine: self.engine.stats(),
+            index: self.index.stats(),
+            new_series: self.index.new_series_counts(),
+            disk_space: self.disk_space.stats(),
+            backup: self.backup.as_ref().map(Backup::stats),
+            grace_remaining_ms: self.grace.remaining_ms(),
+            metadata_entries: self.metadata.entries(),
+            exemplars,
+            exemplar_bytes,
+            ha_groups: self.appender.ha_groups(),
+            wal_bytes: wal.segment_bytes + wal.checkpoint_bytes,
+        }
+    }
+
+    /// The store at a glance. Walks through all series in memory, and reads nothing from the disk.
+    pub fn overview(&self) -> Overview {
+        Overview::new(&self.engine, &self.index)
+    }
+}
+
+/// For a save that only shortens the next start, and so need not fail a stop on a full disk.
+fn tolerate_full_disk(error: Error) -> Result<(), Error> {
+    if !error.is_disk_full() {
+        return Err(error);
+    }
+    tracing::warn!("{error}; nothing is lost, and the next start replays the log");
+    Ok(())
+}

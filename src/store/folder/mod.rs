@@ -1,0 +1,22 @@
+//! The data folder as a whole: which subfolders it must have, and whether this release may open it.
+
+pub mod compatibility;
+pub mod inventory;
+
+use crate::error::Error;
+use crate::io::Folder;
+
+/// The folders beside the tiers. Their files are logs, except for the index's segments and manifest.
+pub const OTHER_FOLDERS: [&str; 3] = ["index", "wal", "ledgers"];
+/// The folder with the claim on a cold store.
+pub const CLAIM_FOLDER: &str = "cold";
+
+/// Fails unless the folder looks like a data folder that this release can read.
+pub fn require_data_folder(root: &Folder) -> Result<(), Error> {
+    compatibility::reject_newer(root)?;
+    if root.list()?.iter().any(|name| ["tier0", "index", inventory::NAME].contains(&name.as_str())) {
+        return Ok(());
+    }
+    let path = root.path().display();
+    Err(Error::invalid(format!("{path}: is no data folder: found neither tier0/ nor index/ there")))
+}

@@ -1,0 +1,12 @@
+//! A write's way in: a replica is elected, the times are checked, labels become ids, and the samples enter the WAL and
+//! the hot pages together.
+
+mod appender;
+mod gate;
+mod ha;
+mod resolver;
+
+pub use appender::{Appender, PendingWrite, WriteObserver, WriteReport};
+pub use gate::WriteGate;
+pub use ha::Replicas;
+pub use resolver::Resolver;
