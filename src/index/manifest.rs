@@ -41,7 +41,7 @@ impl IndexManifest {
 
     /// Reads the manifest. A missing or damaged one reads as empty.
     pub fn load(folder: &Folder) -> Result<Self> {
-        let manifest = KIND.load(folder, NAME, "index manifest", |mut reader| Self::parse(&mut reader))?;
+        let manifest = KIND.load(folder, NAME, "index manifest", |mut reader, _| Self::parse(&mut reader))?;
         Ok(manifest.unwrap_or(Ok(Self::EMPTY)).unwrap_or_else(|damage| {
             folder.reporter().report(&damage, "rebuilding it from the segments that are there");
             Self::EMPTY

@@ -26,10 +26,10 @@ fn a_folder_in_format_1_is_verified_exported_and_served() {
 #[test]
 fn every_command_refuses_a_newer_file_by_name() {
     let home = home_with_copy();
-    let header = [&b"PTREPLIC"[..], &2u32.to_le_bytes()].concat();
+    let header = [&b"PTREPLIC"[..], &3u32.to_le_bytes()].concat();
     let checksum = crc_fast::crc32_iscsi(&header).to_le_bytes();
     fs::write(home.path().join("data/ledgers/replicas.log"), [&header[..], &checksum].concat()).unwrap();
-    let refusal = "data/ledgers/replicas.log: has format version 2, and this";
+    let refusal = "data/ledgers/replicas.log: has format version 3, and this";
     // `run` is not used here, as it would wait for ever if the server did start.
     let mut server = Process::start(&mut Server::command(home.path()), home.path().join("log"));
     assert!(server.wait().code() == Some(1) && server.log().contains(refusal));

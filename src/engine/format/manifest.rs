@@ -97,7 +97,7 @@ impl Manifest {
 
     /// Loads the manifest. `None` if it is missing or damaged.
     pub fn load(folder: &Folder) -> Result<Option<Self>> {
-        let manifest = MANIFEST.load(folder, NAME, "manifest", |mut reader| Self::parse(&mut reader))?;
+        let manifest = MANIFEST.load(folder, NAME, "manifest", |mut reader, _| Self::parse(&mut reader))?;
         Ok(manifest.and_then(|manifest| {
             manifest.inspect_err(|damage| folder.reporter().report(damage, "rebuilding it from the datafiles")).ok()
         }))

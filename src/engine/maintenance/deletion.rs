@@ -56,7 +56,7 @@ impl Deletion {
 
     /// Loads the delete that was under way when the folder was last open, if there is one.
     pub(super) fn load(root: &Folder) -> Result<Option<Self>> {
-        let note = NOTE.load(root, DELETION_NOTE, "note of a delete", Self::parse)?;
+        let note = NOTE.load(root, DELETION_NOTE, "note of a delete", |reader, _| Self::parse(reader))?;
         Ok(note.map(|note| {
             note.unwrap_or_else(|damage| {
                 root.reporter().report(&damage, "the last delete may be done only in part, so repeat it");

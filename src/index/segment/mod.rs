@@ -81,7 +81,7 @@ impl Segment {
         let summary = match KIND.check(&folder.path().join(&name), bytes) {
             Err(error) if !error.is_damage() => return Err(error),
             // The summary has a checksum of its own, but a file of an unknown version must not be guessed at.
-            header => header.ok().and_then(|()| SegmentSummary::read(bytes).ok()),
+            header => header.ok().and_then(|_| SegmentSummary::read(bytes).ok()),
         };
         let segment = Self {
             number,

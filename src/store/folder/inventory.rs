@@ -247,7 +247,7 @@ fn load(root: &Folder) -> Result<Option<Vec<i64>>> {
     let parse = |mut reader: Reader<'_>| -> std::result::Result<Vec<i64>, Malformed> {
         (0..reader.varint()?).map(|_| reader.narrow()).collect()
     };
-    let loaded = KIND.load(root, NAME, "inventory", parse)?;
+    let loaded = KIND.load(root, NAME, "inventory", |reader, _| parse(reader))?;
     Ok(loaded.and_then(|steps| {
         steps.inspect_err(|damage| root.reporter().report(damage, "rebuilding it from the folders")).ok()
     }))

@@ -36,7 +36,7 @@ impl SettingsRecord {
     /// `None` if the record is missing or damaged.
     pub fn load(ledgers: &Folder) -> Result<Option<Self>> {
         let outcome = "no sample is lost: whatever the next start hides gets a whole --grace-period";
-        let record = KIND.load(ledgers, NAME, "record of settings", Self::parse)?;
+        let record = KIND.load(ledgers, NAME, "record of settings", |reader, _| Self::parse(reader))?;
         Ok(record.and_then(|record| record.inspect_err(|damage| ledgers.reporter().report(damage, outcome)).ok()))
     }
 

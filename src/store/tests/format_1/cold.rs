@@ -1,7 +1,7 @@
 //! `tests/format-1-cold/`: a cold store in format version 1, with stubs, and the last point of a former owner.
 
 use super::*;
-use crate::io::framing::format::FileKind;
+use crate::io::framing::format::{FileKind, NEWEST_VERSION};
 use crate::model::{MetricType, SentMetadata};
 
 const STORE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1-cold");
@@ -71,7 +71,7 @@ fn both_restore_points_of_a_generated_cold_store_are_restored() {
 #[track_caller]
 fn assert_refused<T>(outcome: Result<T, Error>, name: &str) {
     let message = outcome.err().expect("it was not refused").to_string();
-    assert!(message.contains(&format!("/{name}: has format version 2,")), "{message}");
+    assert!(message.contains(&format!("/{name}: has format version {},", NEWEST_VERSION + 1)), "{message}");
 }
 
 #[test]
@@ -79,11 +79,11 @@ fn a_cold_store_that_a_newer_release_has_written_to_is_rejected() {
     let copy = copy_of(&load(STORE));
     let [home, other] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let options = options(copy.path());
-    let newer = FileKind { magic: *b"EXAMPLE\0", version: 2 }.header();
+    let newer = FileKind { magic: *b"EXAMPLE\0", version: NEWEST_VERSION + 1 }.header();
     let takeover = |home| Takeover::new(home, &options).unwrap();
     takeover(home.path()).restore(None).unwrap();
 
-    // A point that is itself in version 1, with a newer file.
+    // A point that is itself in a known version, with a newer file.
     let store = Store::open_on(Arc::new(OsDisk), Arc::new(SystemClock), home.path(), &options).unwrap();
     fs::write(home.path().join("ledgers/novelty.log"), &newer).unwrap();
     store.sync_cold().unwrap();
@@ -94,7 +94,7 @@ fn a_cold_store_that_a_newer_release_has_written_to_is_rejected() {
     assert!(load(copy.path()) == before);
 
     let point = "points/00000000000000000099";
-    fs::write(copy.path().join(point), FileKind { magic: *b"PTIERPNT", version: 2 }.header()).unwrap();
+    fs::write(copy.path().join(point), FileKind { magic: *b"PTIERPNT", version: NEWEST_VERSION + 1 }.header()).unwrap();
     let before = [&copy, &home].map(|folder| load(folder.path()));
     assert_refused(crate::Store::open(home.path(), &options), point);
     assert_refused(Audit::of(home.path(), &options), point);

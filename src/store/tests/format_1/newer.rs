@@ -1,7 +1,7 @@
 //! A folder with a file from a newer release is refused before anything in it changes.
 
 use super::*;
-use crate::io::framing::format::FileKind;
+use crate::io::framing::format::{FileKind, NEWEST_VERSION};
 
 #[test]
 fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
@@ -21,7 +21,7 @@ fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
     for path in paths {
         let own = copy.path().join(&path);
         let mut changed = files.clone();
-        let header = FileKind { magic: files[&path][..8].try_into().unwrap(), version: 2 }.header();
+        let header = FileKind { magic: files[&path][..8].try_into().unwrap(), version: NEWEST_VERSION + 1 }.header();
         // A newer release need keep nothing but the header as it is.
         changed.insert(path.clone(), [&header[..], b"anything"].concat());
         fs::write(&own, &changed[&path]).unwrap();
@@ -33,7 +33,8 @@ fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
             Audit::of(copy.path(), &Options::default()).err(),
         ] {
             let message = error.unwrap_or_else(|| panic!("{path} was not refused")).to_string();
-            assert!(message.starts_with(&format!("{}: has format version 2,", own.display())), "{message}");
+            let refusal = format!("{}: has format version {},", own.display(), NEWEST_VERSION + 1);
+            assert!(message.starts_with(&refusal), "{message}");
         }
         assert!(load(copy.path()) == changed, "{path}");
         fs::write(&own, &files[&path]).unwrap();
