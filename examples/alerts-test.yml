@@ -96,7 +96,7 @@ tests:
     promql_expr_test:
       - expr: *firing
         eval_time: 40m
-        exp_samples: [{labels: '{alertname="PromtierUpkeepFails", instance="ill"}', value: 1}]
+        exp_samples: [{labels: '{alertname="PromtierMaintenanceFails", instance="ill"}', value: 1}]
 
   - input_series:
       - series: 'promtier_damage_found_total{instance="ill", part="extent"}'

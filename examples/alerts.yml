@@ -64,7 +64,7 @@ groups:
           summary: Writes to promtier at {{ $labels.instance }} wait for flushes.
           description: The disk or the CPU cannot keep up with the samples.
 
-      - alert: PromtierUpkeepFails
+      - alert: PromtierMaintenanceFails
         expr: rate(promtier_maintenance_failures_total[5m]) > 0
         for: 10m
         labels: {severity: critical}
@@ -85,7 +85,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: promtier at {{ $labels.instance }} turns queries away.
+          summary: promtier at {{ $labels.instance }} refuses queries.
           description: Look for a costly dashboard, or raise --max-concurrent-reads.
 
       - alert: PromtierHighChurn

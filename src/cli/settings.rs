@@ -368,7 +368,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "DURATION",
         // Under the 30 seconds after which Prometheus gives up on a write and learns nothing.
         default: "20s",
-        help: "How long a request waits for its turn before it gets 503",
+        help: "How long a request waits for a permit before it gets 503",
         apply: set!(server.limits.queue_timeout, values::timeout),
     },
     Setting {

@@ -24,6 +24,10 @@ const MAX_WAITING_BYTES: usize = 64 << 20;
 
 /// The owner of the commit thread, which serves any number of stores.
 ///
+/// The committer belongs to the process's one [`Pipeline`](super::Pipeline), and not to `Resources`, which lies below the
+/// stores and cannot know them. Grouping needs both the writes that the pipeline expects and the store of each write,
+/// since only writes to the same store share an fsync. More stores still mean no more threads.
+///
 /// After the committer is dropped, the thread completes the writes that still wait, and ends.
 pub struct Committer {
     queue: Arc<CommitQueue>,

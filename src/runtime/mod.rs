@@ -11,6 +11,7 @@ mod pool;
 mod resources;
 mod scheduler;
 mod shutdown;
+mod write_pool;
 
 pub use budget::{Budget, QueryLimits};
 pub use limit::Limit;
@@ -18,3 +19,4 @@ pub use pool::{Helpers, STACK_BYTES, WorkerPool};
 pub use resources::Resources;
 pub use scheduler::{Lane, NextRun, ScheduledTask, Wakeup};
 pub use shutdown::Shutdown;
+pub use write_pool::{WriteJob, WritePool};

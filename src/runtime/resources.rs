@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::cache::Caches;
 use super::pool::WorkerPool;
 use super::scheduler::Scheduler;
+use super::write_pool::WritePool;
 use crate::io::objects::ObjectClients;
 use crate::io::{Clock, Disk, OsDisk, SystemClock, cores};
 
@@ -14,6 +15,8 @@ pub struct Resources {
     pub clock: Arc<dyn Clock>,
     /// Runs the stores' background tasks.
     pub scheduler: Scheduler,
+    /// Decodes and applies the writes that come as requests.
+    pub write_pool: Arc<WritePool>,
     /// Joins PromQL queries. A query's own thread works too, so there is a thread for each further core.
     pub query_pool: Arc<WorkerPool>,
     /// Encodes large remote reads. A slow client keeps its threads waiting, so there are more than cores.
@@ -38,6 +41,7 @@ impl Resources {
             disk,
             clock,
             scheduler: Scheduler::default(),
+            write_pool: Arc::new(WritePool::new(cores)),
             query_pool: Arc::new(WorkerPool::new("query", cores - 1)),
             read_pool: WorkerPool::new("read-lane", if cores > 1 { 2 * cores } else { 0 }),
             flush_pool: WorkerPool::new("flush", cores - 1),

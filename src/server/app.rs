@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::Config;
 use super::admission::limiter::{ConcurrencyLimiter, Permit};
-use super::admission::write_pool::WritePool;
+use super::admission::writes::WriteAdmission;
 use super::auth::AccessControl;
 use super::http::error::HttpError;
 use super::http::request_body::MAX_PREALLOCATED_BYTES;
@@ -13,7 +13,7 @@ use super::page::LargestMetricsCache;
 use super::telemetry::Telemetry;
 use super::telemetry::arrivals::Arrivals;
 use crate::ingest::Pipeline;
-use crate::io::cores;
+use crate::runtime::Resources;
 use crate::store::Store;
 use crate::tenant::Tenant;
 
@@ -31,7 +31,7 @@ pub struct App {
     pub config: Config,
     pub access: Arc<AccessControl>,
     pub telemetry: Telemetry,
-    pub writes: Arc<WritePool>,
+    pub writes: WriteAdmission,
     pub reads: ConcurrencyLimiter,
     /// Scrapes and admin calls have separate limiters, so that a server under load can still be monitored.
     pub scrapes: ConcurrencyLimiter,
@@ -43,13 +43,18 @@ pub struct App {
 }
 
 impl App {
-    pub fn new(config: Config, access: Arc<AccessControl>, telemetry: Telemetry) -> io::Result<Self> {
+    pub fn new(
+        config: Config,
+        access: Arc<AccessControl>,
+        telemetry: Telemetry,
+        resources: &Resources,
+    ) -> io::Result<Self> {
         let limits = config.limits;
         let limiter =
             |kind, permits, queue_bytes| ConcurrencyLimiter::new(kind, permits, queue_bytes, limits.queue_timeout);
         let writes = limiter("write", limits.concurrent_writes, QUEUED_WRITE_BYTES.max(2 * limits.write_bytes));
         Ok(Self {
-            writes: WritePool::start(writes, cores().min(limits.concurrent_writes as usize))?,
+            writes: WriteAdmission::new(writes, resources.write_pool.clone()),
             reads: limiter("read", limits.concurrent_reads, QUEUED_READ_BYTES),
             scrapes: limiter("scrape", 2, QUEUED_CONTROL_BYTES),
             admin: limiter("admin", 1, QUEUED_CONTROL_BYTES),

@@ -103,8 +103,9 @@ async fn run(config: Config, open_files: u64) -> Result<(), String> {
     let access = Arc::new(AccessControl::load(&config.access)?);
     let listener = listen(address).map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
-    let app =
-        Arc::new(App::new(config, access.clone(), telemetry::Telemetry::install()?).map_err(cannot_start_threads)?);
+    let telemetry = telemetry::Telemetry::install()?;
+    let resources = Resources::new(config.store.page_cache_bytes);
+    let app = Arc::new(App::new(config, access.clone(), telemetry, &resources).map_err(cannot_start_threads)?);
     let connections = Connections::accept(listener, app.clone(), open_files);
     tracing::info!("promtier {} is listening on {address}", env!("CARGO_PKG_VERSION"));
     if let Some(warning) = access.warning(address) {
@@ -113,7 +114,6 @@ async fn run(config: Config, open_files: u64) -> Result<(), String> {
     tokio::spawn(access.watch_files(hangups));
 
     let config = app.config.clone();
-    let resources = Resources::new(config.store.page_cache_bytes);
     let tenant = tokio::select! {
         opened = spawn_blocking(move || Tenant::open(&config.data_dir, &config.store, &resources)) => opened,
         () = signals.next() => {

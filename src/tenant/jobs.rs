@@ -65,7 +65,7 @@ impl PeriodicJob {
         let failure = match catch_unwind(AssertUnwindSafe(checked_tick)) {
             Ok(Ok(())) => {
                 if self.failure_logged.take().is_some() {
-                    tracing::info!("{name} upkeep works again");
+                    tracing::info!("{name} maintenance works again");
                 }
                 return AFTER_SUCCESS;
             }
@@ -74,7 +74,7 @@ impl PeriodicJob {
         };
         metrics::counter!("promtier_maintenance_failures_total").increment(1);
         if self.failure_logged.is_none_or(|logged| logged.elapsed() >= REPEAT_LOG_INTERVAL) {
-            tracing::error!("{name} upkeep failed, and will be tried again: {failure}");
+            tracing::error!("{name} maintenance failed, and will be tried again: {failure}");
             self.failure_logged = Some(Instant::now());
         }
         let backoff = if self.lane == Lane::Compaction { COMPACTION_BACKOFF } else { Duration::ZERO };

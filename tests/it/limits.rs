@@ -27,7 +27,7 @@ fn a_read_without_a_permit_gets_503_and_a_client_that_leaves_frees_its_permit() 
         assert_eq!(refusal.headers["retry-after"], "1");
         client.write(&[series("m", [(T, 1.0)])]).expect(204, "");
         drop(stalled);
-        eventually("the turn to be free", free);
+        eventually("the permit to be free", free);
     }
     let encoded = server.client.metric("promtier_remote_read_samples_total{form=\"chunks\"}").unwrap();
     assert!(encoded < 15e6, "the reads went on without their clients: {encoded} of 30 million samples");

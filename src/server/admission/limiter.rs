@@ -17,8 +17,7 @@ const REQUEST_BYTES: usize = 4096;
 
 /// Admission control for one kind of request: a semaphore of permits to work, and another of queue bytes.
 ///
-/// A request calls `enqueue`, grows its [`QueueSlot`] as its body arrives, and then acquires a [`Permit`]. The metrics
-/// call permits turns.
+/// A request calls `enqueue`, grows its [`QueueSlot`] as its body arrives, and then acquires a [`Permit`].
 pub struct ConcurrencyLimiter {
     kind: &'static str,
     permits: Arc<Semaphore>,
@@ -35,7 +34,7 @@ pub struct QueueSlot<'a> {
 }
 
 /// One or more permits to work, released when dropped.
-pub type Permits = OwnedSemaphorePermit;
+type Permits = OwnedSemaphorePermit;
 /// A share of the queue's bytes, released when dropped.
 pub type QueueBytes = OwnedSemaphorePermit;
 
@@ -64,15 +63,16 @@ impl ConcurrencyLimiter {
     }
 
     /// The number of permits for a request that, for its memory, counts as `weight` requests. At most all of them.
-    fn permits_for(&self, weight: usize) -> u32 {
+    pub fn permits_for(&self, weight: usize) -> u32 {
         weight.clamp(1, self.total_permits as usize) as u32
     }
 
-    pub fn has_permits(&self, weight: usize) -> bool {
-        self.permits.available_permits() >= self.permits_for(weight) as usize
+    /// The permits, for the write pool to take on a request's behalf.
+    pub fn semaphore(&self) -> Arc<Semaphore> {
+        self.permits.clone()
     }
 
-    pub fn try_acquire(&self, weight: usize) -> Option<Permits> {
+    fn try_acquire(&self, weight: usize) -> Option<Permits> {
         self.permits.clone().try_acquire_many_owned(self.permits_for(weight)).ok()
     }
 
@@ -88,7 +88,7 @@ impl ConcurrencyLimiter {
     /// Counts a request whose wait has timed out, and returns its error.
     pub fn timed_out(&self) -> HttpError {
         Limit::QueueTimeout.count_hit();
-        self.overloaded("timeout", "no turn came within --queue-timeout")
+        self.overloaded("timeout", "no permit was free within --queue-timeout")
     }
 
     pub fn publish_gauges(&self) {

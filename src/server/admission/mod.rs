@@ -1,4 +1,4 @@
 //! Admission control: how many requests work at once, and how many may wait.
 
 pub mod limiter;
-pub mod write_pool;
+pub mod writes;

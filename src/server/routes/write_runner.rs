@@ -8,7 +8,7 @@ use super::Call;
 use crate::ingest::Protocol;
 use crate::io::{Clock, SystemClock};
 use crate::prom::Encoding;
-use crate::server::admission::write_pool::ResultSender;
+use crate::server::admission::writes::ResultSender;
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::reply::Response;

@@ -36,7 +36,7 @@ pub static CATALOG: &[Metric] = catalog! {
     Histogram promtier_http_request_duration_seconds [route] "Time from a request's headers to its answer's.";
     Gauge promtier_http_connections [] "Open connections.";
     Counter promtier_http_accept_errors_total [] "Failures to accept a connection.";
-    Gauge promtier_http_waiting_requests [kind] "Requests that wait for their turn or a thread.";
+    Gauge promtier_http_waiting_requests [kind] "Requests that wait for a permit or a thread.";
     Counter promtier_http_overloaded_total [kind, reason] "Requests refused because their queue was full or slow.";
     Counter promtier_http_broken_answers_total [] "Answers broken off after their status was sent.";
 
@@ -144,8 +144,8 @@ pub static CATALOG: &[Metric] = catalog! {
     Counter promtier_limit_hits_total [limit] "Requests refused or cut short by a limit, by the limit's flag.";
     Gauge promtier_new_series [window] "Series created in the last hour, or day.";
     Gauge promtier_new_series_limit [window] "The most that may be created in that window. Absent without a limit.";
-    Gauge promtier_http_turns_used [kind] "Turns that requests at work hold.";
-    Gauge promtier_http_turns [kind] "Turns that there are.";
+    Gauge promtier_http_turns_used [kind] "Permits that running requests hold.";
+    Gauge promtier_http_turns [kind] "Permits in all: the limit on concurrent requests.";
     Gauge promtier_http_queue_bytes [kind] "Bytes of requests that are arriving, queued or at work.";
     Gauge promtier_http_queue_limit_bytes [kind] "The most bytes that those may take.";
 

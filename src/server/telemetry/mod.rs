@@ -24,7 +24,7 @@ const UPKEEP_PERIOD: Duration = Duration::from_secs(5);
 pub struct Telemetry(PrometheusHandle);
 
 impl Telemetry {
-    /// Makes this the process's recorder. Needs a runtime, for the upkeep.
+    /// Makes this the process's recorder. Needs a runtime, for the task that folds the histograms.
     pub fn install() -> Result<Self, String> {
         let handle = PrometheusBuilder::new().set_buckets(&BUCKETS).and_then(PrometheusBuilder::install_recorder);
         let handle = handle.map_err(|error| format!("cannot record metrics: {error}"))?;

@@ -29,8 +29,8 @@ struct Capped(Server);
 impl Capped {
     /// The defaults that depend on the cores are set as for two.
     fn start(flags: &[&str]) -> Self {
-        let turns = ["--max-concurrent-writes", "8", "--max-concurrent-reads", "8"];
-        Self(Server::start_limited(&ULIMITS, &[&turns, flags].concat()))
+        let permits = ["--max-concurrent-writes", "8", "--max-concurrent-reads", "8"];
+        Self(Server::start_limited(&ULIMITS, &[&permits, flags].concat()))
     }
 
     /// How many requests the limit of this flag has stopped.
