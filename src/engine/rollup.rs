@@ -9,7 +9,8 @@
 //! one outside extends it: a full bucket is never swapped for a partial one.
 //!
 //! Buckets hold the samples that [`Dedup::show`] leaves. So a new sample can also change a bucket next to its own, by
-//! hiding a sample there, and a bucket can lose its only sample.
+//! hiding a sample there, and a bucket can lose its only sample. Where raw samples are gone, the ends of their buckets
+//! still hide the samples next to them.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -58,6 +59,45 @@ impl Folded {
 /// The grid on which late samples are dealt with: each of its cells holds whole buckets of every tier.
 pub fn widest_step(steps: &[Step]) -> Step {
     steps.last().copied().or(Step::from_ms(HOUR_MS)).expect("an hour is positive")
+}
+
+/// The times of the new samples whose fold depends on the raw samples in `range`.
+pub fn dependent_times(steps: &[Step], dedup: Dedup, range: TimeRange) -> TimeRange {
+    dedup.context(widest_step(steps).widen(dedup.context(range)))
+}
+
+/// As [`Dedup::show`], for a series that may have lost raw samples up to `floor_ms`.
+pub fn show(stored: &mut Stored<'_>, floor_ms: Option<i64>, samples: &mut Samples) -> Result<()> {
+    stored.dedup.thin(samples);
+    samples.remove_withdrawals();
+    samples.remove(&hidden_times(stored, floor_ms, samples)?);
+    Ok(())
+}
+
+/// As [`Dedup::hidden_times`], with the first and last samples of buckets in place of the raw ones up to `floor_ms`.
+fn hidden_times(stored: &mut Stored<'_>, floor_ms: Option<i64>, samples: &Samples) -> Result<Vec<i64>> {
+    let dedup = stored.dedup;
+    let lost = floor_ms.map_or(TimeRange::EMPTY, |floor_ms| dedup.context(samples.range()).until(floor_ms));
+    if !dedup.is_on() || lost.is_empty() {
+        return Ok(dedup.hidden_times(samples));
+    }
+    let mut known = Samples::default();
+    let known_damage = stored.damage.len();
+    for tier in stored.steps.rollup_tiers() {
+        for bucket in stored.buckets(tier, lost)? {
+            known.extend([bucket.first, bucket.last].into_iter().filter(|_| bucket.count > 0));
+            for end in bucket.histograms.iter().flat_map(|run| [&run.first, &run.last]) {
+                known.push_histogram(end.time_ms, end.value.clone());
+            }
+        }
+    }
+    // Damage to these buckets costs no raw sample, and is left to the reads that need the buckets.
+    stored.damage.truncate(known_damage);
+    known.retain_from(0, |time_ms| lost.contains(time_ms));
+    known.extend_from(samples, TimeRange::ALL);
+    known.sort_and_dedup();
+    dedup.thin(&mut known);
+    Ok(dedup.hidden_times(&known))
 }
 
 /// Folds sorted, deduplicated and thinned samples into what is stored. The result is complete only for the rollup
@@ -114,8 +154,9 @@ fn shown_if_appended<'n>(
     before.sort_and_dedup();
     let mut after = before.clone();
     after.extend_from(new, TimeRange::ALL.since(first_ms));
-    dedup.show(&mut before);
-    dedup.show(&mut after);
+    let floor_ms = stored.views[TierId::RAW].highest_floor_ms();
+    show(stored, floor_ms, &mut before)?;
+    show(stored, floor_ms, &mut after)?;
     let is_unchanged = before.times[before.positions(affected)] == after.times[after.positions(affected)];
     after.drop_before(first_ms);
     Ok(is_unchanged.then_some(Cow::Owned(after)))
@@ -185,6 +226,7 @@ struct BucketChange {
 pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folded: &mut Folded) -> Result<()> {
     let dedup = stored.dedup;
     let context = dedup.context(range);
+    let raw_floor_ms = stored.views[TierId::RAW].highest_floor_ms();
     let mut old_raw = Samples::default();
     stored.samples(context, &mut old_raw)?;
     old_raw.sort_and_dedup();
@@ -201,7 +243,7 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
     if may_lose_samples {
         folded.displaced.extend(dedup::displaced(&old_raw.times[old_raw.positions(range)], &new_raw.times));
         if stored.damage.is_empty() {
-            raw_is_whole = stored.views[TierId::RAW].highest_floor_ms().map_or(range, |floor_ms| range.after(floor_ms));
+            raw_is_whole = raw_floor_ms.map_or(range, |floor_ms| range.after(floor_ms));
         }
     }
     let is_redundant = |&at: &usize| {
@@ -214,12 +256,21 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
     folded.redundant.extend(new.positions(range).filter(is_redundant).map(|at| new.times[at]));
 
     // From here on, only the samples that are shown count.
+    let mut maybe_counted = None;
     if dedup.is_on() {
         let mut old_thinned = old_raw.clone();
         dedup.thin(&mut old_thinned);
-        old_raw.remove(&dedup.hidden_times(&old_thinned));
+        let mut old_hidden_ms = hidden_times(stored, raw_floor_ms, &old_thinned)?;
+        let counted = maybe_counted.insert(old_raw.clone());
+        old_raw.remove(&old_hidden_ms);
+        // After a flush that was cut short, a bucket may still count a sample that the new ones hide.
+        old_hidden_ms.retain(|&time_ms| new.positions(dedup.context(TimeRange::at(time_ms))).is_empty());
+        counted.remove(&old_hidden_ms);
     }
-    let hidden_ms = dedup.hidden_times(&new_raw);
+    let raw_holds_all = |span: TimeRange, bucket: &Bucket| {
+        raw_is_whole.covers(span) || accounts_for(maybe_counted.as_ref().unwrap_or(&old_raw), bucket, dedup)
+    };
+    let hidden_ms = hidden_times(stored, raw_floor_ms, &new_raw)?;
     new_raw.remove(&hidden_ms);
     let mut new_shown = Samples::default();
     new_shown.extend_from(new, range);
@@ -234,20 +285,23 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
         let mut changes = extended(&existing, new, step, stored.dedup);
         for (source, FinerBuckets { olds, news }) in finer.with_ids().rev() {
             let floor_ms = stored.views[source].highest_floor_ms();
-            prefer_finer(&mut changes, step, TimeRange::EMPTY, Bucket::regrouped(news, step), |range| {
+            let old_in = |range: TimeRange| {
                 // A bucket that reaches outside may have got its count there, in a flush that was cut short.
                 let counts = |old: &&Bucket| range.covers(old.range()) || floor_ms < Some(range.start_ms);
                 Bucket::joined(Bucket::overlapping(olds, range).iter().filter(counts))
-            });
+            };
+            // Only what lies between the bucket's ends counts: late samples outside must not make up for lost ones.
+            let holds_all = |_, bucket: &Bucket| old_in(bucket.range()).covers(bucket);
+            prefer_finer(&mut changes, step, Bucket::regrouped(news, step), old_in, holds_all);
         }
         let news = Bucket::on_grid(&new_raw, range, step);
-        prefer_finer(&mut changes, step, raw_is_whole, news, |range| Bucket::of_range(&old_raw, range));
+        prefer_finer(&mut changes, step, news, |span| Bucket::of_range(&old_raw, span), raw_holds_all);
         for old in existing.iter().filter(|_| may_lose_samples) {
             let span = step.span_at(old.end_ms());
             let next_ms = occupied_ms.get(occupied_ms.partition_point(|&time_ms| time_ms < span.start_ms));
             let is_all_hidden =
                 next_ms.is_some_and(|&next_ms| span.contains(next_ms)) && new_raw.positions(span).is_empty();
-            if is_all_hidden && (raw_is_whole.covers(span) || Bucket::of_range(&old_raw, span).covers(old)) {
+            if is_all_hidden && raw_holds_all(span, old) {
                 let change = BucketChange { old: old.clone(), new: Bucket::EMPTY, presumed_resends: 0 };
                 changes.insert(step.index(old.end_ms()), change);
                 folded.emptied.push((tier, span));
@@ -279,20 +333,33 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
     Ok(())
 }
 
-/// Takes the buckets `news`, which are computed from a finer tier, where that tier is complete: within `whole`, or
-/// where it held all known samples of the bucket. `old_in` aggregates what the finer tier held before the new samples.
+/// Whether, judging by counts and times, `raw` has each sample of the bucket or a later one that has displaced it.
+///
+/// Only what lies between the bucket's ends counts: late samples outside must not make up for lost ones inside.
+fn accounts_for(raw: &Samples, bucket: &Bucket, dedup: Dedup) -> bool {
+    if bucket.is_empty() {
+        return true;
+    }
+    let interval_end_ms = |time_ms| dedup.widen(TimeRange::at(time_ms)).end_ms;
+    let held = Bucket::of_range(raw, TimeRange::new(bucket.range().start_ms, interval_end_ms(bucket.end_ms())));
+    let starts_in_time =
+        bucket.measurements() == 0 || held.measured().start_ms <= interval_end_ms(bucket.measured().start_ms);
+    held.measurements() >= bucket.measurements() && starts_in_time && held.range().end_ms >= bucket.end_ms()
+}
+
+/// Takes the buckets `news`, which are computed from a finer tier, where that tier `holds_all` known samples of the
+/// bucket in a span. `old_in` aggregates what the finer tier held before the new samples.
 fn prefer_finer(
     changes: &mut BTreeMap<i64, BucketChange>,
     step: Step,
-    whole: TimeRange,
     news: impl Iterator<Item = Bucket>,
     old_in: impl Fn(TimeRange) -> Bucket,
+    holds_all: impl Fn(TimeRange, &Bucket) -> bool,
 ) {
     for new in news {
         let span = step.span_at(new.end_ms());
         let index = step.index(new.end_ms());
-        // Only what lies between the bucket's ends counts: late samples outside must not make up for lost ones inside.
-        if whole.covers(span) || changes.get(&index).is_none_or(|best| old_in(best.old.range()).covers(&best.old)) {
+        if changes.get(&index).is_none_or(|best| holds_all(span, &best.old)) {
             changes.insert(index, BucketChange { old: old_in(span), new, presumed_resends: 0 });
         }
     }

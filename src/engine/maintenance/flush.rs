@@ -83,9 +83,9 @@ struct Preparer<'a> {
 }
 
 impl Maintenance {
-    /// Queues the hot pages that may have a sample for a bucket which overlaps `range`.
+    /// Queues the hot pages that may have a sample whose fold depends on the data in `range`.
     pub(super) fn queue_overlapping(&self, range: TimeRange) {
-        let range = rollup::widest_step(self.tiers.steps()).widen(range);
+        let range = rollup::dependent_times(self.tiers.steps(), self.retention.dedup(), range);
         self.heads.queue_for_flush(|head| {
             if head.hot.range().overlaps(range) { FlushScope::Samples } else { FlushScope::Nothing }
         });

@@ -9,7 +9,7 @@
 
 use super::{Completion, Maintenance};
 use crate::engine::retention::FilterSet;
-use crate::engine::rollup::widest_step;
+use crate::engine::rollup::dependent_times;
 use crate::engine::tier::{DropLimits, DropPlan};
 use crate::io::{Result, StorageError};
 use crate::model::TimeRange;
@@ -131,8 +131,8 @@ impl Maintenance {
     }
 
     fn is_settled(&self, range: TimeRange, logged_from_ms: i64) -> bool {
-        let cells = widest_step(self.tiers.steps()).widen(range);
-        cells.end_ms < logged_from_ms && !self.deletion_cuts(cells)
+        let dependent = dependent_times(self.tiers.steps(), self.retention.dedup(), range);
+        dependent.end_ms < logged_from_ms && !self.deletion_cuts(dependent)
     }
 
     /// Drops the data. A tier that fails does not keep the others from being tried.

@@ -136,7 +136,9 @@ impl<'a> SeriesReader<'a> {
         self.stored.samples(dedup.context(range), out)?;
         self.unflushed(dedup.context(range), out);
         out.sort_and_dedup();
-        dedup.show(out);
+        let floor_ms =
+            self.stored.views[TierId::RAW].floor_ms.max(self.filter_floors.get(TierId::RAW).copied().flatten());
+        rollup::show(&mut self.stored, floor_ms, out)?;
         if dedup.is_on() {
             out.retain_from(0, |time_ms| range.contains(time_ms));
         }

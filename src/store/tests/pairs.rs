@@ -303,3 +303,85 @@ fn a_delete_reveals_no_sample_that_dedup_hides() {
         assert_rollups_agree(&store, &[left], "after the delete");
     }
 }
+
+/// The border of a bucket of every tier.
+const BORDER_MS: i64 = NOW - HOUR_MS;
+
+/// Lets the raw tier's sealed files expire, and then keeps all that comes.
+fn expire_raw_files(rig: &mut Rig, store: Store) -> Store {
+    let files = rig.files("tier0", ".ndf");
+    write(&store, 1, &[Sample::new(NOW, 1.0)]);
+    drop(store);
+    rig.options.retention = vec![age(10 * MINUTE_MS), None];
+    rig.open().maintain().unwrap();
+    assert!(!files.is_empty() && rig.files("tier0", ".ndf").iter().all(|file| !files.contains(file)));
+    rig.options.retention = vec![None];
+    rig.open()
+}
+
+fn write_and_seal(store: &Store, number: usize, samples: &[Sample]) {
+    write(store, number, samples);
+    store.flush().and_then(|()| store.compact()).unwrap();
+}
+
+#[test]
+fn a_sample_stays_hidden_once_the_raw_sample_that_hides_it_is_gone() {
+    let floats: fn(i64, u16) -> Sample = |time_ms, level| Sample::new(time_ms, level.into());
+    for sample in [floats, |time_ms, level| histogram_sample(time_ms, 0, level)] {
+        let [first, second_reading, next] =
+            [(-2000, 90), (2000, 80), (17_000, 230)].map(|(offset_ms, level)| sample(BORDER_MS + offset_ms, level));
+        let mut rig = Mode::Dedup.rig(0);
+        let store = rig.open();
+        write_and_seal(&store, 0, &[first]);
+        let store = expire_raw_files(&mut rig, store);
+        // The first write extends the buckets, and the resend has them worked out afresh.
+        for context in ["sent", "resent"] {
+            write(&store, 0, &[second_reading, next]);
+            assert_rollups_agree(&store, &[first, next], context);
+            store.flush().unwrap();
+            assert_rollups_agree(&store, &[first, next], context);
+            assert_eq!(read(&store, 0), [first, next], "{context}");
+        }
+    }
+}
+
+#[test]
+fn a_sample_in_memory_hides_its_neighbour_before_the_raw_file_goes() {
+    let sent =
+        [Sample::new(BORDER_MS - 13_000, 1.0), Sample::stale(BORDER_MS - 7000), Sample::new(BORDER_MS + 2000, 2.0)];
+    let mut rig = Mode::Dedup.rig(0);
+    let store = rig.open();
+    write_and_seal(&store, 0, &sent[..2]);
+    write(&store, 0, &sent[2..]);
+    let store = expire_raw_files(&mut rig, store);
+    assert_rollups_agree(&store, &[sent[0], sent[2]], "the marker is bridged");
+}
+
+#[test]
+fn a_flush_that_is_cut_short_is_made_good_under_the_floor_of_the_raw_tier() {
+    let at = |offset_ms: &i64| Sample::new(BORDER_MS + offset_ms, *offset_ms as f64);
+    let stored_ms = [-40_000, -25_000, 200, 20_000, 35_000];
+    // The late sample displaces a bucket's last, displaces a bucket's first, and hides the first of the next bucket.
+    for (late_ms, gone_ms) in [(36_000, 35_000), (-39_000, -40_000), (-200, 200)] {
+        let mut shown_ms = stored_ms.map(|offset_ms| if offset_ms == gone_ms { late_ms } else { offset_ms });
+        shown_ms.sort_unstable();
+        for calls in 0.. {
+            let mut rig = Mode::Dedup.rig(0);
+            let store = rig.open();
+            write_and_seal(&store, 2, &[Sample::new(NOW - 20 * MINUTE_MS, 1.0)]);
+            let store = expire_raw_files(&mut rig, store);
+            write(&store, 0, &stored_ms.each_ref().map(at));
+            store.flush().unwrap();
+            write(&store, 0, &[at(&late_ms)]);
+            rig.disk.fail_after(calls, Fault::Lasting);
+            let is_flushed = store.flush().is_ok();
+            rig.kill(store);
+            let store = rig.open();
+            store.flush().unwrap();
+            assert_rollups_agree(&store, &shown_ms.each_ref().map(at), &format!("{late_ms} after {calls} calls"));
+            if is_flushed {
+                break;
+            }
+        }
+    }
+}

@@ -291,11 +291,35 @@ impl World {
             let extends = !Sample::hull(&neighbours).overlaps(self.interval_at(sample.time_ms));
             let is_certain =
                 span.start_ms >= self.at_the_latest(raw_since_ms) || extends || neighbours.contains(&sample);
+            let may_lack_neighbours = self.context_at(sample.time_ms).start_ms < self.at_the_latest(raw_since_ms);
+            let is_certain = is_certain && !(may_lack_neighbours && self.changes_what_is_shown(series, sample));
             if is_certain && span.start_ms >= self.at_the_latest(horizons.iter().copied().min().unwrap()) {
                 samples.push(sample);
             }
         }
         vec![(series, samples)]
+    }
+
+    fn context_at(&self, time_ms: i64) -> TimeRange {
+        self.rig.options.dedup().unwrap().context(TimeRange::at(time_ms))
+    }
+
+    /// Whether a sample would hide or reveal one of another interval, which takes that one's raw samples.
+    fn changes_what_is_shown(&self, series: usize, sample: Sample) -> bool {
+        let dedup = self.rig.options.dedup().unwrap();
+        let near = self.context_at(sample.time_ms);
+        let before = self.columns(series, dedup.context(near));
+        let mut after = before.clone();
+        push_sample(&mut after, sample);
+        after.sort_and_dedup();
+        let [before_ms, after_ms] = [before, after].map(|mut samples| {
+            dedup.show(&mut samples);
+            samples.retain_from(0, |time_ms| {
+                near.contains(time_ms) && !self.interval_at(sample.time_ms).contains(time_ms)
+            });
+            samples.times
+        });
+        before_ms != after_ms
     }
 
     fn write(&mut self, batch: &Batch) {
@@ -363,12 +387,7 @@ impl World {
 
     fn columns(&self, series: usize, range: TimeRange) -> Samples {
         let mut samples = Samples::default();
-        for sample in self.stored(series, range) {
-            match histogram_of(sample) {
-                Some(histogram) => samples.push_histogram(sample.time_ms, histogram),
-                None => samples.push(sample),
-            }
-        }
+        self.stored(series, range).into_iter().for_each(|sample| push_sample(&mut samples, sample));
         samples
     }
 
@@ -378,6 +397,13 @@ impl World {
             .map(|(_, &sample)| sample)
             .take_while(|sample| range.contains(sample.time_ms))
             .collect()
+    }
+}
+
+fn push_sample(samples: &mut Samples, sample: Sample) {
+    match histogram_of(sample) {
+        Some(histogram) => samples.push_histogram(sample.time_ms, histogram),
+        None => samples.push(sample),
     }
 }
 
