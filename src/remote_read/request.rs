@@ -72,6 +72,15 @@ impl Request {
         let queries = request.queries.into_iter().map(|query| Query::new(query, &mut weight));
         Ok(Self { form, queries: queries.collect::<Result<_, _>>()? })
     }
+
+    /// Asks for all estimated samples, in place of those that the hints suggest are needed.
+    pub fn turn_thinning_off(&mut self) {
+        for query in &mut self.queries {
+            if let RollupFill::Estimates(thinning) = &mut query.fill {
+                *thinning = None;
+            }
+        }
+    }
 }
 
 /// The nested messages in one field, up to the first that is malformed.

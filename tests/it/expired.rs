@@ -6,7 +6,7 @@ use std::fs;
 use serde_json::Value;
 
 use crate::client::Client;
-use crate::peers::{peer, prometheus};
+use crate::peers::{peer, prometheus, prometheus_reading_at};
 use crate::process::Server;
 use crate::wire::{Form, T, named, series};
 
@@ -54,7 +54,7 @@ fn prometheus_reads_expired_data_as_promtier_answers_it() {
     // The borders between the tiers cut buckets of both.
     let server = server.restart(&["--retention", "502m,1033m,forever"]);
     assert!(server.client.read(named("load"), Form::Samples)[0].1.len() < 600, "the raw samples have not expired");
-    let (_reading, reader) = prometheus("prometheus", "prometheus-read.yml", &server);
+    let (reading, reader) = prometheus("prometheus", "prometheus-read.yml", &server);
 
     let queries = [
         "load",
@@ -71,28 +71,37 @@ fn prometheus_reads_expired_data_as_promtier_answers_it() {
         "sum_over_time(load[20m])",
         "count_over_time(load[2h])",
         "quantile_over_time(0.9, load[1h])",
-        "max_over_time(rate(jobs_total[5m] offset 90s)[2h:7m])",
+        "max_over_time((load offset 90s)[2h:7m])",
+        "max_over_time(rate(jobs_total[5m])[2h:7m] offset 90s)",
     ];
+    // The hints hide where this subquery's steps fall.
+    let hidden = "max_over_time(rate(jobs_total[5m] offset 90s)[2h:7m])";
+    let assert_agree = |reader, query: &str, steps: [i64; 3]| {
+        let [found, wanted] = [reader, server.client].map(|client| points(client, query, steps));
+        let is_close = |(a, b): (&(f64, f64), &(f64, f64))| a.0 == b.0 && (a.1 - b.1).abs() <= 1e-9 * b.1.abs();
+        let difference = found.iter().zip(&wanted).find(|&pair| !is_close(pair));
+        assert_eq!((found.len(), difference), (wanted.len(), None), "{query} at {steps:?}");
+        assert!(!wanted.is_empty() || (steps[0] < START_MS && query.contains("==")), "{query} at {steps:?}");
+    };
     let end_ms = START_MS + 25 * HOUR_MS;
-    for steps in [
+    let all_steps = [
         [START_MS, end_ms, 60_000],
         [START_MS - 365 * 24 * HOUR_MS, end_ms, HOUR_MS],
         [START_MS + 1234, end_ms, 433_000],
         [START_MS - 200 * HOUR_MS + 1_800_000, end_ms, 1_200_000],
-    ] {
-        let is_long = steps[0] < START_MS;
-        // Over a long range, a subquery around an odd offset is only nearly right.
-        for query in queries.into_iter().filter(|query| !(is_long && query.contains(':'))) {
-            let [found, wanted] = [reader, server.client].map(|client| points(client, query, steps));
-            let is_close = |(a, b): (&(f64, f64), &(f64, f64))| a.0 == b.0 && (a.1 - b.1).abs() <= 1e-9 * b.1.abs();
-            let difference = found.iter().zip(&wanted).find(|&pair| !is_close(pair));
-            assert_eq!((found.len(), difference), (wanted.len(), None), "{query} at {steps:?}");
-            assert!(!wanted.is_empty() || (is_long && query.contains("==")), "{query} at {steps:?}");
-        }
+    ];
+    for steps in all_steps {
+        let is_short = steps[0] >= START_MS;
+        queries.into_iter().chain(is_short.then_some(hidden)).for_each(|query| assert_agree(reader, query, steps));
     }
 
     let hours = [START_MS + 2 * HOUR_MS, START_MS + 10 * HOUR_MS, 60_000];
     let rates = points(reader, "rate(jobs_total[5m])", hours);
     assert!(rates.len() == 481 && rates.iter().all(|(_, rate)| (rate - 1.0).abs() < 1e-6), "{rates:?}");
     assert_eq!(points(reader, "reachable == 0", hours).len(), 30);
+
+    drop(reading);
+    let (_reading, reader) =
+        prometheus_reading_at("/api/v1/read?thinning=off", "prometheus", "prometheus-read.yml", &server);
+    all_steps.into_iter().for_each(|steps| assert_agree(reader, hidden, steps));
 }

@@ -23,8 +23,14 @@ pub fn peer(name: &str) -> Command {
 
 /// Runs Prometheus on a file of `examples/`, changed only in promtier's port and to go faster.
 pub fn prometheus(program: &str, example: &str, server: &Server) -> (Process, Client) {
+    prometheus_reading_at("/api/v1/read", program, example, server)
+}
+
+/// The same, with another path and query in the URL of remote read.
+pub fn prometheus_reading_at(target: &str, program: &str, example: &str, server: &Server) -> (Process, Client) {
     let config = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("examples").join(example)).unwrap();
     let config = config
+        .replace("/api/v1/read", target)
         .replace("127.0.0.1:9201", &server.client.address.to_string())
         .replace("scrape_interval: 15s", "scrape_interval: 200ms")
         .replace("batch_send_deadline: 5s", "batch_send_deadline: 200ms");

@@ -45,6 +45,7 @@ fn the_url_can_ask_for_samples_whatever_the_client_prefers() {
     assert_eq!(reply.headers["content-type"], "application/x-protobuf");
     assert_eq!(wire::results(&reply, 1), [sent]);
     ask("/api/v1/read?form=whole").expect(400, "expected samples");
+    ask("/api/v1/read?thinning=less").expect(400, "expected off");
 }
 
 #[test]

@@ -6,6 +6,9 @@
 //! - A range query's first window starts with the span.
 //! - Its last window ends with the span, if the query's end lies on a step. That also holds for any lookback.
 //! - A subquery's steps are the multiples of its step.
+//!
+//! An offset on a selector inside a subquery moves the selector off all three grids. The hints do not show the offset,
+//! and seldom the subquery: the request can equal a plain range query's byte for byte.
 
 use super::request::proto::Hints;
 use crate::model::{HOUR_MS, MINUTE_MS, TimeRange};
@@ -44,11 +47,20 @@ pub fn fill(hints: &Hints, span: Option<TimeRange>) -> RollupFill {
         LABELS_ONLY => RollupFill::Ends,
         // A range selector that stands alone shows the samples themselves, and so does a client that is not PromQL.
         "" if hints.window_ms > 0 || (hints.step_ms <= 0 && !is_lookback) => RollupFill::Ends,
+        // Only a subquery gives such a function an instant selector, and its steps may fall anywhere.
+        function if hints.window_ms == 0 && takes_range(function) => RollupFill::Estimates(None),
         _ => {
             let windows = span.and_then(|span| windows(hints, span));
             RollupFill::Estimates(windows.map(|windows| Thinning { need: need(hints), windows }))
         }
     }
+}
+
+/// Whether a function of PromQL takes a range vector.
+fn takes_range(function: &str) -> bool {
+    function.ends_with("_over_time")
+        || matches!(function, "rate" | "irate" | "increase" | "delta" | "idelta" | "resets" | "changes" | "deriv")
+        || matches!(function, "predict_linear" | "holt_winters" | "double_exponential_smoothing")
 }
 
 /// Which samples of each window the hinted function depends on.

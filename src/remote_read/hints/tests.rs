@@ -201,6 +201,23 @@ fn a_subquery_whose_steps_the_hints_hide_has_no_holes() {
 }
 
 #[test]
+fn a_subquery_that_the_hints_give_away_is_exact_at_any_offset() {
+    let scrapes = (0..2880).map(|at| Sample::new(NOW - 2 * DAY_MS + 30_000 * at, at as f64));
+    let store = aged_store(&scrapes.collect(), [HOUR_MS, HOUR_MS]);
+    let all = read(&store, TimeRange::ALL, &RollupFill::Estimates(None));
+    // What Prometheus sends for `FUNCTION((m offset 7m)[1y:1h])`, at 7 and at 20 minutes past the hour.
+    for (function, end_ms) in [("max_over_time", NOW), ("deriv", NOW + 13 * MINUTE_MS)] {
+        let start_ms = end_ms - 365 * DAY_MS - LOOKBACK_MS + 1;
+        let found =
+            read_with(&store, &Hints { function: function.into(), step_ms: HOUR_MS, window_ms: 0, start_ms, end_ms });
+        for end_ms in (24..48).map(|hours| NOW - hours * HOUR_MS - 7 * MINUTE_MS) {
+            let window = TimeRange::new(end_ms - LOOKBACK_MS + 1, end_ms);
+            assert_eq!(what_counts("", &found, window), what_counts("", &all, window), "{function} in {window:?}");
+        }
+    }
+}
+
+#[test]
 fn only_promql_gets_made_up_samples() {
     let fill_of = |function: &str, step_ms, window_ms, length_ms: i64| {
         let hints = Hints { function: function.into(), step_ms, window_ms, start_ms: NOW - length_ms, end_ms: NOW };

@@ -22,7 +22,8 @@ const LIMIT: SizeLimit =
 
 pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let encoding = request_body::encoding(&call.head.headers)?;
-    let forced_form = forced_form(call)?;
+    let params = Params::parse(&FormBody::None, call.head.uri.query().unwrap_or_default())?;
+    let (forced_form, may_thin) = (forced_form(&params)?, may_thin(&params)?);
     let mut slot = app.reads.enqueue()?;
     let body = call.body.receive(LIMIT, &mut slot).await?;
     LIMIT.check(encoding.declared_len(&body)?.unwrap_or_default())?;
@@ -38,6 +39,9 @@ pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError
         let request = LIMIT.decompress(encoding, &body, &mut Vec::new()).and_then(Request::decode);
         let outcome = request.map_err(HttpError::from).and_then(|mut request| {
             request.form = forced_form.unwrap_or(request.form);
+            if !may_thin {
+                request.turn_thinning_off();
+            }
             _ = form_sender.send(request.form);
             produce(&app, &request, &shared_notes, &producer)
         });
@@ -67,11 +71,20 @@ pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError
 
 /// The form that the URL's `form` parameter forces, since Prometheus has no setting for it. Prometheus tolerates a
 /// server that fails midway only in the samples form, which it reads whole before using any of it.
-fn forced_form(call: &Call) -> Result<Option<Form>, HttpError> {
-    match Params::parse(&FormBody::None, call.head.uri.query().unwrap_or_default())?.get("form") {
+fn forced_form(params: &Params) -> Result<Option<Form>, HttpError> {
+    match params.get("form") {
         None => Ok(None),
         Some("samples") => Ok(Some(Form::Samples)),
         Some(_) => Err(HttpError::invalid("the parameter form: expected samples, or none at all")),
+    }
+}
+
+/// False if the URL has `thinning=off`, which is for the subqueries that the hints do not describe.
+fn may_thin(params: &Params) -> Result<bool, HttpError> {
+    match params.get("thinning") {
+        None => Ok(true),
+        Some("off") => Ok(false),
+        Some(_) => Err(HttpError::invalid("the parameter thinning: expected off, or none at all")),
     }
 }
 
