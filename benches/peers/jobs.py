@@ -1,14 +1,20 @@
-"""The jobs that compare servers. Each builds its requests once, and then takes one server at a time."""
+"""The jobs that compare servers. Each takes one server at a time, and sends all of them the same requests."""
 
+import json
 import time
 from abc import ABC, abstractmethod
 
 import answers
+import lifetime
 import wire
 import workloads
 from figures import Figures, Results, median_ms
-from servers import InfluxDB, Prometheus, Promtier, Server, VictoriaMetrics, folder_bytes
-from workloads import DAY_MS, END_MS, Fleet
+from replay import Replay
+from servers import InfluxDB, Prometheus, Promtier, Server, VictoriaMetrics, folder_bytes, running
+from workloads import DAY_MS, END_MS, HOUR_MS, MINUTE_MS, Fleet
+
+# Whole numbers, which every peer can keep exactly.
+READ_BACK = "up|go_goroutines|go_memstats_mallocs_total"
 
 
 class Job(ABC):
@@ -50,10 +56,70 @@ class Disk(Job):
         return Figures(costs, {"Samples changed or lost, %": wrong})
 
 
+class Weeks(Job):
+    DAYS = 14
+    INTERVALS_S = (15, 30, 60)
+    kinds = (Promtier, VictoriaMetrics)
+
+    def __init__(self, scale: float):
+        self.hours = max(1, round(24 * self.DAYS * scale))
+        self.description = (
+            f"{len(workloads.unbroken()):,} real series replayed for {self.hours / 24:.3g} days at each interval, "
+            "flushed and compacted"
+        )
+
+    def measure(self, server: Server) -> Figures:
+        server.stop()  # each interval has a store of its own
+        figures = Figures()
+        for interval_s in self.INTERVALS_S:
+            with running(type(server)) as fresh:
+                part = self._at_interval(fresh, interval_s)
+            figures.costs |= {f"Every {interval_s} s: {name}": cost for name, cost in part.costs.items()}
+            figures.faults |= {name: max(share, figures.faults.get(name, 0)) for name, share in part.faults.items()}
+        return figures
+
+    def _at_interval(self, server: Server, interval_s: int) -> Figures:
+        scrapes, days = self.hours * 3600 // interval_s, self.hours / 24
+        replay = Replay(hosts=1, interval_ms=1000 * interval_s, scrapes=scrapes, read_back=READ_BACK)
+        server.write(replay.backfill(scrapes))
+        server.settle()
+        folder = server.long_term_folder()
+        sent = replay.sent()
+        wrong = _wrong(server, sent, server.stored({"__name__": READ_BACK}))
+        server.stop()
+        size = folder_bytes(folder)
+        figures = Figures(
+            {"disk, bytes/sample": size / (replay.series * scrapes)}, {"Samples changed or lost, %": wrong}
+        )
+
+        lifetime_bytes = size / days * lifetime.RETENTION_DAYS[-1]
+        ages: dict[str, float] = {}
+        if isinstance(server, Promtier):
+            sizes, miscounted = [lifetime.tier_bytes(server, 0)], []
+            for tier in (0, 1):
+                lifetime.expire(server, tier)
+                miscounted.append(self._miscounted(server, sent))
+                server.stop()
+                sizes.append(lifetime.tier_bytes(server, tier + 1))
+            # The index and the WAL do not grow with time.
+            lifetime_bytes = size - sizes[0] + lifetime.over_retention([tiers / days for tiers in sizes])
+            names = ("all tiers", "the rollups alone", "the hourly tier alone")
+            ages = {f"{name}, bytes/series/day": n / days / replay.series for name, n in zip(names, sizes, strict=True)}
+            figures.faults["Samples miscounted after expiry, %"] = max(miscounted)
+        figures.costs |= ages | {"disk for ten years, bytes/series": lifetime_bytes / replay.series}
+        return figures
+
+    def _miscounted(self, server: Server, sent: list[workloads.Series]) -> float:
+        """By how many per cent the server's count of these series' samples is off."""
+        names = sorted({dict(series.labels)["__name__"] for series in sent})
+        query = " + ".join(f"sum(count_over_time({name}[{self.hours}h]))" for name in names)
+        result = json.loads(server.post("/api/v1/query", query=query, time=END_MS // 1000))["data"]["result"]
+        counted = sum(float(series["value"][1]) for series in result)
+        return 100 * abs(counted / sum(len(series.times) for series in sent) - 1)
+
+
 class Ingest(Job):
     CONNECTIONS = 8
-    # Whole numbers, which every peer can keep exactly.
-    READ_BACK = "up|go_goroutines|go_memstats_mallocs_total"
 
     def __init__(self, scale: float):
         self.fleet = Fleet(hosts=max(1, int(100 * scale)), scrapes=120)
@@ -70,7 +136,7 @@ class Ingest(Job):
         wall, cpu, memory = time.perf_counter() - began, server.cpu_seconds(), server.memory_bytes()
         server.kill()
         recovery = server.start()
-        wrong = _wrong(server, self.fleet.named(self.READ_BACK), server.stored({"__name__": self.READ_BACK}))
+        wrong = _wrong(server, self.fleet.named(READ_BACK), server.stored({"__name__": READ_BACK}))
         if isinstance(server, Promtier):
             # Its pages are still hot. Their flush is part of the cost, and so is the memory of the recovery.
             began, cpu_before = time.perf_counter(), server.cpu_seconds()
@@ -83,6 +149,42 @@ class Ingest(Job):
             "Peak memory, bytes/series": memory / len(self.fleet.members),
             "Ready after kill -9, s": recovery,
         }
+        return Figures(costs, {"Samples changed or lost after kill -9, %": wrong})
+
+
+class Steady(Job):
+    HOURS = 36
+    LIVE_SCRAPES, LIVE_PAUSE_S = 30, 2
+    kinds = (Promtier, VictoriaMetrics)
+
+    def __init__(self, scale: float):
+        self.hosts = max(1, int(30 * scale))
+        self.description = (
+            f"{self.hosts * len(workloads.unbroken()):,} series at 60 s, {self.HOURS} hours as a backfill and then "
+            f"{self.LIVE_SCRAPES} live scrapes, with no flush by hand"
+        )
+
+    def measure(self, server: Server) -> Figures:
+        past_scrapes = self.HOURS * HOUR_MS // MINUTE_MS
+        replay = Replay(self.hosts, MINUTE_MS, past_scrapes + self.LIVE_SCRAPES + 1, READ_BACK)
+        server.write(replay.backfill(past_scrapes))
+        *live, after_kill = replay.live(self.LIVE_SCRAPES + 1)
+        for requests in live:
+            server.write(requests)
+            time.sleep(self.LIVE_PAUSE_S)
+        memory = server.memory_bytes("RssAnon")
+
+        server.kill()
+        began = time.perf_counter()
+        server.start()
+        server.write(after_kill)
+        if isinstance(server, VictoriaMetrics):
+            server.settle()  # it answers before it stores
+        costs = {
+            f"Memory after {self.HOURS} hours, bytes/series": memory / replay.series,
+            "From kill -9 to the next scrape stored, s": time.perf_counter() - began,
+        }
+        wrong = _wrong(server, replay.sent(), server.stored({"__name__": READ_BACK}))
         return Figures(costs, {"Samples changed or lost after kill -9, %": wrong})
 
 

@@ -32,7 +32,9 @@ from servers import Failure, InfluxDB, Prometheus, Promtier, Server, VictoriaMet
 
 JOBS: dict[str, Callable[[float], jobs.Job]] = {
     "disk": jobs.Disk,
+    "weeks": jobs.Weeks,
     "ingest": jobs.Ingest,
+    "steady": jobs.Steady,
     "query": jobs.Query,
     "history": jobs.History,
 }
@@ -53,7 +55,8 @@ def parse_options() -> argparse.Namespace:
     jobs_help = f"{', '.join(JOBS)}, which are the default; or for promtier alone, growth or its parts: "
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=jobs_help + ", ".join(GROWTH))
     parser.add_argument("--peers", default=",".join(PEERS), help="some of %(default)s, or none")
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of series, except in disk")
+    scale_help = "multiplies the number of series; in weeks, the number of days; in disk, nothing"
+    parser.add_argument("--scale", type=float, default=1.0, help=scale_help)
     parser.add_argument("--chart", type=Path, metavar="FILE", help="draws the compared costs as SVG")
     options = parser.parse_intermixed_args()
     options.jobs = [part for job in options.jobs or JOBS for part in (GROWTH if job == "growth" else [job])]

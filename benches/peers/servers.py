@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -137,7 +137,7 @@ class Server(ABC):
         """All samples of the series whose labels match these regular expressions."""
         return wire.decode_samples_response(self.remote_read(wire.read_request(patterns, 0, FAR_MS, streamed=False)))
 
-    def write(self, requests: list[bytes]) -> None:
+    def write(self, requests: Iterable[bytes]) -> None:
         """Sends in order on one connection, and again after a 429 or 5xx."""
         connection = self._connect()
         for body in requests:
@@ -177,6 +177,7 @@ class Server(ABC):
 class Promtier(Server):
     name = "promtier"
     binary: Path
+    retention_flags: tuple[str, ...] = ("--retention=forever",)
 
     @classmethod
     def path(cls) -> Path:
@@ -187,7 +188,7 @@ class Promtier(Server):
         return subprocess.check_output([cls.binary, "--version"], text=True).split()[-1]
 
     def arguments(self) -> list[str]:
-        return [f"--data-dir={self.data}", f"--listen={self.address}", "--enable-admin-api", "--retention=forever"]
+        return [f"--data-dir={self.data}", f"--listen={self.address}", "--enable-admin-api", *self.retention_flags]
 
     def settle(self) -> None:
         self.post("/api/v1/admin/flush")
@@ -241,6 +242,11 @@ class VictoriaMetrics(Server):
     def long_term_folder(self) -> Path:
         self.get("/internal/force_merge")
         time.sleep(8)  # it answers before it merges
+        deadline = time.monotonic() + PATIENCE_S
+        while self.metrics()["vm_active_force_merges"]:
+            if time.monotonic() > deadline:
+                raise Failure(f"it was still merging after {PATIENCE_S} s")
+            time.sleep(1)
         return self.data / "data"
 
     def stored(self, patterns: dict[str, str]) -> wire.Stored:

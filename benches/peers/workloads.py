@@ -67,7 +67,7 @@ def unbroken() -> list[Series]:
     return [Series(s.labels, s.times[:length], s.words[:length]) for s in capture() if len(s.times) >= length]
 
 
-def _encode_samples(times: Times, words: Words) -> NDArray[np.uint8]:
+def encode_samples(times: Times, words: Words) -> NDArray[np.uint8]:
     """A row of bytes for each sample."""
     rows = np.tile(np.frombuffer(wire.BLANK_SAMPLE, dtype=np.uint8), (len(times), 1))
     rows[:, wire.VALUE_AT : wire.VALUE_AT + 8] = np.ascontiguousarray(words).view(np.uint8).reshape(-1, 8)
@@ -83,9 +83,13 @@ def in_scrape_order(all_series: list[Series]) -> list[bytes]:
     order = np.argsort(times, kind="stable")
     owners = np.repeat(np.arange(len(all_series)), [len(series.times) for series in all_series])[order].tolist()
     heads = [wire.blank_entry(series.labels)[: -wire.SAMPLE_BYTES] for series in all_series]
-    samples = _encode_samples(times[order], words[order]).view(f"V{wire.SAMPLE_BYTES}").ravel().tolist()
+    samples = encode_samples(times[order], words[order]).view(f"V{wire.SAMPLE_BYTES}").ravel().tolist()
     batches = (range(at, min(at + BATCH, len(owners))) for at in range(0, len(owners), BATCH))
     return [wire.snappy(b"".join([heads[owners[at]] + samples[at] for at in batch])) for batch in batches]
+
+
+def on_host(labels: wire.Labels, host: int) -> wire.Labels:
+    return tuple(sorted((dict(labels) | {"instance": f"host-{host}.example.net:9100", "zone": f"z{host % 4}"}).items()))
 
 
 class Fleet:
@@ -100,10 +104,9 @@ class Fleet:
         self.samples = len(self.members) * scrapes
 
     def _series(self, host: int, offset: int, source: Series) -> Series:
-        labels = dict(source.labels) | {"instance": f"host-{host}.example.net:9100", "zone": f"z{host % 4}"}
         shift = END_MS - int(source.times[offset + self.scrapes]) - host * 37 % CAPTURE_INTERVAL_MS
         part = slice(offset, offset + self.scrapes)
-        return Series(tuple(sorted(labels.items())), source.times[part] + shift, source.words[part])
+        return Series(on_host(source.labels, host), source.times[part] + shift, source.words[part])
 
     def named(self, pattern: str) -> list[Series]:
         """The series whose metric matches a regular expression."""
@@ -120,7 +123,7 @@ class Fleet:
             message = np.frombuffer(bytearray(b"".join(entries)), dtype=np.uint8)
             slots = ends[:, None] - wire.SAMPLE_BYTES + np.arange(wire.SAMPLE_BYTES)
             for scrape in range(self.scrapes):
-                message[slots] = _encode_samples(times[:, scrape], words[:, scrape])
+                message[slots] = encode_samples(times[:, scrape], words[:, scrape])
                 cuts = [0, *ends[scrape * 613 % BATCH : -1 : BATCH].tolist(), len(message)]
                 requests[scrape].append([wire.snappy(message[a:b].tobytes()) for a, b in pairwise(cuts)])
         return requests
@@ -150,7 +153,7 @@ def in_slices(all_series: list[Series], samples: int) -> list[bytes]:
     heads = [wire.encode_labels(series.labels) for series in all_series]
     requests = []
     for at in range(0, max(len(series.times) for series in all_series), samples):
-        rows = (_encode_samples(s.times[at : at + samples], s.words[at : at + samples]) for s in all_series)
+        rows = (encode_samples(s.times[at : at + samples], s.words[at : at + samples]) for s in all_series)
         entries = (wire.nested(1, head + part.tobytes()) for head, part in zip(heads, rows, strict=True))
         requests.append(wire.snappy(b"".join(entries)))
     return requests
