@@ -36,7 +36,7 @@ pub use format::datafile::folder_name;
 pub use format::page::PageMaker;
 pub use format::page::Points;
 pub use format::stub::cold_datafiles;
-use head::Heads;
+use head::{Heads, HotPage};
 pub use maintenance::{Completion, DELETION_NOTE, Deletion, Maintenance};
 pub use read::SeriesReader;
 pub use retention::{Filter, FilterSet, Policy, Retention};
@@ -177,7 +177,12 @@ impl Engine {
         let mut samples = Samples::default();
         self.heads.for_each(|head| {
             samples.clear();
-            head.raw_pages().for_each(|page| page.decode(&mut samples));
+            for page in head.raw_pages() {
+                if page.decode(&mut samples).is_err() {
+                    let root = self.tiers.root();
+                    root.reporter().report(&HotPage::damage(root), HotPage::DAMAGE_OUTCOME);
+                }
+            }
             visit(head.series, head.range(), samples.len() as u64);
         });
     }

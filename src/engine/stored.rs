@@ -21,7 +21,7 @@ pub struct Stored<'a> {
     pub dedup: Dedup,
     series: SeriesId,
     /// The data folder, for the error about a damaged hot page.
-    root: &'a Folder,
+    pub root: &'a Folder,
     pub views: PerTier<Arc<View>>,
     /// The head's hot rollup pages, by [`TierId::rollup_index`]. Empty if the series has none.
     pub hot_rollups: Vec<Option<Page>>,

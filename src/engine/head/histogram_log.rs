@@ -18,7 +18,7 @@ const MIN_FULL_LEN: usize = 64;
 pub struct HistogramLog {
     bytes: Vec<u8>,
     last: Option<Arc<Histogram>>,
-    /// The position in the page that follows `last`.
+    /// The position in the sample log that follows `last`.
     end: usize,
     decoded_bytes: usize,
 }
@@ -42,9 +42,9 @@ impl HistogramLog {
             || (self.bytes.len() >= FULL_LOG_BYTES && self.end >= MIN_FULL_LEN)
     }
 
-    /// The last sample of a page of this length, if it is a histogram.
-    pub fn last_if_at_end(&self, page_len: usize) -> Option<&Arc<Histogram>> {
-        self.last.as_ref().filter(|_| self.end == page_len)
+    /// The last sample of a sample log of this length, if it is a histogram.
+    pub fn last_if_at_end(&self, log_len: usize) -> Option<&Arc<Histogram>> {
+        self.last.as_ref().filter(|_| self.end == log_len)
     }
 
     pub fn push(&mut self, position: usize, histogram: &Arc<Histogram>) {
@@ -63,7 +63,7 @@ impl HistogramLog {
         self.end = position + 1;
     }
 
-    /// Reads a log, and puts its histograms with the page's samples, which lie in `out` from `start` on.
+    /// Reads a log, and puts its histograms with the sample log's samples, which lie in `out` from `start` on.
     pub fn read(bytes: &[u8], out: &mut Samples, start: usize) -> Result<Self, Malformed> {
         let mut log = Self::default();
         let mut reader = Reader(bytes);

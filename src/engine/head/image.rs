@@ -7,7 +7,7 @@ use crate::engine::codec::MAX_PAGE_POINTS;
 use crate::engine::format::page::Page;
 use crate::io::Result;
 use crate::model::varint::{self, Malformed, Reader};
-use crate::model::{Placement, Samples, SeriesId, Step, TimeRange};
+use crate::model::{Placement, SeriesId, Step, TimeRange};
 
 impl Heads {
     /// Hands all heads to `put`, in parts that `restore` takes one at a time.
@@ -22,9 +22,8 @@ impl Heads {
     /// Adds the heads in one part of a checkpoint.
     pub fn restore(&self, steps: &[Step], part: &[u8], now_ms: i64) -> std::result::Result<(), Malformed> {
         let mut reader = Reader(part);
-        let mut scratch = Samples::default();
         while !reader.is_empty() {
-            let mut restored = read_head(&mut reader, steps, &mut scratch)?;
+            let mut restored = read_head(&mut reader, steps)?;
             restored.resume(now_ms);
             self.note_seen(restored.range());
             self.with_accounting(&mut self.shards[shard_of(restored.series)].lock(), |shard| {
@@ -53,14 +52,14 @@ fn put_head(out: &mut Vec<u8>, head: &Head, steps: &[Step]) {
     }
 }
 
-fn read_head(reader: &mut Reader<'_>, steps: &[Step], scratch: &mut Samples) -> std::result::Result<Head, Malformed> {
+fn read_head(reader: &mut Reader<'_>, steps: &[Step]) -> std::result::Result<Head, Malformed> {
     let series = SeriesId(reader.varint()?);
     let mut head = Head::new(series, Placement { target: reader.u32()?, family: reader.u32()? });
     let mut extra = HeadExtra::default();
     for _ in 0..reader.varint()? {
-        extra.dirty.push(HotPage::read(reader, MAX_PAGE_POINTS, scratch)?);
+        extra.dirty.push(HotPage::read(reader, MAX_PAGE_POINTS)?);
     }
-    head.hot = HotPage::read(reader, MAX_PAGE_POINTS, scratch)?;
+    head.hot = HotPage::read(reader, MAX_PAGE_POINTS)?;
     for _ in 0..reader.byte()? {
         let step_ms = reader.narrow::<i64>()?;
         let page = Page::new(TimeRange::read(reader, 0)?, reader.bytes()?, reader.bytes()?);

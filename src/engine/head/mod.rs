@@ -6,6 +6,7 @@
 //!
 //! Writers only add. Heads are changed in other ways, and removed, by one maintenance thread at a time.
 
+mod blocks;
 mod histogram_log;
 mod hot_page;
 mod image;
@@ -14,6 +15,7 @@ mod prefetch;
 mod series;
 mod shard;
 mod stragglers;
+mod stretches;
 
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 
@@ -154,15 +156,17 @@ impl Heads {
 
     /// Calls `visit` for every slot, and `pause` without a lock after each `SLOTS_PER_LOCK` slots. The pass sees every
     /// write that entered the WAL before the call.
+    ///
+    /// The shards take turns, so that a shard's growth leaves the other shards' records where they are in a checkpoint.
     fn each_slot<S, E>(
         &self,
         state: &mut S,
         mut visit: impl FnMut(&mut S, &mut Shard, usize),
         mut pause: impl FnMut(&mut S) -> Result<(), E>,
     ) -> Result<(), E> {
-        for shard in &self.shards {
-            let len = shard.lock().heads().len();
-            for start in (0..len).step_by(SLOTS_PER_LOCK) {
+        let lens = self.shards.each_ref().map(|shard| shard.lock().heads().len());
+        for start in (0..lens.into_iter().fold(0, usize::max)).step_by(SLOTS_PER_LOCK) {
+            for (shard, len) in self.shards.iter().zip(lens).filter(|&(_, len)| start < len) {
                 let mut shard = shard.lock();
                 let slots = start..len.min(start + SLOTS_PER_LOCK);
                 self.with_accounting(&mut shard, |shard| slots.for_each(|slot| visit(state, shard, slot)));

@@ -6,7 +6,7 @@
 /// Real scrapes stray up to this many times in a row.
 const MAX_STRAYS: u8 = 3;
 
-/// Predicts the time of a series' next sample. Packed, so that a head fits two cache lines.
+/// Predicts the time of a series' next sample. Packed, so that a head stays small.
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(Rust, packed)]
 pub struct Pace {

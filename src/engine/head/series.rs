@@ -26,6 +26,11 @@ const SAMPLES_TO_PLAN_CUT: usize = 16;
 /// share an extent.
 const CUT_GROUPS: u32 = 16;
 
+/// The fewest samples in a block of a hot page. Longer blocks are smaller for their samples, but wait in a longer log.
+const BLOCK_SAMPLES: usize = 96;
+/// Blocks have one of this many lengths, by their target, so that different targets code theirs at different scrapes.
+const BLOCK_LENGTHS: u32 = 32;
+
 /// How often `Head::note_sweep` is called.
 pub const SWEEP_INTERVAL_MS: i64 = 5 * MINUTE_MS;
 /// Three times Prometheus's lookback: by then a series has ended for its users too.
@@ -89,6 +94,12 @@ impl Head {
         sample.time_ms > self.cut_after_ms || self.hot.len() >= MAX_PAGE_POINTS
     }
 
+    /// Whether the hot page is to seal a block before it takes another float.
+    #[inline]
+    pub fn is_due_for_block(&self) -> bool {
+        self.hot.is_due_for_block(BLOCK_SAMPLES + (self.placement.target % BLOCK_LENGTHS) as usize)
+    }
+
     /// Returns by how many bytes the hot page has grown.
     #[inline(always)]
     pub fn push(&mut self, sample: Sample, dedup: Dedup) -> usize {
@@ -139,7 +150,8 @@ impl Head {
         // Scrapes were missed, repeated or reordered, or two senders alternate. So each gap is measured over two
         // samples.
         let mut samples = Samples::default();
-        self.hot.decode(&mut samples);
+        // An undecodable block is for the flush to report.
+        _ = self.hot.decode(&mut samples);
         samples.sort_and_dedup();
         let mut gaps_ms = Vec::from_iter(samples.times.windows(3).map(|times| times[2].abs_diff(times[0]) / 2));
         gaps_ms.sort_unstable();

@@ -4,11 +4,12 @@ use std::ops::{AddAssign, SubAssign};
 
 use hashbrown::HashTable;
 
+use super::blocks::BlockCoder;
 use super::hot_page::HotPage;
 use super::prefetch::prefetch;
 use super::series::{Head, HeadExtra};
 use crate::engine::dedup::Dedup;
-use crate::model::{Placement, Sample, SampleRun, SeriesId, TimeRange};
+use crate::model::{Placement, Sample, SampleRun, Samples, SeriesId, TimeRange};
 
 /// How many heads ahead of an append are prefetched: about as many appends as one wait for memory takes.
 const SLOTS_AHEAD: usize = 16;
@@ -19,6 +20,7 @@ const SLOTS_ON_A_JUMP: usize = 4;
 fn prefetch_head(head: *const Head) {
     prefetch(head);
     prefetch(head.wrapping_byte_add(64));
+    prefetch(head.wrapping_byte_add(128));
 }
 
 /// Counts and sizes of the pages in memory.
@@ -99,6 +101,9 @@ pub struct Shard {
     /// The series whose heads are `queued`.
     queue: Vec<SeriesId>,
     usage: Usage,
+    coder: BlockCoder,
+    /// The samples of the block that is being coded.
+    scratch: Samples,
 }
 
 impl Shard {
@@ -110,6 +115,8 @@ impl Shard {
             next_slot: 0,
             queue: Vec::new(),
             usage: Usage::default(),
+            coder: BlockCoder::default(),
+            scratch: Samples::default(),
         }
     }
 
@@ -158,7 +165,8 @@ impl Shard {
             return false;
         };
         let is_placed = run.placement == head.placement || run.placement == Placement::default();
-        if head.series != run.series || !is_placed || head.hot.is_empty() || head.is_full_for(sample) {
+        let has_room = !(head.is_full_for(sample) || head.is_due_for_block());
+        if head.series != run.series || !is_placed || head.hot.is_empty() || !has_room {
             return false;
         }
         self.usage.hot_bytes += head.push(sample, self.dedup);
@@ -191,6 +199,11 @@ impl Shard {
                 self.change(slot, Head::cut);
             }
             let head = &mut self.heads[slot];
+            if head.is_due_for_block() {
+                self.usage.hot_bytes -= head.hot.heap_bytes();
+                head.hot.seal_block(&mut self.coder, &mut self.scratch);
+                self.usage.hot_bytes += head.hot.heap_bytes();
+            }
             self.usage.hot_pages += usize::from(head.hot.is_empty());
             self.usage.hot_bytes += head.push(sample, self.dedup);
         }

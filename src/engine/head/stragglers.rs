@@ -3,7 +3,8 @@
 //! A flush takes them along from the next page. Pages on disk then do not overlap, and keep their target's time column.
 
 use super::hot_page::HotPage;
-use crate::model::Samples;
+use crate::model::varint::Malformed;
+use crate::model::{Samples, TimeRange};
 
 /// Identifies the samples of a page that belong with the pages before it.
 #[derive(Clone, Copy)]
@@ -20,16 +21,16 @@ impl Stragglers {
     }
 
     /// Appends the stragglers to `out`. `page` must be as it was when they were found.
-    pub fn decode(self, page: &HotPage, out: &mut Samples) {
-        let start = out.len();
-        page.decode(out);
-        out.retain_from(start, |time_ms| time_ms <= self.until_ms);
+    pub fn decode(self, page: &HotPage, out: &mut Samples) -> Result<(), Malformed> {
+        page.decode_within(TimeRange::new(i64::MIN, self.until_ms), out)
     }
 
     pub fn remove_from(self, page: &mut HotPage) {
         let mut samples = Samples::default();
-        std::mem::take(page).decode(&mut samples);
-        let stays = |&at: &usize| at >= self.among || samples.times[at] > self.until_ms;
+        // Counted from the end, since the page may start with an undecodable block.
+        let later = page.len() - self.among;
+        _ = std::mem::take(page).decode(&mut samples);
+        let stays = |&at: &usize| at + later >= samples.len() || samples.times[at] > self.until_ms;
         for at in (0..samples.len()).filter(stays) {
             match samples.histogram(at) {
                 Some(histogram) => page.push_histogram(samples.times[at], histogram),

@@ -212,9 +212,14 @@ impl Preparer<'_> {
             (head.stragglers(dirty.len(), dedup), head.placement, head.draining)
         });
         samples.clear();
-        dirty.iter().for_each(|page| page.decode(samples));
+        let mut decoded = Ok(());
+        dirty.iter().for_each(|page| decoded = decoded.and(page.decode(samples)));
         if let Some((stragglers, page)) = &next {
-            stragglers.decode(page, samples);
+            decoded = decoded.and(stragglers.decode(page, samples));
+        }
+        if decoded.is_err() {
+            let root = self.tiers.root();
+            root.reporter().report(&HotPage::damage(root), HotPage::DAMAGE_OUTCOME);
         }
         let stragglers = next.map(|(stragglers, _)| stragglers);
         samples.sort_and_dedup();

@@ -20,7 +20,7 @@ const PAGES_PER_CHUNK: usize = 64;
 /// Reads the samples and buckets of one series, as they were when the reader was made.
 pub struct SeriesReader<'a> {
     stored: Stored<'a>,
-    /// Copies of the series' dirty and hot raw pages, oldest first.
+    /// The series' dirty and hot raw pages, oldest first. They share their blocks with the head.
     unflushed: Vec<HotPage>,
     horizons: PerTier<Horizon>,
     /// The newest time from which retention filters may have removed data of the series. Empty if no filter selects the
@@ -118,12 +118,10 @@ impl<'a> SeriesReader<'a> {
     }
 
     /// Appends the unflushed samples in `range`, in the order of writing.
-    fn unflushed(&self, range: TimeRange, out: &mut Samples) {
+    fn unflushed(&mut self, range: TimeRange, out: &mut Samples) {
         for page in self.unflushed.iter().filter(|page| page.range().overlaps(range)) {
-            let start = out.len();
-            page.decode(out);
-            if !range.covers(page.range()) {
-                out.retain_from(start, |time_ms| range.contains(time_ms));
+            if page.decode_within(range, out).is_err() {
+                self.stored.damage.push(HotPage::damage(self.stored.root));
             }
         }
     }

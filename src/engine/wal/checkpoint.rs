@@ -12,7 +12,7 @@ use crate::io::framing::records;
 use crate::io::{Capture, Content, Folder, Result};
 use crate::sync::MutexGuard;
 
-pub(super) const CHECKPOINT: FileKind = FileKind { magic: *b"PTIERCKP", version: 1 };
+pub(super) const CHECKPOINT: FileKind = FileKind { magic: *b"PTIERCKP", version: 2 };
 pub(super) const CHECKPOINT_NAME: (&str, &str) = ("checkpoint-", ".ckp");
 
 impl Wal {

@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::io::framing::format::NEWEST_VERSION;
 use crate::model::histogram::{Histogram, Incompatible};
 use crate::model::varint::{Malformed, Reader};
 
@@ -90,7 +91,7 @@ impl KindsFound {
     fn file(&mut self, bytes: &[u8]) -> Parsed {
         let file = &mut Reader(bytes);
         let magic = str::from_utf8(file.take(8)?).unwrap().trim_end_matches('\0');
-        assert_eq!([file.u32()?, file.u32()?][0], 1);
+        assert!([file.u32()?, file.u32()?][0] <= NEWEST_VERSION);
         self.note("file", magic);
         let entry: fn(&mut Self, &mut Reader<'_>) -> Parsed = match magic {
             "PTIERNDF" => return self.datafile(file),
@@ -283,7 +284,11 @@ impl KindsFound {
         let _hashes = head.u64()?;
         let dirty = head.varint()?;
         for _ in 0..=dirty {
-            let run = head.byte()?;
+            let mut run = head.byte()?;
+            if run == 127 {
+                self.note("checkpoint", "blocks");
+                run = head.bytes().and_then(|_blocks| head.byte())?;
+            }
             let _log = head.bytes()?;
             self.note_each(
                 "checkpoint",

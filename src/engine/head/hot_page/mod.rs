@@ -1,5 +1,6 @@
-//! A page that is being filled: a byte log of samples in the order of writing, whatever their times. A checkpoint
-//! stores the log as it is, so `docs/format.md` has the layout, under "Checkpoint".
+//! A page that is being filled: samples in the order of writing, whatever their times. The newest are in a byte log,
+//! which is quick to append to, and the others in [`Blocks`], which are small. A checkpoint stores both as they are, so
+//! `docs/format.md` has the layout, under "Checkpoint".
 //!
 //! Most series never change, and an append to such a series only increments a run. Other series gather their last few
 //! entries in the page struct, since the log is never in the processor's cache. A histogram is logged as its sum, and
@@ -7,17 +8,23 @@
 
 use std::sync::Arc;
 
+use super::blocks::{BlockCoder, Blocks};
 use super::histogram_log::HistogramLog;
 use super::pace::Pace;
+use super::stretches::{MAX_RUN, NOT_ON_TIME, run_tag, walk};
+use crate::io::{Folder, StorageError};
 use crate::model::histogram::Histogram;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Sample, Samples, TimeRange};
 
-const NOT_ON_TIME: u8 = 0x80;
-const FIRST_RUN_CODE: u8 = 9;
-const MAX_RUN: u8 = 16 * (16 - FIRST_RUN_CODE);
 /// In a checkpoint, the bit above the closing run.
 const HAS_HISTOGRAMS: u8 = 0x80;
+/// In a checkpoint, the first byte of a page that has blocks. No closing run is this long.
+const BLOCKS_FOLLOW: u8 = 0x7f;
+/// A shorter log is about as small as its block would be. So a constant series is seldom or never coded.
+const MIN_BLOCK_LOG_BYTES: usize = 96;
+/// How many samples a new block leaves in the log, so that the log still shows a resend and the scrape interval.
+const STAYING_SAMPLES: usize = 2;
 
 /// An inline buffer of whole entries that are not in the log yet. The last byte holds their length in bytes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,6 +32,14 @@ struct Tail([u8; 16]);
 
 impl Tail {
     const ROOM_BYTES: usize = 15;
+
+    /// A tail with these entries, if they fit.
+    fn holding(entries: &[u8]) -> Option<Self> {
+        let mut tail = Self::default();
+        tail.0[..Self::ROOM_BYTES].get_mut(..entries.len())?.copy_from_slice(entries);
+        tail.0[Self::ROOM_BYTES] = entries.len() as u8;
+        Some(tail)
+    }
 
     #[inline]
     fn len(&self) -> usize {
@@ -94,15 +109,19 @@ impl SampleLog {
     }
 }
 
-/// The raw samples of one series in memory. A dirty page is a `HotPage` that takes no more samples.
+/// The raw samples of one series in memory. A dirty page is a `HotPage` that takes no more samples. A clone shares the
+/// blocks, and copies only the log.
 #[derive(Clone, Debug)]
 pub struct HotPage {
+    blocks: Blocks,
     log: SampleLog,
     tail: Tail,
     range: TimeRange,
     last: Sample,
     pace: Pace,
     len: u16,
+    /// How many of the samples are in no block.
+    log_len: u16,
     /// How many samples at the end are on time and unchanged, and are not in the log yet.
     run: u8,
 }
@@ -110,18 +129,28 @@ pub struct HotPage {
 impl Default for HotPage {
     fn default() -> Self {
         Self {
+            blocks: Blocks::default(),
             log: SampleLog::Floats(Vec::new()),
             tail: Tail::default(),
             range: TimeRange::EMPTY,
             last: Sample::default(),
             pace: Pace::default(),
             len: 0,
+            log_len: 0,
             run: 0,
         }
     }
 }
 
 impl HotPage {
+    /// What an undecodable block costs.
+    pub const DAMAGE_OUTCOME: &str = "the samples of that block are lost, and the rest is kept";
+
+    /// The error for an undecodable block in the store at `root`. Only a damaged checkpoint can cause one.
+    pub fn damage(root: &Folder) -> StorageError {
+        root.damage("wal", "block of a hot page", 0)
+    }
+
     pub fn len(&self) -> usize {
         self.len.into()
     }
@@ -142,10 +171,11 @@ impl HotPage {
 
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        match &self.log {
+        let log_bytes = match &self.log {
             SampleLog::Floats(samples) => samples.capacity(),
             SampleLog::Mixed(mixed) => size_of::<MixedLog>() + mixed.samples.capacity() + mixed.histograms.heap_bytes(),
-        }
+        };
+        self.blocks.heap_bytes() + log_bytes
     }
 
     /// The number of samples and of their histograms' buckets: a measure of the work of flushing the page.
@@ -167,7 +197,7 @@ impl HotPage {
     pub fn push_histogram(&mut self, time_ms: i64, histogram: &Arc<Histogram>) {
         let sample = Sample::new(time_ms, histogram.sum());
         if !self.ends_with(sample, Some(histogram)) {
-            self.log.histograms_mut().push(self.len.into(), histogram);
+            self.log.histograms_mut().push(self.log_len.into(), histogram);
             self.append(sample);
         }
     }
@@ -176,7 +206,7 @@ impl HotPage {
     fn ends_with(&self, sample: Sample, histogram: Option<&Arc<Histogram>>) -> bool {
         sample == self.last
             && self.len > 0
-            && self.log.parts().1.and_then(|log| log.last_if_at_end(self.len())) == histogram
+            && self.log.parts().1.and_then(|log| log.last_if_at_end(self.log_len.into())) == histogram
     }
 
     #[inline(always)]
@@ -194,11 +224,12 @@ impl HotPage {
         self.last = sample;
         self.range = self.range.hull(TimeRange::at(sample.time_ms));
         self.len += 1;
+        self.log_len += 1;
         grown_bytes
     }
 
     fn log_sample(&mut self, miss_ms: i64, changed: u64) -> usize {
-        let run = std::mem::take(&mut self.run).checked_sub(1).map(|run| (run << 4) | (FIRST_RUN_CODE + (run >> 4)));
+        let run = run_tag(std::mem::take(&mut self.run));
         let skipped = (changed.trailing_zeros() / 8 % 8) as u8;
         let bits = changed >> (8 * skipped);
         let value_bytes = (u64::BITS - bits.leading_zeros()).div_ceil(8) as usize;
@@ -236,20 +267,78 @@ impl HotPage {
         log.capacity() - capacity
     }
 
-    /// Appends the samples in the order of writing.
-    pub fn decode(&self, out: &mut Samples) {
+    /// Whether the log has at least `block_len` floats, in enough bytes that a block of them saves memory.
+    #[inline]
+    pub fn is_due_for_block(&self, block_len: usize) -> bool {
+        usize::from(self.log_len) >= block_len + STAYING_SAMPLES
+            && matches!(&self.log, SampleLog::Floats(log) if log.len() >= MIN_BLOCK_LOG_BYTES)
+    }
+
+    /// Moves all but the last samples of the log into a block. The page must be due for one.
+    pub fn seal_block(&mut self, coder: &mut BlockCoder, scratch: &mut Samples) {
+        scratch.clear();
+        self.decode_log(TimeRange::ALL, scratch);
+        let block_len = scratch.len() - STAYING_SAMPLES;
+        let staying = Self::logging(scratch.iter().skip(block_len));
+        scratch.truncate(block_len);
+        let mut blocks = std::mem::take(&mut self.blocks);
+        blocks.push(coder.code(scratch, |out| {
+            Self::logging(scratch.iter()).with_log(|pieces| out.extend(pieces.iter().copied().flatten()));
+        }));
+        *self = Self { blocks, range: self.range, len: self.len, ..staying };
+    }
+
+    /// A page with just these samples, all in its log.
+    fn logging(samples: impl Iterator<Item = Sample>) -> Self {
+        let mut page = Self::default();
+        samples.for_each(|sample| _ = page.append(sample));
+        page
+    }
+
+    /// Lends out the whole log, in pieces.
+    fn with_log<T>(&self, read: impl FnOnce(&[&[u8]]) -> T) -> T {
+        read(&[self.log.parts().0, self.tail.bytes(), run_tag(self.run).as_slice()])
+    }
+
+    /// Like `decode_within`, for all samples.
+    pub fn decode(&self, out: &mut Samples) -> Result<(), Malformed> {
         out.times.reserve(self.len());
         out.values.reserve(self.len());
-        let (log, histograms) = self.log.parts();
+        self.decode_within(TimeRange::ALL, out)
+    }
+
+    /// Appends the samples in `range`, in the order of writing. An error means that a block from a checkpoint was
+    /// undecodable, and that only its samples are left out.
+    pub fn decode_within(&self, range: TimeRange, out: &mut Samples) -> Result<(), Malformed> {
+        let mut outcome = Ok(());
+        for block in self.blocks.iter().filter(|block| block.range.overlaps(range)) {
+            outcome = outcome.and(block.decode_within(range, out));
+        }
+        self.decode_log(range, out);
+        outcome
+    }
+
+    fn decode_log(&self, range: TimeRange, out: &mut Samples) {
         let start = out.len();
-        decode_log([log, self.tail.bytes()], self.run, self.len(), out).expect("the page wrote or checked its own log");
+        let histograms = self.log.parts().1;
+        // Histograms go by their positions in the whole log.
+        let decoded = if histograms.is_some() { TimeRange::ALL } else { range };
+        self.with_log(|pieces| walk(pieces, self.log_len.into(), |stretch| stretch.append_within(decoded, out)))
+            .expect("the page wrote or checked its own log");
         if let Some(histograms) = histograms {
             HistogramLog::read(histograms.bytes(), out, start).expect("the page wrote or checked its own log");
+            if !range.covers(self.range) {
+                out.retain_from(start, |time_ms| range.contains(time_ms));
+            }
         }
     }
 
     /// Writes the page for a checkpoint.
     pub fn put(&self, out: &mut Vec<u8>) {
+        if !self.blocks.bytes().is_empty() {
+            out.push(BLOCKS_FOLLOW);
+            varint::put_bytes(out, self.blocks.bytes());
+        }
         let (log, histograms) = self.log.parts();
         out.push(self.run | histograms.map_or(0, |_| HAS_HISTOGRAMS));
         varint::put(out, (log.len() + self.tail.bytes().len()) as u64);
@@ -260,23 +349,40 @@ impl HotPage {
         }
     }
 
-    /// Reads what `put` wrote. `scratch` is left in any state.
-    pub fn read(reader: &mut Reader<'_>, max_len: usize, scratch: &mut Samples) -> Result<Self, Malformed> {
-        let prefix = reader.byte()?;
+    /// Reads what `put` wrote, without decoding a block or expanding a run of floats.
+    pub fn read(reader: &mut Reader<'_>, max_len: usize) -> Result<Self, Malformed> {
+        let mut page = Self::default();
+        let mut prefix = reader.byte()?;
+        if prefix == BLOCKS_FOLLOW {
+            page.blocks = Blocks::from_bytes(reader.bytes()?)?;
+            prefix = reader.byte()?;
+        }
+        let mut room = max_len;
+        for block in page.blocks.iter() {
+            room = room.checked_sub(block.len).ok_or(Malformed)?;
+            page.range = page.range.hull(block.range);
+        }
         let log = reader.bytes()?;
-        let run = prefix & !HAS_HISTOGRAMS;
-        scratch.clear();
-        let pace = decode_log([log, &[]], run, max_len, scratch)?;
-        if run > MAX_RUN || (log.is_empty() && run > 0) {
+        page.run = prefix & !HAS_HISTOGRAMS;
+        if page.run > MAX_RUN || (log.is_empty() && (page.run > 0 || room < max_len)) {
             return Err(Malformed);
         }
-        let range = scratch.times.iter().fold(TimeRange::EMPTY, |range, &time| range.hull(TimeRange::at(time)));
-        let last = scratch.iter().next_back().unwrap_or_default();
-        let mut log = SampleLog::Floats(log.to_vec());
-        if prefix & HAS_HISTOGRAMS != 0 {
-            *log.histograms_mut() = HistogramLog::read(reader.bytes()?, scratch, 0)?;
+        let end = walk(&[log, run_tag(page.run).as_slice()], room, |stretch| {
+            page.range = page.range.hull(stretch.range());
+        })?;
+        (page.last, page.pace) = (end.last, end.pace);
+        (page.log_len, page.len) = (end.len as u16, (max_len - room + end.len) as u16);
+        // Most logs are short enough to need no allocation.
+        match Tail::holding(log) {
+            Some(tail) => page.tail = tail,
+            None => page.log = SampleLog::Floats(log.to_vec()),
         }
-        Ok(Self { log, tail: Tail::default(), range, last, pace, len: scratch.len() as u16, run })
+        if prefix & HAS_HISTOGRAMS != 0 {
+            let mut sums = Samples::default();
+            page.decode_log(TimeRange::ALL, &mut sums);
+            *page.log.histograms_mut() = HistogramLog::read(reader.bytes()?, &mut sums, 0)?;
+        }
+        Ok(page)
     }
 }
 
@@ -289,113 +395,5 @@ fn next_capacity(capacity: usize) -> usize {
     }
 }
 
-/// Appends up to `max_len` samples from a log and its tail, and returns the pace after them.
-fn decode_log(
-    [log, mut tail]: [&[u8]; 2],
-    closing_run: u8,
-    max_len: usize,
-    out: &mut Samples,
-) -> Result<Pace, Malformed> {
-    let mut reader = Reader(log);
-    let start = out.len();
-    let mut time_ms = 0i64;
-    let mut pace = Pace::default();
-    let mut bits = 0u64;
-    let repeat = |out: &mut Samples, count: u8, time_ms: i64, pace: Pace, bits: u64| {
-        out.times.extend((1..i64::from(count) + 1).map(|nth| pace.due_ms(time_ms, nth)));
-        out.values.resize(out.times.len(), f64::from_bits(bits));
-        if !out.histograms.is_empty() {
-            out.histograms.resize(out.times.len(), None);
-        }
-        (pace.due_ms(time_ms, count.into()), pace.after(0))
-    };
-    loop {
-        if reader.is_empty() {
-            reader = Reader(std::mem::take(&mut tail));
-        }
-        let Ok(tag) = reader.byte() else { break };
-        if let Some(high) = (tag & 0x0f).checked_sub(FIRST_RUN_CODE) {
-            (time_ms, pace) = repeat(out, (high << 4 | tag >> 4) + 1, time_ms, pace, bits);
-            if out.len() - start > max_len {
-                return Err(Malformed);
-            }
-            continue;
-        }
-        let miss_ms = if tag & NOT_ON_TIME != 0 { reader.signed()? } else { 0 };
-        time_ms = pace.due_ms(time_ms, 1).wrapping_add(miss_ms);
-        bits ^= reader.little_endian(usize::from(tag & 0x0f))? << (8 * (tag >> 4 & 7));
-        if out.len() > start {
-            pace = pace.after(miss_ms);
-        }
-        out.push(Sample::new(time_ms, f64::from_bits(bits)));
-    }
-    if closing_run > 0 {
-        (_, pace) = repeat(out, closing_run, time_ms, pace, bits);
-    }
-    if out.len() - start > max_len { Err(Malformed) } else { Ok(pace) }
-}
-
 #[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    fn decoded(page: &HotPage) -> Samples {
-        let mut samples = Samples::default();
-        page.decode(&mut samples);
-        samples
-    }
-
-    proptest! {
-        #[test]
-        fn samples_come_back_in_order_and_a_checkpoint_can_be_continued(
-            stretches in prop::collection::vec((prop_oneof![-2..3i64, -9000..9000i64, any::<i64>()], any::<u64>(), 0..=64u32, 1..150usize), 0..12),
-            checkpoint_at in 0..300usize,
-            seed: u64,
-        ) {
-            let mut dice = fastrand::Rng::with_seed(seed);
-            let mut page = HotPage::default();
-            let mut written = Vec::new();
-            let mut time_ms = 0i64;
-            for (gap, bits, shift, count) in stretches {
-                for _ in 0..count {
-                    if written.len() == checkpoint_at {
-                        let mut image = Vec::new();
-                        page.put(&mut image);
-                        page = HotPage::read(&mut Reader(&image), 4096, &mut Samples::default()).unwrap();
-                    }
-                    time_ms = time_ms.wrapping_add(gap).wrapping_add(if count % 2 == 0 && dice.u8(..4) == 0 { dice.i64(-9..9) } else { 0 });
-                    written.push(Sample::new(time_ms, f64::from_bits(bits.checked_shl(shift).unwrap_or(0))));
-                    page.push(written[written.len() - 1]);
-                }
-            }
-            written.dedup();
-            prop_assert_eq!(page.len(), written.len());
-            prop_assert!(written.iter().all(|sample| page.range().contains(sample.time_ms)));
-            prop_assert_eq!(decoded(&page), Samples::from_iter(written));
-        }
-
-        #[test]
-        fn any_bytes_are_refused_or_make_a_sound_page(run in 0..130u8, log: Vec<u8>) {
-            let mut image = vec![run];
-            varint::put_bytes(&mut image, &log[..log.len() % 9]);
-            if let Ok(page) = HotPage::read(&mut Reader(&image), 100, &mut Samples::default()) {
-                prop_assert!(decoded(&page).len() == page.len() && page.len() <= 100);
-            }
-        }
-    }
-
-    #[test]
-    fn floats_do_not_pay_for_histograms() {
-        assert_eq!(size_of::<SampleLog>(), size_of::<Vec<u8>>());
-        assert_eq!(size_of::<super::super::Head>(), 128);
-    }
-
-    #[test]
-    fn a_constant_series_takes_almost_no_memory() {
-        let mut page = HotPage::default();
-        (0..1024).for_each(|i| _ = page.push(Sample::new(1_700_000_000_000 + 15_000 * i, 0.1)));
-        assert!(page.heap_bytes() <= 100, "{}", page.heap_bytes());
-    }
-}
+mod tests;

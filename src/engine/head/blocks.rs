@@ -1,0 +1,140 @@
+//! The older samples of a hot page, in blocks that never change. `docs/format.md` has the layout, under "Checkpoint".
+//!
+//! A block is coded as a page on disk is, in about a fifth of its log's bytes. Readers share the blocks with the page,
+//! and decode only those that their range overlaps.
+//!
+//! A start reads only the blocks' headers, since the checkpoint's checksums cover the rest. So decoding checks all that
+//! a header claims, and may fail.
+
+use std::sync::Arc;
+
+use super::stretches;
+use crate::engine::codec::{self, Encoder};
+use crate::model::varint::{self, Malformed, Reader};
+use crate::model::{Samples, TimeRange};
+
+/// The blocks of one page, in the order of writing, and in one allocation.
+#[derive(Clone, Debug, Default)]
+pub struct Blocks(Option<Arc<[u8]>>);
+
+/// Consecutive samples of a page.
+#[derive(Clone, Copy)]
+pub struct Block<'a> {
+    /// From the oldest sample to the newest.
+    pub range: TimeRange,
+    pub len: usize,
+    /// Empty if the times do not rise, which the page codec requires. `values` is then a log.
+    times: &'a [u8],
+    values: &'a [u8],
+}
+
+/// Makes blocks, reusing its buffers.
+#[derive(Default)]
+pub struct BlockCoder {
+    encoder: Encoder,
+    times: Vec<u8>,
+    values: Vec<u8>,
+}
+
+impl BlockCoder {
+    /// A block of 1 to `MAX_PAGE_POINTS` floats. It keeps their order, so `put_log` writes those that do not rise.
+    pub fn code(&mut self, samples: &Samples, put_log: impl FnOnce(&mut Vec<u8>)) -> Block<'_> {
+        self.times.clear();
+        self.values.clear();
+        let mut range = samples.range();
+        if samples.times.is_sorted_by(|a, b| a < b) {
+            self.encoder.times(&samples.times, &mut self.times);
+            self.encoder.values(&samples.values, &mut self.values);
+        } else {
+            range = samples.times.iter().copied().map(TimeRange::at).fold(TimeRange::EMPTY, TimeRange::hull);
+            put_log(&mut self.values);
+        }
+        Block { range, len: samples.len(), times: &self.times, values: &self.values }
+    }
+}
+
+impl Blocks {
+    /// Takes what `bytes` gave for a checkpoint.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Malformed> {
+        read_blocks(bytes).try_for_each(|block| block.map(drop))?;
+        Ok(Self((!bytes.is_empty()).then(|| bytes.into())))
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.0.as_deref().unwrap_or_default()
+    }
+
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        self.0.as_ref().map_or(0, |bytes| 2 * size_of::<usize>() + bytes.len())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Block<'_>> {
+        read_blocks(self.bytes()).map_while(Result::ok)
+    }
+
+    /// Adds a block. Those who share the earlier blocks do not see it.
+    pub fn push(&mut self, block: Block<'_>) {
+        let mut bytes = Vec::with_capacity(self.bytes().len() + block.times.len() + block.values.len() + 32);
+        bytes.extend_from_slice(self.bytes());
+        block.range.put(&mut bytes, self.iter().last().map_or(0, |last| last.range.end_ms));
+        varint::put(&mut bytes, block.len as u64);
+        varint::put_bytes(&mut bytes, block.times);
+        varint::put_bytes(&mut bytes, block.values);
+        self.0 = Some(bytes.into());
+    }
+}
+
+/// The items after an error mean nothing.
+fn read_blocks(bytes: &[u8]) -> impl Iterator<Item = Result<Block<'_>, Malformed>> {
+    let mut reader = Reader(bytes);
+    let mut end_ms = 0;
+    std::iter::from_fn(move || {
+        let block = (!reader.is_empty()).then(|| Block::read(&mut reader, end_ms))?;
+        Some(block.inspect(|block| end_ms = block.range.end_ms))
+    })
+}
+
+impl<'a> Block<'a> {
+    fn read(reader: &mut Reader<'a>, near_ms: i64) -> Result<Self, Malformed> {
+        let range = TimeRange::read(reader, near_ms)?;
+        let len = reader.narrow::<u16>()?.into();
+        if len == 0 || range.is_empty() {
+            return Err(Malformed);
+        }
+        Ok(Self { range, len, times: reader.bytes()?, values: reader.bytes()? })
+    }
+
+    /// Appends the samples in `range`. On an error `out` is as it was.
+    pub fn decode_within(self, range: TimeRange, out: &mut Samples) -> Result<(), Malformed> {
+        let start = out.len();
+        if self.decode(out) != Ok((self.range, self.len)) {
+            out.truncate(start);
+            return Err(Malformed);
+        }
+        if !range.covers(self.range) {
+            out.retain_from(start, |time_ms| range.contains(time_ms));
+        }
+        Ok(())
+    }
+
+    /// Appends all samples, and returns their range and number.
+    fn decode(self, out: &mut Samples) -> Result<(TimeRange, usize), Malformed> {
+        if self.times.is_empty() {
+            let mut range = TimeRange::EMPTY;
+            let end = stretches::walk(&[self.values], self.len, |stretch| {
+                range = range.hull(stretch.range());
+                stretch.append_within(TimeRange::ALL, out);
+            })?;
+            return Ok((range, end.len));
+        }
+        let start = out.len();
+        codec::decode_times(self.times, &mut out.times)?;
+        let len = out.len() - start;
+        codec::decode_values(self.values, len, &mut out.values)?;
+        if !out.histograms.is_empty() {
+            out.histograms.resize(out.len(), None);
+        }
+        Ok((TimeRange::new(out.times[start], out.times[start + len - 1]), len))
+    }
+}
