@@ -147,12 +147,18 @@ impl Maintenance {
         self.deletion.as_ref().is_some_and(|deletion| deletion.includes(series))
     }
 
+    /// How many deletions have been carried out since the start.
+    pub fn finished_deletions(&self) -> u64 {
+        self.finished_deletions
+    }
+
     /// Carries out the deletion that is under way, if there is one.
     pub fn finish_deletion(&mut self) -> Result<Completion> {
         let Some(deletion) = &self.deletion else { return Ok(Completion::Done) };
         let completion = Completion::of(self.apply_deletion(deletion))?;
         if completion.is_done() {
             self.deletion = None;
+            self.finished_deletions += 1;
         }
         Ok(completion)
     }

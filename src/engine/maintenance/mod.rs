@@ -55,6 +55,7 @@ pub struct Maintenance {
     backfill_stage: BackfillStage,
     /// The delete that is under way.
     deletion: Option<Deletion>,
+    finished_deletions: u64,
     presumed_resends: PresumedResends,
 }
 
@@ -84,6 +85,7 @@ impl Maintenance {
             flushed_from_ms: None,
             backfill_stage: BackfillStage::NotBegun,
             deletion: Deletion::load(tiers.root())?,
+            finished_deletions: 0,
             presumed_resends: PresumedResends::default(),
         })
     }

@@ -66,6 +66,11 @@ impl Wal {
         }
     }
 
+    /// Whether a file in the WAL's folder is a checkpoint.
+    pub fn is_checkpoint(name: &str) -> bool {
+        name.starts_with(CHECKPOINT_NAME.0)
+    }
+
     /// Captures the newest checkpoint, and none of the writes after it. No checkpoint may be under way.
     pub fn snapshot(&self, to: &Folder, capture: &mut Capture) -> Result<()> {
         let newest = self.folder.numbered(CHECKPOINT_NAME.0, CHECKPOINT_NAME.1)?.pop();

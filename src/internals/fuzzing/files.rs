@@ -9,8 +9,8 @@ use std::time::Duration;
 use super::{NOW_MS, answer_all, messages, open};
 use crate::ingest::remote_write::{DecodeLimits, Version};
 use crate::io::{ManualClock, OsDisk};
-use crate::model::{HOUR_MS, MINUTE_MS, TierId, TimeRange};
-use crate::store::Store;
+use crate::model::{HOUR_MS, Labels, MINUTE_MS, Sample, TierId, TimeRange};
+use crate::store::{Store, WriteBatch};
 use crate::{Error, Options};
 
 fn options() -> Options {
@@ -26,6 +26,18 @@ fn write(store: &Store, ago_ms: i64) -> Result<(), Error> {
         .map(drop)
 }
 
+/// Writes enough samples for two blocks of a hot page: one whose times rise, and one that stays a log.
+fn write_blocks(store: &Store) {
+    let sample = |nth: i64| {
+        let second = if nth == 150 { 0 } else { nth };
+        Sample::new(NOW_MS - 30 * MINUTE_MS + 1000 * second, (nth * nth % 7) as f64)
+    };
+    let labels = Labels::new([("__name__", "busy")]);
+    let mut batch = WriteBatch::new();
+    batch.add(&labels, (0..270).map(sample));
+    store.appender().write(&batch).unwrap();
+}
+
 /// The files of a folder with sealed and open datafiles, a checkpoint, a WAL segment, an index, and the logs of
 /// metadata, exemplars and replicas.
 pub(super) fn intact_files(scratch: &Path) -> &'static [(PathBuf, Vec<u8>)] {
@@ -39,6 +51,7 @@ pub(super) fn intact_files(scratch: &Path) -> &'static [(PathBuf, Vec<u8>)] {
         clock.advance(HOUR_MS);
         store.maintain().unwrap();
         write(&store, HOUR_MS).and_then(|()| store.flush()).unwrap();
+        write_blocks(&store);
         write(&store, 30 * MINUTE_MS).and_then(|()| store.close()).unwrap();
         drop(store);
         // Hours that the index does not have yet, so that its log gets entries too.

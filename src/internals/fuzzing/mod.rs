@@ -5,6 +5,7 @@
 
 pub mod files;
 pub mod ingest;
+pub mod layers;
 mod messages;
 pub mod pages;
 pub mod read;

@@ -4,8 +4,8 @@
 //! blob: part count varint | per part: kind u8 | batch u64 | XXH3-128 of its bytes u128 | size varint
 //! ```
 //!
-//! A file that has only grown shares all parts but the last with its earlier upload, and no upload is ever left half
-//! done.
+//! A file that has only grown shares its parts with its earlier upload, unless the last of those is tiny, and no upload
+//! is ever left half done.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -112,10 +112,10 @@ impl Blob {
 }
 
 /// A whole part as the cold store has it.
-struct Download {
-    bytes: Bytes,
+pub(super) struct Download {
+    pub bytes: Bytes,
     /// Set if the bytes do not match the part's hash.
-    damage: Option<StorageError>,
+    pub damage: Option<StorageError>,
 }
 
 impl ColdStore {
@@ -142,7 +142,7 @@ impl ColdStore {
     }
 
     /// Downloads a whole part and checks its hash. The bytes are returned even if they are damaged.
-    fn download(&self, part: Part) -> Result<Download> {
+    pub(super) fn download(&self, part: Part) -> Result<Download> {
         let name = part.name();
         // A second download distinguishes a damaged object from bytes that were corrupted in transit.
         let first = self.get(&name)?;

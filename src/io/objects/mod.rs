@@ -11,6 +11,7 @@
 
 mod blob;
 mod client;
+mod layers;
 mod probe;
 #[cfg(test)]
 pub mod simulated;
@@ -26,6 +27,7 @@ use bytes::Bytes;
 
 pub use blob::{Blob, Part, PartKind};
 pub use client::{Credentials, ObjectClients, check_endpoint, check_url};
+pub use layers::Layers;
 use probe::ConditionalWrites;
 pub use uploader::Uploader;
 

@@ -16,6 +16,9 @@ use crate::io::{CancelToken, File, Result};
 const BLOCK_BYTES: usize = 4096;
 /// More bad blocks in one file mean that the disk has failed, and each read of one may take seconds.
 const MAX_BAD_BLOCKS: usize = 256;
+/// A grown file's last part is kept if it has this fraction of a full part's size: 64 KiB. A smaller one is sent again
+/// with the new bytes, which bounds the number of parts.
+const KEPT_PART_FRACTION: u32 = 128;
 
 /// Uploads files as blobs, and tracks which parts the cold store has.
 pub struct Uploader {
@@ -33,6 +36,10 @@ pub struct Uploader {
 impl Uploader {
     pub fn new(store: Arc<ColdStore>) -> Self {
         Self { store, batch: None, present: BTreeSet::new(), damaged: BTreeSet::new(), reusable: BTreeMap::new() }
+    }
+
+    pub(super) fn store(&self) -> Arc<ColdStore> {
+        self.store.clone()
     }
 
     /// Lists the store's parts. Of those, the uploader's own uploads and the `needed` parts become reusable.
@@ -61,16 +68,35 @@ impl Uploader {
     /// Marks a part as damaged, so that the files which use the part are uploaded again.
     pub fn mark_damaged(&mut self, part: Part) {
         self.damaged.insert(part);
+        self.reusable.retain(|_, reusable| *reusable != part);
         self.batch = None;
     }
 
     /// Uploads the first `size` bytes of a file. Also returns whether the disk could read them all. Unreadable blocks
     /// are uploaded as zeros.
     pub fn upload(&mut self, file: &File, size: u64, kind: PartKind, cancel: CancelToken<'_>) -> Result<(Blob, bool)> {
+        self.upload_grown(file, size, kind, &Blob::default(), cancel)
+    }
+
+    /// Like `upload`, for a file that may only have grown since it was uploaded as `earlier`. The file is cut where
+    /// `earlier` was for as long as their bytes are the same, so that only the new bytes are sent.
+    pub fn upload_grown(
+        &mut self,
+        file: &File,
+        size: u64,
+        kind: PartKind,
+        earlier: &Blob,
+        cancel: CancelToken<'_>,
+    ) -> Result<(Blob, bool)> {
         let part_bytes = self.store.part_bytes;
+        let mut earlier = &earlier.0[..];
         let mut bad_blocks = 0;
-        let upload = |offset: u64| {
-            let mut bytes = vec![0; (size - offset).min(part_bytes.into()) as usize];
+        let mut blob = Blob::default();
+        let mut offset = 0;
+        while offset < size {
+            let expected = earlier.split_off_first().filter(|part| part.size > part_bytes / KEPT_PART_FRACTION);
+            let len = expected.map_or(part_bytes, |part| part.size.min(part_bytes));
+            let mut bytes = vec![0; (size - offset).min(len.into()) as usize];
             match file.read_at(offset, &mut bytes) {
                 Err(error) if error.is_medium_failure() => {
                     for (offset, block) in (offset..).step_by(BLOCK_BYTES).zip(bytes.chunks_mut(BLOCK_BYTES)) {
@@ -88,10 +114,14 @@ impl Uploader {
                 read => read?,
             }
             file.uncache(offset, bytes.len() as u64);
-            self.upload_part(bytes, kind, cancel)
-        };
-        let parts = (0..size).step_by(part_bytes as usize).map(upload).collect::<Result<_>>()?;
-        Ok((Blob(parts), bad_blocks == 0))
+            let part = self.upload_part(bytes, kind, cancel)?;
+            if expected.is_none_or(|expected| expected.hash != part.hash) {
+                earlier = &[];
+            }
+            offset += u64::from(part.size);
+            blob.0.push(part);
+        }
+        Ok((blob, bad_blocks == 0))
     }
 
     pub fn upload_bytes(&mut self, bytes: &[u8], cancel: CancelToken<'_>) -> Result<Blob> {
@@ -159,6 +189,24 @@ mod tests {
         let again = uploader.upload_bytes(b"same", cancel).unwrap();
         (0..100).for_each(|_| store.verify(again.0[0]).unwrap());
         assert_eq!(store.parts().unwrap().len(), 1);
+    }
+
+    #[test]
+    fn of_a_grown_file_only_the_new_bytes_and_a_tiny_last_part_are_sent() {
+        let objects = SimObjects::new(0, 10 * KEPT_PART_FRACTION);
+        let store = objects.connect(&Default::default());
+        let mut uploader = Uploader::new(store.clone());
+        let file = SimDisk::new(0).folder().create("f").unwrap();
+        let mut dice = fastrand::Rng::with_seed(1);
+        let mut blob = Blob::default();
+        // The last write replaces the start of the file.
+        for (offset, len, sent) in [(0, 500, 500), (500, 7, 7), (507, 20, 27), (527, 2000, 2000), (0, 1, 2527)] {
+            file.write_at(offset, &Vec::from_iter((0..len).map(|_| dice.u8(..)))).unwrap();
+            let size = file.size().unwrap();
+            blob = uploader.upload_grown(&file, size, PartKind::Current, &blob, CancelToken::NEVER).unwrap().0;
+            assert_eq!(objects.take_written_bytes(), sent);
+            assert_eq!(store.read(&[(&blob, 0..size)]).unwrap()[0], file.read_up_to(0, usize::MAX).unwrap());
+        }
     }
 
     #[test]

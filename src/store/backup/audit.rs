@@ -13,7 +13,7 @@ pub fn check(root: &Folder, store: &ColdStore) -> Result<Option<(u64, i64)>> {
     if claim.check(store, &point).is_err() {
         root.reporter().note(&name, "is the newest restore point, and was made by another data folder");
     }
-    for (path, blob) in &point.files {
+    for (path, blob) in point.downloads() {
         match blob.0.iter().try_for_each(|&part| store.verify(part)) {
             Err(error) if error.is_missing_object() && RestorePoint::numbers(store)?.last() != Some(&point.number) => {
                 root.reporter().note(&name, "was replaced by its owner during the check");

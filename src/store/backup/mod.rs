@@ -9,6 +9,7 @@
 //!   and nothing needs it: no point, no snapshot and no reader.
 
 mod audit;
+mod checkpoint;
 mod claim;
 mod fencing;
 mod loss;
@@ -22,16 +23,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use audit::check as audit;
+use checkpoint::LayersOrigin;
 use claim::Claim;
 use fencing::{CHECK_INTERVAL_MS, FencingCheck};
 pub use loss::note as note_loss;
 pub use owner::{BackupStats, ColdStoreOwner};
-use point::{KEPT_MS, KeptPoint, RestorePoint};
+pub(super) use point::RestorePoint;
+use point::{KEPT_MS, KeptPoint};
 pub use takeover::{Restored, Takeover, reject_unfinished};
 
 use super::disk_space::DiskSpace;
 use super::snapshot::Snapshots;
-use crate::engine::Engine;
+use crate::engine::{Engine, Wal};
 use crate::index::SeriesIndex;
 use crate::io::objects::{Blob, Part, PartKind, Uploader};
 use crate::io::{CancelToken, Content, Result, StorageError, has_passed};
@@ -66,6 +69,8 @@ struct BackupState {
     uploader: Uploader,
     /// The newest restore point, if this folder made it.
     own_point: Option<RestorePoint>,
+    /// Of the checkpoint in a restore point that this process has made.
+    layers_origin: Option<LayersOrigin>,
     /// When the ownership of the cold store was last checked.
     checked_ms: Option<i64>,
     last_cycle: Option<LastCycle>,
@@ -109,6 +114,7 @@ impl Backup {
         let state = BackupState {
             uploader: Uploader::new(owner.store.clone()),
             own_point: owner.point_at_start.take(),
+            layers_origin: None,
             checked_ms: None,
             last_cycle: None,
             is_unfinished: false,
@@ -321,7 +327,10 @@ impl Backup {
         let lost = self.engine.tiers().upload_sealed(&mut state.uploader, &state.damaged, cancel)?;
         self.owner.stats.lock().lost_datafiles = Some(lost);
 
-        let (mut point, damaged) = self.upload_other_files(state, cancel)?;
+        // Taken before the capture, so that a delete which the capture misses is noticed next time.
+        let present = LayersOrigin::now(&self.engine, &*self.owner.clock);
+        let may_add_layer = state.layers_origin.is_some_and(|origin| origin.allows_layer_at(present));
+        let (mut point, damaged) = self.upload_other_files(state, may_add_layer, cancel)?;
         point.number = numbers.last().map_or(1, |newest| newest.saturating_add(1));
         let stays = |kept: &KeptPoint| kept.until_ms > point.taken_ms && numbers.contains(&kept.number);
         point.kept =
@@ -349,6 +358,9 @@ impl Backup {
         let point =
             claim.following(store, state.own_point.as_ref())?.publish(&self.owner.root, store, point, cancel)?;
         self.owner.stats.lock().point_taken_ms = Some(point.taken_ms);
+        if point.checkpoint.as_ref().is_none_or(|(_, layers)| layers.blobs().len() == 1) {
+            state.layers_origin = Some(present);
+        }
         state.own_point = Some(point);
         state.has_loss = false;
         state.damaged = damaged;
@@ -390,6 +402,7 @@ impl Backup {
     fn upload_other_files(
         &self,
         state: &mut BackupState,
+        may_add_layer: bool,
         cancel: CancelToken<'_>,
     ) -> Result<(RestorePoint, BTreeSet<PathBuf>)> {
         let uploader = &mut state.uploader;
@@ -403,7 +416,16 @@ impl Backup {
         for (path, content) in capture.into_contents(&self.owner.root) {
             let blob = match content {
                 Content::File(file, size) => {
-                    let (blob, is_whole) = uploader.upload(&file, size, PartKind::Current, cancel)?;
+                    if path.strip_prefix("wal/").is_some_and(Wal::is_checkpoint) {
+                        let earlier = state.own_point.as_ref().and_then(|own_point| own_point.checkpoint.as_ref());
+                        let earlier = earlier.filter(|_| may_add_layer).map(|(_, layers)| layers);
+                        if let Some(layers) = checkpoint::upload(&self.owner, uploader, &file, earlier, cancel)? {
+                            point.checkpoint = Some((path, layers));
+                            continue;
+                        }
+                    }
+                    let earlier = before.get(&path).copied().cloned().unwrap_or_default();
+                    let (blob, is_whole) = uploader.upload_grown(&file, size, PartKind::Current, &earlier, cancel)?;
                     let changed = path.strip_prefix("index/").filter(|_| before.get(&path) != Some(&&blob));
                     if !is_whole || changed.map_or(Ok(false), |name| self.index.is_corrupt(name))? {
                         damaged.insert(file.path().to_owned());

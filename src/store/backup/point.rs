@@ -3,7 +3,7 @@
 //! ```text
 //! header | token u64 | time, signed varint | file count varint | per file: path, bytes | blob
 //! | blob of the other parts that it needs | kept count varint | per kept point: number varint | until, signed varint
-//! | checksum
+//! | the checkpoint's path, bytes | its layers, unless that path is empty | checksum
 //! ```
 //!
 //! Restore points are numbered, and each number can be created once. The folder that made the newest restore point owns
@@ -11,12 +11,12 @@
 //! original cannot be.
 
 use crate::io::framing::format::{self, FileKind, HEADER_BYTES};
-use crate::io::objects::{Blob, ColdStore, Part};
+use crate::io::objects::{Blob, ColdStore, Layers, Part};
 use crate::io::{Result, StorageError};
 use crate::model::DAY_MS;
 use crate::model::varint::{self, Malformed, Reader};
 
-const POINT: FileKind = FileKind { magic: *b"PTIERPNT", version: 1 };
+const POINT: FileKind = FileKind { magic: *b"PTIERPNT", version: 2 };
 pub const FOLDER: &str = "points";
 /// Ends the name of a point's copy.
 const COPY: &str = ".copy";
@@ -34,7 +34,9 @@ pub struct RestorePoint {
     pub taken_ms: i64,
     /// The files by their paths in the data folder, without the datafiles that have stubs.
     pub files: Vec<(String, Blob)>,
-    /// The parts of those datafiles, and of those that snapshots have in the cold store alone.
+    /// The checkpoint's path and layers. A checkpoint that is damaged, or from version 1, is among `files` instead.
+    pub checkpoint: Option<(String, Layers)>,
+    /// The parts of the datafiles that have stubs, and of those that snapshots have in the cold store alone.
     pub datafiles: Blob,
     /// The older restore points to keep: the last ones of former owners, and those from before a loss.
     pub kept: Vec<KeptPoint>,
@@ -103,24 +105,25 @@ impl RestorePoint {
     pub fn load_from(store: &ColdStore, number: u64, name: &str) -> Result<Self> {
         let bytes = store.get(name)?;
         let path = store.path(name);
-        POINT.check(&path, &bytes)?;
+        let version = POINT.check(&path, &bytes)?;
         let body = format::verified(&bytes).and_then(|bytes| bytes.get(HEADER_BYTES..)).ok_or(Malformed);
-        body.and_then(|body| Self::parse(number, &mut Reader(body))).map_err(|Malformed| StorageError::Damaged {
-            path,
-            part: "restore point",
-            offset: 0,
-        })
+        body.and_then(|body| Self::parse(number, version, &mut Reader(body)))
+            .map_err(|Malformed| StorageError::Damaged { path, part: "restore point", offset: 0 })
     }
 
-    fn parse(number: u64, reader: &mut Reader<'_>) -> std::result::Result<Self, Malformed> {
+    fn parse(number: u64, version: u32, reader: &mut Reader<'_>) -> std::result::Result<Self, Malformed> {
         let mut point = Self { number, token: reader.u64()?, taken_ms: reader.signed()?, ..Self::default() };
         for _ in 0..reader.varint()? {
-            let path = str::from_utf8(reader.bytes()?).ok().filter(|path| is_folder_and_name(path)).ok_or(Malformed)?;
-            point.files.push((path.into(), Blob::read(reader)?));
+            point.files.push((checked_path(reader.bytes()?)?, Blob::read(reader)?));
         }
         point.datafiles = Blob::read(reader)?;
         for _ in 0..reader.varint()? {
             point.kept.push(KeptPoint { number: reader.varint()?, until_ms: reader.signed()? });
+        }
+        if version > 1
+            && let path @ [_, ..] = reader.bytes()?
+        {
+            point.checkpoint = Some((checked_path(path)?, Layers::read(reader)?));
         }
         Ok(point)
     }
@@ -140,6 +143,10 @@ impl RestorePoint {
             varint::put(&mut out, number);
             varint::put_signed(&mut out, until_ms);
         }
+        varint::put_bytes(&mut out, self.checkpoint.as_ref().map_or(&[], |(path, _)| path.as_bytes()));
+        if let Some((_, layers)) = &self.checkpoint {
+            layers.put(&mut out);
+        }
         format::append_checksum(&mut out, 0);
         out
     }
@@ -149,16 +156,24 @@ impl RestorePoint {
         self.files.iter().filter(|(path, _)| path.starts_with("tier") && path.ends_with("/manifest")).count()
     }
 
+    /// The blobs that a restore downloads, each with the path of its file.
+    pub fn downloads(&self) -> impl Iterator<Item = (&str, &Blob)> {
+        let layers =
+            self.checkpoint.iter().flat_map(|(path, layers)| layers.blobs().iter().map(move |blob| (path, blob)));
+        self.files.iter().map(|(path, blob)| (path, blob)).chain(layers).map(|(path, blob)| (path.as_str(), blob))
+    }
+
     /// All parts that the restore point refers to.
     pub fn parts(&self) -> impl Iterator<Item = Part> {
-        self.files.iter().map(|(_, blob)| blob).chain([&self.datafiles]).flat_map(|blob| &blob.0).copied()
+        self.downloads().map(|(_, blob)| blob).chain([&self.datafiles]).flat_map(|blob| &blob.0).copied()
     }
 }
 
-/// Whether a path is a folder and a name, and so stays inside the data folder.
-fn is_folder_and_name(path: &str) -> bool {
+/// Fails unless a path is a folder and a name, and so stays inside the data folder.
+fn checked_path(path: &[u8]) -> std::result::Result<String, Malformed> {
     let is_name = |name: &str| !["", ".", ".."].contains(&name) && !name.contains('/');
-    path.split_once('/').is_some_and(|(folder, name)| is_name(folder) && is_name(name))
+    let is_inside = |path: &&str| path.split_once('/').is_some_and(|(folder, name)| is_name(folder) && is_name(name));
+    str::from_utf8(path).ok().filter(is_inside).map(String::from).ok_or(Malformed)
 }
 
 #[cfg(test)]
@@ -175,7 +190,11 @@ mod tests {
         let blob = Uploader::new(store.clone()).upload_bytes(b"two parts", CancelToken::NEVER).unwrap();
         let files = vec![("wal/a".to_owned(), blob.clone())];
         let kept = vec![KeptPoint { number: 3, until_ms: 1 << 40 }];
-        let point = RestorePoint { number: 7, token: 9, taken_ms: -5, files, datafiles: blob, kept };
+        let mut layers = vec![1];
+        blob.put(&mut layers);
+        let layers = Layers::read(&mut Reader(&layers)).unwrap();
+        let checkpoint = Some(("wal/b".to_owned(), layers.clone()));
+        let point = RestorePoint { number: 7, token: 9, taken_ms: -5, files, checkpoint, datafiles: blob, kept };
         let load = |bytes: Vec<u8>| {
             objects.with_objects(|all| all.insert(RestorePoint::name(7), bytes.into()));
             RestorePoint::newest(&store)
@@ -186,10 +205,16 @@ mod tests {
             bytes[at] ^= 1;
             assert!(load(bytes).unwrap_err().is_damage());
         }
-        assert!(matches!(load(FileKind { version: 2, ..POINT }.header()), Err(StorageError::NewerFormat { .. })));
+        assert!(matches!(
+            load(FileKind { version: POINT.version + 1, ..POINT }.header()),
+            Err(StorageError::NewerFormat { .. })
+        ));
         for path in ["../a", "/a", "a", "wal/../../a", "wal/"] {
             let files = vec![(path.to_owned(), Blob::default())];
-            assert!(load(RestorePoint { files, ..point.clone() }.to_bytes()).unwrap_err().is_damage(), "{path}");
+            let checkpoint = Some((path.to_owned(), layers.clone()));
+            for point in [RestorePoint { files, ..point.clone() }, RestorePoint { checkpoint, ..point.clone() }] {
+                assert!(load(point.to_bytes()).unwrap_err().is_damage(), "{path}");
+            }
         }
     }
 }

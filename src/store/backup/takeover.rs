@@ -11,7 +11,7 @@ use super::point::{KEPT_MS, KeptPoint, RestorePoint};
 use crate::engine;
 use crate::error::Error;
 use crate::io::objects::{ColdStore, ObjectClients, Uploader};
-use crate::io::{CancelToken, Clock, Disk, Folder, OsDisk, Overlay, Reporter, StorageError, SystemClock};
+use crate::io::{CancelToken, Clock, Disk, File, Folder, OsDisk, Overlay, Reporter, StorageError, SystemClock};
 use crate::model::Step;
 use crate::store::folder::{self, compatibility};
 use crate::store::options::Options;
@@ -131,18 +131,24 @@ impl<'a> Takeover<'a> {
             true => Err(Error::from(store.unusable(format!("{path}: {error}; --skip-damaged restores the rest")))),
             false => Err(error.into()),
         };
-        for (path, blob) in &point.files {
+        let mut restore_file = |path: &str, copy: &dyn Fn(&File) -> Result<Option<StorageError>, StorageError>| {
             let (folder, name) = path.split_once('/').expect("a point's paths have been checked");
-            let copied = root.child(folder)?.replace_with(name, |file| store.copy(blob, file, CancelToken::NEVER));
-            copied.and_then(|damage| damage.map_or(Ok(()), Err)).or_else(|error| skip_if_allowed(path, error))?;
+            let copied = root.child(folder)?.replace_with(name, copy);
+            copied.and_then(|damage| damage.map_or(Ok(()), Err)).or_else(|error| skip_if_allowed(path, error))
+        };
+        for (path, blob) in &point.files {
+            restore_file(path, &|file| store.copy(blob, file, CancelToken::NEVER))?;
+        }
+        if let Some((path, layers)) = &point.checkpoint {
+            restore_file(path, &|file| layers.copy(store, file, CancelToken::NEVER))?;
         }
         compatibility::reject_newer(&root)?;
         if let Some(error) = self.missing_datafiles(&root)? {
             skip_if_allowed("a cold datafile", error)?;
         }
 
-        let files = point.files.len();
-        let bytes = point.files.iter().map(|(_, blob)| blob.size()).sum();
+        let files = point.files.len() + point.checkpoint.iter().len();
+        let bytes = point.downloads().map(|(_, blob)| blob.size()).sum();
         let taken_ms = point.taken_ms;
         let steps = engine::stored_steps(&root)?;
         if !self.options.cold_read_only {

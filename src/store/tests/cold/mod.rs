@@ -3,6 +3,7 @@
 mod backfill;
 mod cooling;
 mod damage;
+mod increments;
 mod meddling;
 mod outages;
 mod ownership;
