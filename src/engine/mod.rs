@@ -14,6 +14,7 @@ mod compaction;
 mod dedup;
 mod format;
 mod head;
+mod keeping;
 mod maintenance;
 mod packing;
 mod read;
@@ -22,6 +23,7 @@ mod rollup;
 mod stats;
 mod stored;
 mod tier;
+mod virtual_buckets;
 mod wal;
 
 use std::sync::Arc;
@@ -32,10 +34,13 @@ pub use backpressure::Pressure;
 pub use compaction::Compaction;
 pub use dedup::Dedup;
 pub use format::datafile::folder_name;
-#[cfg(any(test, feature = "internals"))]
-pub use format::page::PageMaker;
 pub use format::page::Points;
 pub use format::stub::cold_datafiles;
+#[cfg(any(test, feature = "internals"))]
+pub use format::{
+    extent::{Compressor, Extent, put as put_extent},
+    page::PageMaker,
+};
 use head::{Heads, HotPage};
 pub use maintenance::{Completion, DELETION_NOTE, Deletion, Maintenance};
 pub use read::SeriesReader;

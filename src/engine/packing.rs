@@ -1,15 +1,20 @@
 //! Packing: which points share a page, and which pages share an extent.
 
 use super::codec::{FULL_PAGE_HISTOGRAM_BYTES, MAX_PAGE_POINTS};
-use super::format::page::{Page, PageMaker};
+use super::format::page::{Page, PageMaker, Points};
 use super::head::cut_phase;
+use super::keeping::{self, MAX_KEPT_SAMPLES, SampleSource};
+use crate::io::Result;
 use crate::model::{Bucket, DAY_MS, Placement, Samples, SeriesId, Step, TimeRange};
 
-/// The length of a rollup page: long enough that a constant series costs next to nothing, and short enough to keep in
-/// memory while the page fills.
+/// The length of a flushed rollup page: long enough that a constant series costs next to nothing.
 const BUCKETS_PER_PAGE: i64 = 128;
+/// The length of a hot rollup page, which every active series holds in memory: a day or so of hourly buckets.
+const BUCKETS_PER_HOT_PAGE: i64 = 32;
 /// The length of a rollup page in a compacted file, where memory is no concern: a week or two of hourly buckets.
 const BUCKETS_PER_LONG_PAGE: usize = 384;
+/// The same for a page that may keep its samples.
+const BUCKETS_PER_KEEPING_PAGE: usize = MAX_PAGE_POINTS / MAX_KEPT_SAMPLES;
 /// An extent holds a few metrics of this many targets. With one target, a query for one metric would read an extent for
 /// each; with 64, no time column would be shared.
 const TARGETS_PER_EXTENT: u32 = 8;
@@ -57,31 +62,78 @@ fn len_before_gap(times: &[i64]) -> usize {
     times.windows(2).position(splits).map_or(times.len(), |at| at + 1)
 }
 
-/// Makes rollup pages, cut at the same buckets for all series of a target.
-pub fn rollup_pages(buckets: &[Bucket], step: Step, placement: Placement, maker: &mut PageMaker) -> Vec<Page> {
-    rollup_pages_in_phase(buckets, step, cut_phase(placement), maker)
+/// Makes the rollup pages of one series and tier for a flush, a backfill or a delete.
+pub struct RollupPacker<'a> {
+    pub step: Step,
+    pub placement: Placement,
+    pub maker: &'a mut PageMaker,
+    pub samples_in: SampleSource<'a>,
 }
 
-/// As `rollup_pages`, for a series that leaves memory. Buckets that fit one page are not cut, since a cut would only
-/// make work for compaction.
-pub fn last_rollup_pages(buckets: &[Bucket], step: Step, placement: Placement, maker: &mut PageMaker) -> Vec<Page> {
-    let [first, last] = [buckets.first(), buckets.last()].map(|end| end.map_or(0, |end| step.index(end.end_ms())));
-    let fits = last.abs_diff(first) < BUCKETS_PER_PAGE as u64;
-    rollup_pages_in_phase(buckets, step, if fits { first.wrapping_neg() } else { cut_phase(placement) }, maker)
-}
-
-fn rollup_pages_in_phase(buckets: &[Bucket], step: Step, phase: i64, maker: &mut PageMaker) -> Vec<Page> {
-    let phase = phase.rem_euclid(BUCKETS_PER_PAGE);
-    let page_number = |bucket: &Bucket| (step.index(bucket.end_ms()) + phase).div_euclid(BUCKETS_PER_PAGE);
-    let mut pages = Vec::new();
-    let mut rest = buckets;
-    while let Some(number) = rest.first().map(page_number) {
-        let page;
-        let len = rest.partition_point(|bucket| page_number(bucket) == number);
-        (page, rest) = rest.split_at(len_until_full(Bucket::histogram_sizes(&rest[..len])).unwrap_or(len));
-        pages.push(maker.rollup(step, page));
+impl RollupPacker<'_> {
+    /// Pages that are cut at the same buckets for all series of a target.
+    pub fn pages(&mut self, buckets: &[Bucket]) -> Result<Vec<Page>> {
+        self.pages_in_phase(buckets, cut_phase(self.placement))
     }
-    pages
+
+    /// As `pages`, for a series that stays in memory. The last page is short, and becomes the hot one.
+    pub fn pages_and_hot_page(&mut self, buckets: &[Bucket]) -> Result<(Vec<Page>, Option<Page>)> {
+        let number = |bucket: &Bucket| page_number(bucket, self.step, cut_phase(self.placement), BUCKETS_PER_HOT_PAGE);
+        let last = buckets.last().map(number);
+        let (full, hot) = buckets.split_at(buckets.partition_point(|bucket| Some(number(bucket)) < last));
+        let mut pages = self.pages(full)?;
+        pages.extend(self.pages(hot)?);
+        let hot = pages.pop();
+        Ok((pages, hot))
+    }
+
+    /// As `pages`, for buckets that are not followed by a hot page. Buckets that fit one page are not cut, since a cut
+    /// would only make work for compaction.
+    pub fn last_pages(&mut self, buckets: &[Bucket]) -> Result<Vec<Page>> {
+        let index = |end: Option<&Bucket>| end.map_or(0, |end| self.step.index(end.end_ms()));
+        let [first, last] = [buckets.first(), buckets.last()].map(index);
+        let fits = last.abs_diff(first) < BUCKETS_PER_PAGE as u64;
+        self.pages_in_phase(buckets, if fits { first.wrapping_neg() } else { cut_phase(self.placement) })
+    }
+
+    fn pages_in_phase(&mut self, buckets: &[Bucket], phase: i64) -> Result<Vec<Page>> {
+        let step = self.step;
+        let number = |bucket: &Bucket| page_number(bucket, step, phase, BUCKETS_PER_PAGE);
+        let mut pages = Vec::new();
+        let mut rest = buckets;
+        while let Some(first) = rest.first().map(number) {
+            let page;
+            let len = rest.partition_point(|bucket| number(bucket) == first);
+            (page, rest) = rest.split_at(len_until_full(Bucket::histogram_sizes(&rest[..len])).unwrap_or(len));
+            pages.extend(keeping::pages(page, step, self.maker, self.samples_in)?);
+        }
+        Ok(pages)
+    }
+}
+
+/// The number of the page that a bucket falls into, if pages have `len` buckets.
+fn page_number(bucket: &Bucket, step: Step, phase: i64, len: i64) -> i64 {
+    (step.index(bucket.end_ms()) + phase.rem_euclid(len)).div_euclid(len)
+}
+
+/// Long pages for buckets that have been virtual, and are folded from these samples.
+pub fn materialized_pages(
+    buckets: &[Bucket],
+    samples: &Samples,
+    step: Step,
+    maker: &mut PageMaker,
+) -> Result<Vec<Page>> {
+    let max_len = if keeping::are_slow(buckets) { BUCKETS_PER_KEEPING_PAGE } else { BUCKETS_PER_LONG_PAGE };
+    let mut samples_in = |range| {
+        let mut part = Samples::default();
+        part.extend_from(samples, range);
+        Ok(part)
+    };
+    let mut pages = Vec::new();
+    for page in long_rollup_cuts(buckets, step, max_len, true) {
+        pages.extend(keeping::pages(page, step, maker, &mut samples_in)?);
+    }
+    Ok(pages)
 }
 
 /// Takes as many full pages as there are from the start of `samples`, and with `is_last` the rest too.
@@ -103,20 +155,42 @@ pub fn long_raw_pages(samples: &mut Samples, is_last: bool, maker: &mut PageMake
     pages
 }
 
-/// As `long_raw_pages`, for buckets.
-pub fn long_rollup_pages(buckets: &mut Vec<Bucket>, step: Step, is_last: bool, maker: &mut PageMaker) -> Vec<Page> {
+/// As `long_raw_pages`, for buckets. Those whose samples are in `kept` go on keeping them.
+pub fn long_rollup_pages(points: &mut Points, step: Step, is_last: bool, maker: &mut PageMaker) -> Vec<Page> {
+    let Points { buckets, kept, .. } = points;
+    let keeps = |bucket: &Bucket| !kept.is_empty() && !kept.positions(step.span_at(bucket.end_ms())).is_empty();
+    let mut pages = Vec::new();
+    let mut packed = 0;
+    for run in buckets.chunk_by(|a, b| keeps(a) == keeps(b)) {
+        let is_whole = is_last || packed + run.len() < buckets.len();
+        let max_len = if keeps(&run[0]) { BUCKETS_PER_KEEPING_PAGE } else { BUCKETS_PER_LONG_PAGE };
+        for page in long_rollup_cuts(run, step, max_len, is_whole) {
+            let positions = kept.positions(keeping::spans(page, step));
+            let fits = (1..=MAX_PAGE_POINTS).contains(&positions.len());
+            pages.push(if fits { maker.kept(kept, positions) } else { maker.rollup(step, page) });
+            packed += page.len();
+        }
+    }
+    buckets.drain(..packed);
+    match buckets.first() {
+        Some(first) => kept.drop_before(step.span_at(first.end_ms()).start_ms),
+        None => kept.clear(),
+    }
+    pages
+}
+
+/// Cuts as many full pages as there are from the start of `buckets`, and with `is_last` the rest too.
+fn long_rollup_cuts(buckets: &[Bucket], step: Step, max_len: usize, is_last: bool) -> Vec<&[Bucket]> {
     let ends_ms = Vec::from_iter(buckets.iter().map(|bucket| step.span_at(bucket.end_ms()).end_ms));
     let mut pages = Vec::new();
     let mut start = 0;
     loop {
-        let max_len = (buckets.len() - start).min(BUCKETS_PER_LONG_PAGE);
+        let max_len = (buckets.len() - start).min(max_len);
         let max_len = len_until_full(Bucket::histogram_sizes(&buckets[start..start + max_len])).unwrap_or(max_len);
-        let Some(len) = long_page_len(&ends_ms[start..], max_len, is_last) else { break };
-        pages.push(maker.rollup(step, &buckets[start..start + len]));
+        let Some(len) = long_page_len(&ends_ms[start..], max_len, is_last) else { return pages };
+        pages.push(&buckets[start..start + len]);
         start += len;
     }
-    buckets.drain(..start);
-    pages
 }
 
 /// How many of the points at these times make the next page, which has room for `max_len`. `None` if the page should
@@ -229,17 +303,32 @@ mod tests {
         assert_eq!(ranges(&[0, 7, 14, 21]), [(0, 21)]);
     }
 
+    /// Packs a bucket for each of these seconds.
+    fn pack<T>(seconds: std::ops::Range<i64>, pack: impl FnOnce(&mut RollupPacker<'_>, &[Bucket]) -> Result<T>) -> T {
+        let buckets = Vec::from_iter(seconds.map(|at| Bucket::of_sample(Sample::new(1000 * at, 1.0))));
+        let mut packer = RollupPacker {
+            step: Step::from_ms(1000).unwrap(),
+            placement: Placement::default(),
+            maker: &mut PageMaker::default(),
+            samples_in: &mut |_| Ok(Samples::default()),
+        };
+        pack(&mut packer, &buckets).unwrap()
+    }
+
     #[test]
     fn a_stopped_series_is_cut_only_if_it_needs_two_rollup_pages() {
-        let step = Step::from_ms(1000).unwrap();
-        let pages = |count: i64| {
-            let buckets = Vec::from_iter((100..100 + count).map(|at| Bucket::of_sample(Sample::new(1000 * at, 1.0))));
-            [rollup_pages, last_rollup_pages]
-                .map(|cut| cut(&buckets, step, Placement::default(), &mut PageMaker::default()))
-        };
+        let pages =
+            |count: i64| pack(100..100 + count, |packer, all| Ok([packer.pages(all)?, packer.last_pages(all)?]));
         assert_eq!([0, 128, 129].map(|count| pages(count).map(|pages| pages.len())), [[0, 0], [2, 1], [2, 2]]);
         let [running, stopped] = pages(129);
         assert_eq!(running, stopped, "it is cut where the other series of its target are");
+    }
+
+    #[test]
+    fn a_hot_rollup_page_has_at_most_32_buckets() {
+        let (pages, hot) = pack(0..224, |packer, all| packer.pages_and_hot_page(all));
+        let seconds = |page: &Page| (page.range.start_ms / 1000, page.range.end_ms / 1000);
+        assert_eq!(Vec::from_iter(pages.iter().chain(&hot).map(seconds)), [(0, 127), (128, 191), (192, 223)]);
     }
 
     #[test]

@@ -5,8 +5,9 @@
 //! after a crash and a retried flush need no bookkeeping.
 //!
 //! Samples after all that is stored extend the open bucket. Otherwise a bucket is computed afresh from the finest tier
-//! that still holds all of it. Where none does, a sample between the bucket's first and last is taken for a resend, and
-//! one outside extends it: a full bucket is never swapped for a partial one.
+//! that still holds all of it, and the samples that rollup pages keep count as raw ones. Where no tier holds all, a
+//! sample between the bucket's first and last is taken for a resend, and one outside extends it: a full bucket is never
+//! swapped for a partial one.
 //!
 //! Buckets hold the samples that [`Dedup::show`] leaves. So a new sample can also change a bucket next to its own, by
 //! hiding a sample there, and a bucket can lose its only sample. Where raw samples are gone, the ends of their buckets
@@ -230,14 +231,8 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
     let mut old_raw = Samples::default();
     stored.samples(context, &mut old_raw)?;
     old_raw.sort_and_dedup();
-    let mut new_raw = old_raw.clone();
-    new_raw.extend_from(new, context);
-    new_raw.sort_and_dedup();
-    dedup.thin(&mut new_raw);
-    let may_lose_samples = dedup.is_on() || new_raw.has_withdrawals();
-    // The times in `range` that have a sample, whether shown or not.
-    let occupied_ms = new_raw.times[new_raw.positions(range)].to_vec();
-    new_raw.remove_withdrawals();
+    let (mut new_raw, mut occupied_ms) = merged(&old_raw, new, context, dedup);
+    let may_lose_samples = dedup.is_on() || occupied_ms.len() > new_raw.len();
     // After a flush that was cut short, a bucket may count a displaced sample that the raw tier has lost for good.
     let mut raw_is_whole = TimeRange::EMPTY;
     if may_lose_samples {
@@ -254,6 +249,18 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
             || old_at.is_ok_and(|old_at| is_stored(old_at) || !sample.replaces(old_raw.get(old_at)))
     };
     folded.redundant.extend(new.positions(range).filter(is_redundant).map(|at| new.times[at]));
+
+    // Where the raw tier has lost samples, those that rollup pages keep take their place.
+    let mut kept = Samples::default();
+    if let Some(lost) = raw_floor_ms.map(|floor_ms| context.until(floor_ms)).filter(|lost| !lost.is_empty()) {
+        stored.steps.rollup_tiers().rev().try_for_each(|tier| stored.kept(tier, lost, &mut kept))?;
+    }
+    if !kept.is_empty() {
+        kept.extend_from(&old_raw, TimeRange::ALL);
+        kept.sort_and_dedup();
+        old_raw = kept;
+        (new_raw, occupied_ms) = merged(&old_raw, new, context, dedup);
+    }
 
     // From here on, only the samples that are shown count.
     let mut maybe_counted = None;
@@ -282,6 +289,8 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
     let mut presumed_resends = 0;
     for (tier, step) in stored.steps.rollups() {
         let existing = stored.buckets(tier, range)?;
+        let mut kept = Samples::default();
+        stored.kept(tier, range, &mut kept)?;
         let mut changes = extended(&existing, new, step, stored.dedup);
         for (source, FinerBuckets { olds, news }) in finer.with_ids().rev() {
             let floor_ms = stored.views[source].highest_floor_ms();
@@ -316,9 +325,12 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
             let is_thinned = change.new.measurements() < old.measurements() || has_lost_marker;
             // A new dedup interval can exchange one sample for another at an equal count, so whole raw data decides.
             let may_know_more = old.covers(&change.new) && !is_thinned && !raw_is_whole.covers(span);
-            if is_same || (new.positions(span).is_empty() && may_know_more) {
+            let stays = is_same || (new.positions(span).is_empty() && may_know_more);
+            if stays {
                 change.new = old;
-            } else {
+            }
+            // Samples can change although their bucket does not.
+            if !stays || (!kept.positions(span).is_empty() && !kept.same_in(&new_raw, span)) {
                 folded.buckets[tier].push(change.new.clone());
             }
         }
@@ -331,6 +343,18 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
     }
     folded.presumed_resends += presumed_resends;
     Ok(())
+}
+
+/// The samples that are stored once the `new` ones in `context` are added to the `old`, and the times that then have a
+/// sample or a withdrawal.
+fn merged(old: &Samples, new: &Samples, context: TimeRange, dedup: Dedup) -> (Samples, Vec<i64>) {
+    let mut samples = old.clone();
+    samples.extend_from(new, context);
+    samples.sort_and_dedup();
+    dedup.thin(&mut samples);
+    let occupied_ms = samples.times.clone();
+    samples.remove_withdrawals();
+    (samples, occupied_ms)
 }
 
 /// Whether, judging by counts and times, `raw` has each sample of the bucket or a later one that has displaced it.

@@ -38,10 +38,10 @@ pub struct TierState {
 
 impl EngineStats {
     pub(super) fn new(tiers: &Tiers, heads: &Heads, retention: &Retention) -> Self {
-        let tiers = tiers.iter().zip(retention.horizons()).map(|(tier, horizon)| {
+        let tiers = tiers.with_ids().zip(retention.horizons()).map(|((id, tier), horizon)| {
             let view = tier.view();
             TierStats {
-                range: horizon.retained(view.range()),
+                range: horizon.retained(tiers.range_of(id)),
                 datafiles: view.datafiles(),
                 uncompacted_datafiles: view.uncompacted_files(),
                 local_bytes: view.disk_bytes().saturating_sub(view.cold_bytes()),
@@ -57,11 +57,11 @@ impl EngineStats {
 impl TierState {
     pub(super) fn of_all(tiers: &Tiers, heads: &Heads, retention: &Retention) -> Vec<Self> {
         let in_memory = heads.bounds().0;
-        let states = tiers.iter().zip(retention.horizons()).map(|(tier, horizon)| {
+        let states = tiers.with_ids().zip(retention.horizons()).map(|((id, tier), horizon)| {
             let view = tier.view();
             // The hot page of a coarse tier can reach back further than a finer tier's files do.
             let in_memory = view.floor_ms.map_or(in_memory, |floor_ms| in_memory.after(floor_ms));
-            let held = if in_memory.is_empty() { view.range() } else { view.range().hull(in_memory) };
+            let held = if in_memory.is_empty() { tiers.range_of(id) } else { tiers.range_of(id).hull(in_memory) };
             let range = horizon.retained(held);
             Self {
                 options: tier.options,

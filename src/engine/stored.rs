@@ -61,6 +61,11 @@ impl<'a> Stored<'a> {
         }
     }
 
+    /// Keeps the pages that are read out of the main cache, for work that will not need them again.
+    pub fn once(self) -> Self {
+        Self { reads_once: true, ..self }
+    }
+
     /// Switches to another series. No flush of that series may have ended since the views were taken.
     pub fn switch_to(&mut self, series: SeriesId, head: Option<&Head>) {
         self.series = series;
@@ -98,7 +103,12 @@ impl<'a> Stored<'a> {
     }
 
     /// Visits a tier's pages in the order of writing, once for each part of `range` that no later tombstone hides.
-    fn read_pages(&mut self, tier: TierId, range: TimeRange, mut visit: impl FnMut(&Points, TimeRange)) -> Result<()> {
+    fn read_pages(
+        &mut self,
+        tier: TierId,
+        range: TimeRange,
+        mut visit: impl FnMut(&Arc<Points>, TimeRange),
+    ) -> Result<()> {
         let mut unreadable = Vec::new();
         visible_parts(&self.views[tier], self.series, range, &mut self.damage, |page, parts| {
             match self.read_ahead.read(&self.views[tier], page, range, self.reads_once) {
@@ -126,7 +136,7 @@ impl<'a> Stored<'a> {
             };
             let start = range.until(range.start_ms);
             self.read_pages(tier, start, |points, _| add_first_times(&points.samples, &points.buckets))?;
-            add_first_times(&Samples::default(), &self.readable_hot_buckets(tier));
+            add_first_times(&Samples::default(), &self.readable_hot_points(tier).buckets);
         }
         Ok(times.into_iter().filter(|&time| range.contains(time)).min())
     }
@@ -158,21 +168,80 @@ impl<'a> Stored<'a> {
         self.read_pages(TierId::RAW, range, |points, part| out.extend_from(&points.samples, part))
     }
 
-    /// The buckets of a rollup tier's hot page. An undecodable page can only come from a damaged checkpoint, and is
-    /// reported as damage to the WAL.
-    pub fn hot_buckets(&self, tier: TierId) -> Result<Vec<Bucket>> {
-        let Some(page) = self.hot_rollup(tier) else { return Ok(Vec::new()) };
-        match Points::decode(Some(self.steps.step(tier)), page.times(), page.values()) {
-            Ok(points) => Ok(points.buckets),
-            Err(Malformed) => Err(self.root.damage("wal", "hot rollup page", 0)),
-        }
+    /// The raw samples in `range` that reads show, once the sorted `new` samples are written too.
+    pub fn shown_samples(&mut self, range: TimeRange, new: &Samples) -> Result<Samples> {
+        self.real_samples([TierId::RAW], range, new)
     }
 
-    /// As `hot_buckets`, but records the damage and returns no buckets instead of failing.
-    fn readable_hot_buckets(&mut self, tier: TierId) -> Vec<Bucket> {
-        self.hot_buckets(tier).unwrap_or_else(|damage| {
+    /// As `shown_samples`, with the samples that any of these tiers has or keeps. A later tier overrides an earlier one.
+    pub fn real_samples(
+        &mut self,
+        tiers: impl IntoIterator<Item = TierId>,
+        range: TimeRange,
+        new: &Samples,
+    ) -> Result<Samples> {
+        let context = self.dedup.context(range);
+        let mut samples = Samples::default();
+        for tier in tiers {
+            if tier.is_raw() { self.samples(context, &mut samples)? } else { self.kept(tier, context, &mut samples)? }
+        }
+        samples.extend_from(new, context);
+        samples.sort_and_dedup();
+        self.dedup.show(&mut samples);
+        if self.dedup.is_on() {
+            samples.retain_from(0, |time_ms| range.contains(time_ms));
+        }
+        Ok(samples)
+    }
+
+    /// The samples from which a write may make a rollup tier's pages. Those in the cold store are not worth a request.
+    pub fn samples_to_keep(&mut self, tier: TierId, range: TimeRange, new: &Samples) -> Result<Samples> {
+        let context = self.dedup.context(range);
+        let is_local = |&tier: &TierId| !self.views[tier].is_cold_in(context);
+        let tiers = Vec::from_iter([tier].into_iter().chain(Some(TierId::RAW).filter(is_local)));
+        self.real_samples(tiers, range, new)
+    }
+
+    /// Appends the samples in `range` that a rollup tier keeps, in order.
+    pub fn kept(&mut self, tier: TierId, range: TimeRange, out: &mut Samples) -> Result<()> {
+        let step = self.steps.step(tier);
+        let spans = step.widen(range);
+        let mut pages = Vec::new();
+        self.read_pages(tier, spans, |points, part| pages.push((points.clone(), part)))?;
+        if self.hot_rollup(tier).is_some_and(|page| page.range.overlaps(spans)) {
+            pages.push((Arc::new(self.readable_hot_points(tier)), spans));
+        }
+        if pages.iter().all(|(points, _)| points.kept.is_empty()) {
+            return Ok(());
+        }
+        // Samples count only if their page has the newest version of their bucket.
+        let mut versions = Vec::new();
+        for (nth, (points, part)) in pages.iter().enumerate() {
+            let buckets = Bucket::ending_in(&points.buckets, *part);
+            versions.extend(buckets.iter().map(|bucket| (step.index(bucket.end_ms()), nth)));
+        }
+        versions.sort_unstable();
+        let newest = Vec::from_iter(versions.chunk_by(|a, b| a.0 == b.0).map(|same| same[same.len() - 1]));
+        for run in newest.chunk_by(|a, b| a.1 == b.1 && a.0 + 1 == b.0) {
+            let run_spans = step.span(run[0].0).hull(step.span(run[run.len() - 1].0));
+            out.extend_from(&pages[run[0].1].0.kept, run_spans.intersect(range));
+        }
+        Ok(())
+    }
+
+    /// The points of a rollup tier's hot page. An undecodable page can only come from a damaged checkpoint, and is
+    /// reported as damage to the WAL.
+    pub fn hot_points(&self, tier: TierId) -> Result<Points> {
+        let Some(page) = self.hot_rollup(tier) else { return Ok(Points::default()) };
+        Points::decode(Some(self.steps.step(tier)), page.times(), page.values())
+            .map_err(|Malformed| self.root.damage("wal", "hot rollup page", 0))
+    }
+
+    /// As `hot_points`, but records the damage and returns no points instead of failing.
+    fn readable_hot_points(&mut self, tier: TierId) -> Points {
+        self.hot_points(tier).unwrap_or_else(|damage| {
             self.damage.push(damage);
-            Vec::new()
+            Points::default()
         })
     }
 
@@ -191,7 +260,7 @@ impl<'a> Stored<'a> {
         };
         self.read_pages(tier, range, |points, part| add(&points.buckets, part))?;
         if self.hot_rollup(tier).is_some_and(|page| page.range.overlaps(range)) {
-            add(&self.readable_hot_buckets(tier), range);
+            add(&self.readable_hot_points(tier).buckets, range);
         }
         if !in_order {
             Bucket::sort_and_dedup(&mut buckets, step);

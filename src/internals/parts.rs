@@ -53,14 +53,14 @@ impl Pages {
                 None => maker.raw(&samples, 0..samples.len()),
             };
             coded.push([page.times().to_vec(), page.values().to_vec()]);
-            points.push(Points { samples, buckets });
+            points.push(Points { samples, buckets, ..Points::default() });
         }
         Self { maker, step, points, coded }
     }
 
     /// Codes every page, and returns their total size in bytes.
     pub fn encode(&mut self) -> usize {
-        let size = |Points { samples, buckets }: &Points| match self.step {
+        let size = |Points { samples, buckets, .. }: &Points| match self.step {
             Some(step) => self.maker.rollup(step, buckets).size(),
             None => self.maker.raw(samples, 0..samples.len()).size(),
         };

@@ -169,6 +169,11 @@ impl Samples {
         }
     }
 
+    /// Whether both lists have the same times and float values in `range`, bit for bit.
+    pub fn same_in(&self, other: &Self, range: TimeRange) -> bool {
+        self.positions(range).map(|at| self.get(at)).eq(other.positions(range).map(|at| other.get(at)))
+    }
+
     /// Appends the samples of `other` that lie in `range`.
     pub fn extend_from(&mut self, other: &Self, range: TimeRange) {
         let positions = other.positions(range);

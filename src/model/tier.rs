@@ -65,6 +65,12 @@ impl Iterator for TierRange {
     }
 }
 
+impl DoubleEndedIterator for TierRange {
+    fn next_back(&mut self) -> Option<TierId> {
+        self.0.next_back().map(TierId)
+    }
+}
+
 /// One value for each tier, the raw tier first.
 pub type PerTier<T> = TierList<T, 0>;
 

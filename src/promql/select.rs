@@ -55,7 +55,7 @@ fn column(
     annotations: &mut SeriesAnnotations,
 ) -> Result<Column> {
     let mut scan = SeriesScan::new(context, series, windows.hull());
-    if rollups::are_better(&scan.planner, range_fn, windows) {
+    if rollups::are_better(&mut scan.planner, range_fn, windows)? {
         let mut from_rollups = SeriesAnnotations::default();
         let has_all_samples = scan.planner.has_all_samples();
         let column = rollups::evaluate(&mut scan, range_fn, windows, &mut from_rollups)?;

@@ -141,9 +141,15 @@ impl Compactor {
     /// Returns the series that may now have no samples at all.
     fn run(&self, compaction: &Compaction<'_>, cancel: CancelToken<'_>) -> Result<Vec<SeriesId>> {
         let filters = self.filters.by_series(&self.index, compaction.range())?;
-        match compaction.rewrite(&filters, cancel)? {
-            Some(rewritten) => self.engine.maintenance().commit_compaction(rewritten),
-            None => Ok(Vec::new()),
+        let Some(mut rewritten) = compaction.rewrite(&filters, cancel)? else { return Ok(Vec::new()) };
+        loop {
+            let is_prepared = self.engine.maintenance().prepare_commit(&mut rewritten)?;
+            if is_prepared {
+                return self.engine.maintenance().commit_compaction(rewritten);
+            }
+            if cancel.is_cancelled() {
+                return Ok(Vec::new());
+            }
         }
     }
 

@@ -55,10 +55,11 @@ impl DiskSpace {
     }
 
     /// The space that flushing the pages in memory and writing a checkpoint may take. The WAL holds those pages, so the
-    /// WAL's size bounds theirs, and half as much again is for their rollups.
+    /// WAL's size bounds theirs, and half as much again is for their rollups. Room for the virtual buckets of the oldest
+    /// raw datafile is kept too, since that file could not go without them.
     fn maintenance_bytes(&self) -> u64 {
         let wal = self.engine.wal().size();
-        (wal.segment_bytes + wal.checkpoint_bytes) * 3 / 2 + SLACK_BYTES
+        (wal.segment_bytes + wal.checkpoint_bytes) * 3 / 2 + self.engine.tiers().materialization_bytes() + SLACK_BYTES
     }
 
     fn required_bytes(&self) -> u64 {

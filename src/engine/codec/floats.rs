@@ -15,6 +15,8 @@ pub const BUCKETS: u8 = 4;
 const PLAIN: u8 = 5;
 /// The whole first byte of the values of a page that has histograms, raw or rollup.
 pub const HISTOGRAMS: u8 = 6 << SCALE_BITS;
+/// A column that is coded against another of its extent.
+pub const LINKED: u8 = 7;
 
 /// A correction this large is no rounding error: the scale does not fit the value.
 const MISFIT: u64 = 1 << 20;
@@ -26,6 +28,16 @@ pub fn tag(form: u8, scale: Scale) -> u8 {
 pub fn read_tag(reader: &mut Reader) -> Result<(u8, Scale), Malformed> {
     let tag = reader.byte()?;
     Ok((tag >> SCALE_BITS, Scale::from_low_bits(tag)?))
+}
+
+/// Whether a column with this first byte holds the floats of samples, and more than one value.
+pub fn is_varying(tag: u8) -> bool {
+    matches!(tag >> SCALE_BITS, EXACT | CORRECTED | RUNS | PLAIN)
+}
+
+/// The scale of the integers in a column with this first byte, if the byte names it.
+pub fn scale_of(tag: u8) -> Option<Scale> {
+    Scale::from_low_bits(tag).ok().filter(|_| matches!(tag >> SCALE_BITS, EXACT | CORRECTED))
 }
 
 pub fn encode_constant(value: f64, out: &mut Vec<u8>) {

@@ -4,7 +4,7 @@
 //! encoder's guesses (a scale, a step, a prediction) affect only the size, since the error of each guess is stored too.
 //! Integer arithmetic wraps throughout, so no input is out of range and no bytes can overflow a decoder.
 //!
-//! The same input always gives the same bytes, and a column decodes on its own.
+//! The same input always gives the same bytes, and a column decodes on its own unless it is [linked](links).
 
 mod bits;
 mod buckets;
@@ -16,6 +16,7 @@ mod histogram_buckets;
 mod histograms;
 mod huffman;
 mod ints;
+mod links;
 mod prefix_code;
 mod sampling;
 mod scale;
@@ -29,6 +30,7 @@ use std::sync::Arc;
 
 use self::column_cache::ColumnCache;
 use self::floats::HISTOGRAMS;
+pub use self::links::{Linker, MAX_CHAIN, distance_to_base};
 use self::scratch::Scratch;
 use crate::model::histogram::Histogram;
 use crate::model::varint::{Malformed, Reader};
@@ -41,6 +43,9 @@ pub const FULL_PAGE_HISTOGRAM_BYTES: usize = 256 << 10;
 /// The most histogram memory that a decoder accepts: more than a full page and one more bucket of the widest
 /// histograms.
 pub const MAX_PAGE_HISTOGRAM_BYTES: usize = 2 << 20;
+
+/// The byte before the times of a rollup page that keeps samples. No shape and no column of times begins with it.
+pub const KEPT_SAMPLES: u8 = 0;
 
 /// The page encoder, for columns of 1 to [`MAX_PAGE_POINTS`] points. Every method appends to its output. Buffers are
 /// reused, so encoding floats allocates nothing after the first few pages.
@@ -97,6 +102,16 @@ pub fn decode_times(bytes: &[u8], out: &mut Vec<i64>) -> Result<(), Malformed> {
 pub fn decode_values(bytes: &[u8], count: usize, out: &mut Vec<f64>) -> Result<(), Malformed> {
     require(is_page_size(count))?;
     append_or_undo(out, |out| read_whole(bytes, |reader| floats::decode(reader, count, out)))
+}
+
+/// Replaces the values of a linked column's base with those that [`Linker::link`] wrote.
+pub fn decode_linked(bytes: &[u8], values: &mut Vec<f64>) -> Result<(), Malformed> {
+    read_whole(bytes, |reader| links::decode(reader, values))
+}
+
+/// The number of samples in a raw page, or in a rollup page that keeps samples, going by its time column.
+fn sample_count(times: &[u8]) -> Result<usize, Malformed> {
+    times::read_head(&mut Reader(times.strip_prefix(&[KEPT_SAMPLES]).unwrap_or(times))).map(|(count, _)| count)
 }
 
 /// The samples of a raw page, whose values [`Encoder::values`] or [`Encoder::histograms`] wrote.

@@ -51,11 +51,16 @@ pub fn encode(scratch: &mut Scratch, times: &[i64], out: &mut Vec<u8>) {
     scratch.ints.put_back([skips, offsets]);
 }
 
-pub fn decode(reader: &mut Reader, out: &mut Vec<i64>) -> Result<(), Malformed> {
+/// Reads the number of times and the flags.
+pub fn read_head(reader: &mut Reader) -> Result<(usize, u64), Malformed> {
     let head: u32 = reader.narrow()?;
     let count = (head >> FLAG_BITS) as usize;
     let flags = u64::from(head) % (1 << FLAG_BITS);
-    require(is_page_size(count) && flags <= HAS_SKIPS | HAS_OFFSETS)?;
+    require(is_page_size(count) && flags <= HAS_SKIPS | HAS_OFFSETS).map(|()| (count, flags))
+}
+
+pub fn decode(reader: &mut Reader, out: &mut Vec<i64>) -> Result<(), Malformed> {
+    let (count, flags) = read_head(reader)?;
     let first = reader.signed()?;
     let step = if count > 1 { reader.varint()? as i64 } else { 0 };
     let mut skips = Vec::new();

@@ -17,6 +17,7 @@ use super::format::extent::MAX_PAGES as PAGES_PER_EXTENT;
 use super::format::page::PageMaker;
 use super::retention::{FilterSet, Retention};
 use super::tier::{CompactionJob, CompactionOutput, Tier, Tiers};
+use super::virtual_buckets::Expiring;
 use crate::io::{CancelToken, Result};
 use crate::model::{SeriesId, TimeRange};
 use series::SeriesCompactor;
@@ -40,6 +41,8 @@ pub struct Rewritten<'a> {
     emptied: Vec<SeriesId>,
     /// From the oldest sample that deduplication removed to the newest.
     thinned: TimeRange,
+    /// The raw samples that the filters removed, unless their virtual buckets have been written since.
+    pub(super) expiring: Vec<Expiring>,
 }
 
 impl<'a> Compaction<'a> {
@@ -92,7 +95,9 @@ impl<'a> Compaction<'a> {
         cancel: CancelToken<'_>,
     ) -> Result<Option<Rewritten<'_>>> {
         let job = &self.job;
-        let all_series = series_as_laid_out(job)?;
+        let mut damage = Vec::new();
+        let all_series = job.inputs.series_as_laid_out(TimeRange::ALL, &mut damage)?;
+        damage.pop().map_or(Ok(()), Err)?;
         if job.is_for_filters && !all_series.iter().any(|series| filters.contains_key(series)) {
             self.tier().picker().mark_filtered(job);
             return Ok(None);
@@ -103,6 +108,7 @@ impl<'a> Compaction<'a> {
         let mut filter_floors = BTreeMap::<u64, i64>::new();
         let mut emptied = Vec::new();
         let mut thinned = TimeRange::EMPTY;
+        let mut expiring = Vec::new();
         // Series that shared extents keep sharing them: each pass writes the next page of every series in the group.
         for group in all_series.chunks(PAGES_PER_EXTENT) {
             let compactor = |&series| {
@@ -129,6 +135,8 @@ impl<'a> Compaction<'a> {
                     emptied.extend((!compactor.has_points).then_some(compactor.series));
                     thinned = thinned.hull(compactor.thinned);
                     if let Some((key, floor_ms)) = compactor.filter_floor() {
+                        let SeriesCompactor { series, filters, .. } = compactor;
+                        expiring.extend(job.tier.is_raw().then_some(Expiring { series, filters, until_ms: floor_ms }));
                         filter_floors
                             .entry(key)
                             .and_modify(|known_ms| *known_ms = floor_ms.max(*known_ms))
@@ -141,7 +149,8 @@ impl<'a> Compaction<'a> {
             }
         }
         output.finish()?;
-        Ok(Some(Rewritten { compaction: self, output, filter_floors, emptied, thinned }))
+        expiring.reverse();
+        Ok(Some(Rewritten { compaction: self, output, filter_floors, emptied, thinned, expiring }))
     }
 }
 
@@ -177,23 +186,4 @@ fn log_drops(job: &CompactionJob, output: &CompactionOutput, filtered: Option<Ti
             );
         }
     }
-}
-
-/// The series in a job's files, in the order of their first extents with points.
-fn series_as_laid_out(job: &CompactionJob) -> Result<Vec<SeriesId>> {
-    let mut positions = Vec::new();
-    let mut damage = Vec::new();
-    let mut from = Some(SeriesId(0));
-    while let Some(series) = from.map(|from| job.inputs.next_series(from)).transpose()?.flatten() {
-        let mut first = (true, u64::MAX, u32::MAX);
-        job.inputs.pages(series, TimeRange::ALL, &mut damage, |page| {
-            first = first.min((page.is_tombstone(), page.file_number(), page.offset()));
-        })?;
-        positions.push((first, series));
-        from = series.0.checked_add(1).filter(|_| damage.is_empty()).map(SeriesId);
-    }
-    // A file may be so damaged that its index has no series at all.
-    job.inputs.pages(SeriesId(0), TimeRange::ALL, &mut damage, |_| ())?;
-    positions.sort_unstable();
-    damage.pop().map_or_else(|| Ok(positions.into_iter().map(|(_, series)| series).collect()), Err)
 }

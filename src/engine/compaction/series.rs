@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::engine::format::page::{Page, PageMaker};
+use crate::engine::format::page::{Page, PageMaker, Points};
 use crate::engine::retention::{FilterSet, Retention};
 use crate::engine::stored::Stored;
 use crate::engine::tier::{CompactionJob, Tiers, View};
@@ -41,14 +41,14 @@ pub struct SeriesCompactor<'a> {
     inputs: Stored<'a>,
     /// The times that are still to be read, the oldest last.
     chunks: Vec<ReadChunk>,
+    pub filters: FilterSet,
     filter: Option<StrictestFilter>,
     /// The newest point that the filter removed.
     filtered_ms: Option<i64>,
     /// From the oldest sample that deduplication removed to the newest.
     pub thinned: TimeRange,
     /// Points that do not fill a page yet.
-    samples: Samples,
-    buckets: Vec<Bucket>,
+    waiting: Points,
     /// The finished pages, in the order in which they must be written.
     pub ready: VecDeque<Page>,
     /// Whether the tier keeps anything for the times read so far.
@@ -109,12 +109,12 @@ impl<'a> SeriesCompactor<'a> {
             older,
             inputs,
             chunks,
+            filters,
             filter: strictest
                 .map(|(key, age_ms)| StrictestFilter { key, horizon: Horizon::of_age(job.present_ms, age_ms) }),
             filtered_ms: None,
             thinned: TimeRange::EMPTY,
-            samples: Samples::default(),
-            buckets: Vec::new(),
+            waiting: Points::default(),
             has_points: !ready.is_empty(),
             ready,
         })
@@ -153,8 +153,8 @@ impl<'a> SeriesCompactor<'a> {
             }
             unpacked_pages = 0;
             self.ready.extend(match self.step {
-                None => packing::long_raw_pages(&mut self.samples, is_last, maker),
-                Some(step) => packing::long_rollup_pages(&mut self.buckets, step, is_last, maker),
+                None => packing::long_raw_pages(&mut self.waiting.samples, is_last, maker),
+                Some(step) => packing::long_rollup_pages(&mut self.waiting, step, is_last, maker),
             });
         }
         Ok(())
@@ -197,7 +197,7 @@ impl<'a> SeriesCompactor<'a> {
             wanted.retain_from(0, |time_ms| inputs.times.binary_search(&time_ms).is_ok());
         }
         wanted.remove(&same_ms);
-        self.samples.extend_from(&wanted, chunk);
+        self.waiting.samples.extend_from(&wanted, chunk);
         Ok(())
     }
 
@@ -214,10 +214,18 @@ impl<'a> SeriesCompactor<'a> {
             let inputs = self.inputs.buckets(self.tier, chunk)?;
             wanted.retain(|bucket| !Bucket::ending_in(&inputs, span(bucket)).is_empty());
         }
-        self.buckets.extend(wanted.into_iter().filter(|bucket| {
-            let old = Bucket::ending_in(&older, span(bucket)).first();
-            !old.is_some_and(|old| old.same_as(bucket) && old.min_gap_ms <= bucket.min_gap_ms)
-        }));
+        let [mut kept, mut older_kept] = [(); 2].map(|()| Samples::default());
+        self.all.kept(self.tier, chunk, &mut kept)?;
+        self.older.kept(self.tier, chunk, &mut older_kept)?;
+        for bucket in wanted {
+            let span = span(&bucket);
+            let old = Bucket::ending_in(&older, span).first();
+            let is_same = old.is_some_and(|old| old.same_as(&bucket) && old.min_gap_ms <= bucket.min_gap_ms);
+            if !is_same || !kept.same_in(&older_kept, span) {
+                self.waiting.kept.extend_from(&kept, span);
+                self.waiting.buckets.push(bucket);
+            }
+        }
         Ok(())
     }
 }

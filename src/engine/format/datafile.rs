@@ -7,7 +7,7 @@ use crate::io::framing::records;
 use crate::io::{File, Folder, Result};
 use crate::model::Step;
 
-pub const DATAFILE: FileKind = FileKind { magic: *b"PTIERNDF", version: 1 };
+pub const DATAFILE: FileKind = FileKind { magic: *b"PTIERNDF", version: 2 };
 /// The offset of a datafile's first extent, which follows the header and the record of the step.
 pub const FIRST_EXTENT: u64 = (HEADER_BYTES + records::FRAME_BYTES + 8) as u64;
 
@@ -68,6 +68,11 @@ pub fn preamble(step: Option<Step>) -> Vec<u8> {
     let mut bytes = DATAFILE.header();
     records::put(&mut bytes, 0, &step.map_or(0, Step::ms).to_le_bytes());
     bytes
+}
+
+/// Whether a datafile has the header of format 1. Such a file is read, but never appended to.
+pub fn is_format_1(file: &File) -> Result<bool> {
+    Ok(DATAFILE.check_header(file)? == Some(1))
 }
 
 /// The step in a datafile's preamble, if that is sound: 0 for raw samples.

@@ -5,16 +5,18 @@
 //! directory, and can be rebuilt from the datafile. An extent of tombstones has no body, so tombstones never have to be
 //! read.
 
+use std::borrow::Cow;
 use std::cell::RefCell;
 use std::ops::Range;
 
 use zstd::zstd_safe::{CCtx, DCtx};
 
-use super::page::Page;
+use super::page::{Page, PageMaker, Points};
+use crate::engine::codec::{self, Linker, MAX_CHAIN};
 use crate::io::framing::format::checksum;
 use crate::io::framing::records;
 use crate::model::varint::{self, Malformed, Reader};
-use crate::model::{SeriesId, TimeRange};
+use crate::model::{SeriesId, Step, TimeRange};
 
 /// Keeps a directory, and so a journal transaction, within 4 KiB.
 pub const MAX_PAGES: usize = 64;
@@ -35,19 +37,31 @@ thread_local! {
     static INFLATER: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
 }
 
-/// Compresses extent bodies. The default, for flushes, uses LZ4. `thorough`, for compactions, uses zstd where that is
-/// clearly smaller.
+/// Compresses extent bodies. The default, for flushes, uses LZ4. `thorough`, for compactions, links value columns to
+/// their neighbours, and uses zstd where that is clearly smaller.
 #[derive(Default)]
-pub struct Compressor(Option<CCtx<'static>>);
+pub struct Compressor(Option<(CCtx<'static>, Linker)>);
 
 impl Compressor {
     pub fn thorough() -> Self {
-        Self(Some(CCtx::create()))
+        Self(Some((CCtx::create(), Linker::default())))
+    }
+
+    /// The value column to store for each page of an extent.
+    fn value_columns<'a>(&mut self, pages: &'a [(SeriesId, Page)], entries: &[DirectoryEntry]) -> Vec<Cow<'a, [u8]>> {
+        let mut linker = self.0.as_mut().map(|(_, linker)| linker);
+        linker.iter_mut().for_each(|linker| linker.begin_extent());
+        let columns = pages.iter().zip(entries).map(|((_, page), entry)| {
+            let linked =
+                linker.as_mut().and_then(|linker| linker.link(entry.column.into(), page.times(), page.values()));
+            linked.map_or(Cow::Borrowed(page.values()), Cow::Owned)
+        });
+        columns.collect()
     }
 
     fn compress(&mut self, body: Vec<u8>) -> (u8, Vec<u8>) {
         let quick = lz4_flex::block::compress(&body);
-        if let Some(context) = &mut self.0 {
+        if let Some((context, _)) = &mut self.0 {
             let mut small = Vec::with_capacity(body.len());
             let to_beat = quick.len().min(body.len());
             // zstd is slower to read, so it must save a 32nd. The call fails if zstd saves nothing.
@@ -156,8 +170,8 @@ pub fn put(out: &mut Vec<u8>, out_offset: u64, pages: &[(SeriesId, Page)], compr
             columns.push(page);
         }
     }
-    let parts =
-        columns.iter().map(|page| page.times()).chain(pages[..entries.len()].iter().map(|(_, page)| page.values()));
+    let values = compressor.value_columns(pages, &entries);
+    let parts = columns.iter().map(|page| page.times()).chain(values.iter().map(|values| &**values));
     let mut body = Vec::with_capacity(size + 4 * MAX_PAGES);
     if size > 0 {
         parts.clone().for_each(|part| varint::put(&mut body, part.len() as u64));
@@ -223,13 +237,46 @@ impl Extent {
         Ok(Self { directory, body, parts })
     }
 
-    /// The time and value columns of the page of this series that covers exactly this range.
-    pub fn page(&self, series: SeriesId, range: TimeRange) -> Option<(&[u8], &[u8])> {
+    /// Decodes the page of this series that covers exactly this range. `step` is the tier's.
+    pub fn points(&self, step: Option<Step>, series: SeriesId, range: TimeRange) -> Result<Points, Malformed> {
+        let mut at = self.position(series, range)?;
+        let column = self.directory.pages[at].column;
+        let (times, mut base) = self.columns(at)?;
+        let mut links = Vec::new();
+        while let Some(distance) = codec::distance_to_base(base) {
+            at = at.checked_sub(distance).ok_or(Malformed)?;
+            if links.len() == MAX_CHAIN || self.directory.pages[at].column != column {
+                return Err(Malformed);
+            }
+            links.insert(0, base);
+            base = self.columns(at)?.1;
+        }
+        Points::decode_chain(step, times, base, &links)
+    }
+
+    /// The same page, coded so that it can go into another extent.
+    pub fn page(&self, step: Option<Step>, series: SeriesId, range: TimeRange) -> Result<Page, Malformed> {
+        let (times, values) = self.columns(self.position(series, range)?)?;
+        if codec::distance_to_base(values).is_none() {
+            return Ok(Page::new(range, times, values));
+        }
+        let points = self.points(step, series, range)?;
+        let samples = if step.is_some() { points.kept } else { points.samples };
+        Ok(Page::new(range, times, PageMaker::default().raw(&samples, 0..samples.len()).values()))
+    }
+
+    fn position(&self, series: SeriesId, range: TimeRange) -> Result<usize, Malformed> {
         let Directory { columns, pages, .. } = &self.directory;
-        let at = pages.iter().position(|page| page.series == series && columns[usize::from(page.column)] == range)?;
+        let is_wanted = |page: &DirectoryEntry| page.series == series && columns[usize::from(page.column)] == range;
+        pages.iter().position(is_wanted).ok_or(Malformed)
+    }
+
+    /// The time and value columns, as they are stored, of the page at a position of the directory.
+    pub fn columns(&self, at: usize) -> Result<(&[u8], &[u8]), Malformed> {
+        let Directory { columns, pages, .. } = &self.directory;
         let part =
             |number: usize| self.parts.get(number).map(|part| &self.body[part.start as usize..part.end as usize]);
-        Some((part(pages[at].column.into())?, part(columns.len() + at)?))
+        part(pages[at].column.into()).zip(part(columns.len() + at)).ok_or(Malformed)
     }
 
     pub fn size(&self) -> usize {
@@ -240,6 +287,7 @@ impl Extent {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::model::{Sample, Samples};
 
     fn put(out: &mut Vec<u8>, offset: u64, pages: &[(SeriesId, Page)]) -> Directory {
         super::put(out, offset, pages, &mut Compressor::default())
@@ -260,9 +308,69 @@ mod tests {
         let extent = Extent::parse(&bytes, 99).unwrap();
         assert_eq!(extent.directory, directory);
         for (series, page) in &pages[..64] {
-            assert_eq!(extent.page(*series, page.range), Some((page.times(), page.values())));
+            assert_eq!(extent.page(None, *series, page.range).as_ref(), Ok(page));
         }
-        assert_eq!(extent.page(pages[64].0, pages[64].1.range), None);
+        assert_eq!(extent.page(None, pages[64].0, pages[64].1.range), Err(Malformed));
+    }
+
+    /// Series that count the same events, but for a few of their own. Every third one counts down.
+    fn related_series(seed: u64) -> Vec<Samples> {
+        let mut dice = fastrand::Rng::with_seed(seed);
+        let len = dice.usize(200..600);
+        let unit = dice.choice([1.0, 0.001, 0.1, 4096.0]).unwrap();
+        let mut counts = Vec::from_iter((0..len).map(|_| dice.i64(0..100_000)));
+        let odd = [f64::NAN, f64::INFINITY, -0.0, Sample::stale(0).value, 1e300];
+        let series = (0..20).map(|nth| {
+            counts.iter_mut().for_each(|count| *count += dice.i64(0..2));
+            let mut total = 0;
+            let samples = counts.iter().zip(0..).map(|(count, at)| {
+                total += if nth % 3 == 2 { -count } else { *count };
+                let value = if dice.u16(..300) == 0 { dice.choice(odd).unwrap() } else { total as f64 * unit };
+                Sample::new(60_000 * at + i64::from(nth % 7 == 6), value)
+            });
+            Samples::from_iter(samples)
+        });
+        series.collect()
+    }
+
+    #[test]
+    fn series_that_move_together_are_linked_and_come_back_bit_for_bit() {
+        for seed in 0..20 {
+            let step = Step::from_ms(300_000).filter(|_| seed % 2 == 0);
+            let make = if step.is_some() { PageMaker::kept } else { PageMaker::raw };
+            let all = related_series(seed);
+            let page = |samples: &Samples| make(&mut PageMaker::default(), samples, 0..samples.len());
+            let pages = Vec::from_iter((0..).map(SeriesId).zip(all.iter().map(page)));
+            let mut bytes = Vec::new();
+            super::put(&mut bytes, 0, &pages, &mut Compressor::thorough());
+            let alone: usize = pages.iter().map(|(_, page)| page.values().len()).sum();
+            assert!(3 * bytes.len() < 2 * alone, "seed {seed}: {} of {alone} bytes", bytes.len());
+            let extent = Extent::parse(&bytes, 0).unwrap();
+            for ((series, page), samples) in pages.iter().zip(&all) {
+                let points = extent.points(step, *series, page.range).unwrap();
+                assert!(if step.is_some() { points.kept } else { points.samples }.iter().eq(samples.iter()));
+                assert_eq!(extent.page(step, *series, page.range).as_ref(), Ok(page));
+            }
+        }
+    }
+
+    #[test]
+    fn a_link_that_leads_nowhere_or_too_far_is_malformed() {
+        let samples = Samples::from_iter((0..2).map(|at| Sample::new(at, 1.0)));
+        let base = PageMaker::default().raw(&samples, 0..2);
+        let read_last = |distances: &[u8]| {
+            let links =
+                distances.iter().map(|&distance| Page::new(base.range, base.times(), &[7 << 5, distance, 2, 0]));
+            let pages = Vec::from_iter((0..).map(SeriesId).zip([base.clone()].into_iter().chain(links)));
+            let mut bytes = Vec::new();
+            put(&mut bytes, 0, &pages);
+            let points = Extent::parse(&bytes, 0)?.points(None, SeriesId(distances.len() as u64), base.range)?;
+            Ok(points.samples.values)
+        };
+        assert_eq!(read_last(&[1, 1, 1]), Ok(vec![4.0, 4.0]));
+        for distances in [&[0][..], &[2], &[1, 1, 1, 1]] {
+            assert_eq!(read_last(distances), Err(Malformed), "{distances:?}");
+        }
     }
 
     #[test]

@@ -70,7 +70,25 @@ pub fn scan_datafile(
     file: &File,
     known: Option<DatafileSummary>,
 ) -> Result<DatafileScan> {
-    let mut transactions = read_transactions(folder, names)?;
+    scan_with(read_transactions(folder, names)?, file, known)
+}
+
+/// Like `scan_datafile`, for a sealed file. A journal that does not fit the file belongs to another version of the
+/// file, and is ignored.
+pub fn scan_sealed(folder: &Folder, names: &FileNames, file: &File, summary: DatafileSummary) -> Result<DatafileScan> {
+    let fits = |scan: &DatafileScan| scan.summary.size == summary.size && scan.index.unindexed_damage.is_none();
+    let scan = scan_datafile(folder, names, file, Some(summary))?;
+    if fits(&scan) {
+        return Ok(scan);
+    }
+    Ok(Some(scan_with(BTreeMap::new(), file, Some(summary))?).filter(fits).unwrap_or(scan))
+}
+
+fn scan_with(
+    mut transactions: BTreeMap<u64, Directory>,
+    file: &File,
+    known: Option<DatafileSummary>,
+) -> Result<DatafileScan> {
     let mut window = LogReader::new(file)?;
     let known_size = known.map_or(0, |known| known.size);
     let mut index = OpenIndex::default();

@@ -13,7 +13,7 @@ use crate::io::{Folder, Result};
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{SeriesId, TimeRange};
 
-const MANIFEST: FileKind = FileKind { magic: *b"PTIERMAN", version: 1 };
+const MANIFEST: FileKind = FileKind { magic: *b"PTIERMAN", version: 2 };
 pub const NAME: &str = "manifest";
 
 /// The durable state of one tier.
@@ -40,6 +40,9 @@ pub struct Manifest {
     pub files: Vec<ManifestFile>,
     /// Files that are no longer part of the tier, but may still be on disk.
     pub dropped: Vec<u64>,
+    /// After this time, which ends a bucket, the tier may leave out buckets whose samples the raw tier has. `None` if
+    /// the tier stores all its buckets.
+    pub virtual_after_ms: Option<i64>,
 }
 
 /// A datafile as the manifest lists it.
@@ -85,6 +88,7 @@ impl Manifest {
             filter_floors: BTreeMap::new(),
             files: Vec::new(),
             dropped: Vec::new(),
+            virtual_after_ms: None,
         }
     }
 
@@ -133,6 +137,8 @@ impl Manifest {
             files.push(ManifestFile { number, sealed, compaction, summary });
         }
         let dropped = (0..reader.varint()?).map(|_| reader.varint()).collect::<std::result::Result<_, _>>()?;
+        // Version 1 always ends here.
+        let virtual_after_ms = (!reader.is_empty()).then(|| reader.signed()).transpose()?;
         Ok(Self {
             step_ms,
             floor_ms,
@@ -145,6 +151,7 @@ impl Manifest {
             filter_floors,
             files,
             dropped,
+            virtual_after_ms,
         })
     }
 
@@ -180,6 +187,7 @@ impl Manifest {
         }
         varint::put(&mut out, self.dropped.len() as u64);
         self.dropped.iter().for_each(|&number| varint::put(&mut out, number));
+        self.virtual_after_ms.into_iter().for_each(|time_ms| varint::put_signed(&mut out, time_ms));
         format::append_checksum(&mut out, 0);
         folder.replace(NAME, &out).map(|()| out.len() as u64)
     }

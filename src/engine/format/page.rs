@@ -1,10 +1,12 @@
 //! A page in its long-term coding: one series' points over a stretch of time, as a time column and a value column.
 //!
 //! The two are kept apart because the series of one scrape target have equal time columns, which are stored once.
+//!
+//! A rollup page holds its buckets, or else *keeps* the samples that make them up.
 
 use std::ops::Range;
 
-use crate::engine::codec::{self, Encoder};
+use crate::engine::codec::{self, Encoder, KEPT_SAMPLES};
 use crate::model::varint::Malformed;
 use crate::model::{Bucket, Samples, Step, TimeRange};
 
@@ -78,6 +80,13 @@ impl PageMaker {
         Page::new(TimeRange::new(times[0], times[times.len() - 1]), column, &self.values)
     }
 
+    /// Codes a rollup page that keeps 1 to `MAX_PAGE_POINTS` of the samples. These are floats, and all samples of their
+    /// buckets.
+    pub fn kept(&mut self, samples: &Samples, positions: Range<usize>) -> Page {
+        let page = self.raw(samples, positions);
+        Page { bytes: [&[KEPT_SAMPLES], &*page.bytes].concat().into(), times_len: page.times_len + 1, ..page }
+    }
+
     /// Codes a rollup page from 1 to `MAX_PAGE_POINTS` buckets, which are in order.
     pub fn rollup(&mut self, step: Step, buckets: &[Bucket]) -> Page {
         self.times.clear();
@@ -94,15 +103,34 @@ pub struct Points {
     pub samples: Samples,
     /// Empty for a raw page.
     pub buckets: Vec<Bucket>,
+    /// The samples of the buckets, if a rollup page keeps them.
+    pub kept: Samples,
 }
 
 impl Points {
     /// Decodes the columns of a page from the tier with this step, or from the raw tier.
     pub fn decode(step: Option<Step>, times: &[u8], values: &[u8]) -> Result<Self, Malformed> {
+        Self::decode_chain(step, times, values, &[])
+    }
+
+    /// As `decode`, for a page whose values may be linked. `links` lead from the `base` column to the page's own.
+    pub fn decode_chain(step: Option<Step>, times: &[u8], base: &[u8], links: &[&[u8]]) -> Result<Self, Malformed> {
+        let decode_samples = |times| {
+            let mut samples = codec::decode_samples(times, base)?;
+            if !samples.histograms.is_empty() && (step.is_some() || !links.is_empty()) {
+                return Err(Malformed);
+            }
+            links.iter().try_for_each(|link| codec::decode_linked(link, &mut samples.values)).map(|()| samples)
+        };
         let mut points = Self::default();
-        match step {
-            Some(step) => codec::decode_buckets(step, times, values, &mut points.buckets)?,
-            None => points.samples = codec::decode_samples(times, values)?,
+        match (step, times) {
+            (None, _) => points.samples = decode_samples(times)?,
+            (Some(step), [KEPT_SAMPLES, times @ ..]) => {
+                points.kept = decode_samples(times)?;
+                points.buckets.extend(Bucket::on_grid(&points.kept, TimeRange::ALL, step));
+            }
+            (Some(step), _) if links.is_empty() => codec::decode_buckets(step, times, base, &mut points.buckets)?,
+            (Some(_), _) => return Err(Malformed),
         }
         Ok(points)
     }
@@ -110,6 +138,6 @@ impl Points {
     pub fn size(&self) -> usize {
         let buckets =
             size_of::<Bucket>() * self.buckets.capacity() + Bucket::histogram_sizes(&self.buckets).sum::<usize>();
-        size_of::<Self>() + self.samples.heap_bytes() + buckets
+        size_of::<Self>() + self.samples.heap_bytes() + self.kept.heap_bytes() + buckets
     }
 }

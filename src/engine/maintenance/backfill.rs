@@ -8,11 +8,12 @@
 use super::{Completion, Maintenance};
 use crate::engine::format::page::{Page, PageMaker};
 use crate::engine::head::FlushScope;
-use crate::engine::packing::{self, Outbox};
+use crate::engine::packing::{Outbox, RollupPacker};
 use crate::engine::retention::FilterSet;
 use crate::engine::rollup::{self, Folded};
 use crate::engine::stored::Stored;
 use crate::engine::tier::{PrefetchHint, ReadAhead, Tier};
+use crate::engine::virtual_buckets::{self, Omission};
 use crate::io::{Result, cores, has_passed};
 use crate::model::{Bucket, PerRollup, Placement, Samples, SeriesId, TierId, TimeRange};
 
@@ -77,6 +78,7 @@ impl Maintenance {
         let Some(from) = self.tiers.backfill_from() else { return Ok(()) };
         self.finish_deletion()?.require_done()?;
         let horizons = self.retention.kept_horizons(FilterSet::NONE);
+        let omission_starts = self.omission_starts();
         let mut outboxes = PerRollup::from_iter(self.tiers.steps().iter().map(|_| Outbox::default()));
         let mut maker = PageMaker::default();
         let mut next = self.next_series(from)?;
@@ -93,16 +95,26 @@ impl Maintenance {
             let is_late = first_done_ms.is_some_and(|done_ms| has_passed(done_ms, self.now_ms(), MS_PER_CALL));
             let Some(series) = next.filter(|_| !is_full && !is_late) else { break };
             let hint = hints.get((series.0 - first) as usize).cloned().unwrap_or_default();
-            self.missing_buckets(series, hint, &mut damaged_until, |folded| {
+            self.missing_buckets(series, hint, &mut damaged_until, |stored, mut folded| {
                 for &tier in &waiting {
-                    let buckets = Bucket::ending_in(&folded.buckets[tier], horizons[tier].retained(TimeRange::ALL));
-                    let mut pages =
-                        packing::rollup_pages(buckets, self.tiers.steps().step(tier), Placement::default(), &mut maker);
+                    let mut buckets = std::mem::take(&mut folded.buckets[tier]);
+                    buckets.retain(|bucket| bucket.end_ms() >= horizons[tier].ms());
+                    if let Some(after_ms) = omission_starts[tier].filter(|_| virtual_buckets::are_small(&buckets)) {
+                        Omission::new(stored, tier, TimeRange::ALL, after_ms)?.apply(&mut buckets);
+                    }
+                    let mut packer = RollupPacker {
+                        step: self.tiers.steps().step(tier),
+                        placement: Placement::default(),
+                        maker: &mut maker,
+                        samples_in: &mut |range| stored.samples_to_keep(tier, range, &Samples::default()),
+                    };
+                    let mut pages = packer.pages(&buckets)?;
                     pages.extend(folded.emptied_spans(tier).map(Page::tombstone));
                     outboxes[tier].add(series, Placement::default(), pages);
                     metrics::counter!("promtier_backfilled_buckets_total", "tier" => tier.to_string())
                         .increment(buckets.len() as u64);
                 }
+                Ok(())
             })?;
             first_done_ms.get_or_insert_with(|| self.now_ms());
             next = series.0.checked_add(1).map_or(Ok(None), |after| self.next_series(SeriesId(after)))?;
@@ -131,7 +143,7 @@ impl Maintenance {
         series: SeriesId,
         hint: PrefetchHint,
         damaged_until: &mut Option<i64>,
-        mut take: impl FnMut(Folded),
+        mut take: impl FnMut(&mut Stored<'_>, Folded) -> Result<()>,
     ) -> Result<()> {
         let mut stored =
             self.heads.with_head(series, |head| Stored::new(&self.tiers, self.retention.dedup(), series, head));
@@ -159,11 +171,10 @@ impl Maintenance {
                 folded.buckets.iter().zip(known).flat_map(|(all, known)| Bucket::histogram_sizes(&all[known..]));
             histogram_bytes += added.sum::<usize>();
             if histogram_bytes >= BYTES_PER_CALL {
-                take(std::mem::replace(&mut folded, Folded::new(self.tiers.steps())));
+                take(&mut stored, std::mem::replace(&mut folded, Folded::new(self.tiers.steps())))?;
                 histogram_bytes = 0;
             }
         }
-        take(folded);
-        Ok(())
+        take(&mut stored, folded)
     }
 }

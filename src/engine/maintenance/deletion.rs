@@ -17,7 +17,7 @@ use std::collections::BTreeSet;
 use super::{Completion, Maintenance};
 use crate::engine::format::page::{Page, PageMaker};
 use crate::engine::head::{FlushScope, Head};
-use crate::engine::packing::{self, Outbox};
+use crate::engine::packing::{Outbox, RollupPacker};
 use crate::engine::rollup;
 use crate::engine::stored::Stored;
 use crate::engine::tier::{PrefetchHint, ReadAhead};
@@ -195,7 +195,14 @@ impl Maintenance {
                 let mut pages = Vec::new();
                 if let Some(step) = step {
                     hidden = without_edges(hidden, range, step, &edges[tier].staying_ms);
-                    pages = packing::rollup_pages(&edges[tier].changed, step, Placement::default(), &mut maker);
+                    let samples_in = &mut |spans| {
+                        let mut samples = Samples::default();
+                        samples.extend_from(&edges[tier].samples, spans);
+                        Ok(samples)
+                    };
+                    let mut packer =
+                        RollupPacker { step, placement: Placement::default(), maker: &mut maker, samples_in };
+                    pages = packer.pages(&edges[tier].changed)?;
                 } else {
                     // The duplicates' tombstones come first. Once the deleted samples are gone, a retry could not
                     // determine what those samples hid.
@@ -241,6 +248,8 @@ struct EdgeBuckets {
     changed: Vec<Bucket>,
     /// The end times of the changed buckets, and of the buckets that lose no sample.
     staying_ms: Vec<i64>,
+    /// The real samples that are left near the ends.
+    samples: Samples,
 }
 
 /// Removes from `hidden` the first and the last bucket span of `range`, if a bucket stays in that span.
@@ -264,18 +273,20 @@ fn edge_buckets(stored: &mut Stored<'_>, range: TimeRange) -> Result<PerRollup<E
     let mut cells = vec![grid.span_at(range.start_ms), grid.span_at(range.end_ms)];
     cells.dedup();
     for cell in cells.into_iter().filter(|&cell| !steps.is_empty() && !range.covers(cell)) {
-        let mut raw = Samples::default();
-        stored.samples(stored.dedup.context(cell), &mut raw)?;
-        raw.sort_and_dedup();
-        stored.dedup.show(&mut raw);
-        raw.retain_from(0, |time_ms| cell.contains(time_ms) && !range.contains(time_ms));
+        let mut raw = stored.real_samples(steps.tiers().rev(), cell, &Samples::default())?;
+        raw.retain_from(0, |time_ms| !range.contains(time_ms));
         let mut finer = Vec::from_iter(Bucket::on_grid(&raw, TimeRange::ALL, steps[0]));
         for ((tier, step), edges) in steps.rollups().zip(edges.iter_mut()) {
             finer = Vec::from_iter(Bucket::regrouped(&finer, step));
+            edges.samples.extend_from(&raw, cell);
+            // A page may keep a stale marker that lies before its bucket's first number.
+            let mut deleted = Samples::default();
+            stored.kept(tier, cell.intersect(range), &mut deleted)?;
             let mut fuller = Vec::new();
             for bucket in stored.buckets(tier, cell)? {
-                let rest = Bucket::in_span(&finer, step.span_at(bucket.end_ms()));
-                if !bucket.range().overlaps(range) {
+                let span = step.span_at(bucket.end_ms());
+                let rest = Bucket::in_span(&finer, span);
+                if !bucket.range().overlaps(range) && deleted.positions(span).is_empty() {
                     edges.staying_ms.push(bucket.end_ms());
                     fuller.extend((!rest.covers(&bucket)).then_some(bucket));
                 } else if !rest.is_empty() {

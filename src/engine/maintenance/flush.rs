@@ -10,12 +10,13 @@ use super::{Completion, Maintenance};
 use crate::engine::dedup::Dedup;
 use crate::engine::format::page::{Page, PageMaker};
 use crate::engine::head::{FlushScope, FlushTask, Heads, HotPage, Stragglers};
-use crate::engine::packing::{self, Outbox};
+use crate::engine::packing::{self, Outbox, RollupPacker};
 use crate::engine::rollup;
 use crate::engine::stored::Stored;
 use crate::engine::tier::{Tiers, View};
+use crate::engine::virtual_buckets::{self, Omission};
 use crate::io::{Result, StorageError};
-use crate::model::{Bucket, PerTier, Samples, TierId, TimeRange};
+use crate::model::{Bucket, PerRollup, PerTier, Samples, TierId, TimeRange};
 use crate::runtime::WorkerPool;
 use crate::sync::Mutex;
 
@@ -77,6 +78,8 @@ struct Preparer<'a> {
     tiers: &'a Tiers,
     heads: &'a Heads,
     dedup: Dedup,
+    /// By tier, the time after which buckets may be left out.
+    omission_starts: PerTier<Option<i64>>,
     pool: &'a WorkerPool,
     /// The first failure of the cold store. A series that meets a failure is skipped, and stays queued.
     cold_failure: OnceLock<StorageError>,
@@ -115,6 +118,7 @@ impl Maintenance {
             tiers: &tiers,
             heads: &heads,
             dedup: self.retention.dedup(),
+            omission_starts: self.omission_starts(),
             pool: &resources.flush_pool,
             cold_failure: OnceLock::new(),
         };
@@ -225,7 +229,42 @@ impl Preparer<'_> {
         samples.sort_and_dedup();
         done.oldest_ms = done.oldest_ms.into_iter().chain(samples.times.first().copied()).min();
         dedup.thin(samples);
-        let mut folded = rollup::fold(stored, samples, self.tiers.steps().rollup_tiers())?;
+        let steps = self.tiers.steps();
+        let reach = dedup.context(samples.range());
+        let mut omissions = PerRollup::default();
+        for (tier, step) in steps.rollups() {
+            let after_ms = self.omission_starts[tier].filter(|_| virtual_buckets::are_sparse(samples, step));
+            omissions.push(after_ms.map(|after_ms| Omission::new(stored, tier, reach, after_ms)).transpose()?);
+        }
+        let is_omitted = |&tier: &TierId| omissions[tier].as_ref().is_some_and(|omission| omission.covers(reach));
+        let finest = steps.rollup_tiers().find(|tier| !is_omitted(tier)).unwrap_or(steps.coarsest().coarser());
+        let mut folded = rollup::fold(stored, samples, finest.through(steps.coarsest()))?;
+
+        let mut hot_rollups = Vec::with_capacity(if draining { 0 } else { steps.len() });
+        let mut rollup_pages = PerRollup::default();
+        for (tier, step) in steps.rollups() {
+            let mut changed = std::mem::take(&mut folded.buckets[tier]);
+            omissions[tier].iter().for_each(|omission| omission.apply(&mut changed));
+            let mut buckets = self.hot_buckets(stored, tier);
+            folded.remove_emptied(tier, &mut buckets);
+            if buckets.is_empty() {
+                buckets = changed;
+            } else {
+                Bucket::overlay(&mut buckets, &changed, step);
+            }
+            let samples_in = &mut |range| stored.samples_to_keep(tier, range, samples);
+            let mut packer = RollupPacker { step, placement, maker, samples_in };
+            // No later flush would complete a hot page whose next buckets are virtual.
+            let (mut pages, hot) = if draining || omissions[tier].is_some() {
+                (packer.last_pages(&buckets)?, None)
+            } else {
+                packer.pages_and_hot_page(&buckets)?
+            };
+            hot_rollups.extend((!draining).then_some(hot));
+            pages.extend(folded.emptied_spans(tier).map(Page::tombstone));
+            rollup_pages.push(pages);
+        }
+
         samples.remove(&folded.redundant);
         ends_ms.clear();
         ends_ms.extend(dirty.iter().map(|page| dedup.widen(page.range()).end_ms));
@@ -233,36 +272,21 @@ impl Preparer<'_> {
         let mut pages = packing::raw_pages(samples, ends_ms, maker);
         pages.extend(folded.displaced.iter().copied().map(Page::tombstone));
         done.outboxes[TierId::RAW].add(task.series, placement, pages);
-
-        let mut hot_rollups = Vec::with_capacity(if draining { 0 } else { self.tiers.steps().len() });
-        for (tier, step) in self.tiers.steps().rollups() {
-            let mut buckets = stored.hot_buckets(tier).unwrap_or_else(|damage| {
-                // This flush replaces the page, so its buckets have to come from the finer tiers.
-                self.tiers
-                    .root()
-                    .reporter()
-                    .report(&damage, &format!("tier {tier} is backfilled from the finer tiers"));
-                self.tiers[tier].request_backfill(false);
-                Vec::new()
-            });
-            folded.remove_emptied(tier, &mut buckets);
-            let changed = std::mem::take(&mut folded.buckets[tier]);
-            if buckets.is_empty() {
-                buckets = changed;
-            } else {
-                Bucket::overlay(&mut buckets, &changed, step);
-            }
-            let cut = if draining { packing::last_rollup_pages } else { packing::rollup_pages };
-            let mut pages = cut(&buckets, step, placement, maker);
-            if !draining {
-                hot_rollups.push(pages.pop());
-            }
-            pages.extend(folded.emptied_spans(tier).map(Page::tombstone));
+        for (tier, pages) in steps.rollup_tiers().zip(rollup_pages) {
             done.outboxes[tier].add(task.series, placement, pages);
         }
         done.presumed_resends += folded.presumed_resends;
         done.series.push(FlushedSeries { task, stragglers, hot_rollups });
         Ok(())
+    }
+
+    /// The buckets of a hot rollup page that the flush replaces. Those of a damaged page come from a backfill instead.
+    fn hot_buckets(&self, stored: &Stored<'_>, tier: TierId) -> Vec<Bucket> {
+        stored.hot_points(tier).map(|points| points.buckets).unwrap_or_else(|damage| {
+            self.tiers.root().reporter().report(&damage, &format!("tier {tier} is backfilled from the finer tiers"));
+            self.tiers[tier].request_backfill(false);
+            Vec::new()
+        })
     }
 }
 

@@ -1,5 +1,5 @@
-//! Maintenance: everything that changes the engine's files. That is flushes, checkpoints, backfills, rotation, deletes
-//! and the commit of a compaction.
+//! Maintenance: everything that changes the engine's files. That is flushes, checkpoints, backfills, materialization,
+//! rotation, deletes and the commit of a compaction.
 //!
 //! All of them are methods of one [`Maintenance`] value, which the engine lends out under a lock. So the compiler
 //! checks that they run one at a time.
@@ -8,6 +8,7 @@ mod backfill;
 mod completion;
 mod deletion;
 mod flush;
+mod materialization;
 mod policy;
 mod resends;
 mod rotation;
@@ -17,6 +18,7 @@ use std::sync::Arc;
 use backfill::BackfillStage;
 pub use completion::Completion;
 pub use deletion::{DELETION_NOTE, Deletion};
+use materialization::Pass;
 use resends::PresumedResends;
 
 use super::backpressure::{Backpressure, Pressure};
@@ -53,6 +55,10 @@ pub struct Maintenance {
     /// The oldest sample that was flushed since the last checkpoint, and so is still in the WAL.
     flushed_from_ms: Option<i64>,
     backfill_stage: BackfillStage,
+    /// The materialization that rotation is waiting for.
+    pass: Option<Pass>,
+    /// The newest time of the raw samples for which a materialization has begun.
+    expiring_until_ms: Option<i64>,
     /// The delete that is under way.
     deletion: Option<Deletion>,
     finished_deletions: u64,
@@ -84,6 +90,8 @@ impl Maintenance {
             clean_ms: now_ms,
             flushed_from_ms: None,
             backfill_stage: BackfillStage::NotBegun,
+            pass: None,
+            expiring_until_ms: None,
             deletion: Deletion::load(tiers.root())?,
             finished_deletions: 0,
             presumed_resends: PresumedResends::default(),
@@ -194,8 +202,15 @@ impl Maintenance {
         })
     }
 
+    /// Writes some of the virtual buckets whose raw samples a compaction removes. Returns whether all are written.
+    /// Calling this before the commit keeps each hold of the maintenance lock short.
+    pub fn prepare_commit(&mut self, rewritten: &mut Rewritten<'_>) -> Result<bool> {
+        self.materialize_slice(&mut rewritten.expiring).map(|()| rewritten.expiring.is_empty())
+    }
+
     /// Swaps a compaction's output in for its inputs. Returns the series that may now have no samples at all.
-    pub fn commit_compaction(&mut self, rewritten: Rewritten<'_>) -> Result<Vec<SeriesId>> {
+    pub fn commit_compaction(&mut self, mut rewritten: Rewritten<'_>) -> Result<Vec<SeriesId>> {
+        while !self.prepare_commit(&mut rewritten)? {}
         // As in rotation, whatever the rollups need from the dropped samples must be durable first.
         if let Some(filtered) = rewritten.filtered() {
             self.queue_overlapping(filtered);

@@ -1,7 +1,8 @@
 //! Rotation: sealing datafiles, and dropping the data that has expired or is over a tier's quota.
 //!
 //! Invariant: data is dropped only once the rollups have all that they need from that data. So between planning and
-//! dropping, the late samples for those times are flushed and a checkpoint is written. Data that is older than every
+//! dropping, virtual buckets are materialized, the late samples for those times are flushed, and a checkpoint is
+//! written. Data that is older than every
 //! raw sample in the WAL is *settled* and needs neither, because no replay will fold a sample into its buckets.
 //!
 //! Rotation also waits for a tier's backfill, which reads the data that is due to go. But a failure of the cold store
@@ -56,7 +57,7 @@ impl Maintenance {
     pub fn rotate(&mut self, backfilled: &Result<Completion>) -> Result<Completion> {
         let mut rotation = Rotation(self.plan_drops(true));
         if rotation.is_empty() {
-            return Ok(Completion::Done);
+            return Completion::of(self.materialize_ahead());
         }
         if self.tiers.backfill_from().is_some() {
             let Ok(Completion::Deferred(failure)) = backfilled else { return Ok(Completion::Done) };
@@ -64,6 +65,7 @@ impl Maintenance {
                 return Ok(Completion::Done);
             }
         }
+        let materialized = Completion::of(self.materialize_for(&mut rotation.0[0]));
         let needs_flush = self.queue_for_rotation(&rotation);
         let flushed = if needs_flush { self.flush_and_checkpoint(1) } else { Ok(Completion::Done) };
         match &flushed {
@@ -80,7 +82,7 @@ impl Maintenance {
             Err(error) if error.is_disk_full() => return flushed,
             Err(_) => self.keep_settled(&mut rotation),
         }
-        Completion::all([Completion::of(self.drop_data(&rotation)), flushed])
+        Completion::all([Completion::of(self.drop_data(&rotation)), flushed, materialized])
     }
 
     fn plan_drops(&self, can_rewrite: bool) -> Vec<DropPlan> {
@@ -153,9 +155,15 @@ impl Maintenance {
         }
         let logged_from_ms = self.logged_from_ms();
         let mut has_dropped = false;
-        for (tier, plan) in self.tiers.iter().zip(self.plan_drops(false)) {
-            has_dropped |=
-                tier.dropper().drop_without_writing(&plan, |range| self.is_settled(range, logged_from_ms))?;
+        for ((id, tier), plan) in self.tiers.with_ids().zip(self.plan_drops(false)) {
+            let may_go = |range: TimeRange| {
+                self.is_settled(range, logged_from_ms) && (!id.is_raw() || self.is_unneeded(range.end_ms))
+            };
+            let Some(dropped) = tier.dropper().drop_without_writing(&plan, may_go)? else { continue };
+            if id.is_raw() {
+                self.note_unneeded(dropped.end_ms);
+            }
+            has_dropped = true;
         }
         Ok(has_dropped)
     }

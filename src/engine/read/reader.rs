@@ -5,17 +5,20 @@
 
 use std::sync::Arc;
 
-use crate::engine::format::page::Points;
+use crate::engine::format::page::{PageMaker, Points};
 use crate::engine::head::{Heads, HotPage};
 use crate::engine::retention::{FilterSet, Retention};
 use crate::engine::rollup::{self, Folded};
 use crate::engine::stored::Stored;
 use crate::engine::tier::{PrefetchHint, ReadAhead, Tiers};
+use crate::engine::{keeping, virtual_buckets};
 use crate::io::{Result, StorageError};
-use crate::model::{Bucket, Horizon, PerTier, Samples, SeriesId, TierId, TierSteps, TimeRange};
+use crate::model::{Bucket, Horizon, PerTier, Samples, SeriesId, Step, TierId, TierSteps, TimeRange};
 
 /// How many raw pages are decoded together where buckets are worked out from them: at most 4 MiB of floats.
 const PAGES_PER_CHUNK: usize = 64;
+/// Whether virtual buckets count as keeping their samples is decided for this many at a time, as it is for a page.
+const BUCKETS_PER_CELL: i64 = 128;
 
 /// Reads the samples and buckets of one series, as they were when the reader was made.
 pub struct SeriesReader<'a> {
@@ -86,19 +89,60 @@ impl<'a> SeriesReader<'a> {
         std::mem::take(&mut self.stored.damage)
     }
 
-    /// The ranges of a tier's pages that overlap `range`, in no order. Pages not yet flushed count for every tier.
+    /// The ranges of a tier's pages that overlap `range`, in no order. Pages not yet flushed count for every tier, and
+    /// raw pages count for a tier that may have virtual buckets of them.
     pub fn page_ranges(&mut self, tier: TierId, range: TimeRange) -> Result<Vec<TimeRange>> {
         let range = self.retained(tier, range);
-        let mut ranges = Vec::from_iter(self.unflushed.iter().map(HotPage::range).filter(|page| page.overlaps(range)));
+        let mut ranges = Vec::new();
         self.stored.page_ranges(tier, range, |page| ranges.push(page))?;
+        let virtual_part = self.stored.views[tier].virtual_part(range);
+        if !virtual_part.is_empty() {
+            let step = self.steps().step(tier);
+            let stored = joined(ranges.iter().map(|&page| step.widen(page)).collect());
+            let virtual_part = self.stored.views[tier].virtual_part(TimeRange::ALL);
+            self.stored.page_ranges(TierId::RAW, virtual_part.intersect(range), |page| {
+                let page = page.intersect(virtual_part);
+                let next = stored.get(stored.partition_point(|spans| spans.end_ms < page.start_ms));
+                ranges.extend(next.is_none_or(|spans| !spans.covers(page)).then_some(page));
+            })?;
+        }
+        ranges.extend(self.unflushed.iter().map(HotPage::range).filter(|page| page.overlaps(range)));
         Ok(ranges)
+    }
+
+    /// As `page_ranges` for the raw tier, with the rollup pages that [`Self::real_samples`] looks into.
+    pub fn real_page_ranges(&mut self, range: TimeRange) -> Result<Vec<TimeRange>> {
+        let mut ranges = self.page_ranges(TierId::RAW, range)?;
+        let expired = self.expired_part(range);
+        for tier in self.steps().rollup_tiers().filter(|_| !expired.is_empty()) {
+            ranges.extend(self.page_ranges(tier, expired)?);
+        }
+        Ok(ranges)
+    }
+
+    /// The part of `range` that lies at or below the raw tier's floor.
+    pub fn expired_part(&self, range: TimeRange) -> TimeRange {
+        self.floor_ms(TierId::RAW).map_or(TimeRange::EMPTY, |floor_ms| range.until(floor_ms))
+    }
+
+    /// Whether all of a rollup tier's buckets in `range` are virtual, so that reading them is no quicker than reading
+    /// the raw samples.
+    pub fn is_virtual(&mut self, tier: TierId, range: TimeRange) -> Result<bool> {
+        let range = self.steps().step(tier).widen(range);
+        let mut is_virtual = self.stored.views[tier].virtual_part(range) == range;
+        if is_virtual {
+            self.stored.page_ranges(tier, range, |_| is_virtual = false)?;
+        }
+        Ok(is_virtual)
     }
 
     /// Whether the last sample of one of a tier's pages lies in `range` and can be read. Decodes nothing.
     pub fn has_page_ending_in(&mut self, tier: TierId, range: TimeRange) -> Result<bool> {
         let range = self.retained(tier, range);
-        let is_unflushed = self.unflushed.iter().any(|page| range.contains(page.range().end_ms));
-        Ok(is_unflushed || self.stored.has_page_ending_in(tier, range)?)
+        let virtual_part = self.stored.views[tier].virtual_part(range);
+        Ok(self.unflushed.iter().any(|page| range.contains(page.range().end_ms))
+            || self.stored.has_page_ending_in(tier, range)?
+            || (!virtual_part.is_empty() && self.stored.has_page_ending_in(TierId::RAW, virtual_part)?))
     }
 
     /// Whether some samples in or near the reader's range are only in memory.
@@ -114,7 +158,20 @@ impl<'a> SeriesReader<'a> {
         if is_thinned || is_unflushed || self.retained(tier, range) != range {
             return Ok(None);
         }
-        self.stored.sole_page(tier, range)
+        let Some(points) = self.stored.sole_page(tier, range)? else { return Ok(None) };
+        let mut has_virtual = false;
+        for gap in self.gaps(tier, range, &points.buckets) {
+            self.stored.page_ranges(TierId::RAW, gap, |_| has_virtual = true)?;
+        }
+        Ok((!has_virtual).then_some(points))
+    }
+
+    /// The stretches of `range` in which a tier may have virtual buckets besides the `stored` ones.
+    fn gaps(&self, tier: TierId, range: TimeRange, stored: &[Bucket]) -> Vec<TimeRange> {
+        match self.stored.views[tier].virtual_part(range) {
+            part if part.is_empty() => Vec::new(),
+            part => virtual_buckets::gaps(self.steps().step(tier), self.steps().step(tier).widen(part), stored),
+        }
     }
 
     /// Appends the unflushed samples in `range`, in the order of writing.
@@ -128,9 +185,65 @@ impl<'a> SeriesReader<'a> {
 
     /// Replaces `out` with the raw samples in `range`.
     pub fn samples(&mut self, range: TimeRange, out: &mut Samples) -> Result<()> {
-        let range = self.retained(TierId::RAW, range);
-        let dedup = self.stored.dedup;
         out.clear();
+        self.add_raw_samples(self.retained(TierId::RAW, range), out)
+    }
+
+    /// As `samples`, with the samples that rollup pages keep where the raw tier has lost them.
+    pub fn real_samples(&mut self, range: TimeRange, out: &mut Samples) -> Result<()> {
+        self.samples(range, out)?;
+        let expired = self.expired_part(range);
+        let mut known = Samples::default();
+        let mut spans = Vec::new();
+        for tier in self.steps().rollup_tiers().rev() {
+            let retained = self.retained(tier, expired);
+            if retained.is_empty() {
+                continue;
+            }
+            let step = self.steps().step(tier);
+            let start = known.len();
+            self.stored.kept(tier, step.widen(retained), &mut known)?;
+            let mut rest = &known.times[start..];
+            while let Some(span) = rest.first().map(|&time_ms| step.span_at(time_ms)) {
+                spans.push(span.intersect(retained));
+                rest = &rest[rest.iter().take_while(|&&time_ms| time_ms <= span.end_ms).count()..];
+            }
+            spans.extend(self.spans_to_be_kept(step, self.stored.views[tier].virtual_part(retained))?);
+        }
+        spans.retain(|span| !span.is_empty());
+        let spans = joined(spans);
+        if let Some(hull) = spans.iter().copied().reduce(TimeRange::hull) {
+            // Raw samples that reads no longer show may be late ones, which the kept samples do not have yet.
+            self.add_raw_samples(hull, &mut known)?;
+            spans.into_iter().for_each(|span| out.extend_from(&known, span));
+            out.sort_and_dedup();
+        }
+        Ok(())
+    }
+
+    /// The parts of `range` whose virtual buckets would keep their samples if they were written now. The raw samples
+    /// have expired there, but are still on disk.
+    fn spans_to_be_kept(&mut self, step: Step, range: TimeRange) -> Result<Vec<TimeRange>> {
+        let mut spans = Vec::new();
+        let Some(grid) = step.ms().checked_mul(BUCKETS_PER_CELL).and_then(Step::from_ms).filter(|_| !range.is_empty())
+        else {
+            return Ok(spans);
+        };
+        let mut samples = Samples::default();
+        self.add_raw_samples(grid.widen(range), &mut samples)?;
+        let mut maker = PageMaker::default();
+        let mut rest = grid.widen(range);
+        while let Some(&first_ms) = samples.times[samples.positions(rest)].first() {
+            let cell = grid.span_at(first_ms);
+            spans.extend(keeping::would_keep(&samples, cell, step, &mut maker).then(|| cell.intersect(range)));
+            rest = rest.after(cell.end_ms);
+        }
+        Ok(spans)
+    }
+
+    /// Merges the raw samples in `range` into `out`, expired or not, and reduces `out` to what is shown in `range`.
+    fn add_raw_samples(&mut self, range: TimeRange, out: &mut Samples) -> Result<()> {
+        let dedup = self.stored.dedup;
         self.stored.samples(dedup.context(range), out)?;
         self.unflushed(dedup.context(range), out);
         out.sort_and_dedup();
@@ -148,9 +261,16 @@ impl<'a> SeriesReader<'a> {
         let step = self.steps().step(tier);
         let range = self.retained(tier, step.widen(range));
         let mut buckets = self.stored.buckets(tier, range)?;
-        if let Some(folded) = self.changes(tier, step.widen(range))? {
+        let is_virtual = buckets.is_empty() && self.stored.views[tier].virtual_part(range) == range;
+        if !is_virtual && let Some(folded) = self.changes(tier, step.widen(range))? {
             folded.remove_emptied(tier, &mut buckets);
             Bucket::overlay(&mut buckets, Bucket::ending_in(&folded.buckets[tier], step.widen(range)), step);
+        }
+        for gap in self.gaps(tier, range, &buckets) {
+            let mut samples = Samples::default();
+            self.add_raw_samples(gap, &mut samples)?;
+            let folded = virtual_buckets::fold(&samples, step, &buckets);
+            Bucket::overlay(&mut buckets, &folded, step);
         }
         buckets.drain(..buckets.partition_point(|bucket| bucket.end_ms() < range.start_ms));
         Ok(buckets)
@@ -183,4 +303,17 @@ impl<'a> SeriesReader<'a> {
         }
         Ok(Some(folded))
     }
+}
+
+/// Sorts ranges, and joins those that overlap or touch.
+fn joined(mut ranges: Vec<TimeRange>) -> Vec<TimeRange> {
+    ranges.sort_unstable_by_key(|range| range.start_ms);
+    ranges.dedup_by(|next, kept| {
+        let touches = next.start_ms <= kept.end_ms.saturating_add(1);
+        if touches {
+            *kept = kept.hull(*next);
+        }
+        touches
+    });
+    ranges
 }

@@ -107,8 +107,8 @@ impl Retention {
     /// By tier, the times and the bytes that the tier holds, whether reads show them or not. Walks through all heads.
     pub fn stored_by_tier(&self) -> Vec<(TimeRange, u64)> {
         let in_memory = self.heads.bounds().0;
-        let views = self.tiers.views().into_iter();
-        views.map(|view| (view.range().hull(in_memory), view.disk_bytes())).collect()
+        let stored = |(id, tier): (TierId, &Tier)| (self.tiers.range_of(id).hull(in_memory), tier.view().disk_bytes());
+        self.tiers.with_ids().map(stored).collect()
     }
 
     /// Each tier's horizon for reads.

@@ -159,8 +159,13 @@ fn audit_datafile(
     let journal_sizes = check_versions(names, folder)?;
     let is_sealed = listed.is_some_and(|listed| listed.sealed);
     let preamble = datafile::preamble(step);
-    if let Some(offset) = first_difference(&file.read_up_to(0, preamble.len())?, &preamble) {
-        file.report_damage("file header", offset, "nothing is lost, unless the file belongs to another tier");
+    let from = if datafile::is_format_1(file)? { HEADER_BYTES } else { 0 };
+    if let Some(offset) = first_difference(&file.read_up_to(from as u64, preamble.len() - from)?, &preamble[from..]) {
+        file.report_damage(
+            "file header",
+            from as u64 + offset,
+            "nothing is lost, unless the file belongs to another tier",
+        );
     }
     let scan = journal::scan_datafile(folder, names, file, listed.map(|listed| listed.summary))?;
     if let Some(offset) = scan.index.unindexed_damage {
@@ -254,10 +259,11 @@ fn read_pages(
         return Err(Malformed);
     }
     let mut pages = Vec::new();
-    for &DirectoryEntry { series, column } in directory.pages.iter().filter(|_| !directory.holds_tombstones()) {
+    let entries = directory.pages.iter().enumerate().filter(|_| !directory.holds_tombstones());
+    for (at, &DirectoryEntry { series, column }) in entries {
         let range = directory.columns[usize::from(column)];
-        let (times, values) = extent.page(series, range).ok_or(Malformed)?;
-        let Points { samples, buckets, .. } = &Points::decode(step, times, values)?;
+        let (times, values) = extent.columns(at)?;
+        let Points { samples, buckets, .. } = &extent.points(step, series, range)?;
         if !range.covers(buckets.iter().map(Bucket::range).fold(samples.range(), TimeRange::hull)) {
             return Err(Malformed);
         }

@@ -215,7 +215,7 @@ impl DataFile {
             }
             None => self.handle()?,
         };
-        let scan = journal::scan_datafile(folder, &names, &datafile, Some(summary))?;
+        let scan = journal::scan_sealed(folder, &names, &datafile, summary)?;
         let bytes = scan.index.to_journal(summary.size);
         self.journal_bytes.store((scan.journal.len() + bytes.len()) as u64, Relaxed);
         let saved = if scan.journal_is_whole { Ok(()) } else { folder.replace(&names.journal, &scan.journal) };
@@ -268,25 +268,23 @@ impl DataFile {
         source: &mut PageSource,
         fetch: ColdFetch<'_>,
     ) -> Result<Points> {
-        self.with_columns(series, span, source, fetch, |times, values| Points::decode(self.context.step, times, values))
+        self.with_extent(span, source, fetch, |extent| extent.points(self.context.step, series, span.range))
     }
 
-    /// Like `decode_page`, but passes the page's coded time and value columns to `read`.
-    pub fn with_columns<T>(
+    /// Like `decode_page`, but passes the page's extent to `read`.
+    pub fn with_extent<T>(
         &self,
-        series: SeriesId,
         span: ExtentSpan,
         source: &mut PageSource,
         fetch: ColdFetch<'_>,
-        read: impl FnOnce(&[u8], &[u8]) -> std::result::Result<T, Malformed>,
+        read: impl FnOnce(&Extent) -> std::result::Result<T, Malformed>,
     ) -> Result<T> {
         *source = PageSource::ExtentCache;
         let extent = self.context.caches.extents.get((self.key, span.offset), Extent::size, || {
             *source = PageSource::Disk;
             self.read_extent(span, fetch)
         })?;
-        let columns = extent.page(series, span.range).ok_or(Malformed);
-        columns.and_then(|(times, values)| read(times, values)).map_err(|Malformed| self.damage(span.offset.into()))
+        read(&extent).map_err(|Malformed| self.damage(span.offset.into()))
     }
 
     fn read_extent(&self, span: ExtentSpan, fetch: ColdFetch<'_>) -> Result<Extent> {

@@ -71,6 +71,8 @@ pub(super) struct PendingCut {
 pub(super) struct FileDrop {
     pub number: u64,
     pub cause: DropCause,
+    /// The time of the file's newest sample.
+    end_ms: i64,
 }
 
 /// Old data that a cut had to leave in a file, because the file or an earlier one could not be rewritten.
@@ -99,6 +101,25 @@ pub struct DropPlan {
 impl DropPlan {
     pub fn is_empty(&self) -> bool {
         self.whole.is_empty() && self.cut.is_none()
+    }
+
+    /// The newest time from which the plan may remove a sample, even one that is flushed before the drop.
+    pub fn last_ms(&self) -> i64 {
+        self.cut.as_ref().map_or(self.range.end_ms, |cut| cut.until_ms.max(self.range.end_ms))
+    }
+
+    /// Reduces the plan to data whose newest time passes `may_go`. A cut that reaches further is moved back to
+    /// `cut_until_ms`, or else left out.
+    pub fn restrict(&mut self, may_go: impl Fn(i64) -> bool, cut_until_ms: Option<i64>) {
+        if may_go(self.last_ms()) {
+            return;
+        }
+        let count = self.whole.iter().take_while(|file| may_go(file.end_ms)).count();
+        let cut = self.cut.take().filter(|_| count == self.whole.len()).zip(cut_until_ms);
+        self.cut = cut.map(|(cut, until_ms)| Cut { until_ms: until_ms.min(cut.until_ms), ..cut });
+        self.whole.truncate(count);
+        let ends_ms = self.whole.iter().map(|file| file.end_ms).chain(self.cut.as_ref().map(|cut| cut.until_ms));
+        self.range = ends_ms.max().map_or(TimeRange::EMPTY, |end_ms| self.range.until(end_ms));
     }
 
     /// Empties the plan, so that it drops nothing.
@@ -184,7 +205,7 @@ impl DropPlanner<'_> {
 
     fn drop_whole(&mut self, at: usize, cause: DropCause) {
         let entry = self.files.remove(at);
-        self.plan.whole.push(FileDrop { number: entry.file.number, cause });
+        self.plan.whole.push(FileDrop { number: entry.file.number, cause, end_ms: entry.summary.range.end_ms });
         self.plan.range = self.plan.range.hull(entry.summary.range);
     }
 

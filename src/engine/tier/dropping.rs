@@ -26,7 +26,7 @@ pub struct DataDropper<'a> {
 impl DataDropper<'_> {
     /// Removes the plan's data. Readers that hold the files finish first. The caller holds the maintenance lock.
     pub fn drop_data(self, plan: &DropPlan) -> Result<()> {
-        for &FileDrop { number, cause } in &plan.whole {
+        for &FileDrop { number, cause, .. } in &plan.whole {
             if let Some((entry, _)) = self.file_and_earlier_ones(number) {
                 self.drop_file(&entry, cause, plan.limits)?;
             }
@@ -34,13 +34,15 @@ impl DataDropper<'_> {
         plan.cut.as_ref().map_or(Ok(()), |cut| self.apply_cut(cut, plan.limits))
     }
 
-    /// Drops one file of the plan without writing a byte, if `is_settled` allows that for the file's range. Returns
-    /// whether a file was dropped. The next start finds the file missing, and raises the floor from the old manifest.
-    pub fn drop_without_writing(self, plan: &DropPlan, is_settled: impl Fn(TimeRange) -> bool) -> Result<bool> {
-        let Some((entry, cause)) = self.first_whole_file(plan) else { return Ok(false) };
-        if !is_settled(entry.summary.range) {
-            return Ok(false);
-        }
+    /// Drops one file of the plan without writing a byte, if `may_go` allows that for the file's range, and returns the
+    /// range. The next start finds the file missing, and raises the floor from the old manifest.
+    pub fn drop_without_writing(
+        self,
+        plan: &DropPlan,
+        may_go: impl Fn(TimeRange) -> bool,
+    ) -> Result<Option<TimeRange>> {
+        let first = self.first_whole_file(plan).filter(|(entry, _)| may_go(entry.summary.range));
+        let Some((entry, cause)) = first else { return Ok(None) };
         let state = &mut *self.tier.state.lock();
         let number = entry.file.number;
         // The previous removal must be durable first, since this file may override the file that was removed then.
@@ -53,12 +55,12 @@ impl DataDropper<'_> {
         self.tier.publish(state);
         entry.file.remove_when_unused();
         self.log_drop(entry.summary.range, entry.disk_bytes(), cause, plan.limits);
-        Ok(true)
+        Ok(Some(entry.summary.range))
     }
 
     /// The first sealed file of which the plan leaves nothing.
     fn first_whole_file(self, plan: &DropPlan) -> Option<(FileEntry, DropCause)> {
-        if let Some(&FileDrop { number, cause }) = plan.whole.first() {
+        if let Some(&FileDrop { number, cause, .. }) = plan.whole.first() {
             return Some((self.file_and_earlier_ones(number)?.0, cause));
         }
         let cut = plan.cut.as_ref()?;

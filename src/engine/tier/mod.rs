@@ -23,6 +23,7 @@ mod trim;
 mod view;
 mod writer;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
@@ -75,6 +76,8 @@ pub struct Tier {
     fetching: Mutex<(), rank::TierFetch>,
     /// Whether start-up found the manifest missing, or a datafile that the manifest lists.
     has_missed_files: bool,
+    /// The time of the newest sample in the listed datafiles that start-up found missing.
+    missed_until_ms: Option<i64>,
 }
 
 /// A tier's files, as the code that changes them sees them. The lock is held across fsyncs, so readers and metrics use
@@ -118,7 +121,6 @@ pub struct RawFile {
 }
 
 impl Tier {
-    /// The tier's files at this moment.
     pub fn picker(&self) -> CompactionPicker<'_> {
         CompactionPicker { tier: self }
     }
@@ -131,6 +133,7 @@ impl Tier {
         Offloader { tier: self }
     }
 
+    /// The tier's files at this moment.
     pub fn view(&self) -> Arc<View> {
         self.view.read().clone()
     }
@@ -157,6 +160,7 @@ impl Tier {
             files: state.files.clone(),
             floor_ms,
             filter_floors: state.manifest.filter_floors.clone(),
+            virtual_after_ms: state.manifest.virtual_after_ms,
             page_list: None,
         });
         // The old view is dropped outside the lock, since dropping it may remove files.
@@ -293,6 +297,31 @@ impl Tier {
             state.manifest.raise_filter_floors(&source.filter_floors);
             state.unsaved = true;
         }
+    }
+
+    /// Raises the tier's floor and those of some retention filters, durably.
+    pub fn raise_floors(&self, floor_ms: Option<i64>, filter_floors: &BTreeMap<u64, i64>) -> Result<()> {
+        let state = &mut *self.state.lock();
+        if floor_ms <= state.manifest.floor_ms && filter_floors.is_empty() {
+            return Ok(());
+        }
+        self.change_files(state, &[], |state| {
+            state.manifest.floor_ms = state.manifest.floor_ms.max(floor_ms);
+            state.manifest.raise_filter_floors(filter_floors);
+        })
+    }
+
+    /// Raises the tier's floor without writing. The next save makes that durable.
+    pub fn note_floor(&self, floor_ms: i64) {
+        let state = &mut *self.state.lock();
+        state.manifest.floor_ms = state.manifest.floor_ms.max(Some(floor_ms));
+        state.unsaved = true;
+        self.publish(state);
+    }
+
+    /// Records, durably, that the tier has no virtual buckets up to this time.
+    pub fn set_virtual_after(&self, time_ms: i64) -> Result<()> {
+        self.change_files(&mut self.state.lock(), &[], |state| state.manifest.virtual_after_ms = Some(time_ms))
     }
 
     /// Up to this time the tier has lost data, backfill aside.

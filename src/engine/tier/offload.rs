@@ -149,8 +149,7 @@ impl Tiers {
 
     /// Whether a cold datafile has points for these times.
     pub fn is_cold_in(&self, range: TimeRange) -> bool {
-        let is_cold_there = |entry: &FileEntry| entry.file.is_cold() && entry.summary.range.overlaps(range);
-        self.iter().any(|tier| tier.view().files.iter().any(is_cold_there))
+        self.iter().any(|tier| tier.view().is_cold_in(range))
     }
 }
 

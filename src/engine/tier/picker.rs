@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::sealing::MAX_FILE_BYTES;
 use super::view::{FileEntry, View};
 use super::{FileSet, Tier};
+use crate::engine::format::extent::MAX_PAGES;
 use crate::engine::format::manifest::CompactionState;
 use crate::io::{CancelToken, Result};
 use crate::model::{SeriesId, TierId, TimeRange};
@@ -20,6 +21,8 @@ const BYTES_PER_OVERLAP: u64 = 64 * 100;
 /// A new file is left as it is unless it has one extra page of a series for every so many bytes. Merging such a page
 /// saves about 32.
 const BYTES_PER_LOOSE_PAGE: u64 = 32 * 16;
+/// A new file is also compacted if its pages take this much on average, since linking and zstd then save about a tenth.
+const LINKABLE_PAGE_BYTES: u64 = 128;
 /// A file is merged into its older neighbour if the neighbour is at most this many times as large, or at most
 /// `SMALL_FILE_BYTES`. So a byte is rewritten only a few times, however often files are sealed early.
 const MERGE_RATIO: u64 = 4;
@@ -105,6 +108,7 @@ impl CompactionPicker<'_> {
             let mut overlaps = BTreeMap::<u64, u64>::new();
             let mut ranges = Vec::new();
             let mut from = Some(SeriesId(0));
+            let mut pages = 0;
             let mut loose_pages = 0;
             let mut has_tombstones = false;
             while let Some(series) = from.map(|from| own.next_series(from)).transpose()?.flatten() {
@@ -112,6 +116,7 @@ impl CompactionPicker<'_> {
                     has_tombstones |= page.is_tombstone();
                     ranges.push(self.tier.whole_buckets(page.range()));
                 })?;
+                pages += ranges.len() as u64;
                 loose_pages += ranges.len().saturating_sub(1) as u64;
                 let hull = ranges.iter().copied().fold(TimeRange::EMPTY, TimeRange::hull);
                 let older = older.with_page_list(series, hull, ranges.len())?;
@@ -134,8 +139,9 @@ impl CompactionPicker<'_> {
             if let Some(at) = state.files.iter().position(|entry| Arc::ptr_eq(&entry.file, &own.files[0].file)) {
                 let stands_alone = self.first_to_merge(state, at) == at;
                 let FileEntry { compaction, summary, .. } = &mut state.files[at];
-                let gains =
-                    loose_pages * BYTES_PER_LOOSE_PAGE >= summary.size || !overlaps.is_empty() || has_tombstones;
+                let is_loose = loose_pages * BYTES_PER_LOOSE_PAGE >= summary.size;
+                let is_linkable = pages >= MAX_PAGES as u64 && pages * LINKABLE_PAGE_BYTES <= summary.size;
+                let gains = is_loose || is_linkable || !overlaps.is_empty() || has_tombstones;
                 compaction.is_compacted = stands_alone && !gains && !compaction.must_rewrite;
                 compaction.is_scored = true;
             }

@@ -15,7 +15,7 @@ use crate::engine::format::stub::Stub;
 use crate::io::framing::format::FileKind;
 use crate::io::objects::ColdStore;
 use crate::io::{Folder, Result, rewrite_faulted};
-use crate::model::{SeriesId, Step};
+use crate::model::{SeriesId, Step, TimeRange};
 use crate::runtime::cache::Caches;
 use crate::sync::{Mutex, RwLock};
 
@@ -52,12 +52,17 @@ pub(super) fn open_tiers(
     }
     let newest_ms = tiers.iter().filter_map(|tier| tier.view().range().last_ms()).max();
     let is_new_store = newest_ms.is_none() && without_manifest.len() == tiers.len();
+    let raw_lost_ms = if without_manifest.contains(&0) { newest_ms } else { tiers[0].missed_until_ms };
     for tier in without_manifest.into_iter().filter(|_| !is_new_store) {
         // What a tier without a manifest has lost is unknown, so it counts as incomplete for all times stored so far.
         let is_new_rollup = tier > 0 && tiers[tier].view().datafiles() == 0;
         tiers[tier].set_backfill((tier > 0).then_some(SeriesId(0)), newest_ms.filter(|_| !is_new_rollup));
     }
-    match tiers.iter().try_for_each(Tier::save_manifest) {
+    for (number, tier) in tiers.iter().enumerate().skip(1) {
+        tier.adopt_virtual_buckets(number + 1 < tiers.len(), tiers[0].floor_ms(), raw_lost_ms);
+    }
+    // The raw tier comes last, since its new manifest no longer shows the loss.
+    match tiers.iter().rev().try_for_each(Tier::save_manifest) {
         Err(error) if error.is_disk_full() => tracing::warn!("{error}; reads work, and the rest waits for space"),
         saved => saved?,
     }
@@ -79,12 +84,24 @@ pub fn stored_step(folder: &Folder) -> Result<(Option<i64>, bool)> {
     Ok((step_ms, !numbers.is_empty()))
 }
 
+/// Whether the tier in `folder` may leave buckets out, and the raw tier has datafiles.
+fn has_virtual_buckets(root: &Folder, folder: &Folder) -> Result<bool> {
+    if Manifest::load(folder)?.is_none_or(|manifest| manifest.virtual_after_ms.is_none()) {
+        return Ok(false);
+    }
+    match FileNames::datafiles(&root.existing(&folder_name(0))) {
+        Err(error) if error.is_not_found() => Ok(false),
+        numbers => Ok(!numbers?.is_empty()),
+    }
+}
+
 /// A tier's folder as it is on disk, before a start has changed anything.
 pub struct TierFolder {
     pub number: usize,
     /// 0 for raw samples. `None` if no file records the step.
     pub step_ms: Option<i64>,
-    pub has_datafiles: bool,
+    /// Whether the tier has datafiles, or virtual buckets of the raw tier's.
+    pub has_data: bool,
     /// Whether the folder has neither a manifest nor a datafile.
     pub is_empty: bool,
 }
@@ -96,7 +113,8 @@ pub fn tier_folders(root: &Folder) -> Result<Vec<TierFolder>> {
         let names = folder.list().or_else(|error| if error.is_not_found() { Ok(Vec::new()) } else { Err(error) })?;
         let (step_ms, has_datafiles) = if names.is_empty() { (None, false) } else { stored_step(&folder)? };
         let is_empty = !has_datafiles && names.iter().all(|name| name != manifest::NAME);
-        Ok(TierFolder { number: number as usize, step_ms, has_datafiles, is_empty })
+        let has_data = has_datafiles || (!is_empty && has_virtual_buckets(root, &folder)?);
+        Ok(TierFolder { number: number as usize, step_ms, has_data, is_empty })
     };
     root.numbered("tier", "")?.into_iter().map(inspect).collect()
 }
@@ -107,13 +125,13 @@ fn arrange_folders(root: &Folder, options: &[TierOptions]) -> Result<()> {
     let mut unused = Vec::new();
     for number in root.numbered("tier", "")? {
         let folder = root.child(&folder_name(number))?;
-        let (step_ms, has_data) = stored_step(&folder)?;
+        let (step_ms, has_datafiles) = stored_step(&folder)?;
         match options.iter().position(|tier| Some(tier.step.map_or(0, Step::ms)) == step_ms) {
             Some(position) if moves.last().is_some_and(|&(_, last)| last >= position as u64) => {
                 return Err(folder.unusable("is out of order among the tier folders, whose steps must rise"));
             }
             Some(position) => moves.push((number, position as u64)),
-            None if has_data => {
+            None if has_datafiles || has_virtual_buckets(root, &folder)? => {
                 let step = step_ms
                     .map_or("an unknown step".into(), |ms| format!("the step {}", crate::model::duration::print(ms)));
                 return Err(folder.unusable(format!(
@@ -176,6 +194,30 @@ fn matching_stub(folder: &Folder, name: &str, sealed: Option<DatafileSummary>) -
 }
 
 impl Tier {
+    /// Brings a rollup tier's virtual buckets in line with the raw tier, which has lost datafiles up to `raw_lost_ms`
+    /// since the last run. With `may_omit`, a tier that has stored all buckets so far begins to leave some out.
+    fn adopt_virtual_buckets(&self, may_omit: bool, raw_floor_ms: Option<i64>, raw_lost_ms: Option<i64>) {
+        let stored_ms = self.view().range().last_ms().max(raw_floor_ms);
+        let state = &mut *self.state.lock();
+        let manifest = &mut state.manifest;
+        match (manifest.virtual_after_ms, raw_lost_ms) {
+            (None, _) if may_omit => {
+                let end_of_bucket = |time_ms| self.whole_buckets(TimeRange::at(time_ms)).end_ms;
+                manifest.virtual_after_ms = Some(stored_ms.map_or(i64::MIN, end_of_bucket));
+            }
+            (Some(after_ms), Some(lost_ms)) if lost_ms > after_ms && Some(lost_ms) > manifest.floor_ms => {
+                tracing::warn!(
+                    "tier {}: some buckets up to {} may have gone with the raw datafiles; coarser tiers keep theirs",
+                    self.context.tier,
+                    TimeRange::print_time(lost_ms)
+                );
+                manifest.floor_ms = raw_lost_ms;
+            }
+            _ => {}
+        }
+        self.publish(state);
+    }
+
     fn open(context: Arc<TierContext>, options: TierOptions, saved: Option<Manifest>) -> Result<Self> {
         let folder = &context.folder;
         let had_manifest = saved.is_some();
@@ -196,12 +238,14 @@ impl Tier {
             }
         }
         let mut has_missed_files = !had_manifest;
+        let mut missed_until_ms = None;
         for gone in manifest.files.iter().filter(|listed| !numbers.contains(&listed.number)) {
             has_missed_files = true;
             let name = FileNames::of(gone.number).datafile;
             tracing::warn!("{}: is gone; going on without it", folder.path().join(name).display());
-            manifest.floor_ms = manifest.floor_ms.max(gone.summary.range.last_ms());
+            missed_until_ms = missed_until_ms.max(gone.summary.range.last_ms());
         }
+        manifest.floor_ms = manifest.floor_ms.max(missed_until_ms);
 
         let mut files = Vec::new();
         let mut open_writer = None;
@@ -245,7 +289,7 @@ impl Tier {
             let known = listed.map(|listed| listed.summary).or(is_newer.then_some(DatafileSummary::EMPTY));
             let writer = DatafileWriter::resume(&context, number, known)?;
             files.push(FileEntry::new(writer.file.clone(), writer.summary, compaction));
-            if Some(&number) == numbers.last() && !is_unknown {
+            if Some(&number) == numbers.last() && !is_unknown && !writer.is_format_1()? {
                 open_writer = Some(writer);
             } else {
                 unsealed.push(writer);
@@ -261,6 +305,7 @@ impl Tier {
             state: Mutex::new(state),
             fetching: Mutex::default(),
             has_missed_files,
+            missed_until_ms,
         };
         tier.publish(&tier.state.lock());
         Ok(tier)

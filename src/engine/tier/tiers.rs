@@ -57,10 +57,31 @@ impl Tiers {
 
     /// A view of each tier.
     pub fn views(&self) -> PerTier<Arc<View>> {
-        // Coarse before fine, the reverse of a flush, so that no bucket in view is ahead of the samples in view.
-        let mut views = PerTier::from_iter(self.iter().rev().map(Tier::view));
-        views.reverse();
-        views
+        loop {
+            let raw = self.raw().view();
+            let mut views = PerTier::from_iter(self.rollups().iter().rev().map(Tier::view));
+            // No bucket in view may be ahead of a finer tier's, so they are taken in the reverse order of a flush. Nor
+            // may raw samples go meanwhile, since their buckets may be virtual in the views taken so far.
+            if Arc::ptr_eq(&raw, &self.raw().view()) {
+                views.push(raw);
+                views.reverse();
+                return views;
+            }
+        }
+    }
+
+    /// From the oldest sample that a tier's datafiles and virtual buckets cover to the newest.
+    pub fn range_of(&self, tier: TierId) -> TimeRange {
+        let view = self[tier].view();
+        let folded = view.virtual_part(self.raw().view().range());
+        if folded.is_empty() { view.range() } else { view.range().hull(folded) }
+    }
+
+    /// About how much has to be written to the rollup tiers before the next raw datafile can go. Buckets take no more
+    /// than their samples, and neighbouring files overlap.
+    pub fn materialization_bytes(&self) -> u64 {
+        let tiers = self.rollups().iter().filter(|tier| tier.view().virtual_after_ms.is_some());
+        2 * tiers.count() as u64 * self.raw().view().first_file_bytes()
     }
 
     /// From the oldest sample in any datafile to the newest.
@@ -92,7 +113,7 @@ impl Tiers {
     }
 
     pub fn save_manifests(&self) -> Result<()> {
-        self.iter().try_for_each(Tier::save_manifest)
+        self.iter().rev().try_for_each(Tier::save_manifest)
     }
 
     /// Whether a tier's manifest, or a datafile that a manifest lists, was missing at start-up. Also true for a new

@@ -142,7 +142,13 @@ impl Trimmer<'_> {
             }
             Some(step) => {
                 let buckets = Bucket::ending_in(&points.buckets, kept.range);
-                (!buckets.is_empty()).then(|| maker.rollup(step, buckets))
+                let [Some(first), Some(last)] = [buckets.first(), buckets.last()] else { return Ok(None) };
+                let positions = points.kept.positions(step.widen(TimeRange::new(first.end_ms(), last.end_ms())));
+                Some(if positions.is_empty() {
+                    maker.rollup(step, buckets)
+                } else {
+                    maker.kept(&points.kept, positions)
+                })
             }
         })
     }

@@ -8,6 +8,7 @@ use super::ages::AgeProfile;
 use super::datafile::{ColdFetch, DataFile, PageSource};
 use super::drop_plan::{Leftover, PendingCut};
 use super::page_list::{PageList, PageLocation};
+use crate::engine::format::extent::Extent;
 use crate::engine::format::index::ExtentSpan;
 use crate::engine::format::journal::DatafileSummary;
 use crate::engine::format::manifest::CompactionState;
@@ -28,6 +29,8 @@ pub struct View {
     pub floor_ms: Option<i64>,
     /// The same for the series of each retention filter, by its key.
     pub filter_floors: BTreeMap<u64, i64>,
+    /// After this time the tier may have [virtual buckets](crate::engine::virtual_buckets).
+    pub virtual_after_ms: Option<i64>,
     /// See [`View::with_page_list`].
     pub(super) page_list: Option<PageList>,
 }
@@ -128,10 +131,10 @@ impl PageRef<'_> {
         caches.extents.has(&self.extent_key()) || caches.clean.has(&self.file.page_key(self.series, self.span))
     }
 
-    /// The page as it is stored.
+    /// The page in its coded form.
     pub fn coded(&self) -> Result<Page> {
-        let copy = |times: &[u8], values: &[u8]| Ok(Page::new(self.span.range, times, values));
-        self.file.with_columns(self.series, self.span, &mut PageSource::Disk, &mut || Ok(None), copy)
+        let copy = |extent: &Extent| extent.page(self.file.context.step, self.series, self.span.range);
+        self.file.with_extent(self.span, &mut PageSource::Disk, &mut || Ok(None), copy)
     }
 
     pub fn file_number(&self) -> u64 {
@@ -157,6 +160,16 @@ impl View {
     /// Up to this time the tier may lack data of some series.
     pub fn highest_floor_ms(&self) -> Option<i64> {
         self.floor_ms.max(self.filter_floors.values().max().copied())
+    }
+
+    /// The part of `range` in which the tier may have virtual buckets.
+    pub fn virtual_part(&self, range: TimeRange) -> TimeRange {
+        self.virtual_after_ms.map_or(TimeRange::EMPTY, |after_ms| range.after(after_ms))
+    }
+
+    /// Whether a cold datafile has points for these times.
+    pub fn is_cold_in(&self, range: TimeRange) -> bool {
+        self.files.iter().any(|entry| entry.summary.range.overlaps(range) && entry.file.is_cold())
     }
 
     /// How many files wait for compaction, the open one included.
@@ -230,6 +243,46 @@ impl View {
             lowest = lowest.into_iter().chain(entry.file.with_index(|index| index.next_series(series))?).min();
         }
         Ok(lowest)
+    }
+
+    /// The series that have pages in `range`, in the order of their first extents with points there. Damage that may
+    /// have hidden more series is added to `damage`.
+    pub fn series_as_laid_out(&self, range: TimeRange, damage: &mut Vec<StorageError>) -> Result<Vec<SeriesId>> {
+        let files = self.files.iter().filter(|entry| entry.summary.range.overlaps(range));
+        let view = Self { files: files.cloned().collect(), ..Self::default() };
+        // A file may be so damaged that its index has no series at all.
+        view.pages(SeriesId(0), range, damage, |_| ())?;
+        let mut positions = Vec::new();
+        let mut from = Some(SeriesId(0));
+        while let Some(series) = from.map(|from| view.next_series(from)).transpose()?.flatten() {
+            let mut first = None;
+            view.pages(series, range, &mut Vec::new(), |page| {
+                let position = (page.is_tombstone(), page.file_number(), page.offset());
+                first = Some(first.map_or(position, |first| position.min(first)));
+            })?;
+            positions.extend(first.map(|first| (first, series)));
+            from = series.0.checked_add(1).map(SeriesId);
+        }
+        positions.sort_unstable();
+        Ok(positions.into_iter().map(|(_, series)| series).collect())
+    }
+
+    /// The range of each file, in the order of writing.
+    pub fn file_ranges(&self) -> impl Iterator<Item = TimeRange> {
+        self.files.iter().map(|entry| entry.summary.range)
+    }
+
+    /// The newest time of the file whose data ends first, if all data up to then is at most this fraction of the tier.
+    pub fn end_of_oldest_share(&self, fraction: u64, now_ms: i64) -> Option<i64> {
+        let share_bytes = self.disk_bytes() / fraction;
+        let oldest = self.files.iter().min_by_key(|entry| entry.summary.range.end_ms)?;
+        let end_ms = oldest.summary.range.last_ms().filter(|_| oldest.disk_bytes() <= share_bytes)?;
+        (self.files.iter().map(|entry| entry.bytes_until(end_ms, now_ms)).sum::<u64>() <= share_bytes).then_some(end_ms)
+    }
+
+    /// The size of the first datafile, which is usually the next to be dropped.
+    pub fn first_file_bytes(&self) -> u64 {
+        self.files.first().map_or(0, |entry| entry.summary.size)
     }
 
     /// From the oldest sample in the files to the newest.

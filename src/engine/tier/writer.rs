@@ -110,6 +110,10 @@ impl DatafileWriter {
         [journal, &self.data]
     }
 
+    pub fn is_format_1(&self) -> Result<bool> {
+        datafile::is_format_1(&self.data)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.summary.size == FIRST_EXTENT
     }

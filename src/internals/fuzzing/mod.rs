@@ -3,6 +3,7 @@
 //!
 //! Under `cfg(fuzzing)` every checksum is 0, so that changed bytes reach the parsers behind it.
 
+pub mod extents;
 pub mod files;
 pub mod ingest;
 pub mod layers;

@@ -35,7 +35,10 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
     let mut seeds = Vec::new();
     for samples in floats.into_iter().chain(sent) {
         let buckets = Vec::from_iter(Bucket::on_grid(&samples, TimeRange::ALL, step()));
-        for (kind, page) in [(0, maker.raw(&samples, 0..samples.len())), (1, maker.rollup(step(), &buckets))] {
+        let kept = (!samples.has_histograms()).then(|| (1, maker.kept(&samples, 0..samples.len())));
+        for (kind, page) in
+            [(0, maker.raw(&samples, 0..samples.len())), (1, maker.rollup(step(), &buckets))].into_iter().chain(kept)
+        {
             seeds.push([&[kind, page.times().len().try_into().unwrap()], page.times(), page.values()].concat());
         }
     }

@@ -12,11 +12,12 @@ fn in_scratch<T>(job: impl FnOnce(&Path) -> T) -> T {
 
 #[test]
 fn the_fuzz_targets_pass_on_their_seeds_and_on_bit_flips_of_them() {
-    let targets: [(Seeds, SampleRun, usize); 6] = [
+    let targets: [(Seeds, SampleRun, usize); 7] = [
         (write::seeds, write::run, 100),
         (ingest::seeds, ingest::run, 10),
         (read::seeds, read::run, 50),
         (pages::seeds, pages::run, 100),
+        (extents::seeds, extents::run, 0),
         (files::seeds, files::run, 0),
         (layers::seeds, layers::run, 10),
     ];

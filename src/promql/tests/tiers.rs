@@ -227,21 +227,26 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
 #[test]
 fn grafanas_windows_read_only_the_coarsest_tier_that_fits() {
     let store = open(&SimDisk::new(1), &[5 * MINUTE_MS, HOUR_MS], &[]);
-    let samples =
-        Samples::from_iter((0..4 * 5760).map(|at| Sample::new(NOW - 4 * DAY_MS + 15_000 * at + 7000, at as f64)));
-    write(&store, "m", &samples, 0..samples.len());
+    // The 5-minute buckets of the fast series are stored, and those of the usual one are virtual.
+    for (name, interval_ms) in [("fast", 5000), ("usual", 15_000)] {
+        let sample = |at| Sample::new(NOW - 4 * DAY_MS + interval_ms * at + 2000, at as f64);
+        let samples = Samples::from_iter((0..4 * DAY_MS / interval_ms).map(sample));
+        write(&store, name, &samples, 0..samples.len());
+    }
     store.flush().unwrap();
     let steps = |step_ms| Grid { start_ms: NOW - 2 * DAY_MS, step_ms, len: 40 };
     for (query, step_ms, points) in [
-        ("m", HOUR_MS, [0, 0, 40]),
-        ("m", 10 * MINUTE_MS, [0, 40, 0]),
-        ("max_over_time(m[1h])", HOUR_MS, [0, 0, 40]),
-        ("rate(m[1h15s])", HOUR_MS, [0, 0, 80]),
-        ("rate(m[5m15s])", 5 * MINUTE_MS, [0, 80, 0]),
+        ("usual", HOUR_MS, [0, 0, 40]),
+        ("fast", 10 * MINUTE_MS, [0, 40, 0]),
+        ("max_over_time(usual[1h])", HOUR_MS, [0, 0, 40]),
+        ("rate(usual[1h15s])", HOUR_MS, [0, 0, 80]),
+        ("rate(fast[5m5s])", 5 * MINUTE_MS, [0, 80, 0]),
+        ("rate(usual[5m15s])", 5 * MINUTE_MS, [21 + 39 * 20, 0, 0]),
         // Overlapping windows share their buckets, from the second window on.
-        ("increase(m[1d])", HOUR_MS, [0, 0, 24 + 24 + 38]),
-        ("rate(m[1h1m])", HOUR_MS, [160, 40, 80]),
-        ("rate(m[5m])", MINUTE_MS, [20 + 39 * 4, 0, 0]),
+        ("increase(usual[1d])", HOUR_MS, [0, 0, 24 + 24 + 38]),
+        ("rate(fast[1h1m])", HOUR_MS, [480, 40, 80]),
+        ("rate(usual[1h1m])", HOUR_MS, [160, 0, 80]),
+        ("rate(usual[5m])", MINUTE_MS, [20 + 39 * 4, 0, 0]),
     ] {
         assert_eq!(ask(store.querier(), query, steps(step_ms)).stats.points_read, points, "{query}");
     }

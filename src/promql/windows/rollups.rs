@@ -41,17 +41,26 @@ fn aligned_tier(steps: &TierSteps, windows: Windows) -> TierId {
 
 /// Whether to evaluate `range_fn` from aggregates. They must suffice for the function, and either be quicker than the
 /// raw samples or be all that is left of some samples.
-pub fn are_better(planner: &Planner<'_>, range_fn: &RangeFn, windows: Windows) -> bool {
-    let Some(function) = function_of(range_fn) else { return false };
-    let Some(finest) = planner.steps().first() else { return false };
+pub fn are_better(planner: &mut Planner<'_>, range_fn: &RangeFn, windows: Windows) -> Result<bool> {
+    let Some(function) = function_of(range_fn) else { return Ok(false) };
+    let Some(finest) = planner.steps().first() else { return Ok(false) };
+    if !planner.has_all_samples() {
+        return Ok(true);
+    }
+    let steps = planner.steps();
     let hull = windows.hull();
-    let buckets = (hull.end_ms - hull.start_ms + 1) / finest.ms();
+    let length_ms = hull.end_ms - hull.start_ms + 1;
     let count = if windows.ends.step_ms == 0 { 1 } else { windows.ends.len as i64 };
-    let window_cost = if aligned_tier(planner.steps(), windows).is_raw() { RAGGED_COST_BUCKETS } else { 1 };
-    let are_quicker = buckets >= count * window_cost
-        && (windows.range_ms >= finest.ms() || needs_only_last(function))
-        && (buckets > UNFLUSHED_BUCKETS || !planner.has_unflushed());
-    are_quicker || !planner.has_all_samples()
+    let is_quicker = |tier: TierId| {
+        let step_ms = steps.step(tier).ms();
+        let window_cost = if aligned_tier(steps, windows) < tier { RAGGED_COST_BUCKETS } else { 1 };
+        length_ms / step_ms >= (count * window_cost - 1).max(1)
+            && (windows.range_ms >= step_ms || needs_only_last(function))
+    };
+    // The last condition takes a lookup, which the others spare short queries.
+    Ok(is_quicker(TierId::RAW.coarser())
+        && (length_ms / finest.ms() > UNFLUSHED_BUCKETS || !planner.has_unflushed())
+        && is_quicker(planner.first_stored_tier().map_err(crate::error::Error::from)?))
 }
 
 /// Applies `range_fn` to each window's aggregate. `None` if some aggregate is not enough, and the samples must be read.

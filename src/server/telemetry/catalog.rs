@@ -100,6 +100,7 @@ pub static CATALOG: &[Metric] = catalog! {
     Gauge promtier_tier_newest_timestamp_seconds [tier] "Newest time in a tier's datafiles, or 0.";
     Gauge promtier_tier_backfilling [tier] "1 while a tier is being filled from finer ones.";
     Counter promtier_backfilled_buckets_total [tier] "Buckets built from finer tiers.";
+    Counter promtier_materialized_buckets_total [tier] "Virtual buckets written before their raw samples were freed.";
     Counter promtier_rollup_presumed_resends_total [] "Samples taken for resends, as their bucket's raw samples are gone.";
     Gauge promtier_grace_remaining_seconds [] "Time until data that a stricter setting hides is next deleted, or 0 if there is none.";
     Counter promtier_rotations_total [tier] "Datafiles that retention or a quota has removed, or rewritten without their oldest data.";

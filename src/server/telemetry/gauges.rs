@@ -78,6 +78,7 @@ fn publish_tier(number: usize, tier: &TierStats) {
     counter!("promtier_compaction_read_bytes_total", &label).increment(0);
     counter!("promtier_compaction_written_bytes_total", &label).increment(0);
     counter!("promtier_backfilled_buckets_total", &label).increment(0);
+    counter!("promtier_materialized_buckets_total", &label).increment(0);
     for (source, count) in ["main_cache", "extent_cache", "disk"].into_iter().zip(tier.pages_read) {
         counter!("promtier_pages_read_total", "tier" => number.to_string(), "source" => source).absolute(count);
     }

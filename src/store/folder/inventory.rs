@@ -92,7 +92,7 @@ impl Inventory {
     pub fn take(root: &Folder) -> Result<Self> {
         let listed_steps_ms = load(root)?;
         let found = engine::tier_folders(root)?;
-        let has_samples = found.iter().any(|tier| tier.has_datafiles) || Wal::has_records(&root.existing("wal"))?;
+        let has_samples = found.iter().any(|tier| tier.has_data) || Wal::has_records(&root.existing("wal"))?;
         let is_used = has_samples || !is_empty(&root.existing("index"))?;
         let mut losses = match &listed_steps_ms {
             Some(steps_ms) => lost_listed_tiers(steps_ms, &found),
@@ -141,7 +141,7 @@ impl Inventory {
         // loss, so a used folder gets its inventory first, without the unused tiers that will be removed.
         let found_steps_ms = || Vec::from_iter(self.found.iter().filter_map(|tier| tier.step_ms));
         if let Some(mut steps_ms) = self.listed_steps_ms.clone().or_else(|| self.is_used.then(found_steps_ms)) {
-            let is_unused = |ms| self.found.iter().any(|tier| tier.step_ms == Some(ms) && !tier.has_datafiles);
+            let is_unused = |ms| self.found.iter().any(|tier| tier.step_ms == Some(ms) && !tier.has_data);
             steps_ms.retain(|&ms| tiers.iter().any(|tier| step_ms(tier) == ms) || !is_unused(ms));
             self.save(steps_ms)?;
         }

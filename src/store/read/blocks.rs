@@ -97,6 +97,7 @@ impl<'a> Blocks<'a> {
         let borders = match self.by_tier[tier].borders.take() {
             Some(borders) => borders,
             None if tier.is_raw()
+                && !self.may_be_kept(self.range)
                 && let Some(points) = self.reader.sole_page(TierId::RAW, self.range)? =>
             {
                 // One page has all the samples, as is usual for a short range in the past. This saves a lookup in the
@@ -114,6 +115,8 @@ impl<'a> Blocks<'a> {
         let mut points = Points::default();
         if needs_finer {
             points.buckets = tiers::best_buckets(&mut self.reader, tier, range, &mut self.points_read)?;
+        } else if tier.is_raw() && self.may_be_kept(range) {
+            self.reader.real_samples(range, &mut points.samples)?;
         } else if let Some(points) = self.reader.sole_page(tier, range)? {
             return Ok(Block { range, points, last_position: Cell::default() });
         } else if !tier.is_raw() {
@@ -124,13 +127,26 @@ impl<'a> Blocks<'a> {
         Ok(Block { range, points: Arc::new(points), last_position: Cell::default() })
     }
 
+    /// Whether the raw tier's block for `range` takes the samples that rollup pages keep.
+    fn may_be_kept(&self, range: TimeRange) -> bool {
+        self.merges_finer && !self.reader.expired_part(range).is_empty()
+    }
+
+    fn page_ranges(&mut self, tier: TierId, range: TimeRange) -> Result<Vec<TimeRange>> {
+        if tier.is_raw() && self.may_be_kept(range) {
+            self.reader.real_page_ranges(range)
+        } else {
+            self.reader.page_ranges(tier, range)
+        }
+    }
+
     fn borders(&mut self, tier: TierId) -> Result<Vec<i64>> {
-        let mut pages = self.reader.page_ranges(tier, self.range)?;
+        let mut pages = self.page_ranges(tier, self.range)?;
         if let Some(step) = self.reader.steps().step_if_rollup(tier) {
             let incomplete = tiers::incomplete_range(&self.reader, tier, self.range, step);
             if self.merges_finer && !incomplete.is_empty() {
                 for finer in TierId::RAW.before(tier) {
-                    pages.extend(self.reader.page_ranges(finer, incomplete)?);
+                    pages.extend(self.page_ranges(finer, incomplete)?);
                 }
                 pages.extend(
                     [incomplete, self.range.after(incomplete.end_ms)].into_iter().filter(|part| !part.is_empty()),

@@ -14,7 +14,7 @@ use crate::model::{Bucket, Sample, Samples, TierId, TimeRange};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum RollupFill {
     Nothing,
-    /// Real samples only: each bucket's first and last, and a closing stale marker.
+    /// Real samples only: those that a tier keeps, or else each bucket's first and last, and a closing stale marker.
     Ends,
     /// The estimator's synthetic samples: those that a client needs, or all if its needs are not known.
     Estimates(Option<Thinning>),
@@ -60,7 +60,7 @@ impl SampleCursor<'_> {
             let reader = self.querier.engine.reader(self.series.id, self.filters, self.rest);
             let mut reader = reader.with_prefetch(&self.series.prefetch, self.rest);
             let incomplete = tiers::incomplete_range(&reader, TierId::RAW, self.rest, widest_step(reader.steps()));
-            let expired = reader.floor_ms(TierId::RAW).map_or(TimeRange::EMPTY, |floor_ms| self.rest.until(floor_ms));
+            let expired = reader.expired_part(self.rest);
             let needs_rollups = if self.thinner.is_some() { !expired.is_empty() } else { !incomplete.is_empty() };
             let chunk = if !needs_rollups || reader.steps().is_empty() {
                 let chunk = tiers::first_chunk(&mut reader, TierId::RAW, self.rest)?;
@@ -104,7 +104,11 @@ impl SampleCursor<'_> {
         }
         let chunk = widest_step(steps).widen(chunk);
         let mut raw = Samples::default();
-        reader.samples(chunk, &mut raw)?;
+        if *self.fill == RollupFill::Ends {
+            reader.real_samples(chunk, &mut raw)?;
+        } else {
+            reader.samples(chunk, &mut raw)?;
+        }
         // The fullest buckets that the tiers so far can give.
         let mut finer = Vec::from_iter(Bucket::on_grid(&raw, TimeRange::ALL, steps[0]));
         for (tier, step) in steps.rollups() {

@@ -46,7 +46,7 @@ pub struct SampleSpan {
 
 impl SampleSpan {
     pub fn new(range: TimeRange, samples: Samples) -> Self {
-        Self { range, is_exact: true, points: Arc::new(Points { samples, buckets: Vec::new() }) }
+        Self { range, is_exact: true, points: Arc::new(Points { samples, ..Points::default() }) }
     }
 
     /// The samples. Those outside `range` must be ignored.
@@ -77,6 +77,8 @@ pub struct Planner<'a> {
     range: TimeRange,
     finest: TierId,
     coarsest: TierId,
+    /// The finest rollup tier that is worth reading. `None` until it is first needed.
+    first_stored: Option<TierId>,
     kind: SeriesKind,
     /// The cached checks, the most recently used first.
     checked: Vec<CheckedBucket>,
@@ -103,6 +105,7 @@ impl Querier {
             range,
             finest,
             coarsest,
+            first_stored: None,
             kind: SeriesKind::Unknown,
             checked: Vec::new(),
             last_window: TimeRange::EMPTY,
@@ -125,6 +128,27 @@ impl<'a> Planner<'a> {
     /// Whether the raw tier has all that any tier has of the planner's range.
     pub fn has_all_samples(&self) -> bool {
         self.complete_tier(TierId::RAW, self.range.start_ms).is_raw()
+    }
+
+    /// The finest rollup tier that is quicker to read than the raw tier. The tiers before it have only virtual buckets
+    /// of the series, which would be folded from the raw samples anyway.
+    pub fn first_stored_tier(&mut self) -> Result<TierId> {
+        if let Some(tier) = self.first_stored {
+            return Ok(tier);
+        }
+        let mut tier = TierId::RAW.coarser();
+        if self.finest.is_raw() && self.has_all_samples() {
+            while tier < self.coarsest && self.blocks.reader.is_virtual(tier, self.range)? {
+                tier = tier.coarser();
+            }
+        }
+        Ok(*self.first_stored.insert(tier))
+    }
+
+    /// The tier itself, or the raw tier in place of a virtual one.
+    #[inline]
+    fn stored_or_raw(&mut self, tier: TierId) -> Result<TierId> {
+        Ok(if !tier.is_raw() && tier < self.first_stored_tier()? { TierId::RAW } else { tier })
     }
 
     /// Whether some samples in or near the range are not yet in the rollups, so that their buckets must be computed on
@@ -157,6 +181,7 @@ impl<'a> Planner<'a> {
         let length_ms = window.end_ms.saturating_sub(window.start_ms).saturating_add(1);
         let fitting = self.steps.coarsest_while(|step| step.ms() <= length_ms);
         let tier = self.complete_tier(fitting.clamp(self.finest, self.coarsest), window.start_ms);
+        let tier = self.stored_or_raw(tier)?;
         let moved_ms = window.start_ms.saturating_sub(self.last_window.start_ms);
         self.last_window = window;
         if !tier.is_raw()
@@ -181,7 +206,7 @@ impl<'a> Planner<'a> {
     ) -> std::result::Result<Aggregate, Error> {
         let mut rest = window.intersect(self.range);
         let mut found = Aggregate::EMPTY;
-        for tier in tier.clamp(self.finest, self.coarsest).through(self.coarsest) {
+        for tier in self.stored_or_raw(tier.clamp(self.finest, self.coarsest))?.through(self.coarsest) {
             let floor_ms = self.blocks.reader.floor_ms(tier).filter(|_| tier < self.coarsest);
             let complete = floor_ms.map_or(rest, |floor_ms| rest.after(floor_ms));
             if self.find_last(tier, complete, markers_count, &mut found)? {
@@ -296,7 +321,8 @@ impl<'a> Planner<'a> {
         }
         let part = window.intersect(self.steps.step(tier).span_at(bucket.end_ms()));
         let Some(estimate) = self.estimate_of(tier, bucket, part)? else {
-            return self.add(tier.finer(), part, aggregate);
+            let finer = self.stored_or_raw(tier.finer())?;
+            return self.add(finer, part, aggregate);
         };
         if part.start_ms <= estimate.border_ms() {
             aggregate.is_exact = false;
@@ -347,7 +373,7 @@ impl<'a> Planner<'a> {
         while !rest.is_empty() {
             let block = self.blocks.at(tier, rest.end_ms)?;
             let part = rest.since(block.range.start_ms);
-            let Points { samples, buckets } = &*block.points;
+            let Points { samples, buckets, .. } = &*block.points;
             rest = rest.before(block.range.start_ms);
             if let Some(at) = samples.positions(part).rfind(|&at| markers_count || !samples.get(at).is_stale()) {
                 self.blocks.points_read[TierId::RAW] += 1;
@@ -365,7 +391,8 @@ impl<'a> Planner<'a> {
                 } else {
                     let estimate = self.estimate_of(tier, bucket, cut)?;
                     let finer = estimate.as_ref().map_or(cut, |estimate| cut.after(estimate.border_ms()));
-                    if self.find_last(tier.finer(), finer, markers_count, found)? {
+                    let finer_tier = self.stored_or_raw(tier.finer())?;
+                    if self.find_last(finer_tier, finer, markers_count, found)? {
                         return Ok(true);
                     }
                     let Some(estimate) = estimate.filter(|_| finer != cut) else { continue };
@@ -387,7 +414,7 @@ impl<'a> Planner<'a> {
         while !rest.is_empty() {
             let block = self.blocks.at(tier, rest.start_ms)?;
             let part = rest.until(block.range.end_ms);
-            let Points { samples, buckets } = &*block.points;
+            let Points { samples, buckets, .. } = &*block.points;
             rest = rest.after(block.range.end_ms);
             let positions = samples.positions(part);
             if !positions.is_empty() {

@@ -54,7 +54,7 @@ pub fn best_buckets(
     if !incomplete.is_empty() {
         let finer = if tier.finer().is_raw() {
             let mut samples = Samples::default();
-            reader.samples(incomplete, &mut samples)?;
+            reader.real_samples(incomplete, &mut samples)?;
             points_read[TierId::RAW] += samples.len() as u64;
             Vec::from_iter(Bucket::on_grid(&samples, TimeRange::ALL, step))
         } else {

@@ -49,7 +49,7 @@ fn flip(at_percent: usize) -> impl Fn(&mut Vec<u8>) {
 #[test]
 fn journals_and_manifests_are_rebuilt_whatever_happens_to_them() {
     for sealed in [false, true] {
-        for path in [JOURNAL, INDEX_JOURNAL, "tier0/manifest", "tier1/manifest"]
+        for path in [JOURNAL, INDEX_JOURNAL, "tier0/manifest", "tier2/manifest"]
             .into_iter()
             .filter(|&path| sealed || path != INDEX_JOURNAL)
         {
@@ -143,7 +143,7 @@ fn an_undecodable_hot_rollup_page_is_damage_and_is_backfilled() {
     };
     store.engine.heads().dump(store.engine.tiers().steps(), &mut keep).unwrap();
     // The image ends with the values of the hourly tier's hot page.
-    image.iter_mut().rev().take(600).for_each(|byte| *byte = 0xff);
+    image.iter_mut().rev().take(20).for_each(|byte| *byte = 0xff);
     store.engine.heads().restore(store.engine.tiers().steps(), &image, NOW).unwrap();
 
     let mut reader = store.querier().reader(&find(&store, 0).unwrap(), TimeRange::ALL);

@@ -16,7 +16,7 @@ fn takes(store: &Store, number: usize, samples: &[Sample]) -> bool {
 #[track_caller]
 fn assert_rollups(store: &Store, number: usize, samples: &[Sample], context: impl std::fmt::Debug) {
     let series = find(store, number).unwrap();
-    for tier in 1..=2 {
+    for tier in 1..=store.querier().tier_steps().len() {
         let whole =
             store.querier().planner(&series, TimeRange::ALL, Some(TierId(tier))).aggregate(TimeRange::ALL).unwrap();
         assert_aggregates(&whole.bucket, samples, (&context, tier));
@@ -130,9 +130,10 @@ fn the_minimum_of_free_disk_holds_to_the_byte() {
 }
 
 /// A store on a disk without a free byte. It has flushed a file of raw samples for each of six days, and `last` is only
-/// in its WAL.
+/// in its WAL. Its one rollup tier has no virtual buckets, which would need room.
 fn full_store(last: &[Sample]) -> (Rig, Store, Vec<Sample>) {
     let mut rig = Rig::new(1);
+    rig.options.tiers = vec![Duration::from_mins(5)];
     rig.options.retention = vec![age(7 * DAY_MS), None];
     rig.options.min_free_disk_bytes = 0;
     rig.clock.advance(-6 * DAY_MS);

@@ -378,14 +378,15 @@ fn backfill_in_two_passes(change: ChangeOptions, pause_ms: i64) -> Vec<u64> {
     write(&store, 1, &[Sample::new(NOW, 1.0)]);
     seal(&store);
     let samples = noise(NOW - 5 * DAY_MS, NOW - 5 * DAY_MS + 5 * MINUTE_MS);
-    write(&store, 0, &[samples[0], samples[19]]);
+    // These are too many for a tier to keep.
+    write(&store, 0, &[&samples[..13], &samples[19..]].concat());
     seal(&store);
     rig.pass(&store, pause_ms / 2);
     rig.kill(store);
     let store = rig.open();
     write(&store, 1, &[Sample::new(rig.clock.now_ms(), 1.0)]);
     run(&rig, &store, pause_ms / 2);
-    write(&store, 0, &samples[1..19]);
+    write(&store, 0, &samples[13..19]);
     seal(&store);
     counts(&store, 0)
 }
@@ -405,7 +406,7 @@ fn a_backfill_keeps_its_raw_samples_for_the_period_but_at_most_the_retention() {
     ];
     for (change, kept_ms) in changes {
         assert_eq!(backfill_in_two_passes(change, kept_ms - 10 * MINUTE_MS), [20; 2]);
-        assert_eq!(backfill_in_two_passes(change, kept_ms + 20 * MINUTE_MS), [2; 2]);
+        assert_eq!(backfill_in_two_passes(change, kept_ms + 20 * MINUTE_MS), [14; 2]);
     }
 }
 

@@ -23,6 +23,7 @@ mod senders;
 mod series_limits;
 mod snapshots;
 mod tiers;
+mod virtual_buckets;
 mod writes;
 
 use std::path::Path;
@@ -216,7 +217,7 @@ fn assert_aggregates_with(
     let measured = Vec::from_iter(samples.iter().copied().filter(|sample| !sample.is_stale()));
     assert!(
         measured.windows(2).all(|pair| pair[1].time_ms - pair[0].time_ms >= bucket.min_gap_ms.into()),
-        "{context:?}"
+        "{bucket:?} has too wide a gap for {samples:?}: {context:?}"
     );
     let histogram = |&sample: &Sample| Some(HistogramSample { time_ms: sample.time_ms, value: histogram_of(sample)? });
     assert_run(bucket.histograms.as_deref(), &Vec::from_iter(measured.iter().filter_map(histogram)));

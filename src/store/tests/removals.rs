@@ -158,8 +158,9 @@ fn a_filter_downsamples_its_series_and_is_remembered_when_it_goes() {
     let thinned = read(&store, 1);
     assert_eq!((read(&store, 0).len(), thinned.len() / 10), (samples.len(), (2 * 24 + 2 * 12 * 23 + 240) / 10));
     store.tick_compaction().unwrap();
-    let shares = [0, 1, 2].map(|tier| (tier_bytes(&rig)[tier] as f64 / before[tier] as f64 * 10.0).round());
-    assert!(shares[0] <= 6.0 && shares[1] <= 9.0 && shares[2] == 10.0, "{shares:?}");
+    // The 5-minute tier was virtual, and now has a day of one series.
+    let shares = [(0, 0), (1, 0), (2, 2)].map(|(tier, of)| 100 * tier_bytes(&rig)[tier] / before[of]);
+    assert!(shares[0] <= 60 && (3..=12).contains(&shares[1]) && shares[2] == 100, "{shares:?}");
     assert_eq!(store.engine.retention().floor_ms(TierId::RAW), None, "the other series have lost nothing");
     drop(store);
 

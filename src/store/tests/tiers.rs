@@ -26,7 +26,9 @@ fn within(samples: &[Sample], window: TimeRange) -> Vec<Sample> {
 
 #[test]
 fn a_window_reads_the_coarsest_tier_and_finer_ones_only_at_its_edges() {
-    let rig = Rig::new(1);
+    let mut rig = Rig::new(1);
+    // Buckets of 40 samples are stored, and not virtual.
+    rig.options.tiers = vec![Duration::from_mins(10), Duration::from_hours(1)];
     let store = rig.open();
     let samples = noise(NOW - 10 * DAY_MS, NOW);
     write(&store, 0, &samples);
@@ -37,7 +39,7 @@ fn a_window_reads_the_coarsest_tier_and_finer_ones_only_at_its_edges() {
         // One scrape into the bucket before: its last sample is at hand, and its smallest gap proves that it is alone.
         (TimeRange::new(days.start_ms - 15_000, days.end_ms), [0, 0, 193]),
         (TimeRange::new(days.start_ms - 15_001, days.end_ms), [2, 1, 193]),
-        (TimeRange::new(days.start_ms - 10 * MINUTE_MS, days.end_ms + 7 * MINUTE_MS), [8, 4, 194]),
+        (TimeRange::new(days.start_ms - 10 * MINUTE_MS, days.end_ms + 7 * MINUTE_MS), [28, 2, 194]),
     ] {
         let (aggregate, points_read) = aggregate(&store, window, None);
         assert_aggregates(&aggregate.bucket, &within(&samples, window), window);
@@ -160,7 +162,8 @@ fn a_quota_drops_the_oldest_files_but_not_under_a_reader() {
 #[test]
 fn files_deleted_by_hand_are_made_up_for_by_the_other_tiers() {
     for tier in ["tier0", "tier1", "tier2"] {
-        let rig = Rig::new(1);
+        let mut rig = Rig::new(1);
+        rig.options.tiers = vec![Duration::from_mins(10), Duration::from_hours(1)];
         let store = rig.open();
         let samples = noise(NOW - DAY_MS, NOW);
         write(&store, 0, &samples);
@@ -169,7 +172,7 @@ fn files_deleted_by_hand_are_made_up_for_by_the_other_tiers() {
         rig.remove(&format!("{tier}/datafile-1-0000000001.ndf"));
         let store = rig.open();
         assert_eq!(rig.files(tier, ""), ["manifest"]);
-        for window in [TimeRange::ALL, TimeRange::new(NOW - 5 * MINUTE_MS + 1, NOW)] {
+        for window in [TimeRange::ALL, TimeRange::new(NOW - 10 * MINUTE_MS + 1, NOW)] {
             assert_aggregates(&aggregate(&store, window, None).0.bucket, &within(&samples, window), tier);
         }
     }

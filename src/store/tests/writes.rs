@@ -70,9 +70,7 @@ fn a_resent_request_adds_nothing_to_the_files() {
     let sizes = [(); 2].map(|()| {
         write(&store, 0, &samples);
         store.flush().unwrap();
-        ["tier0", "tier1", "tier2"].map(|tier| {
-            rig.disk.map(&Path::new(tier).join(&rig.files(tier, ".ndf")[0])).map(|map| (*map).as_ref().len()).unwrap()
-        })
+        Vec::from_iter(store.engine.tiers().iter().map(|tier| tier.view().data_bytes()))
     });
     assert_eq!(sizes[0], sizes[1]);
 }

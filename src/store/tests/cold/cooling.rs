@@ -17,7 +17,7 @@ fn cold_datafiles_need_the_flag_and_come_back_when_they_no_longer_count_as_old()
 
 #[test]
 fn a_slow_tier_is_sealed_and_evicted_in_the_background() {
-    let mut rig = Rig::new(0);
+    let mut rig = rig_without_virtual_buckets();
     rig.add_cold_store(0, 2000);
     rig.options.cold_after = vec![age(2 * HOUR_MS)];
     let store = rig.open();

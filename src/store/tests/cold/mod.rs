@@ -60,9 +60,16 @@ fn seal(store: &Store) {
     store.flush().and_then(|()| store.compact()).unwrap();
 }
 
+/// A rig whose tiers store all their buckets of `noise`, so that each tier has datafiles.
+fn rig_without_virtual_buckets() -> Rig {
+    let mut rig = Rig::new(0);
+    rig.options.tiers = vec![Duration::from_mins(10), Duration::from_hours(1)];
+    rig
+}
+
 /// A store whose series 0 is in datafiles that are sealed, and not yet uploaded or old.
 fn sealed() -> (Rig, SimObjects, Store) {
-    let mut rig = Rig::new(0);
+    let mut rig = rig_without_virtual_buckets();
     let objects = rig.add_cold_store(0, 2000);
     rig.options.cold_after = vec![age(10 * DAY_MS)];
     let store = rig.open();
@@ -73,7 +80,7 @@ fn sealed() -> (Rig, SimObjects, Store) {
 
 /// A store whose series 0 and 1 are in one cold datafile of each tier.
 fn cooled() -> (Rig, SimObjects, Store) {
-    let mut rig = Rig::new(0);
+    let mut rig = rig_without_virtual_buckets();
     let objects = rig.add_cold_store(0, 2000);
     rig.options.cold_after = vec![age(DAY_MS)];
     let store = rig.open();

@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
+use crate::io::framing::format::HEADER_BYTES;
 use crate::io::framing::format::NEWEST_VERSION;
 use crate::model::histogram::{Histogram, Incompatible};
 use crate::model::varint::{Malformed, Reader};
@@ -47,9 +48,12 @@ pub fn assert_all_kinds(files: &Files) {
     assert_eq!(Vec::from_iter(wanted.filter(|kind| !census.0.contains(kind))), [""; 0], "these are missing");
 }
 
-/// Whether a folder has a kind, given as `subject: case`.
+/// Whether the manifests of a folder in any format have a kind, given as `subject: case`.
 pub fn has(files: &Files, kind: &str) -> bool {
-    KindsFound::of(files).0.contains(kind)
+    let manifests = files.iter().filter(|(path, _)| path.starts_with("tier") && path.ends_with("/manifest"));
+    let mut census = KindsFound::default();
+    manifests.for_each(|(_, bytes)| census.manifest(&mut Reader(&bytes[HEADER_BYTES..])).unwrap());
+    census.0.contains(kind)
 }
 
 /// The payload of the next record.

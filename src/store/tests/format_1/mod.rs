@@ -9,6 +9,7 @@ mod generator;
 mod history;
 mod midway;
 mod newer;
+mod switch;
 mod values;
 
 use std::collections::BTreeMap;

@@ -35,7 +35,7 @@ fn samples_of(store: &Store, series: &Series) -> Samples {
     samples
 }
 
-fn assert_series(store: &Store, expected: &BTreeMap<Labels, Samples>) {
+pub fn assert_series(store: &Store, expected: &BTreeMap<Labels, Samples>) {
     let select = |matchers: &[Matcher], range| {
         store.querier().select_with_companions(matchers, range, &Budget::default()).unwrap()
     };

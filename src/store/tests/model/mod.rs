@@ -263,7 +263,10 @@ impl World {
         self.rig.clock.advance(self.rng.i64(1..most_ms));
         let mut batch = Batch::new();
         for series in self.rng.usize(..SERIES)..SERIES {
-            let times = (start_ms..self.rig.clock.now_ms()).step_by([2500, 7001, 15_000, 900, 4000, 6007][series]);
+            // A burst is dense enough for the fine tier to store its buckets, which are virtual otherwise.
+            let is_burst = series % 3 == 0 && most_ms == MINUTE_MS && self.rng.bool();
+            let interval_ms = if is_burst { 230 } else { [2500, 7001, 15_000, 900, 4000, 6007][series] };
+            let times = (start_ms..self.rig.clock.now_ms()).step_by(interval_ms);
             batch.push((series, times.map(|time_ms| self.value(series, time_ms)).collect()));
         }
         batch
@@ -453,7 +456,7 @@ fn the_store_agrees_with_the_map_with_a_cold_store() {
 }
 
 /// The seeds that `MODEL_SEEDS` names, or else the usual ones.
-fn seeds(usual: &str) -> std::ops::Range<u64> {
+pub fn seeds(usual: &str) -> std::ops::Range<u64> {
     let chosen = std::env::var("MODEL_SEEDS").unwrap_or(usual.into());
     let (first, end) = chosen.split_once("..").expect("MODEL_SEEDS is FIRST..END");
     first.parse().unwrap()..end.parse().unwrap()

@@ -1,0 +1,168 @@
+//! Codes a column of values against a neighbour that has the same times.
+//!
+//! The series of one target often move together: the buckets of a classic histogram count mostly the same events, and
+//! used memory rises as free memory falls. A *linked* column holds only how it differs from its *base*, which is an
+//! earlier column of the same extent. A base may be linked itself, so a read decodes a short chain.
+
+use super::floats::{self, LINKED};
+use super::scale::{SCALE_BITS, Scale, corrected};
+use super::scratch::Scratch;
+use super::{ints, require};
+use crate::model::varint::{Malformed, Reader};
+
+/// The most links from a column to one that stands alone. Longer chains save under 1%, and slow every read.
+pub const MAX_CHAIN: usize = 3;
+/// The second byte of a linked column has these flags above the distance to the base.
+const IS_OPPOSED: u8 = 1 << 6;
+const IS_CORRECTED: u8 = 1 << 7;
+const MAX_DISTANCE: usize = IS_OPPOSED as usize - 1;
+/// A smaller column has too little to save.
+const MIN_COLUMN_BYTES: usize = 16;
+/// A link must save this fraction of the column, since a link makes reads slower.
+const MIN_SAVING_FRACTION: usize = 16;
+/// Bases are compared by this many of their changes from one value to the next.
+const SAMPLED_CHANGES: usize = 128;
+
+/// A column that may become a base.
+struct Candidate {
+    position: usize,
+    group: usize,
+    scale: Scale,
+    values: Vec<f64>,
+    changes: Vec<i64>,
+    /// The number of links from this column to one that stands alone.
+    chain: usize,
+}
+
+/// Links the columns of one extent, which it is given in order.
+#[derive(Default)]
+pub struct Linker {
+    scratch: Scratch,
+    candidates: Vec<Candidate>,
+    position: usize,
+}
+
+impl Linker {
+    /// Forgets the columns of the last extent.
+    pub fn begin_extent(&mut self) {
+        self.candidates.clear();
+        self.position = 0;
+    }
+
+    /// Takes the next page's columns, and returns a linked form of its values if that is clearly smaller. Only pages
+    /// of the same `group` are linked, and those must have the same times.
+    pub fn link(&mut self, group: usize, times: &[u8], coded: &[u8]) -> Option<Vec<u8>> {
+        let position = self.position;
+        self.position += 1;
+        if coded.len() < MIN_COLUMN_BYTES || !floats::is_varying(coded[0]) {
+            return None;
+        }
+        let mut values = Vec::new();
+        super::decode_values(coded, super::sample_count(times).ok()?, &mut values).ok()?;
+        let scale = floats::scale_of(coded[0]).unwrap_or_else(|| Scale::choose(&values));
+        let changes = sampled_changes(&values, scale);
+        let mut own = Candidate { position, group, scale, values, changes, chain: 0 };
+        let linked = best_base(&self.candidates, &own).and_then(|(base, is_opposed)| {
+            let linked = encode(&mut self.scratch, &own, base, is_opposed);
+            let pays = linked.len() <= coded.len() - coded.len() / MIN_SAVING_FRACTION;
+            own.chain = if pays { base.chain + 1 } else { 0 };
+            pays.then_some(linked)
+        });
+        self.candidates.extend((own.chain < MAX_CHAIN).then_some(own));
+        linked
+    }
+}
+
+fn sampled_changes(values: &[f64], scale: Scale) -> Vec<i64> {
+    let changes = values.len() - 1;
+    let count = changes.min(SAMPLED_CHANGES);
+    let int = |at: usize| scale.to_int(values[at]).unwrap_or(0);
+    (0..count).map(|nth| nth * changes / count).map(|at| int(at + 1).wrapping_sub(int(at))).collect()
+}
+
+/// The candidate that leaves the least to be coded, and whether its values move in the opposite direction.
+fn best_base<'a>(candidates: &'a [Candidate], own: &Candidate) -> Option<(&'a Candidate, bool)> {
+    if own.changes.is_empty() {
+        return None;
+    }
+    let mut rest = own.changes.clone();
+    let mut best = None;
+    let mut least_bits = rough_bits(&rest);
+    let is_usable = |base: &&Candidate| {
+        base.group == own.group && base.scale == own.scale && own.position - base.position <= MAX_DISTANCE
+    };
+    for base in candidates.iter().filter(is_usable) {
+        for is_opposed in [false, true] {
+            for ((rest, own), &base) in rest.iter_mut().zip(&own.changes).zip(&base.changes) {
+                *rest = own.wrapping_sub(signed(base, is_opposed));
+            }
+            let bits = rough_bits(&rest);
+            if bits < least_bits {
+                least_bits = bits;
+                best = Some((base, is_opposed));
+            }
+        }
+    }
+    best
+}
+
+fn rough_bits(changes: &[i64]) -> u32 {
+    let centre = ints::rough_median(changes);
+    changes.iter().map(|change| ints::rough_bits(change.wrapping_sub(centre))).sum()
+}
+
+fn signed(int: i64, is_opposed: bool) -> i64 {
+    if is_opposed { int.wrapping_neg() } else { int }
+}
+
+/// The integers that a base predicts. A value that is off the scale repeats the integer before it.
+fn predictions(base: &[f64], scale: Scale, is_opposed: bool) -> impl Iterator<Item = i64> {
+    base.iter().scan(0, move |before, &value| {
+        *before = scale.to_int(value).unwrap_or(*before);
+        Some(signed(*before, is_opposed))
+    })
+}
+
+fn encode(scratch: &mut Scratch, own: &Candidate, base: &Candidate, is_opposed: bool) -> Vec<u8> {
+    let mut column = vec![0; own.values.len()];
+    let mut corrections = vec![0; own.values.len()];
+    own.scale.split(&own.values, &mut column, &mut corrections);
+    for (int, prediction) in column.iter_mut().zip(predictions(&base.values, own.scale, is_opposed)) {
+        *int = int.wrapping_sub(prediction);
+    }
+    let is_corrected = !ints::is_zero(&corrections);
+    let flags = u8::from(is_opposed) * IS_OPPOSED + u8::from(is_corrected) * IS_CORRECTED;
+    let mut out = vec![floats::tag(LINKED, own.scale), (own.position - base.position) as u8 | flags];
+    ints::encode(scratch, &column, &mut out);
+    if is_corrected {
+        ints::encode(scratch, &corrections, &mut out);
+    }
+    out
+}
+
+/// How many pages before a linked column its base lies. `None` for a column that stands alone.
+pub fn distance_to_base(coded: &[u8]) -> Option<usize> {
+    match *coded {
+        [tag, link, ..] if tag >> SCALE_BITS == LINKED => Some(usize::from(link) & MAX_DISTANCE),
+        _ => None,
+    }
+}
+
+/// Replaces the values of a linked column's base with the column's own.
+pub fn decode(reader: &mut Reader, values: &mut Vec<f64>) -> Result<(), Malformed> {
+    let (form, scale) = floats::read_tag(reader)?;
+    let flags = reader.byte()?;
+    require(form == LINKED)?;
+    let mut column = vec![0; values.len()];
+    ints::decode(reader, &mut column)?;
+    for (int, prediction) in column.iter_mut().zip(predictions(values, scale, flags & IS_OPPOSED != 0)) {
+        *int = int.wrapping_add(prediction);
+    }
+    values.clear();
+    scale.append_floats(&column, values);
+    if flags & IS_CORRECTED != 0 {
+        ints::decode(reader, &mut column)?;
+        values.iter_mut().zip(column).for_each(|(value, by)| *value = corrected(*value, by));
+    }
+    Ok(())
+}
