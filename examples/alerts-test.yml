@@ -273,3 +273,55 @@ tests:
       - expr: *firing
         eval_time: 40m
         exp_samples: [{labels: '{alertname="PromtierWillFreeHiddenData", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_hourly_active_series{instance="ill"}'
+        values: 950x40
+      - series: 'promtier_hourly_active_series_limit{instance="ill"}'
+        values: 1000x40
+      - series: 'promtier_hourly_active_series{instance="well"}'
+        values: 850x40
+      - series: 'promtier_hourly_active_series_limit{instance="well"}'
+        values: 1000x40
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierNearsActiveSeriesLimit", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_memory_series_room_bytes{instance="ill"}'
+        values: 20x40
+      - series: 'promtier_memory_limit_bytes{instance="ill"}'
+        values: 1000x40
+      - series: 'promtier_memory_series_room_bytes{instance="well"}'
+        values: 100x40
+      - series: 'promtier_memory_limit_bytes{instance="well"}'
+        values: 1000x40
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierLacksMemoryForSeries", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_memory_used_bytes{instance="ill"}'
+        values: 800x40
+      - series: 'promtier_memory_limit_bytes{instance="ill"}'
+        values: 1000x40
+      - series: 'promtier_memory_used_bytes{instance="well"}'
+        values: 500x30 800x9
+      - series: 'promtier_memory_limit_bytes{instance="well"}'
+        values: 1000x40
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierIsShortOfMemory", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_memory_flushes_total{instance="ill"}'
+        values: 0+1x40
+      - series: 'promtier_memory_flushes_total{instance="well"}'
+        values: 0x30 1x9
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierIsShortOfMemory", instance="ill"}', value: 1}]

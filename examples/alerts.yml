@@ -159,6 +159,30 @@ groups:
           summary: promtier at {{ $labels.instance }} is near its limit on new series for the {{ $labels.window }}.
           description: Beyond it, the samples of new series are refused. /api/v1/status/tsdb shows where they come from.
 
+      - alert: PromtierNearsActiveSeriesLimit
+        expr: promtier_hourly_active_series / promtier_hourly_active_series_limit > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: promtier at {{ $labels.instance }} is near --max-active-series.
+          description: Beyond it, the samples of further series are refused. /api/v1/status/tsdb shows where they come from.
+
+      - alert: PromtierLacksMemoryForSeries
+        expr: promtier_memory_series_room_bytes / promtier_memory_limit_bytes < 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: promtier at {{ $labels.instance }} has little or no memory left for new series.
+          description: Their samples are refused and lost. Raise --memory-limit, or drop the label that /api/v1/status/tsdb shows.
+
+      - alert: PromtierIsShortOfMemory
+        expr: promtier_memory_used_bytes / promtier_memory_limit_bytes > 0.75 or increase(promtier_memory_flushes_total[15m]) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: promtier at {{ $labels.instance }} stays near its memory limit.
+          description: It flushes early, and queries may wait or fail. promtier_memory_pool_bytes shows what holds the memory.
+
       - alert: PromtierCompactionFails
         expr: increase(promtier_compaction_failures_total[1h]) > 0
         labels: {severity: warning}

@@ -31,3 +31,41 @@ fn main() -> ExitCode {
     }
     promtier::run_cli()
 }
+
+/// Has the loader call `fit_allocators_to_rlimits`, since Rust's runtime allocates before `main`.
+#[used]
+// SAFETY: the section holds pointers to C functions that may ignore their arguments, and this one needs no runtime.
+#[unsafe(link_section = ".init_array.00100")]
+static BEFORE_FIRST_ALLOCATION: extern "C" fn() = fit_allocators_to_rlimits;
+
+/// Makes the kernel's count of mapped memory follow the real use, if an rlimit applies to that count.
+///
+/// mimalloc maps arenas of up to 1 GiB and never unmaps them, so a large allocation could fail beside an empty arena.
+/// Under an rlimit mimalloc gets one small arena, and maps and unmaps all further memory as needed.
+extern "C" fn fit_allocators_to_rlimits() {
+    use rustix::process::{Resource, getrlimit};
+
+    /// `arena_reserve`: the size of further arenas.
+    const ARENA_RESERVE: c_int = 23;
+    /// mimalloc's smallest arena.
+    const MIN_ARENA_BYTES: u64 = 32 << 20;
+    unsafe extern "C" {
+        fn mi_option_set(option: c_int, value: c_long);
+        fn mi_process_init();
+        fn mi_reserve_os_memory(size: usize, commit: bool, allow_large: bool) -> c_int;
+    }
+
+    let rlimits = [Resource::Data, Resource::As].map(|resource| getrlimit(resource).current);
+    let Some(arena_bytes) = rlimits.into_iter().flatten().min().map(|bytes| (bytes / 8).min(8 << 30)) else { return };
+    // SAFETY: no other thread runs yet, and the calls take only numbers. If the arena cannot be had, there is none.
+    unsafe {
+        mi_option_set(ARENA_RESERVE, 0);
+        mi_process_init();
+        if arena_bytes >= MIN_ARENA_BYTES {
+            mi_reserve_os_memory(arena_bytes as usize, true, false);
+        }
+        // glibc would set 64 MiB of address space aside for each thread.
+        #[cfg(target_env = "gnu")]
+        libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}

@@ -287,6 +287,20 @@ pub static SETTINGS: &[Setting] = &[
         apply: set!(server.store.min_free_disk_bytes, values::size),
     },
     Setting {
+        name: "memory-limit",
+        value_name: "SIZE",
+        default: "auto",
+        help: "The most resident memory, mapped files aside. auto is what the cgroup, the rlimits and the machine allow, less headroom",
+        apply: set!(server.limits.memory, values::memory_limit),
+    },
+    Setting {
+        name: "max-active-series",
+        value_name: "COUNT",
+        default: "none",
+        help: "The most series that were written to in the last hour. Further ones get 400, and active ones go on",
+        apply: set!(server.store.max_active_series, values::optional_count),
+    },
+    Setting {
         name: "max-hourly-series",
         value_name: "COUNT",
         default: "none",

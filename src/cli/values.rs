@@ -8,6 +8,7 @@ use tracing::Level;
 
 use crate::model::{DAY_MS, Matcher, duration};
 use crate::promql::{parse_selector, parse_selectors};
+use crate::runtime::memory::{MIN_LIMIT_BYTES, MemoryLimit};
 use crate::store::RetentionFilter;
 
 /// A parsed value, or a description of what was expected.
@@ -116,6 +117,14 @@ pub fn size_within<T: TryFrom<u64>>(text: &str, least: &str, most: &str) -> Pars
     let allowed = size(least)?..=size(most)?;
     let fitting = T::try_from(bytes).ok().filter(|_| allowed.contains(&bytes));
     fitting.ok_or_else(|| format!("expected a size from {least} to {most}"))
+}
+
+pub fn memory_limit(text: &str) -> ParseResult<MemoryLimit> {
+    if text == "auto" {
+        return Ok(MemoryLimit::Auto);
+    }
+    let least = format!("{}MiB", MIN_LIMIT_BYTES >> 20);
+    size_within(text, &least, "1PiB").map(MemoryLimit::Bytes).map_err(|expected| expected + ", or auto")
 }
 
 pub fn count(text: &str) -> ParseResult<u64> {

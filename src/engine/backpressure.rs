@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::head::Heads;
 use super::wal::Wal;
 use crate::runtime::Wakeup;
+use crate::runtime::memory::MemoryPool;
 use crate::sync::{Condvar, Mutex, rank};
 
 /// The backlog at which writers wait is the larger of a fixed size and about one page for each active series.
@@ -19,6 +20,9 @@ const FLUSH_AT_FRACTION: usize = 8;
 const MIN_SEGMENT_BYTES: u64 = 64 << 20;
 /// Writers wait when the segments are this many times the size that calls for a checkpoint.
 const SEGMENT_LIMIT_FACTOR: u64 = 4;
+/// The backlog, and the segments that call for a checkpoint, may each be the memory limit divided by this number. A start
+/// replays the segments into memory, so writers wait when those have twice that size.
+const MEMORY_SHARE: u64 = 16;
 /// How long a write waits for flushes to catch up: well within the 30 s after which Prometheus gives up.
 const MAX_STALL: Duration = Duration::from_secs(10);
 
@@ -38,6 +42,7 @@ pub enum Pressure {
 pub struct Backpressure {
     heads: Arc<Heads>,
     wal: Arc<Wal>,
+    memory: Arc<MemoryPool>,
     /// Brings the next maintenance tick forward.
     pub wakeup: Wakeup,
     /// Held while a writer measures the pressure, so that no notification falls between the measurement and the
@@ -47,12 +52,13 @@ pub struct Backpressure {
 }
 
 impl Backpressure {
-    pub(super) fn new(heads: Arc<Heads>, wal: Arc<Wal>) -> Self {
-        Self { heads, wal, wakeup: Wakeup::default(), stall: Mutex::default(), relieved: Condvar::default() }
+    pub(super) fn new(heads: Arc<Heads>, wal: Arc<Wal>, memory: Arc<MemoryPool>) -> Self {
+        Self { heads, wal, memory, wakeup: Wakeup::default(), stall: Mutex::default(), relieved: Condvar::default() }
     }
 
     pub(super) fn flush_pressure(&self) -> Pressure {
         let limit = MIN_BACKLOG_LIMIT.max(BACKLOG_LIMIT_PER_SERIES * self.heads.series());
+        let limit = limit.min(self.memory.share(MEMORY_SHARE));
         match self.heads.backlog() {
             backlog if backlog >= limit => Pressure::Critical,
             backlog if backlog >= limit / 2 => Pressure::High,
@@ -63,10 +69,12 @@ impl Backpressure {
 
     pub(super) fn wal_pressure(&self) -> Pressure {
         let size = self.wal.size();
-        match size.segment_bytes / MIN_SEGMENT_BYTES.max(2 * size.checkpoint_bytes) {
-            0 => Pressure::None,
-            1..SEGMENT_LIMIT_FACTOR => Pressure::Due,
-            _ => Pressure::Critical,
+        let share_bytes = self.memory.share(MEMORY_SHARE) as u64;
+        let due_bytes = MIN_SEGMENT_BYTES.max(2 * size.checkpoint_bytes).min(share_bytes);
+        match size.segment_bytes {
+            bytes if bytes >= (SEGMENT_LIMIT_FACTOR * due_bytes).min(2 * share_bytes) => Pressure::Critical,
+            bytes if bytes >= due_bytes => Pressure::Due,
+            _ => Pressure::None,
         }
     }
 
@@ -77,7 +85,7 @@ impl Backpressure {
     /// Waits until the engine has room for a write. Returns false if the wait has timed out.
     pub fn wait_for_room(&self) -> bool {
         let pressure = self.pressure();
-        if pressure > Pressure::None {
+        if pressure > Pressure::None || self.memory.is_short() {
             self.wakeup.wake();
         }
         if pressure < Pressure::Critical {

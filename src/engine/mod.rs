@@ -77,6 +77,13 @@ pub struct Engine {
     resources: Arc<Resources>,
 }
 
+/// What an engine holds on the heap.
+pub struct MemoryUse {
+    pub heads: usize,
+    pub head_bytes: usize,
+    pub open_index_bytes: usize,
+}
+
 impl Engine {
     /// Replays the WAL in `wal_folder` onto the open tiers. `on_replay` sees the samples of each logged write.
     ///
@@ -110,7 +117,7 @@ impl Engine {
             tiers.request_backfill();
         }
         let wal = Arc::new(wal);
-        let backpressure = Arc::new(Backpressure::new(heads.clone(), wal.clone()));
+        let backpressure = Arc::new(Backpressure::new(heads.clone(), wal.clone(), resources.memory.clone()));
         let maintenance = Maintenance::new(&tiers, &heads, &wal, &retention, &backpressure, resources, has_replayed)?;
         Ok(Self {
             tiers,
@@ -208,6 +215,15 @@ impl Engine {
             dirty_bytes: usage.dirty_bytes as u64,
             index_bytes: self.tiers.iter().map(|tier| tier.view().index_size() as u64).sum(),
         });
+    }
+
+    pub fn memory_use(&self) -> MemoryUse {
+        let usage = self.heads.usage();
+        MemoryUse {
+            heads: usage.series,
+            head_bytes: usage.hot_bytes + usage.dirty_bytes,
+            open_index_bytes: self.tiers.iter().map(|tier| tier.view().open_index_size()).sum(),
+        }
     }
 
     /// The figures for metrics, gathered without a walk through the heads. Also updates the caches' figures.

@@ -59,9 +59,13 @@ impl CacheSlot {
         &self.known
     }
 
+    fn idle_minutes(&self, now: Minute) -> i16 {
+        now.0.wrapping_sub(self.seen.load(Relaxed)) as i16
+    }
+
     /// Whether the last hit is `IDLE_MINUTES` away, before or after now, as the clock may have been set back.
     fn is_idle(&self, now: Minute) -> bool {
-        (now.0.wrapping_sub(self.seen.load(Relaxed)) as i16).unsigned_abs() >= IDLE_MINUTES
+        self.idle_minutes(now).unsigned_abs() >= IDLE_MINUTES
     }
 }
 
@@ -131,12 +135,19 @@ impl SeriesCache {
         self.by_hash.find(widen(hash), |&at| self.slot_matches(at as usize, hash, wire)).map(|&at| at as usize)
     }
 
-    /// Adds a series, or replaces what is known of it.
-    pub fn put(&mut self, canonical: &[u8], known: ResolvedSeries, hours: Hours, now: Minute) {
+    /// Each valid series, with the start of the minute of its last hit.
+    pub fn last_hits(&self, now_ms: i64) -> impl Iterator<Item = (SeriesId, i64)> {
+        let hit_ms =
+            move |slot: &CacheSlot| (now_ms / MINUTE_MS - i64::from(slot.idle_minutes(Minute::of(now_ms)))) * MINUTE_MS;
+        self.slots.iter().filter(|slot| slot.hours != Hours::NONE).map(move |slot| (slot.known.id, hit_ms(slot)))
+    }
+
+    /// Replaces what is known of a series, or adds the series if the cache is smaller than `max_bytes`.
+    pub fn put(&mut self, canonical: &[u8], known: ResolvedSeries, hours: Hours, now: Minute, max_bytes: usize) {
         let slot = CacheSlot { known, hours, hash: self.hasher.hash(canonical), seen: now.0.into() };
         if let Some(at) = self.position(slot.hash, canonical) {
             self.slots[at] = slot;
-        } else if !self.sets.is_full() {
+        } else if !self.sets.is_full() && self.memory_bytes() < max_bytes {
             self.sets.push(canonical);
             self.push_slot(slot);
         }

@@ -1,6 +1,7 @@
 //! The size thresholds for freezing the memtable and for merging segments.
 
 use super::memtable::Memtable;
+use crate::runtime::memory::MemoryPool;
 
 /// A series with usual labels takes about half of this in the log.
 const LOG_BYTES_PER_ENTRY: usize = 512;
@@ -25,6 +26,17 @@ impl IndexLimits {
         // About a million series of eight labels.
         max_merge_weight: 128 << 20,
     };
+
+    /// These thresholds, lowered where they would take too much of a memory limit. A memtable is in memory about four
+    /// times while it is logged and frozen.
+    pub fn within(self, memory: &MemoryPool) -> Self {
+        let max_memtable_entries = self.max_memtable_entries.min(memory.share(64) / LOG_BYTES_PER_ENTRY);
+        Self {
+            freeze_entries: self.freeze_entries.min(max_memtable_entries),
+            max_memtable_entries,
+            max_merge_weight: self.max_merge_weight.min(memory.share(16) as u64),
+        }
+    }
 
     pub fn must_freeze(&self, memtable: &Memtable) -> bool {
         holds_at_least(memtable, self.max_memtable_entries)

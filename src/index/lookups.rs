@@ -169,8 +169,8 @@ impl SeriesIndex {
             let LookupSources { in_memory, segments, hours } = self.sources(matchers, &mut scope)?;
             for (labels, entry) in in_memory {
                 let is_wanted = selected.len() < count && !selected.has(entry.id);
-                if is_wanted && scope.passes(entry, || labels.clone())? && selected.admit(entry.id) {
-                    selected.push(labels, entry.id);
+                if is_wanted && scope.passes(entry, || labels.clone())? && selected.admit(entry.id, scope.meter) {
+                    selected.push(labels, entry.id, scope.meter);
                 }
             }
             for segment in segments {

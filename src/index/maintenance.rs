@@ -19,6 +19,7 @@ use super::state::FrozenMemtable;
 use super::{SeriesIndex, log, merge};
 use crate::io::{Result, has_passed};
 use crate::model::{HOUR_MS, MINUTE_MS, SeriesId};
+use crate::runtime::memory::Part;
 use crate::sync::RwLockUpgradableReadGuard;
 
 /// Every select scans the memtable, so even a small one is frozen after this long.
@@ -26,6 +27,12 @@ const FREEZE_INTERVAL_MS: i64 = 5 * MINUTE_MS;
 const EVICTION_INTERVAL_MS: i64 = 5 * MINUTE_MS;
 /// A large segment is rewritten for some expired series at most this often.
 const PURGE_INTERVAL_MS: i64 = 6 * HOUR_MS;
+
+/// The memory to set aside for rewriting these segments. A buffer that grows is there twice for a moment.
+pub(super) fn rewrite_bytes(inputs: &[Arc<Segment>]) -> usize {
+    let weight = inputs.iter().fold(0u64, |sum, input| sum.saturating_add(input.summary.weight));
+    weight.saturating_add(weight / 2).try_into().unwrap_or(usize::MAX)
+}
 
 fn is_due(last_ms: &AtomicI64, now_ms: i64, interval_ms: i64) -> bool {
     has_passed(last_ms.load(Ordering::Relaxed), now_ms, interval_ms)
@@ -35,6 +42,10 @@ impl SeriesIndex {
     /// Does whatever background work is due. Call it about once a second.
     pub fn maintain(&self) -> Result<()> {
         let now_ms = self.clock.now_ms();
+        if is_due(&self.last_activity_check_ms, now_ms, MINUTE_MS) {
+            self.last_activity_check_ms.store(now_ms, Ordering::Relaxed);
+            self.expire_inactive(now_ms);
+        }
         if is_due(&self.last_eviction_ms, now_ms, EVICTION_INTERVAL_MS) {
             self.last_eviction_ms.store(now_ms, Ordering::Relaxed);
             self.evict_idle(Minute::of(now_ms));
@@ -62,9 +73,21 @@ impl SeriesIndex {
         self.compact(|segments| merge::pick_any(segments, &self.limits), |_, _| true)
     }
 
+    /// Frees the places of the series that are no longer active. A write to one of them must ask for a place again.
+    fn expire_inactive(&self, now_ms: i64) {
+        let cache = self.cache.upgradable_read();
+        let expired =
+            self.admission.lock().active.as_mut().map(|active| active.expire(cache.last_hits(now_ms), now_ms));
+        if let Some(expired) = expired.filter(|expired| !expired.is_empty()) {
+            RwLockUpgradableReadGuard::upgrade(cache).invalidate(|id| expired.binary_search(&id).is_ok());
+        }
+    }
+
     fn evict_idle(&self, now: Minute) {
         // Writes to known series go on while the copy is made.
         let cache = self.cache.upgradable_read();
+        let mut lease = self.memory.lease(Part::Merges);
+        lease.set(cache.memory_bytes());
         if let Some(smaller) = cache.without_idle(now) {
             let larger = std::mem::replace(&mut *RwLockUpgradableReadGuard::upgrade(cache), smaller);
             drop(larger);
@@ -130,8 +153,11 @@ impl SeriesIndex {
             let needs_purge = |segment: &Arc<Segment>| {
                 !segment.is_damaged() && segment.summary.earliest_end < horizon && is_worth_purging(segment, horizon)
             };
-            let picked = pick(&segments).or_else(|| segments.iter().position(needs_purge).map(|at| at..at + 1));
-            let Some(picked) = picked else { break };
+            let purges = (0..segments.len()).filter(|&at| needs_purge(&segments[at])).map(|at| at..at + 1);
+            // What finds no memory is left for a later tick.
+            let mut lease = self.memory.lease(Part::Merges);
+            let fits = |run: &Range<usize>| lease.try_grow_to(rewrite_bytes(&segments[run.clone()])).is_ok();
+            let Some(picked) = pick(&segments).into_iter().chain(purges).find(fits) else { break };
             match self.rewrite(&segments[picked], &[]) {
                 // The damage has been reported, and the segment will not be picked again.
                 Err(error) if error.is_damage() => {}

@@ -84,14 +84,15 @@ impl Memtable {
         meter: &Meter<'_>,
     ) -> impl Iterator<Item = (Labels, SeriesEntry)> {
         let positions = self.matching_positions(matchers, hours, meter);
-        positions.into_iter().map(|at| (Labels::from_canonical(self.sets.wire(at)), self.entries[at]))
+        let matching = positions.into_iter().map(|at| (Labels::from_canonical(self.sets.wire(at)), self.entries[at]));
+        matching.take_while(|(labels, _)| meter.reserve(labels.wire().len()))
     }
 
     /// Adds the same series as `matching` returns to `selected`.
     pub fn select(&self, matchers: &[Matcher], hours: Hours, meter: &Meter<'_>, selected: &mut SelectedSeries) {
         for at in self.matching_positions(matchers, hours, meter) {
-            if selected.admit(self.entries[at].id) {
-                selected.push(Labels::from_canonical(self.sets.wire(at)), self.entries[at].id);
+            if selected.admit(self.entries[at].id, meter) {
+                selected.push(Labels::from_canonical(self.sets.wire(at)), self.entries[at].id, meter);
             }
         }
     }

@@ -12,6 +12,7 @@
 //!
 //! No lock is held while a matcher runs.
 
+mod admission;
 mod audit;
 mod cache;
 mod companions;
@@ -39,6 +40,8 @@ mod tests;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, AtomicI64, AtomicU64, Ordering};
 
+pub use self::admission::SeriesLimitReached;
+use self::admission::{ActiveSeries, SeriesAdmission};
 use self::cache::SeriesCache;
 use self::hours::{Hour, Hours};
 use self::limits::IndexLimits;
@@ -46,12 +49,12 @@ use self::log::IndexLog;
 pub use self::lookups::{CardinalityStats, LabelQuery, LookupScope, SeriesFilter};
 use self::manifest::IndexManifest;
 pub use self::rate_limiter::NewSeriesCount;
-use self::rate_limiter::SeriesRateLimiter;
 pub use self::resolve::{ResolveError, ResolvedBatch, ResolvedSeries, SeriesToResolve};
 use self::selected::SelectedSeries;
 use self::state::IndexState;
 use crate::io::{Clock, Folder, Result};
 use crate::model::{Labels, Matcher, Meter, SeriesId, TimeRange};
+use crate::runtime::memory::MemoryPool;
 use crate::sync::{Mutex, RwLock, rank};
 
 /// The index's size, in series, on disk and in memory.
@@ -83,7 +86,8 @@ pub struct SeriesIndex {
     limits: IndexLimits,
     cache: RwLock<SeriesCache, rank::IndexCache>,
     state: RwLock<IndexState, rank::IndexState>,
-    rate_limiter: Mutex<SeriesRateLimiter, rank::IndexRateLimit>,
+    memory: Arc<MemoryPool>,
+    admission: Mutex<SeriesAdmission, rank::IndexAdmission>,
     log: Mutex<IndexLog, rank::IndexLog>,
     /// How many of the state's `changes` are durable.
     logged: AtomicU64,
@@ -98,6 +102,7 @@ pub struct SeriesIndex {
     merging: Mutex<(), rank::IndexMerge>,
     last_freeze_ms: AtomicI64,
     last_eviction_ms: AtomicI64,
+    last_activity_check_ms: AtomicI64,
 }
 
 impl SeriesIndex {
@@ -112,6 +117,7 @@ impl SeriesIndex {
         let now_ms = clock.now_ms();
         let manifest = IndexManifest::load(&folder)?;
         let (state, next_number) = IndexState::load(&folder, &manifest, first_free_id, now_ms)?;
+        let memory = MemoryPool::unlimited();
         let index = Self {
             log: Mutex::new(IndexLog::new(folder.clone(), next_number)),
             folder,
@@ -119,7 +125,8 @@ impl SeriesIndex {
             limits,
             cache: RwLock::default(),
             state: RwLock::new(state),
-            rate_limiter: Mutex::default(),
+            admission: Mutex::new(SeriesAdmission::new(&memory)),
+            memory,
             logged: 0.into(),
             horizon: Hour::MIN.into(),
             manifest: Mutex::new(manifest),
@@ -127,6 +134,7 @@ impl SeriesIndex {
             merging: Mutex::default(),
             last_freeze_ms: now_ms.into(),
             last_eviction_ms: now_ms.into(),
+            last_activity_check_ms: now_ms.into(),
         };
         // A full disk should not stop queries. No write is acknowledged until the memtable's entries have been logged
         // again.
@@ -136,15 +144,49 @@ impl SeriesIndex {
         Ok(index)
     }
 
+    /// Makes a newly opened index draw on `memory`.
+    pub fn within(self, memory: &Arc<MemoryPool>) -> Self {
+        let admission = Mutex::new(SeriesAdmission::new(memory));
+        Self { limits: self.limits.within(memory), memory: memory.clone(), admission, ..self }
+    }
+
     /// Sets the most series that may be created in any hour and in any day.
     pub fn limit_new_series(&self, hourly: Option<u64>, daily: Option<u64>) {
-        let mut rate_limiter = self.rate_limiter.lock();
-        rate_limiter.hourly = hourly;
-        rate_limiter.daily = daily;
+        let rates = &mut self.admission.lock().rates;
+        rates.hourly = hourly;
+        rates.daily = daily;
+    }
+
+    /// Sets the most series that may have been written to in the last hour. `resumed` has the series from before the
+    /// start, each with the time of its last write, so that new series cannot take their places.
+    pub fn limit_active_series(&self, limit: u64, resumed: impl IntoIterator<Item = (SeriesId, i64)>) {
+        let now_ms = self.clock.now_ms();
+        let mut active = ActiveSeries::new(limit);
+        active.expire(resumed.into_iter().map(|(id, written_ms)| (id, written_ms.min(now_ms))), now_ms);
+        self.admission.lock().active = Some(active);
     }
 
     pub fn new_series_counts(&self) -> [NewSeriesCount; 2] {
-        self.rate_limiter.lock().counts(self.clock.now_ms())
+        self.admission.lock().rates.counts(self.clock.now_ms())
+    }
+
+    /// How many series were written to in the last hour, and how many may be. `None` without such a limit.
+    pub fn active_series(&self) -> Option<[u64; 2]> {
+        self.admission.lock().active.as_ref().map(|active| [active.len(), active.limit])
+    }
+
+    /// Tells the memory pool the index's size, and promises memory to the cached series or to the `heads` that the
+    /// engine has, whichever are more.
+    pub fn report_memory(&self, heads: usize) {
+        let cached = self.cache.read().len();
+        self.admission.lock().report_resident_series(cached.max(heads));
+        self.report_size();
+    }
+
+    fn report_size(&self) {
+        let cache_bytes = self.cache.read().memory_bytes();
+        let memtable_bytes = self.state.read().memory_bytes();
+        self.admission.lock().report_size(cache_bytes, memtable_bytes);
     }
 
     /// The series that all matchers accept and that may have samples in the range, sorted by labels. `None` if there
@@ -199,13 +241,12 @@ impl SeriesIndex {
         let size = |number| self.folder.open(&log::file_name(number)).and_then(|file| file.size()).ok();
         let log_sizes = Vec::from_iter(log::numbers(&self.folder).into_iter().flatten().filter_map(size));
         let state = self.state.read();
-        let memtable_bytes = state.memtables().map(|memtable| memtable.memory_bytes()).sum::<usize>();
         IndexStats {
             series: state.series(),
             cached_series,
             files: (state.segments.len() + log_sizes.len()) as u64,
             disk_bytes: state.segments.iter().map(|segment| segment.size_bytes()).chain(log_sizes).sum(),
-            memory_bytes: (cache_bytes + memtable_bytes + state.unlogged.len()) as u64,
+            memory_bytes: (cache_bytes + state.memory_bytes()) as u64,
         }
     }
 }

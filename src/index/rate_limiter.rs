@@ -5,19 +5,12 @@
 
 use std::collections::BTreeMap;
 
+use super::admission::SeriesLimitReached;
 use crate::model::MINUTE_MS;
 use crate::runtime::Limit;
 
 const HOUR_MINUTES: u64 = 60;
 const DAY_MINUTES: u64 = 24 * HOUR_MINUTES;
-
-/// The error for a new series beyond the hourly or daily limit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("it is new, and the {max} new series that --{} allows have been created", limit.flag())]
-pub struct RateLimitExceeded {
-    pub limit: Limit,
-    max: u64,
-}
 
 /// A sliding-window rate limiter for the creation of series. A limit of `None` is off.
 #[derive(Default)]
@@ -35,10 +28,13 @@ impl SeriesRateLimiter {
     }
 
     /// How many more series the tighter limit allows, and the error for any beyond those. `None` if no limit is set.
-    pub fn remaining(&self, now_ms: i64) -> Option<(u64, RateLimitExceeded)> {
+    pub fn remaining(&self, now_ms: i64) -> Option<(u64, SeriesLimitReached)> {
         let limits = [(self.daily, DAY_MINUTES, Limit::DailySeries), (self.hourly, HOUR_MINUTES, Limit::HourlySeries)];
         let remaining = |(max, minutes, limit): (Option<u64>, _, _)| {
-            Some((max?.saturating_sub(self.created_within(minutes, now_ms)), RateLimitExceeded { limit, max: max? }))
+            Some((
+                max?.saturating_sub(self.created_within(minutes, now_ms)),
+                SeriesLimitReached::Rate { limit, max: max? },
+            ))
         };
         limits.into_iter().filter_map(remaining).min_by_key(|&(remaining, _)| remaining)
     }

@@ -4,8 +4,10 @@
 //! outside the segments that are rewritten, so the check that follows cannot miss a sample.
 
 use super::SeriesIndex;
+use super::maintenance::rewrite_bytes;
 use crate::io::Result;
 use crate::model::SeriesId;
+use crate::runtime::memory::Part;
 
 impl SeriesIndex {
     /// The ids of all series in ascending order, except those in damaged segments.
@@ -37,6 +39,9 @@ impl SeriesIndex {
         for segment in segments.chunks(1) {
             let Ok(body) = segment[0].body() else { continue };
             if (0..body.len()).any(|row| removed_ids.binary_search(&body.entry(row).id).is_ok()) {
+                // A removal cannot wait, so queries and caches have to make room for it.
+                let mut lease = self.memory.lease(Part::Merges);
+                lease.set(rewrite_bytes(segment));
                 self.rewrite(segment, &removed_ids)?;
             }
         }

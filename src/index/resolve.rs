@@ -4,18 +4,21 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
+use super::admission::{SeriesAdmission, SeriesLimitReached};
 use super::cache::{CacheCursor, Minute, SeriesCache};
 use super::hours::{Hour, Hours};
 use super::log::IndexLog;
-use super::rate_limiter::{RateLimitExceeded, SeriesRateLimiter};
 use super::symbol_refs::SymbolRefCache;
 use super::{SeriesEntry, SeriesIndex, companions, hash};
 use crate::io::Result;
 use crate::model::{LabelError, Placement, SeriesId, Symbols, TimeRange, labels};
+use crate::runtime::memory::MemoryPool;
 use crate::sync::{Mutex, rank};
 
 /// How many series the slow path handles under one lock: about a millisecond's worth.
 pub const SERIES_PER_LOCK: usize = 1024;
+/// Series with long labels get a lock for each this many bytes, so that the memtable cannot grow far past its limit.
+const LABEL_BYTES_PER_LOCK: usize = 1 << 20;
 
 /// A series that a request has samples for.
 pub struct SeriesToResolve<'a> {
@@ -38,7 +41,7 @@ pub enum ResolveError {
     #[error(transparent)]
     Labels(#[from] LabelError),
     #[error(transparent)]
-    RateLimited(RateLimitExceeded),
+    Limited(SeriesLimitReached),
 }
 
 /// The result of resolving a batch of series.
@@ -206,16 +209,18 @@ impl SeriesIndex {
 
         if !misses.series.is_empty() {
             metrics::counter!("promtier_slow_inserts_total").increment(misses.series.len() as u64);
-            let entries = self.register(&misses.series, &misses.labels, &self.rate_limiter)?;
+            let entries = self.register(&misses.series, &misses.labels, &self.admission)?;
+            let max_cache_bytes = SeriesAdmission::max_cache_bytes(&self.memory);
             for (series, entries) in misses.series.chunks(SERIES_PER_LOCK).zip(entries.chunks(SERIES_PER_LOCK)) {
                 let mut cache = self.cache.write();
                 for (miss, &entry) in series.iter().zip(entries) {
                     let canonical = &misses.labels[miss.labels.clone()];
                     if let Some(entry) = resolved.record(miss.at, canonical, entry) {
-                        cache.put(canonical, resolved.known[miss.at], entry.hours, now);
+                        cache.put(canonical, resolved.known[miss.at], entry.hours, now, max_cache_bytes);
                     }
                 }
             }
+            self.report_size();
             resolved.refused.sort_by_key(|&(at, _)| at);
         }
         Ok(resolved)
@@ -238,7 +243,7 @@ impl SeriesIndex {
             let oldest = misses.series.iter().map(|miss| miss.needed.first).min();
             self.horizon.fetch_min(oldest.unwrap_or(Hour::MAX), Ordering::SeqCst);
         }
-        let unlimited = Mutex::new(SeriesRateLimiter::default());
+        let unlimited = Mutex::new(SeriesAdmission::new(&MemoryPool::unlimited()));
         let entries = self.register(&misses.series, &misses.labels, &unlimited)?;
         for (miss, entry) in misses.series.iter().zip(entries) {
             resolved.record(miss.at, &misses.labels[miss.labels.clone()], entry);
@@ -246,39 +251,41 @@ impl SeriesIndex {
         Ok(resolved)
     }
 
-    /// The slow path: finds or creates a durable entry for each miss. New series beyond what `rate_limiter` allows are
-    /// rejected.
+    /// The slow path: finds or creates a durable entry for each miss. Rejects the series that `admission` keeps out.
     fn register(
         &self,
         misses: &[CacheMiss],
         labels: &[u8],
-        rate_limiter: &Mutex<SeriesRateLimiter, rank::IndexRateLimit>,
+        admission: &Mutex<SeriesAdmission, rank::IndexAdmission>,
     ) -> Result<Vec<std::result::Result<SeriesEntry, ResolveError>>> {
         let mut entries = Vec::with_capacity(misses.len());
         let mut changes = 0;
-        for misses in misses.chunks(SERIES_PER_LOCK) {
+        let mut rest = misses;
+        while let Some(first) = rest.first() {
+            let count = rest.partition_point(|miss| miss.labels.start < first.labels.start + LABEL_BYTES_PER_LOCK);
+            let misses;
+            (misses, rest) = rest.split_at(count.min(SERIES_PER_LOCK));
             if self.limits.must_freeze(&self.state.read().memtable) {
                 self.freeze(|memtable| self.limits.must_freeze(memtable))?;
             }
             let mut state = self.state.write();
-            let mut rate_limiter = rate_limiter.lock();
-            let now_ms = self.clock.now_ms();
-            let created_before = state.counters.created;
-            let remaining = rate_limiter.remaining(now_ms);
+            let mut admission = admission.lock();
+            let mut allowance = admission.allowance(self.clock.now_ms());
             for miss in misses {
                 let canonical = &labels[miss.labels.clone()];
-                if let Some((remaining, exceeded)) = remaining
-                    && state.counters.created - created_before >= remaining
-                    && state.find(hash::LabelSetKey::of(canonical), canonical).is_none()
-                {
-                    entries.push(Err(ResolveError::RateLimited(exceeded)));
+                let find_id = || state.find(hash::LabelSetKey::of(canonical), canonical).map(|(entry, _)| entry.id);
+                if let Err(reached) = admission.check(&allowance, find_id) {
+                    entries.push(Err(ResolveError::Limited(reached)));
                     continue;
                 }
+                let next_id_before = state.counters.next_id;
                 let entry = state.register(canonical, miss.needed);
-                entries.push(Ok(entry.ok_or_else(|| self.folder.unusable("has no series ids left"))?));
+                let entry = entry.ok_or_else(|| self.folder.unusable("has no series ids left"))?;
+                admission.admit(&mut allowance, entry.id, state.counters.next_id > next_id_before, canonical.len());
+                entries.push(Ok(entry));
             }
-            rate_limiter.record_created(state.counters.created - created_before, now_ms);
-            metrics::counter!("promtier_series_created_total").increment(state.counters.created - created_before);
+            metrics::counter!("promtier_series_created_total").increment(allowance.created);
+            admission.settle(allowance);
             changes = state.changes;
         }
         // Group commit: a commit covers the entries of other threads too. While one thread waits for its fsync, the

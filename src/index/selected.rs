@@ -2,7 +2,12 @@
 
 use hashbrown::HashSet;
 
-use crate::model::{Labels, SeriesId};
+use crate::model::{Labels, Meter, SeriesId};
+
+/// What a selected series takes besides its labels: here, and in the lists and tables that a query makes of it.
+const SERIES_BYTES: usize = 256;
+/// How often a query holds a series' labels: as selected, as the query sees them, and as a key or in the answer.
+const LABEL_COPIES: usize = 3;
 
 /// Matching series, deduplicated by id and counted against a limit.
 pub struct SelectedSeries {
@@ -28,14 +33,21 @@ impl SelectedSeries {
         self.ids.len() > self.limit
     }
 
-    /// Counts a matching series. Returns true if it is new and within the limit; the caller then passes its labels to
-    /// `push`.
-    pub fn admit(&mut self, id: SeriesId) -> bool {
-        !self.is_past_limit() && self.ids.insert(id) && !self.is_past_limit()
+    /// Counts a matching series. Returns true if it is new and within the limit, and `meter` has memory for it; the
+    /// caller then passes its labels to `push`.
+    pub fn admit(&mut self, id: SeriesId, meter: &Meter<'_>) -> bool {
+        !self.is_past_limit()
+            && !meter.has_stopped()
+            && self.ids.insert(id)
+            && !self.is_past_limit()
+            && meter.reserve(SERIES_BYTES)
     }
 
-    pub fn push(&mut self, labels: Labels, id: SeriesId) {
-        self.series.push((labels, id));
+    /// Adds a series that was admitted. Returns false if `meter` has no memory for its labels.
+    pub fn push(&mut self, labels: Labels, id: SeriesId, meter: &Meter<'_>) -> bool {
+        let fits = meter.reserve(LABEL_COPIES * labels.wire().len());
+        self.series.extend(fits.then_some((labels, id)));
+        fits
     }
 
     /// The series in order of their labels, or `None` past the limit.

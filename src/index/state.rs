@@ -111,6 +111,11 @@ impl IndexState {
         std::iter::once(&self.memtable).chain(self.frozen.as_ref().map(|frozen| &frozen.memtable))
     }
 
+    /// The heap that the memtables and the unlogged entries take.
+    pub fn memory_bytes(&self) -> usize {
+        self.memtables().map(|memtable| memtable.memory_bytes()).sum::<usize>() + self.unlogged.len()
+    }
+
     /// The memtables and segments that a select searches. Matching may be slow, and this view can be used without the
     /// lock.
     pub fn view(&self) -> (Vec<Arc<Memtable>>, Arc<[Arc<Segment>]>) {

@@ -10,6 +10,7 @@
 
 mod buffers;
 mod committer;
+mod memory;
 mod pipeline;
 mod protocol;
 pub mod remote_write;

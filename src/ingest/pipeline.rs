@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use super::buffers::BufferPool;
 use super::committer::{Committer, ExpectedWrite, UnsyncedWrite};
+use super::memory::{MESSAGE_SHARE, WriteMemory};
 use super::{Protocol, SizeLimit};
 use crate::error::Error;
 use crate::prom::Encoding;
 use crate::runtime::Limit;
+use crate::runtime::memory::MemoryPool;
 use crate::store::{PendingWrite, Store, WriteReport};
 
 /// The ingest pipeline, with the buffers and the commit thread that all protocols and stores share.
@@ -42,16 +44,16 @@ impl<P> AcceptedWrite<P> {
 
 impl Pipeline {
     /// Starts the commit thread. `max_write_bytes` limits a body both as sent and decompressed. Body buffers larger
-    /// than `max_pooled_body_bytes` are not reused.
-    pub fn start(max_write_bytes: usize, max_pooled_body_bytes: usize) -> io::Result<Self> {
+    /// than `max_pooled_body_bytes` are not reused. A small limit of `memory` lowers both.
+    pub fn start(max_write_bytes: usize, max_pooled_body_bytes: usize, memory: &MemoryPool) -> io::Result<Self> {
+        let (bytes, advice, limit) = match memory.share(MESSAGE_SHARE) {
+            bytes if bytes < max_write_bytes => (bytes, "send less at once, or raise --memory-limit", Limit::Memory),
+            _ => (max_write_bytes, "send less at once, or raise --max-write-size", Limit::WriteSize),
+        };
         Ok(Self {
-            limit: SizeLimit {
-                bytes: max_write_bytes,
-                advice: "send less at once, or raise --max-write-size",
-                counted_as: Some(Limit::WriteSize),
-            },
-            bodies: BufferPool::new(max_pooled_body_bytes),
-            messages: BufferPool::new(usize::MAX),
+            limit: SizeLimit { bytes, advice, counted_as: Some(limit) },
+            bodies: BufferPool::new(max_pooled_body_bytes, memory),
+            messages: BufferPool::new(usize::MAX, memory),
             committer: Committer::start()?,
         })
     }
@@ -83,9 +85,17 @@ impl Pipeline {
         complete: impl FnOnce(Result<WriteReport, Error>) + Send + 'static,
     ) {
         let AcceptedWrite { protocol, encoding, body, decoded_bytes, expected } = write;
+        let mut memory = WriteMemory::new(&store.resources().memory);
         let mut buffer = self.messages.take(usize::MAX);
-        let begun = self.begin(&protocol, encoding, body, &mut buffer, &store);
+        let begun = memory
+            .reserve_for_message(decoded_bytes)
+            .and_then(|()| self.begin(&protocol, encoding, body, &mut buffer, &mut memory, &store));
         self.messages.give(buffer);
+        let lease = memory.into_unsynced(decoded_bytes);
+        let complete = move |outcome| {
+            drop(lease);
+            complete(outcome);
+        };
         match begun {
             Ok(pending) => {
                 let write = UnsyncedWrite { store, pending, decoded_bytes, complete: Box::new(complete) };
@@ -101,12 +111,13 @@ impl Pipeline {
         encoding: Encoding,
         body: Vec<u8>,
         buffer: &mut Vec<u8>,
+        memory: &mut WriteMemory,
         store: &Store,
     ) -> Result<PendingWrite, Error> {
         let message = self.limit.decompress(encoding, &body, buffer)?;
         protocol.count_body_bytes(body.len());
         self.bodies.give(body);
-        store.appender().begin_write(&protocol.decode(message, self.limit.bytes)?)
+        store.appender().begin_write(&memory.decode(protocol, message, self.limit.bytes)?)
     }
 }
 
@@ -142,7 +153,7 @@ mod tests {
 
     #[test]
     fn one_pipeline_completes_the_writes_of_any_protocol_to_several_stores() {
-        let pipeline = Pipeline::start(4, 100).unwrap();
+        let pipeline = Pipeline::start(4, 100, &MemoryPool::unlimited()).unwrap();
         let [first, second] = [1, 2].map(|seed| {
             let disk = Arc::new(SimDisk::new(seed));
             Arc::new(Store::open_on(disk, ManualClock::new(9), "".as_ref(), &Options::default()).unwrap())

@@ -7,9 +7,10 @@ use crate::store::WriteBatch;
 pub trait Protocol {
     /// Decodes a decompressed message into a batch, which may borrow from the message.
     ///
-    /// `max_message_bytes` is the limit that the message has passed. A decoder must keep the batch's memory in
+    /// `max_message_bytes` is a limit that the message has passed. A decoder must keep the batch's memory in
     /// proportion to that limit, since a small message can describe a large batch. A malformed message is an
-    /// `ErrorKind::Invalid` error, so that the sender does not retry.
+    /// `ErrorKind::Invalid` error, so that the sender does not retry. After an error, the pipeline may call again
+    /// with a higher limit.
     fn decode<'a>(&self, message: &'a [u8], max_message_bytes: usize) -> Result<WriteBatch<'a>, Error>;
 
     /// Adds a body's size, as sent, to the protocol's own metric. Called for each body that decompresses.

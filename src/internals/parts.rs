@@ -110,5 +110,6 @@ pub fn query_range(store: &Store, text: &str, range: TimeRange, step_ms: i64, ou
     let times = Times::Range { start_ms: range.start_ms, end_ms: range.end_ms, step_ms };
     let max_memory_bytes = 1 << 30;
     let request = Request { text, expr, times, lookback_ms: DEFAULT_LOOKBACK_MS, max_memory_bytes };
-    promql::evaluate(store.0.store().querier(), &Budget::default(), request)?.put_json(out, max_memory_bytes)
+    let budget = Budget::default();
+    promql::evaluate(store.0.store().querier(), &budget, request)?.put_json(out, max_memory_bytes, &budget)
 }

@@ -15,6 +15,8 @@ use crate::runtime::Limit;
 
 /// The memory that a listing takes for a series with few labels, mostly in its JSON tree.
 const LISTED_SERIES_BYTES: u64 = 2048;
+/// How often a listing repeats a series' labels, in names, in the JSON tree and in the growing text.
+const LISTED_LABEL_COPIES: usize = 8;
 /// The name of the only host. Netdata has a host for each machine, but here the series of all machines belong to one.
 pub const HOSTNAME: &str = "promtier";
 const GUID: &str = "00000000-0000-0000-0000-000000000000";
@@ -28,6 +30,8 @@ pub fn listed(scope: &ReadScope<'_>, args: Args<'_>) -> Result<BTreeMap<String, 
     let range = listed_range(scope, args)?;
     let found = ChartSelector::of_names(args.get("filter").unwrap_or("*"))?.select(scope, range)?;
     check_listing(scope, found.len())?;
+    let label_bytes: usize = found.iter().map(|series| series.labels().wire().len()).sum();
+    scope.budget.reserve(found.len() * LISTED_SERIES_BYTES as usize + LISTED_LABEL_COPIES * label_bytes)?;
     let past = scope.past();
     let mut charts = BTreeMap::<String, Vec<ChartSeries>>::new();
     let mut future_charts = BTreeMap::<String, Vec<ChartSeries>>::new();

@@ -21,6 +21,9 @@ pub const ALL_TIMES: TimeRange = TimeRange::new(-62_135_596_800_000, calendar::L
 
 /// Remote write may be this far behind, and a sender's clock this far ahead, without anything being wrong.
 const MAX_DELAY_S: i64 = 60;
+/// What a series takes in a chart and as a dimension, besides its labels, and how often both repeat those labels.
+const MEMBER_BYTES: usize = 768;
+const MEMBER_LABEL_COPIES: usize = 6;
 
 /// Which series a request is about.
 pub struct ChartSelector {
@@ -300,6 +303,7 @@ impl<'a> Chart<'a> {
         for series in selection {
             self.has_matched.set(true);
             if !self.found.contains_key(series.labels()) {
+                self.scope.budget.reserve(MEMBER_BYTES + MEMBER_LABEL_COPIES * series.labels().wire().len())?;
                 self.found.insert(series.labels().clone(), ChartSeries::new(self.scope, series, self.visible)?);
             }
         }

@@ -83,6 +83,7 @@ impl<'a> ColumnReader<'a> {
             }
         } else {
             let mut reducer = Reducer::new(method, grid.step_s / interval_s, self.window_rows);
+            let mut kept_values = scope.budget.scratch(0)?;
             let mut row = *rows.start();
             let mut row_end_ms = grid.row(*rows.start()).end_ms;
             // Synthetic anomaly flags need not share the samples' times, so each sample takes the flags since the
@@ -96,6 +97,7 @@ impl<'a> ColumnReader<'a> {
                 }
                 let span = TimeRange::new(since_ms, bucket.last.time_ms);
                 since_ms = span.end_ms + 1;
+                kept_values.grow_to(reducer.peak_bytes())?;
                 reducer.add(mean_of(bucket, span)?)
             })?;
             values[row..=*rows.end()].fill_with(|| reducer.finish_row());

@@ -141,6 +141,11 @@ impl Reducer {
         Self { method, row: RowState::default(), kept: Vec::new(), smoothing }
     }
 
+    /// The most memory that the values kept for sorting take until their buffer has grown once more.
+    pub fn peak_bytes(&self) -> usize {
+        3 * self.kept.capacity() * size_of::<f64>()
+    }
+
     pub fn add(&mut self, value: f64) -> Result<()> {
         if value.is_nan() {
             return Ok(());

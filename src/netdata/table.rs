@@ -92,6 +92,8 @@ impl ChartTable {
             grid.rows = 0;
         }
 
+        // Anomaly rates double the columns, and reading one column takes a few more.
+        scope.budget.reserve(grid.rows as usize * (2 * chosen + 4) * size_of::<f64>())?;
         let mut reader = ColumnReader::new(scope, grid, window.rows, request.only_tier);
         let mut columns = Vec::new();
         let mut totals = vec![f64::NAN; grid.rows as usize];

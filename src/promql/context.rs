@@ -17,7 +17,7 @@ pub struct Context<'q> {
     /// Whether metric names are dropped at the end of the query, and not by the operation that drops them.
     pub delays_name_removal: bool,
     pub annotations: Annotations,
-    pub memory: QueryMemory,
+    pub memory: QueryMemory<'q>,
     /// The number of points read from each tier.
     points_read: Vec<AtomicU64>,
     subquery_samples: AtomicU64,
@@ -33,7 +33,7 @@ impl<'q> Context<'q> {
             request,
             delays_name_removal,
             annotations: Annotations::default(),
-            memory: QueryMemory::new(request.max_memory_bytes),
+            memory: QueryMemory::new(budget, request.max_memory_bytes),
             points_read: (0..source.tier_count()).map(|_| 0.into()).collect(),
             subquery_samples: 0.into(),
             names_have_clashed: false.into(),

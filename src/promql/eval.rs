@@ -19,6 +19,8 @@ const DEFAULT_SUBQUERY_STEP_MS: i64 = MINUTE_MS;
 /// The most steps that a subquery may have: over two years at 15 seconds. Each series that is being computed takes 24
 /// bytes a step.
 const MAX_SUBQUERY_STEPS: i64 = 5_000_000;
+/// What is reserved for each step of such a series, with room for its buffers to grow.
+const SUBQUERY_STEP_BYTES: usize = 48;
 
 /// Evaluates the context's whole query.
 pub fn answer<'q>(context: &'q Context<'q>) -> Result<Answer> {
@@ -174,7 +176,10 @@ fn subquery_of<'q>(
         return Err(Error::new(ErrorKind::Limit, message));
     }
     let steps = Grid { start_ms: first * step_ms, step_ms, len: len as usize };
+    context.budget.reserve(steps.len * SUBQUERY_STEP_BYTES)?;
     let inner = if len == 0 { Vector::from_iter([]) } else { vector(context, &subquery.inner, steps)? };
+    let further_workers = context.pool.max_workers().min(inner.metas.len()).saturating_sub(1);
+    context.budget.reserve(further_workers * steps.len * SUBQUERY_STEP_BYTES)?;
     Ok((windows, steps, inner))
 }
 

@@ -1,20 +1,32 @@
 //! Writes an answer in the JSON format of Prometheus's HTTP API, straight into the response.
 
 use super::column::{Column, Grid, is_present};
-use super::{Answer, AnswerSeries, Result, Value, memory};
+use super::{Answer, AnswerSeries, Result, Value, memory, windows};
 use crate::model::histogram::FloatHistogram;
 use crate::model::{Labels, Samples, float, json};
-use crate::runtime::WorkerPool;
+use crate::runtime::{Budget, WorkerPool};
 
 /// Series are written in in runs of about this many points. A run takes some tens of microseconds.
 const RUN_POINTS: usize = 1024;
 /// The number of runs that are written before they are appended to the response and its size is checked. They take some
 /// megabytes.
 const RUNS_PER_ROUND: usize = 128;
+/// The text of a run may take this many times the memory of its points and labels, while its buffer grows.
+const TEXT_BYTES_PER_BYTE: usize = 8;
+/// Room for the statistics and annotations that follow the result, so that they do not make the response grow.
+const TAIL_BYTES: usize = 8 << 10;
+
+/// The response that an answer is appended to, and what bounds its size.
+struct Response<'a> {
+    out: &'a mut Vec<u8>,
+    limit_bytes: u64,
+    budget: &'a Budget,
+}
 
 impl Answer {
-    /// Appends the fields `resultType` and `result`. Fails if `out` grows past the limit.
-    pub fn put_json(&self, out: &mut Vec<u8>, limit_bytes: u64) -> Result<()> {
+    /// Appends the fields `resultType` and `result`. Fails if `out` grows past the limit, or past the memory that
+    /// `budget` can get.
+    pub fn put_json(&self, out: &mut Vec<u8>, limit_bytes: u64, budget: &Budget) -> Result<()> {
         let time_ms = self.grid.start_ms;
         let grid = self.grid;
         let kind = match self.value {
@@ -33,22 +45,42 @@ impl Answer {
         match &self.value {
             Value::String(text) => put_text(text),
             Value::Scalar(value) => put_text(&float::print_plain(*value)),
-            Value::Vector(series) => put_series(&self.pool, out, limit_bytes, series, 1, |out, column| {
-                out.extend_from_slice(if column.has_histograms() { br#","histogram":"# } else { br#","value":"# });
-                open_pair(out, time_ms);
-                match column.histogram(0) {
-                    Some(histogram) => close_with_histogram(out, histogram),
-                    None => close_with_float(out, column.floats[0]),
-                }
-            }),
+            Value::Vector(series) => put_series(
+                &self.pool,
+                Response { out, limit_bytes, budget },
+                series,
+                1,
+                Column::size_bytes,
+                |out, column| {
+                    out.extend_from_slice(if column.has_histograms() { br#","histogram":"# } else { br#","value":"# });
+                    open_pair(out, time_ms);
+                    match column.histogram(0) {
+                        Some(histogram) => close_with_histogram(out, histogram),
+                        None => close_with_float(out, column.floats[0]),
+                    }
+                },
+            ),
             Value::Matrix(series) => {
                 let prefixes = StepPrefixes::new(grid);
-                put_series(&self.pool, out, limit_bytes, series, grid.len, |out, column| {
-                    put_steps(out, column, &prefixes)
-                })
+                put_series(
+                    &self.pool,
+                    Response { out, limit_bytes, budget },
+                    series,
+                    grid.len,
+                    Column::size_bytes,
+                    |out, column| put_steps(out, column, &prefixes),
+                )
             }
             Value::RangeVector(series) => {
-                put_series(&self.pool, out, limit_bytes, series, RUN_POINTS / 16, put_samples)
+                let size_bytes = |samples: &Samples| windows::size_bytes(samples, 0..samples.len());
+                put_series(
+                    &self.pool,
+                    Response { out, limit_bytes, budget },
+                    series,
+                    RUN_POINTS / 16,
+                    size_bytes,
+                    put_samples,
+                )
             }
         }
     }
@@ -57,10 +89,10 @@ impl Answer {
 /// Appends a list of series that have about `points` points each. `put_points` appends the fields after `metric`.
 fn put_series<T: Sync>(
     pool: &WorkerPool,
-    out: &mut Vec<u8>,
-    limit_bytes: u64,
+    Response { out, limit_bytes, budget }: Response<'_>,
     series: &[AnswerSeries<T>],
     points: usize,
+    size_bytes: impl Fn(&T) -> usize + Sync,
     put_points: impl Fn(&mut Vec<u8>, &T) + Sync,
 ) -> Result<()> {
     // Labels take about as long as this many points.
@@ -68,6 +100,8 @@ fn put_series<T: Sync>(
     out.push(b'[');
     for round in runs.chunks(RUNS_PER_ROUND) {
         let texts = pool.map(round.len(), |run| {
+            let run_bytes = round[run].iter().map(|series| series.labels.wire().len() + size_bytes(&series.points));
+            let while_writing = budget.scratch(TEXT_BYTES_PER_BYTE * run_bytes.sum::<usize>())?;
             let mut text = Vec::with_capacity(32 * RUN_POINTS);
             for AnswerSeries { labels, points } in round[run] {
                 text.extend_from_slice(br#"{"metric":"#);
@@ -75,12 +109,13 @@ fn put_series<T: Sync>(
                 put_points(&mut text, points);
                 text.extend_from_slice(b"},");
             }
-            Ok(text)
+            drop(while_writing);
+            Ok((budget.scratch(text.capacity())?, text))
         })?;
-        let round_bytes: usize = texts.iter().map(Vec::len).sum();
+        let round_bytes: usize = texts.iter().map(|(_, text)| text.len()).sum();
         memory::check((out.len() + round_bytes) as u64, limit_bytes)?;
-        out.reserve(round_bytes + 256);
-        texts.iter().for_each(|text| out.extend_from_slice(text));
+        budget.make_room(out, round_bytes + TAIL_BYTES)?;
+        texts.iter().for_each(|(_, text)| out.extend_from_slice(text));
     }
     close_list(out, b']');
     Ok(())

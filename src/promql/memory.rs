@@ -4,14 +4,15 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::Result;
 use crate::error::{Error, ErrorKind};
-use crate::runtime::Limit;
+use crate::runtime::{Budget, Limit};
 
 /// Scratch memory up to this size is not counted. Every query needs about as much, and counting it is not worth the
 /// traffic between cores.
 const UNCOUNTED_BYTES: usize = 1 << 16;
 
-/// The bytes that one query holds, with their peak and their limit.
-pub struct QueryMemory {
+/// The bytes that one query holds, with their peak and their limit. The peak is charged to the query's budget.
+pub struct QueryMemory<'q> {
+    budget: &'q Budget,
     limit_bytes: u64,
     held_bytes: AtomicU64,
     peak_bytes: AtomicU64,
@@ -19,13 +20,13 @@ pub struct QueryMemory {
 
 /// Bytes reserved from a [`QueryMemory`], which are released when the lease is dropped.
 pub struct MemoryLease<'q> {
-    memory: &'q QueryMemory,
+    memory: &'q QueryMemory<'q>,
     bytes: u64,
 }
 
-impl QueryMemory {
-    pub fn new(limit_bytes: u64) -> Self {
-        Self { limit_bytes, held_bytes: 0.into(), peak_bytes: 0.into() }
+impl<'q> QueryMemory<'q> {
+    pub fn new(budget: &'q Budget, limit_bytes: u64) -> Self {
+        Self { budget, limit_bytes, held_bytes: 0.into(), peak_bytes: 0.into() }
     }
 
     pub fn lease(&self, bytes: usize) -> Result<MemoryLease<'_>> {
@@ -51,10 +52,12 @@ impl MemoryLease<'_> {
         }
         self.bytes = bytes as u64;
         let held_bytes = self.memory.held_bytes.fetch_add(change, Relaxed).wrapping_add(change);
+        check(held_bytes, self.memory.limit_bytes)?;
         if held_bytes > self.memory.peak_bytes() {
-            self.memory.peak_bytes.fetch_max(held_bytes, Relaxed);
+            let peak_bytes = self.memory.peak_bytes.fetch_max(held_bytes, Relaxed);
+            self.memory.budget.reserve(held_bytes.saturating_sub(peak_bytes) as usize)?;
         }
-        check(held_bytes, self.memory.limit_bytes)
+        Ok(())
     }
 
     /// As `resize`, for scratch memory that a thread holds only while it works on one series.

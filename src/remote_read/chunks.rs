@@ -36,10 +36,17 @@ pub fn answer(read: &Read<'_>, queries: &[Query], sink: &mut Sink<'_>) -> Result
     for (query_index, query) in queries.iter().enumerate() {
         let encode = |series: &Series, (samples, writer): &mut (Samples, FrameWriter), out: &mut Output<'_, '_>| {
             writer.begin(query_index, series.labels().wire());
-            let count = read.scan(query, series, samples, |samples| writer.put(samples, FULL_FRAME_BYTES, out))?;
+            let mut frame = read.budget.scratch(0)?;
+            let count = read.scan(query, series, samples, |samples| {
+                // The frame's buffer may double, and is then there twice for a moment.
+                frame.grow_to(3 * writer.series.len())?;
+                writer.put(samples, FULL_FRAME_BYTES, out)
+            })?;
             writer.flush(out).map(|()| count)
         };
+        let spent = read.budget.spent();
         encode_in_order(&read.querier.resources().read_pool, &read.select(query)?, encode, sink)?;
+        read.budget.rewind(spent);
     }
     Ok(())
 }

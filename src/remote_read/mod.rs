@@ -18,7 +18,7 @@ pub use request::{Form, MAX_REQUEST_BYTES, Request};
 
 use crate::error::{Error, ErrorKind};
 use crate::model::Samples;
-use crate::runtime::{Budget, QueryLimits};
+use crate::runtime::Budget;
 use crate::store::{Querier, RollupFill, Series};
 
 /// Takes the pieces of an answer in order. An error ends the read.
@@ -41,8 +41,9 @@ pub struct Read<'a> {
     pub querier: &'a Querier,
     /// The limit on an answer in the samples form, before compression.
     pub max_samples_bytes: u64,
-    /// The limit on the series that each query selects. Time and samples have no limit, so that exports can finish.
-    pub max_series: u64,
+    /// The read's memory, and the limit on the series that each query selects. Time and samples should have no limit, so
+    /// that exports can finish.
+    pub budget: &'a Budget,
     /// The cancellation check: whether the client has disconnected. Called often.
     pub abandoned: &'a (dyn Fn() -> bool + Sync),
     pub status: &'a ReadStatus,
@@ -58,8 +59,9 @@ impl Read<'_> {
     }
 
     fn select(&self, query: &Query) -> Result<Vec<Series>, Error> {
-        let budget = Budget::new(QueryLimits { series: self.max_series, ..QueryLimits::default() });
-        self.querier.select_within(&query.matchers, query.range, &budget)
+        let found = self.querier.select_within(&query.matchers, query.range, self.budget)?;
+        self.budget.refund_series(found.len());
+        Ok(found)
     }
 
     /// Passes the samples of one series that the query needs to `take`, in time order and in runs that are never empty.
@@ -77,6 +79,7 @@ impl Read<'_> {
             if (self.abandoned)() {
                 return Err(abandoned());
             }
+            self.budget.check()?;
             if !cursor.next(buffer)? {
                 break;
             }

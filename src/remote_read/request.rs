@@ -6,7 +6,7 @@ use super::hints;
 use crate::error::Error;
 use crate::model::labels::skip_field;
 use crate::model::varint::Reader;
-use crate::model::{MatchKind, Matcher, TimeRange};
+use crate::model::{MatchKind, Matcher, Meter, TimeRange};
 use crate::prom::wire::{BYTES, tag};
 use crate::store::RollupFill;
 
@@ -44,7 +44,13 @@ pub(super) struct Query {
 }
 
 impl Request {
+    #[cfg(any(test, feature = "internals"))]
     pub fn decode(message: &[u8]) -> Result<Self, Error> {
+        Self::decode_within(message, &Meter::unlimited())
+    }
+
+    /// Decodes a request, and compiles its patterns under `meter`.
+    pub fn decode_within(message: &[u8], meter: &Meter<'_>) -> Result<Self, Error> {
         // Entries are counted before decoding, since an empty one takes two bytes on the wire and a hundred in memory.
         let queries = || fields(message, 1);
         if queries().count() > MAX_QUERIES || queries().flat_map(|query| fields(query, 3)).count() > MAX_MATCHERS {
@@ -69,7 +75,7 @@ impl Request {
             None => return Err(Error::invalid("the request accepts neither samples nor streamed XOR chunks")),
         };
         let mut weight = 0;
-        let queries = request.queries.into_iter().map(|query| Query::new(query, &mut weight));
+        let queries = request.queries.into_iter().map(|query| Query::new(query, &mut weight, meter));
         Ok(Self { form, queries: queries.collect::<Result<_, _>>()? })
     }
 
@@ -109,19 +115,20 @@ fn is_well_formed(message: &[u8]) -> bool {
 
 impl Query {
     /// Compiles a query, and adds its matchers' weight to `weight`, the total of the request.
-    fn new(query: proto::Query, weight: &mut usize) -> Result<Self, Error> {
+    fn new(query: proto::Query, weight: &mut usize, meter: &Meter<'_>) -> Result<Self, Error> {
         let hints = query.hints.unwrap_or_default();
         let asked = TimeRange::new(query.start_ms, query.end_ms);
         // A hinted span that is partly unset or misses the range is ignored, since reading the whole range is never
         // wrong.
         let span = hints::span(&hints).filter(|span| span.overlaps(asked));
-        let matchers = query.matchers.iter().map(|matcher| compile(matcher, weight)).collect::<Result<_, _>>()?;
+        let matchers =
+            query.matchers.iter().map(|matcher| compile(matcher, weight, meter)).collect::<Result<_, _>>()?;
         let range = span.map_or(asked, |span| asked.intersect(span));
         Ok(Self { matchers, range, fill: hints::fill(&hints, span), labels_only: hints.function == hints::LABELS_ONLY })
     }
 }
 
-fn compile(matcher: &proto::Matcher, weight: &mut usize) -> Result<Matcher, Error> {
+fn compile(matcher: &proto::Matcher, weight: &mut usize, meter: &Meter<'_>) -> Result<Matcher, Error> {
     let kind = match Kind::try_from(matcher.kind) {
         Ok(Kind::Equal) => MatchKind::Equal,
         Ok(Kind::NotEqual) => MatchKind::NotEqual,
@@ -129,7 +136,7 @@ fn compile(matcher: &proto::Matcher, weight: &mut usize) -> Result<Matcher, Erro
         Ok(Kind::NotRegex) => MatchKind::NotRegex,
         Err(_) => return Err(Error::invalid(format!("a matcher has the unknown type {}", matcher.kind))),
     };
-    let matcher = Matcher::new(&matcher.name, kind, &matcher.text)?;
+    let matcher = Matcher::compile_within(&matcher.name, kind, &matcher.text, meter).map_err(Error::invalid)?;
     *weight += matcher.weight();
     if *weight > MAX_PATTERNS {
         let message = format!("the request has over {MAX_PATTERNS} regular expressions, a huge one counting as 16");
@@ -144,7 +151,8 @@ mod tests {
 
     fn hinted(start_ms: i64, end_ms: i64) -> Query {
         let hints = Some(proto::Hints { start_ms, end_ms, ..Default::default() });
-        Query::new(proto::Query { start_ms: -100, end_ms: 100, matchers: vec![], hints }, &mut 0).unwrap()
+        Query::new(proto::Query { start_ms: -100, end_ms: 100, matchers: vec![], hints }, &mut 0, &Meter::unlimited())
+            .unwrap()
     }
 
     fn decode(queries: Vec<proto::Query>, accepted_forms: &[i32]) -> Result<Form, String> {

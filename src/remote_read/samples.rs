@@ -63,7 +63,12 @@ pub fn answer(read: &Read<'_>, queries: &[Query], sink: &mut Sink<'_>) -> Result
         let encode = |series: &Series, scratch: &mut Scratch, out: &mut Output<'_, '_>| {
             let Scratch { samples, head, body } = scratch;
             body.clear();
-            let count = read.scan(query, series, samples, |samples| grow(body.put_samples(samples)))?;
+            let mut buffer = read.budget.scratch(0)?;
+            let count = read.scan(query, series, samples, |samples| {
+                // The series' buffer may double, and is then there twice for a moment.
+                buffer.grow_to(3 * (body.elements.len() + SAMPLE_ROOM * samples.len()))?;
+                grow(body.put_samples(samples))
+            })?;
             if count > 0 {
                 let labels = series.labels().wire();
                 head.clear();
@@ -76,6 +81,7 @@ pub fn answer(read: &Read<'_>, queries: &[Query], sink: &mut Sink<'_>) -> Result
             Ok(count)
         };
         encode_in_order(&read.querier.resources().read_pool, &read.select(query)?, encode, &mut |piece| {
+            read.budget.reserve(piece.capacity())?;
             pieces.push(piece);
             Ok(())
         })?;

@@ -1,14 +1,22 @@
-//! What one query may spend: time, series and samples.
+//! What one query may spend: time, series, samples and memory.
 //!
 //! Cancellation is cooperative. A query's threads share one [`Budget`], charge their reads to it, and stop at its first
 //! error.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use super::Limit;
+use super::memory::{MEASURE_INTERVAL, MemoryLease, MemoryPool, Part, Shortage};
 use crate::error::{Error, ErrorKind};
 use crate::model::{Meter, duration};
+use crate::sync::{Mutex, rank};
+
+/// A query's lease grows by at least this much at a time, so that most charges need not go to the pool. The first step
+/// also covers the small allocations that no query charges.
+const LEASE_STEP_BYTES: usize = 256 << 10;
 
 /// The limits on one query.
 #[derive(Clone, Copy, Debug)]
@@ -27,16 +35,16 @@ impl Default for QueryLimits {
     }
 }
 
-/// The series and samples that a query had spent at some moment.
+/// The series, samples and memory that a query had spent at some moment.
 #[derive(Clone, Copy, Debug)]
 pub struct Spent {
     series: u64,
     samples: u64,
+    bytes: usize,
 }
 
-/// Tracks one query's time, series and samples against its limits, and carries its cancellation flag. The default
-/// budget has no limits.
-#[derive(Debug)]
+/// Tracks one query's time, series and samples against its limits, draws its memory from the pool, and carries its
+/// cancellation flag. The default budget has no limits.
 pub struct Budget {
     limits: QueryLimits,
     started: Instant,
@@ -45,6 +53,47 @@ pub struct Budget {
     has_hit_limit: AtomicBool,
     series: AtomicU64,
     samples: AtomicU64,
+    memory: PooledMemory,
+}
+
+/// A query's account with the memory pool. The lease follows the peak of what is charged, until the query ends.
+struct PooledMemory {
+    pool: Arc<MemoryPool>,
+    lease: Mutex<MemoryLease, rank::QueryLease>,
+    /// The size of the lease, which can be read without its lock.
+    leased_bytes: AtomicUsize,
+    charged_bytes: AtomicUsize,
+    /// What the query had asked for when it failed because other work held the memory, and else zero.
+    missed_bytes: AtomicUsize,
+    /// How much longer the query may wait for memory, in all.
+    wait_left_us: AtomicU64,
+    /// At what age of the query, in milliseconds, the process is next measured.
+    next_measure_ms: AtomicU64,
+    is_overdrawn: AtomicBool,
+}
+
+/// Memory that is charged to a [`Budget`] until this value is dropped.
+pub struct Scratch<'a> {
+    budget: &'a Budget,
+    bytes: usize,
+}
+
+impl Scratch<'_> {
+    /// Raises the charge to at least `bytes`.
+    #[inline]
+    pub fn grow_to(&mut self, bytes: usize) -> Result<(), Error> {
+        if bytes > self.bytes {
+            self.budget.reserve(bytes - self.bytes)?;
+            self.bytes = bytes;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Scratch<'_> {
+    fn drop(&mut self) {
+        self.budget.release(self.bytes);
+    }
 }
 
 impl Default for Budget {
@@ -54,9 +103,24 @@ impl Default for Budget {
 }
 
 impl Budget {
-    /// Starts the clock.
+    /// Starts the clock, for a query whose memory has no limit.
     pub fn new(limits: QueryLimits) -> Self {
+        Self::in_pool(limits, &MemoryPool::unlimited(), Duration::ZERO)
+    }
+
+    /// Starts the clock, for a query that draws on `pool`, and waits for memory for up to `max_wait` in all.
+    pub fn in_pool(limits: QueryLimits, pool: &Arc<MemoryPool>, max_wait: Duration) -> Self {
         Self {
+            memory: PooledMemory {
+                pool: pool.clone(),
+                lease: Mutex::new(pool.lease(Part::Queries)),
+                leased_bytes: 0.into(),
+                charged_bytes: 0.into(),
+                missed_bytes: 0.into(),
+                wait_left_us: u64::try_from(max_wait.as_micros()).unwrap_or(u64::MAX).into(),
+                next_measure_ms: (MEASURE_INTERVAL.as_millis() as u64).into(),
+                is_overdrawn: false.into(),
+            },
             limits,
             started: Instant::now(),
             request_timeout_ms: u64::MAX.into(),
@@ -84,8 +148,20 @@ impl Budget {
         }
     }
 
-    /// Fails once the query is cancelled or out of time. It reads the clock, so call it per series or per batch.
+    /// Fails once the query is cancelled or out of time, or the process is about to pass its memory limit. It reads the
+    /// clock, so call it per series or per batch.
     pub fn check(&self) -> Result<(), Error> {
+        let age = self.started.elapsed();
+        self.check_time(age)?;
+        let PooledMemory { pool, next_measure_ms, is_overdrawn, .. } = &self.memory;
+        if age >= Duration::from_millis(next_measure_ms.load(Relaxed)) {
+            next_measure_ms.store((age + MEASURE_INTERVAL).as_millis() as u64, Relaxed);
+            is_overdrawn.fetch_or(pool.is_overdrawn(), Relaxed);
+        }
+        if is_overdrawn.load(Relaxed) { Err(self.out_of_memory(Shortage::Busy)) } else { Ok(()) }
+    }
+
+    fn check_time(&self, age: Duration) -> Result<(), Error> {
         if self.is_cancelled.load(Relaxed) {
             return Err(Error::new(ErrorKind::Cancelled, "the client has left"));
         }
@@ -95,7 +171,7 @@ impl Budget {
         } else {
             (self.limits.timeout, "--query-timeout")
         };
-        if self.started.elapsed() < timeout {
+        if age < timeout {
             return Ok(());
         }
         self.hit(Limit::QueryTimeout);
@@ -103,17 +179,115 @@ impl Budget {
         Err(Error::new(ErrorKind::Timeout, format!("the query took over {timeout}; ask for less, or raise {source}")))
     }
 
-    /// Runs pattern matching under a meter, which interrupts `work` once [`Self::check`] would fail. The incomplete
-    /// result is then discarded.
-    pub fn metered<T>(&self, work: impl FnOnce(&Meter<'_>) -> T) -> Result<T, Error> {
-        let should_stop = || self.check().is_err();
-        let meter = Meter::new(&should_stop);
-        let result = work(&meter);
-        if meter.has_stopped() {
-            // Once `check` has failed, it always fails.
-            self.check()?;
+    fn out_of_memory(&self, shortage: Shortage) -> Error {
+        self.hit(Limit::Memory);
+        match shortage {
+            Shortage::Busy => Error::unavailable(
+                "the memory within --memory-limit is in use by other work; try again, or ask for less",
+            ),
+            Shortage::TooLarge => Error::new(
+                ErrorKind::Limit,
+                "the query needs more memory than --memory-limit leaves; ask for less, or raise that limit",
+            ),
         }
-        Ok(result)
+    }
+
+    /// Charges memory that is about to be allocated, and stays until the query ends. Waits while other work holds it.
+    #[inline]
+    pub fn reserve(&self, bytes: usize) -> Result<(), Error> {
+        // No charge can overflow the sum, and one this large fails under any limit.
+        let bytes = bytes.min(usize::MAX >> 12);
+        let charged_bytes = self.memory.charged_bytes.fetch_add(bytes, Relaxed) + bytes;
+        if charged_bytes <= self.memory.leased_bytes.load(Relaxed) {
+            return Ok(());
+        }
+        self.grow_lease(charged_bytes).inspect_err(|_| self.release(bytes))
+    }
+
+    #[cold]
+    fn grow_lease(&self, charged_bytes: usize) -> Result<(), Error> {
+        let mut lease = self.memory.lease.lock();
+        if charged_bytes > lease.bytes()
+            && let Err(shortage) = self.wait_for(&mut lease, charged_bytes + LEASE_STEP_BYTES)
+        {
+            self.check_time(self.started.elapsed())?;
+            if shortage == Shortage::Busy {
+                self.memory.missed_bytes.store(charged_bytes, Relaxed);
+            }
+            return Err(self.out_of_memory(shortage));
+        }
+        Ok(())
+    }
+
+    fn wait_for(&self, lease: &mut MemoryLease, bytes: usize) -> Result<(), Shortage> {
+        let PooledMemory { wait_left_us, leased_bytes, .. } = &self.memory;
+        let started = Instant::now();
+        let wait_left = Duration::from_micros(wait_left_us.load(Relaxed));
+        let may_wait = || started.elapsed() < wait_left && self.check_time(self.started.elapsed()).is_ok();
+        let outcome = lease.grow_to(bytes, may_wait);
+        wait_left_us.store(wait_left.saturating_sub(started.elapsed()).as_micros() as u64, Relaxed);
+        leased_bytes.store(lease.bytes(), Relaxed);
+        outcome
+    }
+
+    /// For a query that has ended. If the query failed because it had to give its memory up to others, refunds all that
+    /// it has spent, and waits for memory. Returns whether the query should run again.
+    pub fn start_over(&self) -> bool {
+        let missed_bytes = self.memory.missed_bytes.swap(0, Relaxed);
+        if missed_bytes == 0 {
+            return false;
+        }
+        self.rewind(Spent { series: 0, samples: 0, bytes: 0 });
+        let mut lease = self.memory.lease.lock();
+        lease.shrink_after_work(0);
+        // With over half of the room, such queries run one after another, and do not make each other fail again.
+        let wanted_bytes = missed_bytes.max(self.memory.pool.query_room_bytes() / 3 * 2);
+        // Without time left to wait, the query could only fail again.
+        self.wait_for(&mut lease, wanted_bytes).is_ok() && self.memory.wait_left_us.load(Relaxed) > 0
+    }
+
+    fn release(&self, bytes: usize) {
+        _ = self.memory.charged_bytes.fetch_update(Relaxed, Relaxed, |charged| Some(charged.saturating_sub(bytes)));
+    }
+
+    /// As `reserve`, for memory that is freed before the query ends.
+    pub fn scratch(&self, bytes: usize) -> Result<Scratch<'_>, Error> {
+        let mut scratch = Scratch { budget: self, bytes: 0 };
+        scratch.grow_to(bytes).map(|()| scratch)
+    }
+
+    /// Makes room for `more_bytes` in a buffer that stays until the query ends, and charges the buffer's growth.
+    #[inline]
+    pub fn make_room(&self, buffer: &mut Vec<u8>, more_bytes: usize) -> Result<(), Error> {
+        let old_bytes = buffer.capacity();
+        if buffer.len() + more_bytes <= old_bytes {
+            return Ok(());
+        }
+        let new_bytes = (buffer.len() + more_bytes).max(2 * old_bytes);
+        self.reserve(new_bytes - old_bytes)?;
+        let _while_copying = self.scratch(old_bytes)?;
+        buffer.reserve_exact(new_bytes - buffer.len());
+        Ok(())
+    }
+
+    /// Ends the query's charges, and returns a lease of `bytes` for its answer.
+    pub fn keep_only(&self, bytes: usize) -> MemoryLease {
+        let mut lease = std::mem::replace(&mut *self.memory.lease.lock(), self.memory.pool.lease(Part::Queries));
+        self.memory.leased_bytes.store(0, Relaxed);
+        self.memory.charged_bytes.store(0, Relaxed);
+        lease.shrink_after_work(bytes);
+        lease
+    }
+
+    /// Runs pattern matching or a search of the index under a meter. The meter charges the memory that `work` announces,
+    /// and interrupts `work` once that or [`Self::check`] fails. The incomplete result is then discarded.
+    pub fn metered<T>(&self, work: impl FnOnce(&Meter<'_>) -> T) -> Result<T, Error> {
+        let failure = Cell::new(None);
+        let succeeds = |outcome: Result<(), Error>| outcome.map_err(|error| failure.set(Some(error))).is_ok();
+        let should_stop = || !succeeds(self.check());
+        let reserve = |bytes| succeeds(self.reserve(bytes));
+        let result = work(&Meter::new(&should_stop).with_memory(&reserve));
+        failure.take().map_or(Ok(result), Err)
     }
 
     /// Charges raw samples or buckets that were read, and then calls [`Self::check`].
@@ -138,14 +312,15 @@ impl Budget {
     }
 
     pub fn spent(&self) -> Spent {
-        Spent { series: self.series.load(Relaxed), samples: self.samples.load(Relaxed) }
+        let bytes = self.memory.charged_bytes.load(Relaxed);
+        Spent { series: self.series.load(Relaxed), samples: self.samples.load(Relaxed), bytes }
     }
 
-    /// Refunds all series and samples charged since `spent` was taken, for a query that starts over. The timeout is not
-    /// reset.
+    /// Refunds all that was charged since `spent` was taken, for a query that starts over. The timeout is not reset.
     pub fn rewind(&self, spent: Spent) {
         self.series.store(spent.series, Relaxed);
         self.samples.store(spent.samples, Relaxed);
+        self.memory.charged_bytes.store(spent.bytes, Relaxed);
     }
 
     /// Runs a selection and charges its series. `find` gets the number of series left in the budget, and returns `None`

@@ -6,7 +6,7 @@
 //!
 //! All three grow and shrink (*balloon*) with the hot pages, as more active series mean larger queries. Pages and
 //! extents are evicted by a scan-resistant policy: entries that are read once do not displace entries that are read
-//! repeatedly.
+//! repeatedly. The memory pool limits clean pages and extents further when memory is short.
 
 use std::any::Any;
 use std::hash::Hash;
@@ -138,6 +138,8 @@ pub struct Caches {
     /// The sum of what the stores' [`CacheShare`]s have reported.
     usage: SharedUsage,
     floor_bytes: u64,
+    /// What the memory pool leaves for clean pages and extents together.
+    room_bytes: AtomicU64,
     files_opened: AtomicU32,
 }
 
@@ -193,6 +195,7 @@ impl Caches {
             handles: FileHandles::new(open_file_limit),
             usage: SharedUsage::default(),
             floor_bytes,
+            room_bytes: u64::MAX.into(),
             files_opened: 0.into(),
         }
     }
@@ -223,12 +226,32 @@ impl Caches {
     /// Resizes the caches for the reported usage. Dirty pages take their room from clean ones. When that puts the main
     /// cache over its target, clean pages are evicted at once, below their floor if need be.
     pub fn balloon(&self) {
-        let room = self.main_target().saturating_sub(self.unflushed_bytes());
-        if self.clean.size() > room {
+        let room_bytes = self.room_bytes.load(Relaxed);
+        let extent_bytes = self.side_target().min(room_bytes / 3);
+        let clean_bytes = self.clean_target().min(room_bytes - extent_bytes);
+        if self.clean.size() > clean_bytes {
             metrics::counter!("promtier_cache_critical_evictions_total").increment(1);
         }
-        self.clean.entries.set_capacity(room);
-        self.extents.entries.set_capacity(self.side_target());
+        self.clean.entries.set_capacity(clean_bytes);
+        self.extents.entries.set_capacity(extent_bytes);
+    }
+
+    fn clean_target(&self) -> u64 {
+        self.main_target().saturating_sub(self.unflushed_bytes())
+    }
+
+    /// Keeps clean pages and extents within `room_bytes` together, from now on.
+    pub(super) fn limit_to(&self, room_bytes: u64) {
+        let before_bytes = self.room_bytes.swap(room_bytes, Relaxed);
+        let ample_bytes = self.clean_target().saturating_add(self.side_target()).max(3 * self.side_target());
+        if room_bytes != before_bytes && room_bytes.min(before_bytes) < ample_bytes {
+            self.balloon();
+        }
+    }
+
+    /// The size of the clean pages and the extents.
+    pub fn size_bytes(&self) -> u64 {
+        self.clean.size() + self.extents.size()
     }
 
     pub fn stats(&self) -> CachesStats {

@@ -14,10 +14,12 @@ pub enum Limit {
     HourlySeries,
     DailySeries,
     FreeDisk,
+    Memory,
+    ActiveSeries,
 }
 
 /// The flag of each limit, in the order of the variants.
-const FLAGS: [&str; 11] = [
+const FLAGS: [&str; 13] = [
     "max-write-size",
     "max-read-size",
     "max-query-series",
@@ -29,6 +31,8 @@ const FLAGS: [&str; 11] = [
     "max-hourly-series",
     "max-daily-series",
     "min-free-disk",
+    "memory-limit",
+    "max-active-series",
 ];
 
 impl Limit {

@@ -1,4 +1,5 @@
-//! What all stores of a process share: the scheduler, the thread pools, the caches and the open files.
+//! What all stores of a process share: the scheduler, the thread pools, the memory pool, the caches and the open
+//! files.
 //!
 //! A store starts no threads and owns no caches. The store borrows both from one [`Resources`], so that many stores can
 //! be open at the cost of one.
@@ -7,6 +8,7 @@ mod budget;
 pub mod cache;
 mod file_handles;
 mod limit;
+pub mod memory;
 mod pool;
 mod resources;
 mod scheduler;

@@ -46,6 +46,11 @@ impl WorkerPool {
         Self { name, size, threads: OnceLock::new(), idle: size.into() }
     }
 
+    /// The most threads that work for one caller, the caller's own included.
+    pub fn max_workers(&self) -> usize {
+        self.size + 1
+    }
+
     fn threads(&self) -> Option<&ThreadPool> {
         let name = self.name;
         let start = || {

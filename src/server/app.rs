@@ -13,7 +13,8 @@ use super::page::LargestMetricsCache;
 use super::telemetry::Telemetry;
 use super::telemetry::arrivals::Arrivals;
 use crate::ingest::Pipeline;
-use crate::runtime::Resources;
+use crate::runtime::memory::MemoryPool;
+use crate::runtime::{Budget, QueryLimits, Resources};
 use crate::store::Store;
 use crate::tenant::Tenant;
 
@@ -24,6 +25,10 @@ const QUEUED_READ_BYTES: usize = 32 << 20;
 /// The size of the scrape queue and of the admin queue: a thousand requests. Only a delete has a body, and seldom a
 /// long one.
 const QUEUED_CONTROL_BYTES: usize = 4 << 20;
+/// The write queue and the read queue may take the memory limit divided by these numbers. Each has room for its largest
+/// request under the least limit.
+const WRITE_QUEUE_SHARE: u64 = 6;
+const READ_QUEUE_SHARE: u64 = 12;
 
 /// The server's shared state: its settings, a limiter for each kind of request, the ingest pipeline, and the tenant
 /// once recovery is done.
@@ -31,6 +36,7 @@ pub struct App {
     pub config: Config,
     pub access: Arc<AccessControl>,
     pub telemetry: Telemetry,
+    pub memory: Arc<MemoryPool>,
     pub writes: WriteAdmission,
     pub reads: ConcurrencyLimiter,
     /// Scrapes and admin calls have separate limiters, so that a server under load can still be monitored.
@@ -50,15 +56,19 @@ impl App {
         resources: &Resources,
     ) -> io::Result<Self> {
         let limits = config.limits;
-        let limiter =
-            |kind, permits, queue_bytes| ConcurrencyLimiter::new(kind, permits, queue_bytes, limits.queue_timeout);
-        let writes = limiter("write", limits.concurrent_writes, QUEUED_WRITE_BYTES.max(2 * limits.write_bytes));
+        let memory = &resources.memory;
+        let limiter = |kind, permits, queue_bytes| {
+            ConcurrencyLimiter::new(kind, permits, queue_bytes, limits.queue_timeout).within(memory)
+        };
+        let write_queue_bytes = QUEUED_WRITE_BYTES.max(2 * limits.write_bytes).min(memory.share(WRITE_QUEUE_SHARE));
+        let writes = limiter("write", limits.concurrent_writes, write_queue_bytes);
         Ok(Self {
+            memory: memory.clone(),
             writes: WriteAdmission::new(writes, resources.write_pool.clone()),
-            reads: limiter("read", limits.concurrent_reads, QUEUED_READ_BYTES),
+            reads: limiter("read", limits.concurrent_reads, QUEUED_READ_BYTES.min(memory.share(READ_QUEUE_SHARE))),
             scrapes: limiter("scrape", 2, QUEUED_CONTROL_BYTES),
             admin: limiter("admin", 1, QUEUED_CONTROL_BYTES),
-            ingest: Pipeline::start(limits.write_bytes, MAX_PREALLOCATED_BYTES)?,
+            ingest: Pipeline::start(limits.write_bytes, MAX_PREALLOCATED_BYTES, memory)?,
             arrivals: Arrivals::default(),
             largest_metrics: LargestMetricsCache::default(),
             tenant: OnceLock::new(),
@@ -66,6 +76,11 @@ impl App {
             access,
             telemetry,
         })
+    }
+
+    /// A budget for a query that starts now. The query waits for memory as long as for a permit.
+    pub fn budget(&self, limits: QueryLimits) -> Budget {
+        Budget::in_pool(limits, &self.memory, self.config.limits.queue_timeout)
     }
 
     /// Lets requests reach the store.

@@ -9,6 +9,7 @@ mod app;
 mod auth;
 mod http;
 mod loaded_file;
+mod memory;
 mod net;
 mod page;
 mod query_context;
@@ -29,6 +30,7 @@ use signals::StopSignals;
 pub use signals::survive_hangups;
 use tokio::task::spawn_blocking;
 
+use crate::runtime::memory::MemoryLimit;
 use crate::runtime::{QueryLimits, Resources, STACK_BYTES};
 use crate::store::Options;
 use crate::tenant::Tenant;
@@ -55,6 +57,7 @@ pub struct Config {
 /// The limits that an operator can set. The others are constants beside the code that they guard.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Limits {
+    pub memory: MemoryLimit,
     /// The largest body of a write, both compressed and decoded.
     pub write_bytes: usize,
     /// The largest response to a remote read in the samples form, before compression.
@@ -71,7 +74,8 @@ pub struct Limits {
 }
 
 /// Serves until SIGTERM or SIGINT comes, then drains and saves. An error is a message for the operator.
-pub fn serve(config: Config) -> Result<(), String> {
+pub fn serve(mut config: Config) -> Result<(), String> {
+    let resources = memory::resources_within_limit(&mut config)?;
     let open_files = raise_open_file_limit();
     // Reactors have little to do, and each one more means more wake-ups for the same requests.
     let reactors = crate::io::cores().div_ceil(4);
@@ -82,7 +86,7 @@ pub fn serve(config: Config) -> Result<(), String> {
         .enable_all()
         .build();
     let runtime = runtime.map_err(cannot_start_threads)?;
-    let outcome = runtime.block_on(run(config, open_files));
+    let outcome = runtime.block_on(run(config, resources, open_files));
     // Any task that still runs is an interrupted recovery or save. The store treats that as it does a crash.
     runtime.shutdown_background();
     outcome
@@ -92,7 +96,7 @@ fn cannot_start_threads(error: std::io::Error) -> String {
     format!("cannot start threads: {error}")
 }
 
-async fn run(config: Config, open_files: u64) -> Result<(), String> {
+async fn run(config: Config, resources: Arc<Resources>, open_files: u64) -> Result<(), String> {
     let started = Instant::now();
     let cannot_handle_signals = |error| format!("cannot listen for signals: {error}");
     let mut signals = StopSignals::new().map_err(cannot_handle_signals)?;
@@ -104,7 +108,6 @@ async fn run(config: Config, open_files: u64) -> Result<(), String> {
     let listener = listen(address).map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
     let telemetry = telemetry::Telemetry::install()?;
-    let resources = Resources::new(config.store.page_cache_bytes);
     let app = Arc::new(App::new(config, access.clone(), telemetry, &resources).map_err(cannot_start_threads)?);
     let connections = Connections::accept(listener, app.clone(), open_files);
     tracing::info!("promtier {} is listening on {address}", env!("CARGO_PKG_VERSION"));

@@ -9,6 +9,10 @@ use crate::model::{Labels, Sample, SentMetadata, Symbols, TimeRange};
 
 /// Room for a dozen labels.
 const USUAL_LABEL_BYTES: usize = 256;
+/// The memory that a sample takes on its way into a store: in the batch, the WAL's record and queue, and its page.
+const BYTES_PER_SAMPLE: usize = 48;
+/// The same for a series or an exemplar, besides labels. A new series also gets an entry in the index, and a head.
+const BYTES_PER_SERIES: usize = 320;
 
 /// Samples to be stored together.
 #[derive(Debug, Default)]
@@ -115,6 +119,22 @@ impl<'a> WriteBatch<'a> {
 
     pub(crate) fn invalid_histograms(&self) -> &[(usize, i64, HistogramError)] {
         &self.invalid_histograms
+    }
+
+    /// About the most memory that storing this batch takes, if its labels take `label_bytes` in wire form.
+    pub(crate) fn working_bytes(&self, label_bytes: usize) -> usize {
+        let series = self.entries.len() + self.exemplars.len() + self.metadata.len();
+        let copies = 2 * self.copied_labels.len() + 3 * self.histogram_bytes();
+        BYTES_PER_SAMPLE * self.samples.len() + BYTES_PER_SERIES * series + label_bytes + copies
+    }
+
+    /// The size in wire form of the labels of all series, and of each exemplar's series. Visits every label.
+    pub(crate) fn label_bytes(&self) -> usize {
+        let size = |position| match (&self.symbols, self.labels_as_sent(position)) {
+            (Some(symbols), refs) => symbols.labels_size(refs).unwrap_or(0),
+            (None, labels) => labels.len(),
+        };
+        (0..self.entries.len()).chain(self.exemplars.iter().map(|exemplar| exemplar.position)).map(size).sum()
     }
 
     /// The memory that the batch's histograms take.

@@ -18,7 +18,9 @@ use crate::error::Error;
 use crate::index::SeriesIndex;
 use crate::io::{Anchors, Folder};
 use crate::model::{Matcher, SeriesId, TimeRange};
+use crate::runtime::memory::MemoryLease;
 use crate::runtime::{Budget, Resources, Shutdown, Wakeup};
+use crate::sync::{Mutex, rank};
 
 /// A data folder, open for writing and reading. A store can be shared between threads, and any call may block on the
 /// disk.
@@ -42,6 +44,7 @@ pub struct Store {
     pub(super) shutdown: Arc<Shutdown>,
     pub(super) root: Folder,
     pub(super) resources: Arc<Resources>,
+    pub(super) ledger_lease: Mutex<MemoryLease, rank::StoreLeases>,
     /// Last, so that the folder stays locked until all files are closed.
     pub(super) _folder_lock: Box<dyn Any + Send + Sync>,
 }
@@ -135,7 +138,14 @@ impl Store {
 
     /// One tick of the engine's maintenance: caches, flushes, checkpoints, backfill and rotation.
     pub fn tick_engine(&self) -> Result<(), Error> {
+        self.report_ledgers();
         Ok(self.maintainer.tick()?)
+    }
+
+    /// Tells the memory pool what the ledgers hold.
+    pub(super) fn report_ledgers(&self) {
+        let bytes = self.exemplars.count_and_bytes().1 + self.metadata.size_bytes() + self.appender.ha_bytes();
+        self.ledger_lease.lock().set(bytes);
     }
 
     /// Writers use this wakeup to bring `tick_engine` forward.
@@ -148,9 +158,9 @@ impl Store {
         Ok(self.index.maintain()?)
     }
 
-    /// Runs the compactions that are due, throttled.
+    /// Runs the compactions that are due, throttled, unless memory is short.
     pub fn tick_compaction(&self) -> Result<(), Error> {
-        Ok(self.compactor.tick()?)
+        if self.resources.memory.is_short() { Ok(()) } else { Ok(self.compactor.tick()?) }
     }
 
     /// One tick of the cold store's backup job, if there is a cold store.
@@ -200,6 +210,7 @@ impl Store {
             engine: self.engine.stats(),
             index: self.index.stats(),
             new_series: self.index.new_series_counts(),
+            active_series: self.index.active_series(),
             disk_space: self.disk_space.stats(),
             backup: self.backup.as_ref().map(Backup::stats),
             grace_remaining_ms: self.grace.remaining_ms(),

@@ -12,6 +12,9 @@ use crate::engine::{Completion, Engine, Maintenance};
 use crate::index::SeriesIndex;
 use crate::io::{Clock, Result, StorageError};
 use crate::model::MINUTE_MS;
+use crate::runtime::Resources;
+use crate::runtime::memory::{MemoryLease, Part};
+use crate::sync::{Mutex, rank};
 
 /// A longer gap between two ticks is a jump of the clock, which must not age any sample.
 const MAX_TICK_MS: i64 = 5 * MINUTE_MS;
@@ -26,6 +29,8 @@ pub struct Maintainer {
     gate: Arc<WriteGate>,
     clock: Arc<dyn Clock>,
     last_tick_ms: AtomicI64,
+    /// The leases for the engine's heads and for its open datafiles' indexes.
+    leases: Mutex<[MemoryLease; 2], rank::StoreLeases>,
 }
 
 impl Maintainer {
@@ -36,9 +41,11 @@ impl Maintainer {
         grace: &Arc<Grace>,
         disk_space: &Arc<DiskSpace>,
         gate: &Arc<WriteGate>,
-        clock: &Arc<dyn Clock>,
+        resources: &Resources,
     ) -> Self {
+        let clock = &resources.clock;
         Self {
+            leases: Mutex::new([Part::Heads, Part::Index].map(|part| resources.memory.lease(part))),
             engine: engine.clone(),
             index: index.clone(),
             exemplars: exemplars.clone(),
@@ -96,6 +103,9 @@ impl Maintainer {
             self.index.expire(self.engine.retention().oldest_ms().min(self.clock.now_ms()));
         }
         let flushed = maintenance.flush_if_due();
+        self.report_memory();
+        let relieved = maintenance.relieve_memory();
+        self.report_memory();
         let checkpointed = maintenance.checkpoint_if_due().map(|()| Completion::Done);
         let backfilled = maintenance.backfill();
         let sealed = maintenance.seal_due_files().map(|()| Completion::Done);
@@ -104,7 +114,16 @@ impl Maintainer {
         // A full disk in rotation calls for an emergency drop, so a failure to seal must not hide that error.
         let is_disk_full = rotated.as_ref().is_err_and(StorageError::is_disk_full);
         let rotated = if is_disk_full { rotated } else { Completion::all([sealed, rotated]) };
-        Completion::all([flushed, checkpointed, backfilled, rotated])
+        Completion::all([flushed, relieved, checkpointed, backfilled, rotated])
+    }
+
+    /// Tells the memory pool what the engine and the index hold.
+    pub fn report_memory(&self) {
+        let used = self.engine.memory_use();
+        self.index.report_memory(used.heads);
+        let [heads, open_indexes] = &mut *self.leases.lock();
+        heads.set(used.head_bytes);
+        open_indexes.set(used.open_index_bytes);
     }
 
     /// Exempts the raw files of a recent backfill from expiry. To be called before each rotation and compaction.

@@ -74,6 +74,8 @@ pub struct Options {
     pub max_hourly_series: Option<u64>,
     /// The most series that may be created in any 24 hours.
     pub max_daily_series: Option<u64>,
+    /// The most series that may have been written to in the last hour. Samples of further series are rejected.
+    pub max_active_series: Option<u64>,
     /// The minimum of free disk space. Writes fail while the disk has less than this free, or less than the next flush
     /// and checkpoint may need.
     pub min_free_disk_bytes: u64,
@@ -109,6 +111,7 @@ impl Default for Options {
             skip_damaged: false,
             max_hourly_series: None,
             max_daily_series: None,
+            max_active_series: None,
             min_free_disk_bytes: 10 << 20,
             detect_anomalies: Vec::new(),
             max_anomaly_series: 20_000,

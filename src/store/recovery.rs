@@ -23,7 +23,9 @@ use crate::error::Error;
 use crate::index::SeriesIndex;
 use crate::io::{Anchors, Findings, Folder, rewrite_faulted};
 use crate::model::{Sample, SampleRun, SeriesId, TimeRange};
+use crate::runtime::memory::Part;
 use crate::runtime::{Resources, Shutdown};
+use crate::sync::Mutex;
 
 /// What opening a store has found.
 pub struct Recovery {
@@ -90,8 +92,10 @@ impl Store {
         let first_free_id = SeriesId(engine.highest_series().map_or(0, |highest| highest.0.saturating_add(1)));
         let index_folder = root.child("index")?;
         rewrite_faulted(&index_folder)?;
-        let index = Arc::new(SeriesIndex::open(index_folder, resources.clock.clone(), first_free_id)?);
-        let replicas = Replicas::open(&ledgers, options, now_ms())?;
+        let index = Arc::new(
+            SeriesIndex::open(index_folder, resources.clock.clone(), first_free_id)?.within(&resources.memory),
+        );
+        let replicas = Replicas::open(&ledgers, options, now_ms())?.map(|replicas| replicas.within(&resources.memory));
         let metadata = Arc::new(MetadataStore::open(&ledgers)?);
         let tier_folders = (0..tier_options.len() as u64).map(engine::folder_name);
         let anchors = Arc::new(Anchors::new(&root, tier_folders.chain(OTHER_FOLDERS.map(String::from)))?);
@@ -104,13 +108,19 @@ impl Store {
         }
         inventory.finish_start(&tier_options)?;
         index.limit_new_series(options.max_hourly_series, options.max_daily_series);
+        if let Some(limit) = options.max_active_series {
+            // The time of a series' last write is not stored, so its newest sample stands in.
+            let mut resumed = Vec::new();
+            engine.each_in_memory(|series, range, _| resumed.push((series, range.end_ms)));
+            index.limit_active_series(limit, resumed);
+        }
 
         let filters = Arc::new(RetentionFilters::new(options.retention_filters.clone()));
         let gate = Arc::new(WriteGate::default());
         let shutdown = Arc::new(Shutdown::default());
         let clock = resources.clock.clone();
         let disk_space = Arc::new(DiskSpace::new(root.clone(), engine.clone(), options.min_free_disk_bytes));
-        let maintainer = Arc::new(Maintainer::new(&engine, &index, &exemplars, &grace, &disk_space, &gate, &clock));
+        let maintainer = Arc::new(Maintainer::new(&engine, &index, &exemplars, &grace, &disk_space, &gate, resources));
         let snapshots = Arc::new(Snapshots::new(&root, &engine, &index, &metadata, &exemplars, &clock));
         let resolver = Resolver::new(&index, &engine, &filters, &clock);
         let store = Self {
@@ -131,8 +141,11 @@ impl Store {
             shutdown,
             root: root.clone(),
             resources: resources.clone(),
+            ledger_lease: Mutex::new(resources.memory.lease(Part::Ledgers)),
             _folder_lock: folder_lock,
         };
+        store.maintainer.report_memory();
+        store.report_ledgers();
         Ok((store, Recovery { findings: reporter.findings(), replayed }))
     }
 

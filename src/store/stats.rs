@@ -14,6 +14,8 @@ pub struct StoreStats {
     pub engine: EngineStats,
     pub index: IndexStats,
     pub new_series: [NewSeriesCount; 2],
+    /// How many series were written to in the last hour, and how many may be. `None` without such a limit.
+    pub active_series: Option<[u64; 2]>,
     pub disk_space: DiskSpaceStats,
     /// `None` without a cold store.
     pub backup: Option<BackupStats>,

@@ -47,7 +47,7 @@ ranks! {
     IndexLog,
     IndexCache,
     IndexState,
-    IndexRateLimit,
+    IndexAdmission,
     LedgerFile,
     Ledger,
     MarkerLedger,
@@ -64,6 +64,8 @@ ranks! {
     BlobCache,
     OverlayNames,
     OverlayFile,
+    StoreLeases,
+    QueryLease,
     Leaf,
 }
 

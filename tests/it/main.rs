@@ -21,6 +21,7 @@ mod lifecycle;
 mod limits;
 mod lookups;
 mod losses;
+mod memory;
 mod migration;
 mod nodes;
 mod page;

@@ -24,6 +24,13 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// A size in the kernel's status of a process. `None` once the process has ended.
+pub fn status_bytes(pid: u32, name: &str) -> Option<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+    Some(line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10)
+}
+
 pub struct Process {
     child: Child,
     log: PathBuf,
@@ -52,11 +59,13 @@ impl Process {
         })
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     /// The peak resident memory of the process.
     pub fn peak_memory_bytes(&self) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+        status_bytes(self.id(), "VmHWM").unwrap()
     }
 
     /// The CPU time that the process's thread of this name has used.

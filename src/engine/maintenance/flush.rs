@@ -24,6 +24,8 @@ use crate::sync::Mutex;
 const PAGES_PER_BATCH: usize = 8192;
 /// Pages of histograms are many times larger, so a batch also ends when its series take this much in memory.
 const BYTES_PER_BATCH: usize = 64 << 20;
+/// That size is at most the memory limit divided by this number, since a flush holds several copies of a batch.
+const BATCH_SHARE: u64 = 64;
 /// How many pages of one series are decoded together: at most 4 MiB of floats, or about 16 MiB of histograms.
 const PAGES_PER_SERIES: u32 = 64;
 /// Fewer pages than this are not worth another thread.
@@ -128,11 +130,12 @@ impl Maintenance {
             // searched.
             let views = tiers.views();
             let mut waiting = None;
-            for batch in batches(&mut tasks) {
+            let max_batch_bytes = BYTES_PER_BATCH.min(resources.memory.share(BATCH_SHARE));
+            for batch in batches(&mut tasks, max_batch_bytes) {
                 let pages: usize = batch.iter().map(|task| task.pages.max(1) as usize).sum();
                 let bytes: usize = batch.iter().map(|task| task.size_bytes as usize).sum();
                 let workers =
-                    if bytes >= BYTES_PER_BATCH { workers } else { workers.min(pages / MIN_PAGES_PER_WORKER) };
+                    if bytes >= max_batch_bytes { workers } else { workers.min(pages / MIN_PAGES_PER_WORKER) };
                 // Each batch is stored while the next is worked out.
                 let started = Instant::now();
                 let last = waiting.take();
@@ -291,14 +294,14 @@ impl Preparer<'_> {
 }
 
 /// The batches of one pass over the tasks. Each task is left with the pages that are for later passes.
-fn batches(tasks: &mut [FlushTask]) -> impl Iterator<Item = Vec<FlushTask>> {
+fn batches(tasks: &mut [FlushTask], max_batch_bytes: usize) -> impl Iterator<Item = Vec<FlushTask>> {
     let mut tasks = tasks.iter_mut();
     std::iter::from_fn(move || {
         let mut batch = Vec::new();
         let mut batch_pages = 0;
         let mut batch_bytes = 0;
         while batch_pages < PAGES_PER_BATCH
-            && batch_bytes < BYTES_PER_BATCH
+            && batch_bytes < max_batch_bytes
             && let Some(task) = tasks.next()
         {
             let pages = task.pages.min(PAGES_PER_SERIES);

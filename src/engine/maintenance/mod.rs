@@ -10,6 +10,7 @@ mod deletion;
 mod flush;
 mod materialization;
 mod policy;
+mod relief;
 mod resends;
 mod rotation;
 

@@ -247,6 +247,11 @@ impl DataFile {
         }
     }
 
+    /// The bytes of the index if the file is open, and else zero.
+    pub fn open_index_size(&self) -> usize {
+        if let IndexState::Open(index) = &*self.index.read() { index.size() } else { 0 }
+    }
+
     /// Reads a page through the caches.
     pub fn page(&self, series: SeriesId, span: ExtentSpan, fetch: ColdFetch<'_>) -> Result<Arc<Points>> {
         let mut source = PageSource::MainCache;

@@ -318,6 +318,11 @@ impl View {
         self.files.iter().map(|entry| entry.file.index_size()).sum()
     }
 
+    /// The bytes of the open datafile's index, which is on the heap.
+    pub fn open_index_size(&self) -> usize {
+        self.files.last().map_or(0, |entry| entry.file.open_index_size())
+    }
+
     /// Unmaps the index journals that have not been used during the last `limit` calls.
     pub fn unmap_idle(&self, limit: u32) {
         self.files.iter().for_each(|entry| entry.file.unmap_if_idle(limit));

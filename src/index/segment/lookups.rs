@@ -40,11 +40,14 @@ impl SegmentBody<'_> {
         for (row, entry) in runs.into_iter().flatten().filter_map(|row| Some((row, accepts(row)?))) {
             if selected.len() >= count {
                 break;
-            } else if !selected.has(entry.id) && scope.passes(entry, || self.labels(row))? && selected.admit(entry.id) {
+            } else if !selected.has(entry.id)
+                && scope.passes(entry, || self.labels(row))?
+                && selected.admit(entry.id, scope.meter)
+            {
                 chosen.push(row);
             }
         }
-        self.push_sorted(&chosen, selected);
+        self.push_sorted(&chosen, selected, scope.meter);
         Ok(())
     }
 
@@ -178,14 +181,16 @@ impl SegmentBody<'_> {
         let mut wire = Vec::new();
         for (name, pairs) in dictionary.names(file).filter(|(name, _)| only.is_none_or(|only| only.as_bytes() == *name))
         {
+            let mut outcome = Ok(());
             dictionary.scan(file, pairs, |pair, value| {
-                if counts[pair] > 0 {
+                if counts[pair] > 0 && outcome.is_ok() {
                     wire.clear();
                     labels::put_label(&mut wire, name, value);
                     cardinality.count_pair(&wire, counts[pair].into());
+                    outcome = scope.filter.allow(cardinality.size_bytes());
                 }
             });
-            scope.filter.allow(cardinality.size_bytes())?;
+            outcome?;
         }
         Ok(())
     }

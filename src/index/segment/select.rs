@@ -63,14 +63,14 @@ impl SegmentBody<'_> {
         let mut chosen = Vec::new();
         for row in runs.into_iter().flatten() {
             if let Some(entry) = accepts(row)
-                && selected.admit(entry.id)
+                && selected.admit(entry.id, meter)
             {
                 chosen.push(row);
-            } else if selected.is_past_limit() {
+            } else if selected.is_past_limit() || meter.has_stopped() {
                 return;
             }
         }
-        self.push_sorted(&chosen, selected);
+        self.push_sorted(&chosen, selected, meter);
     }
 
     /// Returns ascending runs of rows that include every match, and a predicate for those rows that returns the entry
@@ -177,7 +177,10 @@ impl SegmentBody<'_> {
 
     /// Pushes the labels of these rows to `selected`, in sorted order. Sorting compares pair numbers, and each pair is
     /// decoded once.
-    pub(super) fn push_sorted(self, rows: &[u32], selected: &mut SelectedSeries) {
+    pub(super) fn push_sorted(self, rows: &[u32], selected: &mut SelectedSeries, meter: &Meter<'_>) {
+        if meter.has_stopped() {
+            return;
+        }
         let mut members = Vec::new();
         let mut series = Vec::from_iter(rows.iter().map(|&row| {
             let start = members.len();
@@ -200,7 +203,9 @@ impl SegmentBody<'_> {
                 });
                 wire.extend_from_slice(&text[range.clone()]);
             }
-            selected.push(Labels::from_canonical(&wire[..]), self.entry(row).id);
+            if !selected.push(Labels::from_canonical(&wire[..]), self.entry(row).id, meter) {
+                return;
+            }
         }
     }
 }

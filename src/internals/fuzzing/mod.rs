@@ -40,7 +40,7 @@ fn answer(store: &Store, message: &[u8]) -> Result<u64, Error> {
     let read = Read {
         querier: store.querier(),
         max_samples_bytes: 1 << 30,
-        max_series: 1 << 20,
+        budget: &Default::default(),
         abandoned: &|| false,
         status: &status,
     };

@@ -22,6 +22,8 @@ const DFA_CACHE_BYTES: usize = 4 << 20;
 const MAX_CACHE_CLEARS: usize = 2;
 /// Under the largest NFA, this many bytes take about a tenth of a second.
 const BYTES_PER_CHARGE: usize = 32;
+/// The memory that compiling and searching take for each byte of an NFA.
+const COMPILER_BYTES_PER_BYTE: usize = 3;
 
 type MakeCaches = Box<dyn Fn() -> SearchCaches + Send + Sync + UnwindSafe + RefUnwindSafe>;
 
@@ -48,8 +50,22 @@ impl Automaton {
             Some(_) => too_large(pattern),
             None => error_message(pattern, &error.to_string()),
         };
-        let nfa = NFA::compiler().configure(config.nfa_size_limit(Some(MAX_COMPILED_BYTES))).build_from_hir(&hir);
-        let nfa = nfa.map_err(failed)?;
+        // The size is known only afterwards, so the limit rises in steps, and the memory for each step is reserved first.
+        let mut limit_bytes = LIGHT_COMPILED_BYTES;
+        let nfa = loop {
+            let config = config.clone().nfa_size_limit(Some(limit_bytes));
+            match NFA::compiler().configure(config).build_from_hir(&hir) {
+                Err(error) if error.size_limit().is_some() && limit_bytes < MAX_COMPILED_BYTES => {}
+                outcome => break outcome.map_err(failed)?,
+            }
+            limit_bytes = MAX_COMPILED_BYTES.min(4 * limit_bytes);
+            if !meter.reserve(COMPILER_BYTES_PER_BYTE * limit_bytes) {
+                return Err(error_message(pattern, super::INTERRUPTED));
+            }
+        };
+        if !meter.reserve(COMPILER_BYTES_PER_BYTE * nfa.memory_usage().min(LIGHT_COMPILED_BYTES)) {
+            return Err(error_message(pattern, super::INTERRUPTED));
+        }
         let backtracker = BoundedBacktracker::new_from_nfa(nfa.clone()).map_err(failed)?;
         let config = DFA::config().cache_capacity(DFA_CACHE_BYTES).skip_cache_capacity_check(true);
         let dfa = DFA::builder().configure(config).build_from_nfa(nfa);

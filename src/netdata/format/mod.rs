@@ -18,6 +18,9 @@ use crate::model::{calendar, float};
 
 /// The largest body. Numbers alone stay under it; only `objectrows`, which repeats the names in each row, can reach it.
 const MAX_BODY_BYTES: usize = 512 << 20;
+/// The text of a value with all its digits, and of the rest of a row, in the wordiest formats.
+const CELL_BYTES: usize = 32;
+const ROW_BYTES: usize = 80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum TableFormat {
@@ -105,6 +108,10 @@ pub fn data(scope: &ReadScope<'_>, args: Args<'_>, selector: &ChartSelector) -> 
     };
     let mut body = opening.into_bytes();
     let is_wrapped = request.options.has(Flag::JsonWrap);
+    let repeated_bytes = if request.options.has(Flag::ObjectRows) { names_bytes } else { 0 };
+    let cell_bytes = if is_wrapped && request.options.has(Flag::AnomalyRates) { 2 * CELL_BYTES } else { CELL_BYTES };
+    let row_bytes = ROW_BYTES + repeated_bytes + table.columns.len() * cell_bytes;
+    scope.budget.make_room(&mut body, 2 * names_bytes + table.grid.rows as usize * row_bytes)?;
     if is_wrapped {
         let echo = wrapper::Echo { args, chart: &selector.text, format_name };
         wrapper::put(&mut body, &mut table, format, request.options, &echo);

@@ -9,6 +9,7 @@ use metrics::{Counter, counter, gauge};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::runtime::Limit;
+use crate::runtime::memory::{MemoryLease, MemoryPool, Part};
 use crate::server::http::error::HttpError;
 use crate::server::telemetry::gauge_guard::GaugeGuard;
 
@@ -25,6 +26,7 @@ pub struct ConcurrencyLimiter {
     queue_bytes: Arc<Semaphore>,
     total_queue_bytes: usize,
     timeout: Duration,
+    memory: Arc<MemoryPool>,
 }
 
 /// A request's share of the queue's bytes, from its first byte until its work is done.
@@ -35,8 +37,12 @@ pub struct QueueSlot<'a> {
 
 /// One or more permits to work, released when dropped.
 type Permits = OwnedSemaphorePermit;
-/// A share of the queue's bytes, released when dropped.
-pub type QueueBytes = OwnedSemaphorePermit;
+
+/// A share of the queue's bytes, and the memory for it. Dropping it releases both.
+pub struct QueueBytes {
+    share: OwnedSemaphorePermit,
+    lease: MemoryLease,
+}
 
 /// A permit to work together with the request's queue bytes. Dropping it releases both.
 pub struct Permit {
@@ -54,12 +60,19 @@ impl ConcurrencyLimiter {
             queue_bytes: semaphore(queue_bytes),
             total_queue_bytes: queue_bytes,
             timeout,
+            memory: MemoryPool::unlimited(),
         }
+    }
+
+    /// Makes the queue's bytes draw on `memory`.
+    pub fn within(self, memory: &Arc<MemoryPool>) -> Self {
+        Self { memory: memory.clone(), ..self }
     }
 
     /// Admits a request to the queue, or fails at once if the queue is full.
     pub fn enqueue(&self) -> Result<QueueSlot<'_>, HttpError> {
-        Ok(QueueSlot { limiter: self, bytes: self.take_bytes(REQUEST_BYTES)? })
+        let bytes = QueueBytes { share: self.take_bytes(REQUEST_BYTES)?, lease: self.memory.lease(Part::Queues) };
+        Ok(QueueSlot { limiter: self, bytes })
     }
 
     /// The number of permits for a request that, for its memory, counts as `weight` requests. At most all of them.
@@ -101,7 +114,7 @@ impl ConcurrencyLimiter {
         gauge!("promtier_http_queue_bytes", &kind).set((bytes - self.queue_bytes.available_permits()) as f64);
         // Publish these at zero before their first event.
         gauge!("promtier_http_waiting_requests", &kind).increment(0);
-        for reason in ["queue_full", "timeout"] {
+        for reason in ["queue_full", "timeout", "memory"] {
             self.overloads(reason).increment(0);
         }
     }
@@ -110,7 +123,7 @@ impl ConcurrencyLimiter {
         counter!("promtier_http_overloaded_total", "kind" => self.kind, "reason" => reason)
     }
 
-    fn take_bytes(&self, bytes: usize) -> Result<QueueBytes, HttpError> {
+    fn take_bytes(&self, bytes: usize) -> Result<OwnedSemaphorePermit, HttpError> {
         let taken = self.queue_bytes.clone().try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
         taken.map_err(|_| self.overloaded("queue_full", "their queue is full"))
     }
@@ -124,8 +137,13 @@ impl ConcurrencyLimiter {
 impl QueueSlot<'_> {
     /// Accounts for more of the request's body.
     pub fn grow(&mut self, by_bytes: usize) -> Result<(), HttpError> {
-        self.bytes.merge(self.limiter.take_bytes(by_bytes)?);
-        Ok(())
+        let QueueBytes { share, lease } = &mut self.bytes;
+        share.merge(self.limiter.take_bytes(by_bytes)?);
+        // The reactor cannot wait for memory.
+        lease.try_grow_to(lease.bytes() + by_bytes).map_err(|_| {
+            Limit::Memory.count_hit();
+            self.limiter.overloaded("memory", "the memory within --memory-limit is in use")
+        })
     }
 
     /// Keeps only the queue bytes, for a write, whose permits the write pool acquires.

@@ -23,6 +23,8 @@ use crate::server::telemetry::gauge_guard::GaugeGuard;
 
 /// The most open connections: eighty senders at Prometheus's most shards. Further ones wait in the kernel's backlog.
 const MAX_CONNECTIONS: u64 = 4096;
+/// There may be a connection for each this many bytes of the memory limit, so that full buffers take a quarter of it.
+const LIMIT_BYTES_PER_CONNECTION: u64 = 4 * MAX_HEAD_BYTES as u64;
 /// The buffer of one HTTP/1.1 connection, and so the most that a request's line and headers may take.
 const MAX_HEAD_BYTES: usize = 128 << 10;
 /// The most concurrent streams on an HTTP/2 connection. Go's client opens another connection when it needs more.
@@ -53,7 +55,7 @@ impl Connections {
     /// Starts accepting. Half of the open files are left to the store.
     pub fn accept(listener: TcpListener, app: Arc<App>, open_files: u64) -> Self {
         let (stop, stopping) = watch::channel(false);
-        let limit = MAX_CONNECTIONS.min(open_files / 2) as usize;
+        let limit = (MAX_CONNECTIONS.min(open_files / 2) as usize).min(app.memory.share(LIMIT_BYTES_PER_CONNECTION));
         Self { stop, acceptor: tokio::spawn(accept(listener, app, limit, stopping)) }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::envelope::{self, ApiError};
 use super::{Call, lookups, query_runner};
 use crate::error::{Error, ErrorKind};
-use crate::runtime::{Budget, QueryLimits};
+use crate::runtime::QueryLimits;
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::params::Params;
@@ -13,7 +13,6 @@ use crate::server::http::path::split_target;
 use crate::server::http::reply::{self, Response};
 use crate::server::http::response_body::Body;
 use crate::store::Store;
-use crate::tenant::Tenant;
 
 pub async fn flush(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
     let permit = app.admin.enqueue()?.acquire().await?;
@@ -37,8 +36,8 @@ async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), ApiError> {
     let uri = call.head.uri.clone();
     // A delete may select any number of series.
     let limits = QueryLimits { timeout: app.config.limits.query.timeout, ..QueryLimits::default() };
-    let work = move |tenant: &Tenant| {
-        let budget = Budget::new(limits);
+    let work = move |app: &App| {
+        let budget = app.budget(limits);
         let params = Params::parse(&form, split_target(&uri).1)?;
         // A misspelt bound would otherwise widen the range to all time.
         let is_blank = |(_, value): &&(String, String)| value.is_empty();
@@ -54,11 +53,11 @@ async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), ApiError> {
         } else if range.is_empty() {
             return Err(ApiError::bad_parameter("end", "it is before the start"));
         }
-        tenant.delete(&selectors, range, &budget)?;
+        app.tenant()?.delete(&selectors, range, &budget)?;
         tracing::info!("deleted {:?} from {range}", Vec::from_iter(params.all("match[]")));
         Ok(())
     };
-    app.blocking(slot.acquire().await?, move |app, _| work(app.tenant()?)).await
+    app.blocking(slot.acquire().await?, move |app, _| work(app)).await
 }
 
 pub async fn clean_tombstones(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {

@@ -107,10 +107,10 @@ impl SuccessBody {
 pub async fn run(
     app: &Arc<App>,
     call: &mut Call,
-    work: impl FnOnce(&QueryContext<'_>, &mut SuccessBody) -> Result<(), ApiError> + Send + 'static,
+    work: impl Fn(&QueryContext<'_>, &mut SuccessBody) -> Result<(), ApiError> + Send + 'static,
 ) -> Result<Response, HttpError> {
     let route = call.route;
-    let outcome = query_runner::run(app, call, |query| {
+    let outcome = query_runner::run(app, call, move |query| {
         let mut success = SuccessBody::new();
         Ok(work(query, &mut success)
             .map_or_else(|failure| failure.report(query.route, Some(query.params)), |()| success.into_buffered()))

@@ -19,6 +19,10 @@ use crate::store::{LabelQuery, Lookup};
 /// The most selectors in a request. Each is a separate search, and tools that look for a list of metrics send one for
 /// each metric.
 const MAX_SELECTORS: usize = 1024;
+/// Room for what follows a list in the response.
+const TAIL_BYTES: usize = 128;
+/// The memory that the answer about all metadata takes, as a multiple of the stored size: a copy, a JSON tree and text.
+const METADATA_COPIES: usize = 10;
 
 pub async fn series(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     envelope::run(app, call, |query, success| {
@@ -60,7 +64,13 @@ pub async fn metadata(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpE
             Ok::<_, ApiError>(usize::try_from(number).unwrap_or(usize::MAX))
         };
         let per_family = Some(limit("limit_per_metric")?).filter(|&count| count > 0).unwrap_or(usize::MAX);
-        let families = query.store.querier().metadata().list(query.params.get("metric"), limit("limit")?, per_family);
+        let max_families = limit("limit")?;
+        let metadata = query.store.querier().metadata();
+        let metric = query.params.get("metric");
+        if metric.is_none() {
+            query.budget.reserve(METADATA_COPIES * metadata.size_bytes())?;
+        }
+        let families = metadata.list(metric, max_families, per_family);
         let describe = |Metadata { kind, help, unit }| json!({"type": kind.name(), "help": help, "unit": unit});
         let families = families.into_iter().map(|(name, all)| (name, all.into_iter().map(describe).collect()));
         success.put(&Value::Object(Map::from_iter(families)));
@@ -107,9 +117,13 @@ fn put_list<T>(
     put: impl Fn(&mut Vec<u8>, &T),
 ) -> Result<(), ApiError> {
     success.out.push(b'[');
+    let mut text = Vec::new();
     for (at, item) in items.iter().take(limit).enumerate() {
-        success.out.extend((at > 0).then_some(b','));
-        put(&mut success.out, item);
+        text.clear();
+        text.extend((at > 0).then_some(b','));
+        put(&mut text, item);
+        query.budget.make_room(&mut success.out, text.len() + TAIL_BYTES)?;
+        success.out.extend_from_slice(&text);
         Lookup::check_size(success.out.len(), query.app.config.limits.query_memory_bytes)?;
     }
     success.out.push(b']');

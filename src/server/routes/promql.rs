@@ -94,7 +94,7 @@ fn answer(query: &QueryContext<'_>, times: Times, success: &mut SuccessBody) -> 
     answer.truncate(limit);
 
     success.out.push(b'{');
-    answer.put_json(&mut success.out, max_memory_bytes)?;
+    answer.put_json(&mut success.out, max_memory_bytes, query.budget)?;
     if params.get("stats").is_some() {
         let stats = stats(&answer.stats, query.store.querier().tier_steps(), prepared, evaluated);
         success.out.extend_from_slice(format!(r#","stats":{stats}"#).as_bytes());

@@ -10,6 +10,7 @@ use hyper::header::CONTENT_TYPE;
 use super::Call;
 use crate::ingest::SizeLimit;
 use crate::runtime::Budget;
+use crate::runtime::memory::MemoryLease;
 use crate::server::admission::limiter::{Permit, QueueSlot};
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
@@ -24,21 +25,24 @@ use crate::server::query_context::QueryContext;
 const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 4 << 20, advice: "send a shorter query", counted_as: None };
 /// A response of this size or more holds its permit until it is sent, so that slow clients cannot pile up memory.
 const LARGE_ANSWER_BYTES: usize = 1 << 20;
+/// The memory that parsing takes for each byte of a query, mostly for the trees of regular expressions.
+pub const PARSED_BYTES_PER_BYTE: usize = 32;
 
 /// A complete response, before compression. `reply::typed` makes one from a `Vec<u8>`.
 pub type BufferedResponse = hyper::Response<Vec<u8>>;
 
-/// Runs `work` on a blocking thread with a read permit. The query is cancelled if the client leaves.
+/// Runs `work` on a blocking thread with a read permit. The query is cancelled if the client leaves. A query
+/// that had to give its memory up to another runs again.
 pub async fn run(
     app: &Arc<App>,
     call: &mut Call,
-    work: impl FnOnce(&QueryContext<'_>) -> Result<BufferedResponse, HttpError> + Send + 'static,
+    work: impl Fn(&QueryContext<'_>) -> Result<BufferedResponse, HttpError> + Send + 'static,
 ) -> Result<Response, HttpError> {
     let mut slot = app.reads.enqueue()?;
     let form = form(call, &mut slot).await?;
     let permit = slot.acquire().await?;
 
-    let budget = Arc::new(Budget::new(app.config.limits.query));
+    let budget = Arc::new(app.budget(app.config.limits.query));
     let _cancel = CancelOnDrop(budget.clone());
     let app = app.clone();
     let uri = call.head.uri.clone();
@@ -48,13 +52,27 @@ pub async fn run(
         let params = Params::parse(&form, split_target(&uri).1)?;
         let query =
             QueryContext { app: &app, store: app.store()?, route, params: &params, headers: &headers, budget: &budget };
-        let mut answer = work(&query).unwrap_or_else(|error| {
+        let text_bytes: usize = params.pairs().iter().map(|(name, value)| name.len() + value.len()).sum();
+        let outcome = loop {
+            budget.reserve(PARSED_BYTES_PER_BYTE * (1 + text_bytes))?;
+            let outcome = work(&query);
+            if !budget.start_over() {
+                break outcome;
+            }
+        };
+        let mut answer = outcome.unwrap_or_else(|error| {
             query.log_failure(error.status, &error.message);
             error.into_buffered()
         });
-        gzip::compress(&headers, &mut answer);
+        // Without memory for a compressed copy, the answer goes out as it is.
+        let mut lease = budget.keep_only(answer.body().capacity());
+        if lease.try_grow_to(lease.bytes() + answer.body().len()).is_ok() {
+            gzip::compress(&headers, &mut answer);
+        }
+        lease.set(answer.body().capacity());
         let permit = (answer.body().len() >= LARGE_ANSWER_BYTES).then_some(permit);
-        Ok(answer.map(|bytes| Body::whole(Bytes::from_owner(BytesWithPermit { bytes, _permit: permit }))))
+        Ok(answer
+            .map(|bytes| Body::whole(Bytes::from_owner(BytesWithPermit { bytes, _permit: permit, _lease: lease }))))
     });
     task.await.unwrap_or_else(|_| Err(HttpError::bug()))
 }
@@ -86,10 +104,11 @@ impl Drop for CancelOnDrop {
     }
 }
 
-/// A response's bytes, which hold the permit until hyper has sent them.
+/// A response's bytes, which hold the permit and their memory until hyper has sent them.
 struct BytesWithPermit {
     bytes: Vec<u8>,
     _permit: Option<Permit>,
+    _lease: MemoryLease,
 }
 
 impl AsRef<[u8]> for BytesWithPermit {

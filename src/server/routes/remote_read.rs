@@ -8,8 +8,10 @@ use metrics::counter;
 use tokio::sync::oneshot;
 
 use super::Call;
+use super::query_runner::PARSED_BYTES_PER_BYTE;
 use crate::ingest::SizeLimit;
 use crate::remote_read::{Form, MAX_REQUEST_BYTES, Read, ReadStatus, Request};
+use crate::runtime::{Budget, QueryLimits};
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::params::{FormBody, Params};
@@ -36,14 +38,18 @@ pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError
     let shared_notes = notes.clone();
     let busy = call.busy.clone();
     tokio::task::spawn_blocking(move || {
-        let request = LIMIT.decompress(encoding, &body, &mut Vec::new()).and_then(Request::decode);
+        let budget = app.budget(QueryLimits { series: app.config.limits.query.series, ..QueryLimits::default() });
+        let request = LIMIT.decompress(encoding, &body, &mut Vec::new()).and_then(|message| {
+            budget.reserve(PARSED_BYTES_PER_BYTE * message.len())?;
+            budget.metered(|meter| Request::decode_within(message, meter))?
+        });
         let outcome = request.map_err(HttpError::from).and_then(|mut request| {
             request.form = forced_form.unwrap_or(request.form);
             if !may_thin {
                 request.turn_thinning_off();
             }
             _ = form_sender.send(request.form);
-            produce(&app, &request, &shared_notes, &producer)
+            produce(&app, &request, &budget, &shared_notes, &producer)
         });
         producer.finish(outcome);
         drop(permit);
@@ -88,12 +94,18 @@ fn may_thin(params: &Params) -> Result<bool, HttpError> {
     }
 }
 
-fn produce(app: &App, request: &Request, notes: &ReadStatus, producer: &Producer) -> Result<(), HttpError> {
+fn produce(
+    app: &App,
+    request: &Request,
+    budget: &Budget,
+    notes: &ReadStatus,
+    producer: &Producer,
+) -> Result<(), HttpError> {
     let abandoned = || producer.is_abandoned();
     let read = Read {
         querier: app.store()?.querier(),
         max_samples_bytes: app.config.limits.read_bytes,
-        max_series: app.config.limits.query.series,
+        budget,
         abandoned: &abandoned,
         status: notes,
     };

@@ -37,7 +37,7 @@ pub static CATALOG: &[Metric] = catalog! {
     Gauge promtier_http_connections [] "Open connections.";
     Counter promtier_http_accept_errors_total [] "Failures to accept a connection.";
     Gauge promtier_http_waiting_requests [kind] "Requests that wait for a permit or a thread.";
-    Counter promtier_http_overloaded_total [kind, reason] "Requests refused because their queue was full or slow.";
+    Counter promtier_http_overloaded_total [kind, reason] "Requests refused because their queue was full or slow, or had no memory.";
     Counter promtier_http_broken_answers_total [] "Answers broken off after their status was sent.";
 
     // Remote write and read
@@ -87,6 +87,13 @@ pub static CATALOG: &[Metric] = catalog! {
     Counter promtier_cache_misses_total [cache] "Lookups that a cache could not answer.";
     Counter promtier_cache_evictions_total [cache] "Entries that a cache gave up.";
     Counter promtier_cache_critical_evictions_total [] "Times that clean pages were evicted to get back under the limit.";
+
+    // Memory
+    Gauge promtier_memory_limit_bytes [] "The memory limit in force.";
+    Gauge promtier_memory_used_bytes [] "What the kernel counts against that limit.";
+    Gauge promtier_memory_pool_bytes [part] "Memory that a part holds or has reserved.";
+    Gauge promtier_memory_series_room_bytes [] "Memory that is left for new series. At 0 they are refused.";
+    Counter promtier_memory_flushes_total [] "Times that heads were flushed early to free memory.";
 
     // Flushes and tiers
     Histogram promtier_flush_duration_seconds [] "Time to move a round of dirty pages to datafiles. Rounds overlap.";
@@ -145,6 +152,8 @@ pub static CATALOG: &[Metric] = catalog! {
     Counter promtier_limit_hits_total [limit] "Requests refused or cut short by a limit, by the limit's flag.";
     Gauge promtier_new_series [window] "Series created in the last hour, or day.";
     Gauge promtier_new_series_limit [window] "The most that may be created in that window. Absent without a limit.";
+    Gauge promtier_hourly_active_series [] "Series written to in the last hour. Absent without --max-active-series.";
+    Gauge promtier_hourly_active_series_limit [] "The most that there may be. Absent without that limit.";
     Gauge promtier_http_turns_used [kind] "Permits that running requests hold.";
     Gauge promtier_http_turns [kind] "Permits in all: the limit on concurrent requests.";
     Gauge promtier_http_queue_bytes [kind] "Bytes of requests that are arriving, queued or at work.";

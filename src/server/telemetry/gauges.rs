@@ -4,6 +4,7 @@ use metrics::{counter, gauge};
 
 use crate::anomaly::AnomalyStats;
 use crate::runtime::cache::{CacheStats, CachesStats};
+use crate::runtime::memory::MemoryStats;
 use crate::store::{BackupStats, StoreStats, TierStats};
 use crate::tenant::Tenant;
 
@@ -14,6 +15,7 @@ pub fn publish(tenant: &Tenant) {
     publish_store(&stats);
     stats.engine.tiers.iter().enumerate().for_each(|(number, tier)| publish_tier(number, tier));
     publish_caches(&store.resources().caches.stats());
+    publish_memory(&store.resources().memory.stats());
     if let Some(backup) = stats.backup {
         publish_backup(backup);
     }
@@ -43,6 +45,11 @@ fn publish_store(stats: &StoreStats) {
         if let Some(limit) = count.limit {
             gauge!("promtier_new_series_limit", "window" => count.window).set(limit as f64);
         }
+    }
+
+    if let Some([active, limit]) = stats.active_series {
+        gauge!("promtier_hourly_active_series").set(active as f64);
+        gauge!("promtier_hourly_active_series_limit").set(limit as f64);
     }
 
     gauge!("promtier_read_only").set(u8::from(stats.disk_space.is_read_only));
@@ -98,6 +105,15 @@ fn publish_cache(cache: &'static str, stats: CacheStats) {
     counter!("promtier_cache_hits_total", "cache" => cache).absolute(stats.hits);
     counter!("promtier_cache_misses_total", "cache" => cache).absolute(stats.misses);
     counter!("promtier_cache_evictions_total", "cache" => cache).absolute(stats.evictions);
+}
+
+fn publish_memory(memory: &MemoryStats) {
+    gauge!("promtier_memory_limit_bytes").set(memory.limit_bytes as f64);
+    gauge!("promtier_memory_used_bytes").set(memory.measured_bytes as f64);
+    gauge!("promtier_memory_series_room_bytes").set(memory.series_room_bytes as f64);
+    for &(part, bytes) in &memory.parts {
+        gauge!("promtier_memory_pool_bytes", "part" => part).set(bytes as f64);
+    }
 }
 
 fn publish_backup(backup: BackupStats) {

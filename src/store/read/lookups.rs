@@ -12,6 +12,9 @@ use crate::model::{Labels, Matcher, SeriesId, TimeRange};
 use crate::runtime::{Budget, Limit};
 use crate::store::companions;
 
+/// A lookup's result is charged to its budget whenever it has grown by this much.
+const RESERVE_STEP_BYTES: usize = 64 << 10;
+
 /// The series that a lookup is about, and what it may spend.
 #[derive(Clone, Copy)]
 pub struct Lookup<'a> {
@@ -38,6 +41,7 @@ impl Lookup<'_> {
 struct HasSamplesFilter<'a> {
     querier: &'a Querier,
     lookup: Lookup<'a>,
+    reserved_bytes: usize,
 }
 
 impl SeriesFilter for HasSamplesFilter<'_> {
@@ -59,7 +63,14 @@ impl SeriesFilter for HasSamplesFilter<'_> {
 
     fn allow(&mut self, size_bytes: usize) -> Result<(), Error> {
         Lookup::check_size(size_bytes, self.lookup.max_memory_bytes)?;
-        self.lookup.budget.check()
+        // The result is copied once, and its hash tables double as they grow.
+        let wanted_bytes = 2 * size_bytes;
+        if wanted_bytes > self.reserved_bytes + RESERVE_STEP_BYTES || size_bytes == 0 {
+            self.lookup.budget.reserve(wanted_bytes.saturating_sub(self.reserved_bytes))?;
+            self.reserved_bytes = self.reserved_bytes.max(wanted_bytes);
+            self.lookup.budget.check()?;
+        }
+        Ok(())
     }
 }
 
@@ -73,7 +84,7 @@ impl Querier {
             [] => vec![companions::hidden_from(&[])],
             given => given.iter().map(|matchers| companions::hidden_from(matchers)).collect(),
         };
-        let filter = HasSamplesFilter { querier: self, lookup };
+        let filter = HasSamplesFilter { querier: self, lookup, reserved_bytes: 0 };
         lookup.budget.metered(|meter| run(LookupScope { selectors: &selectors, range: lookup.range, filter, meter }))?
     }
 

@@ -270,7 +270,11 @@ impl ExemplarStore {
             found.sort_by_key(|exemplar| exemplar.sample.time_ms);
             (!found.is_empty()).then(|| (Labels::clone(&series), found))
         };
-        Ok(selected.into_iter().filter_map(in_range).collect())
+        let charged = |(series, found): (Labels, Vec<Exemplar>)| {
+            let label_bytes = found.iter().map(|exemplar| exemplar.labels.wire().len()).sum::<usize>();
+            budget.reserve(series.wire().len() + label_bytes + size_of_val(&found[..])).map(|()| (series, found))
+        };
+        selected.into_iter().filter_map(in_range).map(charged).collect()
     }
 
     /// Removes the exemplars in `range` of the series that any selector matches, from memory and from the file.

@@ -263,6 +263,11 @@ impl MetadataStore {
         self.ledger.read().entries()
     }
 
+    /// About how much memory all descriptions take.
+    pub fn size_bytes(&self) -> usize {
+        self.ledger.read().size_bytes
+    }
+
     /// Takes a request's descriptions into memory, and returns the message for the first that was rejected. The
     /// descriptions are durable after a commit.
     pub fn add(&self, sent: &[SentMetadata<'_>], now_ms: i64) -> Option<String> {

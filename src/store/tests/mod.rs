@@ -14,6 +14,7 @@ mod histograms;
 mod ledgers;
 mod lookups;
 mod losses;
+mod memory;
 mod model;
 mod pairs;
 mod removals;

@@ -1,11 +1,11 @@
-//! The limits on new series.
+//! The limits on new series and on active ones.
 
 use std::collections::BTreeMap;
 
 use super::*;
 
 /// Writes a sample to each series, and returns how many were stored and the message about the rest.
-fn offer(rig: &Rig, store: &Store, numbers: impl IntoIterator<Item = usize>) -> (u64, String) {
+pub(super) fn offer(rig: &Rig, store: &Store, numbers: impl IntoIterator<Item = usize>) -> (u64, String) {
     let sample = Sample::new(rig.clock.now_ms(), 1.0);
     let report = try_write(store, &Vec::from_iter(numbers.into_iter().map(|number| (number, vec![sample])))).unwrap();
     (report.stored_samples, report.refusal.unwrap_or_default())
@@ -54,4 +54,49 @@ fn no_window_exceeds_its_limit_on_new_series_or_rejects_early() {
             assert!(stored == wanted as u64 || is_spent, "{seed}");
         }
     }
+}
+
+#[test]
+fn active_series_never_exceed_their_limit_and_are_never_refused() {
+    const LIMIT: usize = 10;
+    for seed in 0..5 {
+        let mut rig = Rig::new(seed);
+        let mut dice = fastrand::Rng::with_seed(seed);
+        rig.options.max_active_series = Some(LIMIT as u64);
+        let store = rig.open();
+        let mut written_ms = BTreeMap::new();
+        let mut refusals = 0;
+        for _ in 0..1000 {
+            rig.clock.advance(MINUTE_MS + dice.i64(0..1000));
+            store.tick_index().unwrap();
+            let now_ms = rig.clock.now_ms();
+            let within = |span_ms: i64| written_ms.values().filter(|&&at_ms| now_ms - at_ms < span_ms).count();
+            let number = dice.usize(..40);
+            let is_active = written_ms.get(&number).is_some_and(|at_ms| now_ms - at_ms < HOUR_MS);
+            let (stored, refusal) = offer(&rig, &store, [number]);
+            if stored == 1 {
+                assert!(is_active || within(HOUR_MS) < LIMIT, "{seed}");
+                written_ms.insert(number, now_ms);
+            } else {
+                assert!(!is_active && within(HOUR_MS + 2 * MINUTE_MS) >= LIMIT, "{seed}");
+                assert!(refusal.contains("--max-active-series"), "{refusal}");
+                refusals += 1;
+            }
+        }
+        assert!(refusals > 100 && written_ms.len() > 2 * LIMIT, "{seed}: {refusals}");
+    }
+}
+
+#[test]
+fn active_series_keep_their_places_across_a_crash() {
+    let mut rig = Rig::new(1);
+    rig.options.max_active_series = Some(10);
+    let store = rig.open();
+    assert_eq!(offer(&rig, &store, 0..8).0, 8);
+    rig.kill(store);
+    let store = rig.open();
+    assert_eq!([offer(&rig, &store, 100..200).0, offer(&rig, &store, 0..8).0], [2, 8]);
+    rig.kill(store);
+    rig.clock.advance(HOUR_MS + MINUTE_MS);
+    assert_eq!(offer(&rig, &rig.open(), 200..300).0, 10);
 }

@@ -108,6 +108,11 @@ impl Appender {
         self.replicas.as_ref().map_or(0, Replicas::groups)
     }
 
+    /// The memory that the election of replicas holds.
+    pub fn ha_bytes(&self) -> usize {
+        self.replicas.as_ref().map_or(0, Replicas::size_bytes)
+    }
+
     /// Stores a batch. When this returns `Ok`, the samples that were not rejected are on the disk.
     pub fn write(&self, batch: &WriteBatch<'_>) -> Result<WriteReport, Error> {
         self.finish_write(self.begin_write(batch)?)
@@ -148,12 +153,17 @@ impl Appender {
             replicas.map(|replicas| replicas.elect(batch, self.resolver.allowed_times(), now_ms)).transpose()?;
         let sent = batch;
         let batch = elected.as_ref().map_or(batch, |elected| &elected.batch);
-        let (report, mut ticket) = self.write_samples(batch)?;
+        let mut rejections = Rejections::default();
+        for &(position, samples) in elected.iter().flat_map(|elected| &elected.untracked) {
+            rejections.add_untracked(position, samples);
+        }
+        let untracked_samples = rejections.samples;
+        let (report, mut ticket) = self.write_samples(batch, rejections)?;
         if let Some(elected) = elected.as_ref().filter(|elected| elected.corrections.len() > 0) {
-            ticket = ticket.max(self.write_samples(&elected.corrections)?.1);
+            ticket = ticket.max(self.write_samples(&elected.corrections, Rejections::default())?.1);
         }
         let mut report = WriteReport {
-            standby_samples: (sent.samples() - batch.samples()) as u64,
+            standby_samples: (sent.samples() - batch.samples()) as u64 - untracked_samples,
             standby_histograms: (sent.histograms() - batch.histograms()) as u64,
             standby_exemplars: (sent.exemplars().len() - batch.exemplars().len()) as u64,
             ..report
@@ -173,7 +183,11 @@ impl Appender {
         Ok(PendingWrite { report, ticket, exemplar_changes, metadata_changes })
     }
 
-    fn write_samples(&self, batch: &WriteBatch<'_>) -> Result<(WriteReport, Ticket), Error> {
+    fn write_samples(
+        &self,
+        batch: &WriteBatch<'_>,
+        mut rejections: Rejections,
+    ) -> Result<(WriteReport, Ticket), Error> {
         if batch.samples() > MAX_SAMPLES {
             return Err(Error::invalid(format!("a batch may hold at most {MAX_SAMPLES} samples")));
         }
@@ -189,7 +203,6 @@ impl Appender {
         }
         self.engine.wal().check()?;
         let in_gate = self.gate.enter()?;
-        let mut rejections = Rejections::default();
         let mut runs = self.resolver.resolve(batch, &mut rejections)?;
         rejections.count_limit_hit();
         let stored_histograms = if histogram_bytes > 0 { split_out_histograms(batch, &mut runs) } else { 0 };

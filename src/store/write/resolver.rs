@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::engine::{Engine, FilterSet};
 use crate::error::Error;
-use crate::index::{ResolveError, ResolvedBatch, ResolvedSeries, SeriesIndex, SeriesToResolve};
+use crate::index::{ResolveError, ResolvedBatch, ResolvedSeries, SeriesIndex, SeriesLimitReached, SeriesToResolve};
 use crate::io::Clock;
 use crate::model::histogram::HistogramError;
 use crate::model::{DAY_MS, Sample, SampleRun, TimeRange, labels};
@@ -41,9 +41,8 @@ pub(super) struct Rejections {
 
 impl Rejections {
     fn add(&mut self, position: usize, reason: RejectionReason, samples: usize) {
-        // A rate limit is named before any other reason, because the server has caused it and not the sender.
-        let rank =
-            |position, reason| (!matches!(reason, RejectionReason::Series(ResolveError::RateLimited(_))), position);
+        // A limit is named before any other reason, because the server has caused it and not the sender.
+        let rank = |position, reason| (!matches!(reason, RejectionReason::Series(ResolveError::Limited(_))), position);
         if self.first.is_none_or(|(first, first_reason)| rank(position, reason) < rank(first, first_reason)) {
             self.first = Some((position, reason));
         }
@@ -51,7 +50,7 @@ impl Rejections {
         self.samples += samples as u64;
         let reason = match reason {
             RejectionReason::Series(ResolveError::Labels(_)) => "labels",
-            RejectionReason::Series(ResolveError::RateLimited(_)) => "series_limit",
+            RejectionReason::Series(ResolveError::Limited(_)) => "series_limit",
             RejectionReason::Future(_) => "future",
             RejectionReason::Expired(_) | RejectionReason::Filtered(_) => "expired",
             RejectionReason::Histogram(..) => "histogram",
@@ -59,10 +58,15 @@ impl Rejections {
         metrics::counter!("promtier_samples_refused_total", "reason" => reason).increment(samples as u64);
     }
 
-    /// Counts a hit of the limit on new series, if that limit has rejected any.
+    /// Rejects a series for which the election had no memory.
+    pub fn add_untracked(&mut self, position: usize, samples: usize) {
+        self.add(position, RejectionReason::Series(ResolveError::Limited(SeriesLimitReached::Memory)), samples);
+    }
+
+    /// Counts a hit of a limit on series, if one has rejected any.
     pub fn count_limit_hit(&self) {
-        if let Some((_, RejectionReason::Series(ResolveError::RateLimited(exhausted)))) = self.first {
-            exhausted.limit.count_hit();
+        if let Some((_, RejectionReason::Series(ResolveError::Limited(reached)))) = self.first {
+            reached.limit().count_hit();
         }
     }
 

@@ -25,6 +25,7 @@ pub struct SeriesKey(pub u64);
 pub struct Markers {
     by_series: HashMap<SeriesKey, TrackedOutages>,
     swept_ms: i64,
+    max_series: usize,
 }
 
 #[derive(Default)]
@@ -36,7 +37,16 @@ struct TrackedOutages {
 
 impl Markers {
     pub fn new(now_ms: i64) -> Self {
-        Self { by_series: HashMap::new(), swept_ms: now_ms }
+        Self { by_series: HashMap::new(), swept_ms: now_ms, max_series: MAX_SERIES }
+    }
+
+    /// Lowers the limit on series with markers.
+    pub fn limit_series(&mut self, max_series: usize) {
+        self.max_series = max_series.min(MAX_SERIES);
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_series.len()
     }
 
     /// As [`Outages::decide`], and appends an entry to `log` if the series' outages change.
@@ -48,7 +58,7 @@ impl Markers {
         log: &mut Vec<u8>,
         correct: impl FnMut(Correction),
     ) -> bool {
-        if incoming.sample.is_stale() && self.by_series.len() < MAX_SERIES {
+        if incoming.sample.is_stale() && self.by_series.len() < self.max_series {
             self.by_series.entry(series).or_default();
         }
         let Some(TrackedOutages { outages, idle_sweeps }) = self.by_series.get_mut(&series) else {

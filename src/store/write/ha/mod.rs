@@ -30,6 +30,7 @@ use crate::io::{Folder, has_passed};
 use crate::model::histogram::Histogram;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{MINUTE_MS, MetricType, Sample, TimeRange, labels};
+use crate::runtime::memory::MemoryPool;
 use crate::store::batch::WriteBatch;
 use crate::store::options::Options;
 use crate::sync::rank;
@@ -40,6 +41,10 @@ const SWEEP_INTERVAL_MS: i64 = 10 * MINUTE_MS;
 const MAX_IDLE_SWEEPS: u8 = 24;
 /// The limit on groups. At about 100 bytes each, they take far less memory than their series.
 const MAX_GROUPS: usize = 20_000_000;
+
+/// What a group takes in memory, and a series with markers, each with the room that a hash table leaves free.
+const GROUP_BYTES: usize = 160;
+const MARKED_SERIES_BYTES: usize = 300;
 
 const GROUP: u8 = 0;
 const LEASE: u8 = 1;
@@ -63,6 +68,9 @@ pub struct Election<'a> {
     pub batch: WriteBatch<'a>,
     /// The stale markers of earlier requests that this request shows to be needed or false.
     pub corrections: WriteBatch<'a>,
+    /// The series that are left out because the memory limit has no room for their groups: the position of each, and
+    /// its number of samples.
+    pub untracked: Vec<(usize, usize)>,
 }
 
 /// The state of the election: which replica holds which times of each group, and the recent stale markers.
@@ -73,6 +81,8 @@ pub struct Replicas {
     groups: Ledger<Groups>,
     markers: Ledger<Markers>,
     max_groups: usize,
+    /// How many groups the memory limit has room for.
+    groups_in_memory: usize,
 }
 
 /// The contents of the replicas' ledger.
@@ -99,7 +109,26 @@ impl Replicas {
         let timing = Timing { timeout_ms: options.ha_failover_timeout.as_millis() as i64 };
         let cluster_label = options.ha_cluster_label.clone();
         let markers = Ledger::open(folder.clone(), Markers::new(now_ms))?;
-        Ok(Some(Self { replica_label, cluster_label, timing, groups, markers, max_groups: MAX_GROUPS }))
+        Ok(Some(Self {
+            replica_label,
+            cluster_label,
+            timing,
+            groups,
+            markers,
+            max_groups: MAX_GROUPS,
+            groups_in_memory: usize::MAX,
+        }))
+    }
+
+    /// Keeps the groups within an eighth of the limit of `memory`, and the markers within a sixteenth.
+    pub fn within(self, memory: &MemoryPool) -> Self {
+        self.markers.change(|markers, _| markers.limit_series(memory.share(16) / MARKED_SERIES_BYTES));
+        Self { groups_in_memory: memory.share(8) / GROUP_BYTES, ..self }
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        let group_bytes = self.groups() * GROUP_BYTES;
+        group_bytes + self.markers.read().len() * MARKED_SERIES_BYTES
     }
 
     pub fn groups(&self) -> usize {
@@ -113,6 +142,7 @@ impl Replicas {
         let sources = Vec::from_iter(series.iter().map(|(labels, _)| self.source_of(labels)));
         let mut stored = Vec::with_capacity(batch.samples());
         let mut corrections = Vec::new();
+        let mut untracked = Vec::new();
         let leads = self.groups.change(|groups, log| {
             groups.sweep(now_ms);
             if !groups.has_room(&sources, self.max_groups) {
@@ -132,6 +162,17 @@ impl Replicas {
                 };
                 let mut leads = Vec::with_capacity(series.len());
                 for (position, (_, samples)) in series.iter().enumerate() {
+                    let known = &elector.groups.by_key;
+                    let is_new = |source: SeriesSource| !known.contains_key(&source.group);
+                    if known.len() >= self.groups_in_memory
+                        && !samples.is_empty()
+                        && sources[position].is_some_and(is_new)
+                    {
+                        untracked.push((position, samples.len()));
+                        elector.stored.extend(samples.iter().map(|_| false));
+                        leads.push(false);
+                        continue;
+                    }
                     let correct = |correction| corrections.push((position, correction));
                     leads.push(elector.decide(sources[position], samples, correct));
                 }
@@ -140,13 +181,15 @@ impl Replicas {
         })?;
         self.groups.commit()?;
         self.markers.commit()?;
-        let standby_samples = stored.iter().filter(|&&is_stored| !is_stored).count() as u64;
+        let standby_samples = stored.iter().filter(|&&is_stored| !is_stored).count();
+        let standby_samples = (standby_samples - untracked.iter().map(|&(_, samples)| samples).sum::<usize>()) as u64;
         metrics::counter!("promtier_ha_standby_samples_total").increment(standby_samples);
         let relabel = |position: usize, out: &mut Vec<u8>| match sources[position] {
             Some(_) => labels::put_without(out, &series[position].0, self.replica_label.as_bytes()),
             None => out.extend_from_slice(&series[position].0),
         };
-        let mut election = Election { batch: batch.filtered(&stored, &leads, relabel), corrections: WriteBatch::new() };
+        let mut election =
+            Election { batch: batch.filtered(&stored, &leads, relabel), corrections: WriteBatch::new(), untracked };
         for (position, correction) in corrections {
             election.corrections.begin_series_with(|out| relabel(position, out));
             match correction {

@@ -1,0 +1,89 @@
+//! A write's lease of memory, which is raised before each step that allocates.
+//!
+//! The size of a message says little about its batch: symbols and histograms expand many times over. So a message is
+//! first decoded within an *allowance* that suits usual data, and again within a larger one if that fails.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Protocol;
+use crate::error::Error;
+use crate::runtime::Limit;
+use crate::runtime::memory::{MemoryLease, MemoryPool, Part, Shortage};
+use crate::store::WriteBatch;
+
+/// How long a write waits for memory: as long as for a flush.
+const MAX_WAIT: Duration = Duration::from_secs(10);
+/// A message may take the memory limit divided by this number, since storing it takes several times its size.
+pub const MESSAGE_SHARE: u64 = 8;
+/// The memory that a decoder takes for each byte of its allowance.
+const BATCH_BYTES_PER_BYTE: usize = 3;
+/// The bytes of expanded labels that a decoder accepts for each byte of its allowance.
+const LABEL_BYTES_PER_BYTE: usize = 4;
+/// The first allowance is the memory limit divided by this number, or the message's size if that is more.
+const ALLOWANCE_SHARE: u64 = 256;
+/// Usual messages of any protocol fit an allowance of this many times their size.
+const USUAL_EXPANSION: usize = 16;
+
+/// The memory of one write, from its decompression to its fsync.
+pub struct WriteMemory {
+    lease: MemoryLease,
+    deadline: Instant,
+}
+
+impl WriteMemory {
+    pub fn new(pool: &Arc<MemoryPool>) -> Self {
+        Self { lease: pool.lease(Part::Writes), deadline: Instant::now() + MAX_WAIT }
+    }
+
+    /// Reserves room for a message and its batch. Asking for both at once lets most writes wait while they hold nothing.
+    pub fn reserve_for_message(&mut self, message_bytes: usize) -> Result<(), Error> {
+        self.grow_to((1 + BATCH_BYTES_PER_BYTE) * message_bytes)
+    }
+
+    /// Decodes a message, and reserves the memory that storing its batch takes.
+    pub fn decode<'a>(
+        &mut self,
+        protocol: &impl Protocol,
+        message: &'a [u8],
+        max_message_bytes: usize,
+    ) -> Result<WriteBatch<'a>, Error> {
+        let small_bytes = self.lease.pool().share(ALLOWANCE_SHARE);
+        let mut allowance = (USUAL_EXPANSION * message.len()).min(small_bytes).max(message.len()).max(1);
+        let batch = loop {
+            allowance = allowance.min(max_message_bytes);
+            self.grow_to(message.len() + BATCH_BYTES_PER_BYTE * allowance)?;
+            match protocol.decode(message, allowance) {
+                // A malformed message fails in the same way at each allowance.
+                Err(_) if allowance < max_message_bytes => allowance = (4 * allowance).max(small_bytes),
+                Err(error) if max_message_bytes == self.lease.pool().share(MESSAGE_SHARE) => {
+                    return Err(error.with_advice("--memory-limit has lowered --max-write-size"));
+                }
+                outcome => break outcome?,
+            }
+        };
+        let label_bytes = if allowance <= small_bytes { LABEL_BYTES_PER_BYTE * allowance } else { batch.label_bytes() };
+        let bytes = message.len() + batch.working_bytes(label_bytes);
+        self.grow_to(bytes)?;
+        self.lease.set(bytes);
+        Ok(batch)
+    }
+
+    /// The lease for a write that waits for its fsync, which then holds only its WAL record.
+    pub fn into_unsynced(mut self, decoded_bytes: usize) -> MemoryLease {
+        self.lease.shrink_after_work(self.lease.bytes().min(decoded_bytes));
+        self.lease
+    }
+
+    fn grow_to(&mut self, bytes: usize) -> Result<(), Error> {
+        self.lease.grow_to(bytes, || Instant::now() < self.deadline).map_err(|shortage| {
+            Limit::Memory.count_hit();
+            match shortage {
+                Shortage::Busy => Error::unavailable("the memory within --memory-limit is in use; try again"),
+                Shortage::TooLarge => Error::invalid(format!(
+                    "storing the request takes {bytes} bytes of memory; send less at once, or raise --memory-limit"
+                )),
+            }
+        })
+    }
+}

@@ -1,0 +1,10 @@
+//! The memory limit: finding it, measuring the process against it, and the pool that divides it.
+
+mod cgroup;
+mod pool;
+mod process;
+#[cfg(test)]
+mod tests;
+
+pub use pool::{MEASURE_INTERVAL, MemoryLease, MemoryPool, MemoryStats, Part, Shortage};
+pub use process::{MIN_LIMIT_BYTES, MemoryLimit, ProcessLimit};
