@@ -145,7 +145,8 @@ fn walk(variables: &[(&'static str, String)], instances: usize, set_up: &dyn Fn(
     client.write(&[series("unsynced", [(now_ms, 1.0)])]).expect(204, "");
     seen += &process.log();
     drop(process);
-    seen += &node.expect(&["verify"], 0, "3 datafiles of");
+    // The 5-minute tier is virtual, and has no datafile.
+    seen += &node.expect(&["verify"], 0, "2 datafiles of");
     node.expect(&["inspect", "--files"], 0, "datafile-1-0000000001.ndf    cold");
     node.expect(&["export", "--match", "load{instance=\"0001\"}"], 0, "load{instance=\"0001\",job=\"node\"}");
 

@@ -44,7 +44,8 @@ fn samples_that_are_taken_for_resends_get_a_warning() {
         server.client.write(&[series("m", times_ms.iter().map(|&time_ms| (time_ms, 1.0)))]).expect(204, "");
         server.client.post("/api/v1/admin/flush", &[], Vec::new()).expect(204, "");
     };
-    write(&server, &[bucket_ms + 1000, bucket_ms + 9000]);
+    // These are too many for the bucket to keep.
+    write(&server, &Vec::from_iter((0..20).map(|nth| bucket_ms + 1000 + 9000 * nth)));
     write(&server, &[T]);
     eventually("the drop", || server.process.log().contains("for --retention").then_some(()));
     assert!(!server.process.log().contains("taken for resends"));

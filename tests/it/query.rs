@@ -115,5 +115,6 @@ fn limit_truncates_with_a_warning_and_stats_count_the_points_of_each_tier() {
     let data = &body(ask(server.client, "query", &parameters))["data"];
     assert_eq!(data["result"][0]["value"][1], "523");
     let tier = |step, points| json!({ "step": step, "pointsRead": points });
-    assert_eq!(data["stats"]["tiers"], json!([tier("raw", 3), tier("10s", 3), tier("1m40s", 6)]));
+    // The buckets of 10 s are virtual, so the window's edge is read as raw samples.
+    assert_eq!(data["stats"]["tiers"], json!([tier("raw", 23), tier("10s", 0), tier("1m40s", 6)]));
 }
