@@ -1,7 +1,7 @@
 //! A write's lease of memory, which is raised before each step that allocates.
 //!
 //! The size of a message says little about its batch: symbols and histograms expand many times over. So a message is
-//! first decoded within an *allowance* that suits usual data, and again within a larger one if that fails.
+//! first decoded within an *allowance* that is small beside the memory limit, and again within a larger one if that fails.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -22,7 +22,7 @@ const BATCH_BYTES_PER_BYTE: usize = 3;
 const LABEL_BYTES_PER_BYTE: usize = 4;
 /// The first allowance is the memory limit divided by this number, or the message's size if that is more.
 const ALLOWANCE_SHARE: u64 = 256;
-/// Usual messages of any protocol fit an allowance of this many times their size.
+/// Usual messages of any protocol need an allowance of at most this many times their size.
 const USUAL_EXPANSION: usize = 16;
 
 /// The memory of one write, from its decompression to its fsync.
@@ -49,24 +49,32 @@ impl WriteMemory {
         max_message_bytes: usize,
     ) -> Result<WriteBatch<'a>, Error> {
         let small_bytes = self.lease.pool().share(ALLOWANCE_SHARE);
-        let mut allowance = (USUAL_EXPANSION * message.len()).min(small_bytes).max(message.len()).max(1);
+        let mut allowance = small_bytes.max(message.len()).min(max_message_bytes);
+        // Reserving all of a small allowance would limit how many usual writes run at once.
+        let mut expected_bytes = allowance.min(USUAL_EXPANSION * message.len());
         let batch = loop {
-            allowance = allowance.min(max_message_bytes);
-            self.grow_to(message.len() + BATCH_BYTES_PER_BYTE * allowance)?;
+            self.grow_to(message.len() + BATCH_BYTES_PER_BYTE * expected_bytes)?;
             match protocol.decode(message, allowance) {
                 // A malformed message fails in the same way at each allowance.
-                Err(_) if allowance < max_message_bytes => allowance = (4 * allowance).max(small_bytes),
-                Err(error) if max_message_bytes == self.lease.pool().share(MESSAGE_SHARE) => {
-                    return Err(error.with_advice("--memory-limit has lowered --max-write-size"));
-                }
-                outcome => break outcome?,
+                Err(_) if allowance < max_message_bytes => allowance = max_message_bytes.min(4 * allowance),
+                Err(error) => return Err(self.with_true_cause(error, max_message_bytes)),
+                Ok(batch) => break batch,
             }
+            expected_bytes = allowance;
         };
-        let label_bytes = if allowance <= small_bytes { LABEL_BYTES_PER_BYTE * allowance } else { batch.label_bytes() };
+        let label_bytes =
+            if allowance <= small_bytes { LABEL_BYTES_PER_BYTE * expected_bytes } else { batch.label_bytes() };
         let bytes = message.len() + batch.working_bytes(label_bytes);
         self.grow_to(bytes)?;
         self.lease.set(bytes);
         Ok(batch)
+    }
+
+    /// Corrects a decoder's advice to raise the size limit, where the memory limit has set that limit.
+    fn with_true_cause(&self, error: Error, max_message_bytes: usize) -> Error {
+        let is_lowered = max_message_bytes == self.lease.pool().share(MESSAGE_SHARE);
+        let blames_size = is_lowered && error.to_string().contains(Limit::WriteSize.flag());
+        if blames_size { error.with_advice("--memory-limit has lowered that limit") } else { error }
     }
 
     /// The lease for a write that waits for its fsync, which then holds only its WAL record.

@@ -29,6 +29,9 @@ pub fn resources_within_limit(config: &mut Config) -> Result<Arc<Resources>, Str
     if let Some(available_bytes) = exceeded_bytes {
         tracing::warn!("--memory-limit is above the {} MiB that the cgroup or the machine has", available_bytes >> 20);
     }
+    for permits in [&mut config.limits.concurrent_reads, &mut config.limits.concurrent_writes] {
+        *permits = limit.max_concurrency().min(*permits);
+    }
     let exemplar_bytes = bytes / EXEMPLAR_SHARE;
     if config.store.exemplar_store_bytes > exemplar_bytes {
         tracing::info!("the memory limit lowers --exemplar-store-size to {} MiB", exemplar_bytes >> 20);

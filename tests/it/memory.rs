@@ -265,7 +265,7 @@ fn a_limit_too_small_to_run_under_stops_the_start() {
     let home = tempfile::tempdir().unwrap();
     Outcome::of(Server::command(home.path()).args(["--memory-limit", "63MiB"])).expect(2, "from 64MiB");
     let mut command = limited(&Server::command(home.path()), &["-d 80000"]);
-    Outcome::of(&mut command).expect(1, "the rlimit on data leaves 38 MiB for --memory-limit");
+    Outcome::of(&mut command).expect(1, "the rlimit on data leaves 30 MiB for --memory-limit");
     assert!(!home.path().join("data").exists());
 }
 

@@ -15,6 +15,9 @@ use super::pool::ProcessMeter;
 pub const MIN_LIMIT_BYTES: u64 = 64 << 20;
 /// An rlimit counts a thread's whole stack from its start, and a burst of requests starts several threads at once.
 const STACK_HEADROOM_BYTES: u64 = 32 << 20;
+/// A thread's stack and its pages of the allocator map about 20 MiB. One thread for each this many bytes of an rlimit
+/// keeps that to a sixth.
+const RLIMIT_BYTES_PER_THREAD: u64 = 120 << 20;
 
 unsafe extern "C" {
     fn mi_collect(force: bool);
@@ -52,7 +55,8 @@ impl Rlimits {
     }
 
     fn less_headroom(self) -> Self {
-        let usable = |bytes: u64| (bytes - bytes / 10).saturating_sub(STACK_HEADROOM_BYTES);
+        // A buffer counts with its whole capacity as soon as it grows, and the first failed allocation ends the process.
+        let usable = |bytes: u64| (bytes - bytes / 5).saturating_sub(STACK_HEADROOM_BYTES);
         Self { data_bytes: self.data_bytes.map(usable), address_space_bytes: self.address_space_bytes.map(usable) }
     }
 }
@@ -82,6 +86,12 @@ impl ProcessLimit {
         let (bytes, source) = lowest.unwrap_or((super::pool::NO_LIMIT_BYTES, "the lack of any known limit"));
         let exceeded_bytes = cgroup.into_iter().chain(machine).min().filter(|&available| available < bytes);
         Self { bytes, source, exceeded_bytes, rlimits }
+    }
+
+    /// How many requests of one kind may work at once. An rlimit counts each one's thread in full.
+    pub fn max_concurrency(&self) -> u32 {
+        let rlimit_bytes = self.rlimits.data_bytes.into_iter().chain(self.rlimits.address_space_bytes).min();
+        rlimit_bytes.map_or(u32::MAX, |bytes| (bytes / RLIMIT_BYTES_PER_THREAD).clamp(1, u32::MAX.into()) as u32)
     }
 
     /// A meter of this process against this limit. `None` without `/proc`.
@@ -149,13 +159,16 @@ mod tests {
             (find(Some(20_000), None, None, None), 8192, "the machine's memory"),
             (find(Some(1000), Some(2000), None, None), 900, "the cgroup"),
             (find(Some(64), None, None, None), 64, "the cgroup"),
-            (find(Some(1000), Some(600), Some(800), None), 508, "the rlimit on data"),
-            (find(Some(1000), Some(800), Some(600), None), 508, "the rlimit on address space"),
+            (find(Some(1000), Some(600), Some(800), None), 448, "the rlimit on data"),
+            (find(Some(1000), Some(800), Some(600), None), 448, "the rlimit on address space"),
             (find(Some(1000), None, None, Some(950)), 950, "--memory-limit"),
-            (find(None, Some(600), None, Some(950)), 508, "the rlimit on data"),
+            (find(None, Some(600), None, Some(950)), 448, "the rlimit on data"),
         ] {
             assert_eq!((limit.bytes / MIB, limit.source, limit.exceeded_bytes), (mib, source, None));
         }
+        let limits =
+            [find(Some(100), None, None, None), find(None, Some(600), None, None), find(None, None, Some(120), None)];
+        assert_eq!(limits.map(|limit| limit.max_concurrency()), [u32::MAX, 3, 1]);
         assert_eq!(find(Some(1000), None, None, Some(2000)).exceeded_bytes, Some(1000 * MIB));
     }
 
@@ -165,7 +178,7 @@ mod tests {
         assert_eq!(used(find(None, None, None, None)), 70);
         assert_eq!(used(find(None, Some(600), None, None)), 300);
         assert_eq!(used(find(None, None, Some(600), None)), 450);
-        assert_eq!(used(find(None, Some(600), None, Some(408))), 200);
+        assert_eq!(used(find(None, Some(600), None, Some(408))), 260);
         assert_eq!(used(find(None, Some(6000), None, Some(408))), 70);
         assert_eq!(find(None, None, None, None).used_bytes("450 junk", MIB), None);
     }
