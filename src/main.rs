@@ -11,13 +11,16 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 /// that threads free for each other piles up for hours.
 ///
 /// The crate has no constants for these options, and their numbers depend on the version, which Cargo.toml pins.
-const ALLOCATOR_OPTIONS: [(c_int, c_long); 3] = [
+const ALLOCATOR_OPTIONS: [(c_int, c_long); 4] = [
     // `purge_delay`: for how many milliseconds freed memory stays with the process.
     (15, 100),
     // `generic_collect`: after how many slow allocations a thread gathers what others have freed.
     (34, 100),
     // `page_full_retain`: how many full pages a thread keeps to itself.
     (36, 0),
+    // `arena_max_object_size`, in KiB: just below the 4 MiB of a page for large objects, which thus comes fresh from
+    // the system. Laid over memory that a burst has freed, such a page would keep all of it for a single object.
+    (45, 4032),
 ];
 
 unsafe extern "C" {

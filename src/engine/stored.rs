@@ -71,7 +71,7 @@ impl<'a> Stored<'a> {
         self.series = series;
         self.damage = Vec::new();
         self.read_ahead = ReadAhead::default();
-        head.map_or(&[][..], Head::rollups).clone_into(&mut self.hot_rollups);
+        self.hot_rollups = head.map_or_else(Vec::new, |head| head.rollups.pages(self.steps));
     }
 
     fn hot_rollup(&self, tier: TierId) -> Option<&Page> {

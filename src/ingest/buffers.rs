@@ -6,6 +6,8 @@ use crate::sync::Mutex;
 /// The most idle bytes in a pool. Prometheus's requests decode to about half a MiB, vmagent's to a few. A burst of
 /// larger requests leaves nothing behind.
 const MAX_IDLE_BYTES: usize = 16 << 20;
+/// After this many requests, the buffers that were far too large for all of them are freed.
+const TAKES_PER_REVIEW: usize = 256;
 
 /// A stack of idle buffers, bounded in their single and their total capacity.
 pub struct BufferPool {
@@ -19,6 +21,9 @@ struct IdleBuffers {
     buffers: Vec<Vec<u8>>,
     /// The sum of the buffers' capacities.
     bytes: usize,
+    /// How many buffers have been asked for since the last review, and the most bytes that one was to hold.
+    takes: usize,
+    most_needed_bytes: usize,
 }
 
 impl BufferPool {
@@ -36,6 +41,19 @@ impl BufferPool {
         buffer
     }
 
+    /// Notes how many bytes a request needs, so that the pool can free what a backfill's larger requests have left.
+    pub fn note_need(&self, bytes: usize) {
+        let idle = &mut *self.idle.lock();
+        idle.takes += 1;
+        idle.most_needed_bytes = idle.most_needed_bytes.max(bytes);
+        if idle.takes == TAKES_PER_REVIEW {
+            let max_capacity = std::mem::take(&mut idle.most_needed_bytes).saturating_mul(4);
+            idle.buffers.retain(|buffer| buffer.capacity() <= max_capacity);
+            idle.bytes = idle.buffers.iter().map(Vec::capacity).sum();
+            idle.takes = 0;
+        }
+    }
+
     /// Keeps a buffer for reuse if the pool's limits allow, and frees the buffer otherwise.
     pub fn give(&self, buffer: Vec<u8>) {
         let mut idle = self.idle.lock();
@@ -49,6 +67,17 @@ impl BufferPool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_buffer_is_freed_when_it_has_been_far_too_large_for_a_whole_round_of_requests() {
+        let pool = BufferPool::new(1 << 20, &MemoryPool::unlimited());
+        for (largest_need, kept) in [(250, 1000), (249, 0)] {
+            pool.give(Vec::with_capacity(1000));
+            pool.note_need(largest_need);
+            (1..TAKES_PER_REVIEW).for_each(|_| pool.note_need(10));
+            assert_eq!(pool.take(usize::MAX).capacity(), kept);
+        }
+    }
 
     #[test]
     fn buffers_are_kept_up_to_a_size_and_a_total() {

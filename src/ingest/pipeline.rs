@@ -85,6 +85,8 @@ impl Pipeline {
         complete: impl FnOnce(Result<WriteReport, Error>) + Send + 'static,
     ) {
         let AcceptedWrite { protocol, encoding, body, decoded_bytes, expected } = write;
+        self.bodies.note_need(body.len());
+        self.messages.note_need(decoded_bytes);
         let mut memory = WriteMemory::new(&store.resources().memory);
         let mut buffer = self.messages.take(usize::MAX);
         let begun = memory

@@ -103,8 +103,10 @@ impl Maintainer {
             self.index.expire(self.engine.retention().oldest_ms().min(self.clock.now_ms()));
         }
         let flushed = maintenance.flush_if_due();
+        maintenance.pack_heads();
         self.report_memory();
         let relieved = maintenance.relieve_memory();
+        maintenance.pack_heads();
         self.report_memory();
         let checkpointed = maintenance.checkpoint_if_due().map(|()| Completion::Done);
         let backfilled = maintenance.backfill();

@@ -6,16 +6,14 @@
 //! A start reads only the blocks' headers, since the checkpoint's checksums cover the rest. So decoding checks all that
 //! a header claims, and may fail.
 
-use std::sync::Arc;
-
 use super::stretches;
 use crate::engine::codec::{self, Encoder};
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Samples, TimeRange};
 
-/// The blocks of one page, in the order of writing, and in one allocation.
-#[derive(Clone, Debug, Default)]
-pub struct Blocks(Option<Arc<[u8]>>);
+/// The blocks of one page, in the order of writing.
+#[derive(Clone, Copy, Default)]
+pub struct Blocks<'a>(pub &'a [u8]);
 
 /// Consecutive samples of a page.
 #[derive(Clone, Copy)]
@@ -53,35 +51,25 @@ impl BlockCoder {
     }
 }
 
-impl Blocks {
-    /// Takes what `bytes` gave for a checkpoint.
-    pub fn from_bytes(bytes: &[u8]) -> Result<Self, Malformed> {
-        read_blocks(bytes).try_for_each(|block| block.map(drop))?;
-        Ok(Self((!bytes.is_empty()).then(|| bytes.into())))
+impl<'a> Blocks<'a> {
+    /// Checks the headers of blocks from a checkpoint.
+    pub fn check(self) -> Result<(), Malformed> {
+        read_blocks(self.0).try_for_each(|block| block.map(drop))
     }
 
-    pub fn bytes(&self) -> &[u8] {
-        self.0.as_deref().unwrap_or_default()
+    pub fn iter(self) -> impl Iterator<Item = Block<'a>> {
+        read_blocks(self.0).map_while(Result::ok)
     }
 
-    #[inline]
-    pub fn heap_bytes(&self) -> usize {
-        self.0.as_ref().map_or(0, |bytes| 2 * size_of::<usize>() + bytes.len())
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = Block<'_>> {
-        read_blocks(self.bytes()).map_while(Result::ok)
-    }
-
-    /// Adds a block. Those who share the earlier blocks do not see it.
-    pub fn push(&mut self, block: Block<'_>) {
-        let mut bytes = Vec::with_capacity(self.bytes().len() + block.times.len() + block.values.len() + 32);
-        bytes.extend_from_slice(self.bytes());
+    /// The bytes of these blocks and one more.
+    pub fn followed_by(self, block: Block<'_>) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(self.0.len() + block.times.len() + block.values.len() + 32);
+        bytes.extend_from_slice(self.0);
         block.range.put(&mut bytes, self.iter().last().map_or(0, |last| last.range.end_ms));
         varint::put(&mut bytes, block.len as u64);
         varint::put_bytes(&mut bytes, block.times);
         varint::put_bytes(&mut bytes, block.values);
-        self.0 = Some(bytes.into());
+        bytes
     }
 }
 

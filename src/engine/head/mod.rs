@@ -7,27 +7,31 @@
 //! Writers only add. Heads are changed in other ways, and removed, by one maintenance thread at a time.
 
 mod blocks;
+mod frozen;
 mod histogram_log;
 mod hot_page;
+mod hot_rollups;
 mod image;
 mod pace;
 mod prefetch;
 mod series;
 mod shard;
+mod shared_bytes;
 mod stragglers;
 mod stretches;
 
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 pub use hot_page::HotPage;
-pub use series::{Head, HeadExtra, SWEEP_INTERVAL_MS, cut_phase};
+use hot_rollups::HotRollups;
+pub use series::{Head, SWEEP_INTERVAL_MS, cut_phase};
 use shard::Shard;
 pub use shard::Usage;
 pub use stragglers::Stragglers;
 
 use super::dedup::Dedup;
 use super::format::page::Page;
-use crate::model::{Placement, SampleRun, SeriesId, TimeRange};
+use crate::model::{Placement, SampleRun, SeriesId, Step, TimeRange};
 use crate::sync::{Mutex, MutexGuard, rank};
 
 /// The number of shards, each with its own lock. More shards let more writers overlap, but every write locks them all.
@@ -36,6 +40,8 @@ const SHARDS: usize = 4;
 const SHARD_STRIPE: u64 = 64;
 /// How many heads a pass over all of them visits before it lets writers through.
 const SLOTS_PER_LOCK: usize = 1024;
+/// A shard is packed when this fraction of its bytes has been replaced.
+const PACK_AT_FRACTION: usize = 64;
 
 fn shard_of(series: SeriesId) -> usize {
     (series.0 / SHARD_STRIPE) as usize % SHARDS
@@ -222,6 +228,30 @@ impl Heads {
         });
     }
 
+    /// Frees the memory that replaced blocks and rollup pages have left unused, where enough have been replaced.
+    /// `with_logs` also empties the logs' buffers, which the next appends have to allocate again.
+    pub fn pack_if_due(&self, with_logs: bool) {
+        for shard in &self.shards {
+            let len = {
+                let mut shard = shard.lock();
+                if !with_logs && shard.replaced_bytes <= shard.usage().hot_bytes / PACK_AT_FRACTION {
+                    continue;
+                }
+                shard.replaced_bytes = 0;
+                shard.heads().len()
+            };
+            for start in (0..len).step_by(SLOTS_PER_LOCK) {
+                let mut shard = shard.lock();
+                let slots = start..len.min(start + SLOTS_PER_LOCK);
+                if with_logs {
+                    shard.freeze_logs(slots.clone());
+                }
+                shard.pack(slots);
+                MutexGuard::unlock_fair(shard);
+            }
+        }
+    }
+
     /// The series that wait for a flush, by job and target.
     pub fn queued(&self) -> Vec<FlushTask> {
         let mut tasks = Vec::with_capacity(self.shards.iter().map(|shard| shard.lock().max_queued()).sum());
@@ -254,25 +284,26 @@ impl Heads {
         series: SeriesId,
         dirty_pages: usize,
         stragglers: Option<Stragglers>,
-        rollups: Vec<Option<Page>>,
+        steps: &[Step],
+        rollups: &[Option<Page>],
     ) {
+        let rollups = HotRollups::new(steps, rollups);
         self.with_accounting(&mut self.shards[shard_of(series)].lock(), |shard| {
             let Some(slot) = shard.slot(series) else { return };
+            shard.replaced_bytes += shard.heads()[slot].page_bytes() + rollups.size();
             shard.change(slot, |head| {
-                let mut dirty = head.extra.take().map(|extra| extra.dirty).unwrap_or_default();
-                let mut dirty = dirty.split_off(dirty_pages);
+                let mut dirty = head.take_dirty().split_off(dirty_pages);
                 if let Some(stragglers) = stragglers {
                     stragglers.remove_from(dirty.first_mut().unwrap_or(&mut head.hot));
                     dirty.retain(|page| !page.is_empty());
                 }
-                if !dirty.is_empty() || rollups.iter().any(Option::is_some) {
-                    head.extra = Some(Box::new(HeadExtra { dirty, rollups }));
-                }
-                head.draining &= head.extra.is_some();
+                head.draining &= !(dirty.is_empty() && rollups.is_empty());
+                head.set_dirty(dirty);
+                head.rollups = rollups;
                 head.queued &= head.draining || !head.dirty().is_empty();
             });
             let head = &shard.heads()[slot];
-            if head.hot.is_empty() && head.extra.is_none() {
+            if head.hot.is_empty() && head.dirty().is_empty() && head.rollups.is_empty() {
                 shard.remove(slot);
             }
         });

@@ -9,10 +9,11 @@
 use std::sync::Arc;
 
 use super::hot_page::HotPage;
+use super::hot_rollups::HotRollups;
+use super::shared_bytes::SharedBytes;
 use super::stragglers::Stragglers;
 use crate::engine::codec::MAX_PAGE_POINTS;
 use crate::engine::dedup::Dedup;
-use crate::engine::format::page::Page;
 use crate::model::histogram::Histogram;
 use crate::model::{HOUR_MS, MINUTE_MS, Placement, Sample, Samples, SeriesId, TimeRange};
 
@@ -27,9 +28,9 @@ const SAMPLES_TO_PLAN_CUT: usize = 16;
 const CUT_GROUPS: u32 = 16;
 
 /// The fewest samples in a block of a hot page. Longer blocks are smaller for their samples, but wait in a longer log.
-const BLOCK_SAMPLES: usize = 96;
+const BLOCK_SAMPLES: usize = 128;
 /// Blocks have one of this many lengths, by their target, so that different targets code theirs at different scrapes.
-const BLOCK_LENGTHS: u32 = 32;
+const BLOCK_LENGTHS: u32 = 16;
 
 /// How often `Head::note_sweep` is called.
 pub const SWEEP_INTERVAL_MS: i64 = 5 * MINUTE_MS;
@@ -51,8 +52,9 @@ pub struct Head {
     pub hot: HotPage,
     /// A sample after this time starts a new page.
     cut_after_ms: i64,
-    /// What only some series have, kept apart so that appending touches little memory.
-    pub extra: Option<Box<HeadExtra>>,
+    /// Boxed, since a head seldom has any.
+    dirty: Option<Box<DirtyPages>>,
+    pub rollups: HotRollups,
     /// How many sweeps have passed since the last sample.
     idle_sweeps: u8,
     /// Whether the series waits for a flush.
@@ -63,14 +65,9 @@ pub struct Head {
     pub awaits_cut: bool,
 }
 
-/// The dirty pages and the hot rollup pages of a head.
-#[derive(Clone, Default)]
-pub struct HeadExtra {
-    /// Oldest first.
-    pub dirty: Vec<HotPage>,
-    /// By rollup tier. May be shorter than the list of tiers.
-    pub rollups: Vec<Option<Page>>,
-}
+/// A head's dirty pages, oldest first.
+#[derive(Default)]
+struct DirtyPages(Vec<HotPage>);
 
 impl Head {
     pub fn new(series: SeriesId, placement: Placement) -> Self {
@@ -80,7 +77,8 @@ impl Head {
             placement,
             hot,
             cut_after_ms: i64::MAX,
-            extra: None,
+            dirty: None,
+            rollups: HotRollups::default(),
             idle_sweeps: 0,
             queued: false,
             draining: false,
@@ -171,7 +169,7 @@ impl Head {
         self.cut_after_ms = i64::MAX;
         self.awaits_cut = false;
         if !self.hot.is_empty() {
-            let dirty = &mut self.extra.get_or_insert_default().dirty;
+            let dirty = &mut self.dirty.get_or_insert_default().0;
             if dirty.is_empty() {
                 dirty.reserve_exact(1);
             }
@@ -199,11 +197,21 @@ impl Head {
     }
 
     pub fn dirty(&self) -> &[HotPage] {
-        self.extra.as_ref().map_or(&[], |extra| &extra.dirty)
+        self.dirty.as_ref().map_or(&[], |dirty| &dirty.0)
     }
 
-    pub fn rollups(&self) -> &[Option<Page>] {
-        self.extra.as_ref().map_or(&[], |extra| &extra.rollups)
+    pub fn take_dirty(&mut self) -> Vec<HotPage> {
+        self.dirty.take().map(|dirty| dirty.0).unwrap_or_default()
+    }
+
+    pub fn set_dirty(&mut self, pages: Vec<HotPage>) {
+        self.dirty = (!pages.is_empty()).then(|| Box::new(DirtyPages(pages)));
+    }
+
+    /// The pieces of the head that never change.
+    pub(super) fn shared_bytes(&mut self) -> impl Iterator<Item = &mut SharedBytes> {
+        let pages = self.dirty.iter_mut().flat_map(|dirty| &mut dirty.0).chain([&mut self.hot]);
+        pages.map(HotPage::shared_bytes).chain([&mut self.rollups.0]).filter(|piece| piece.size() > 0)
     }
 
     /// The dirty pages and the hot one, oldest first.
@@ -213,13 +221,12 @@ impl Head {
 
     /// The memory that the head's pages take.
     pub fn page_bytes(&self) -> usize {
-        self.raw_pages().map(HotPage::heap_bytes).chain(self.rollups().iter().flatten().map(Page::size)).sum()
+        self.raw_pages().map(HotPage::heap_bytes).sum::<usize>() + self.rollups.size()
     }
 
     /// From the oldest sample that the head's pages cover to the newest.
     pub fn range(&self) -> TimeRange {
-        let rollups = self.rollups().iter().flatten().map(|page| page.range);
-        self.raw_pages().map(HotPage::range).chain(rollups).fold(TimeRange::EMPTY, TimeRange::hull)
+        self.raw_pages().map(HotPage::range).chain(self.rollups.ranges()).fold(TimeRange::EMPTY, TimeRange::hull)
     }
 }
 

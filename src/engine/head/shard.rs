@@ -1,13 +1,14 @@
 //! The heads behind one lock, with a running account of their memory.
 
-use std::ops::{AddAssign, SubAssign};
+use std::ops::{AddAssign, Range, SubAssign};
 
 use hashbrown::HashTable;
 
 use super::blocks::BlockCoder;
 use super::hot_page::HotPage;
 use super::prefetch::prefetch;
-use super::series::{Head, HeadExtra};
+use super::series::Head;
+use super::shared_bytes::{self, ALLOCATION_BYTES, LOOSE_FRACTION};
 use crate::engine::dedup::Dedup;
 use crate::model::{Placement, Sample, SampleRun, Samples, SeriesId, TimeRange};
 
@@ -38,15 +39,10 @@ pub struct Usage {
 
 impl Usage {
     fn of(head: &Head) -> Self {
-        let rollups = head.rollups().iter().flatten();
-        let extra_bytes = head.extra.as_ref().map_or(0, |extra| size_of::<HeadExtra>() + size_of_val(&*extra.rollups));
         Self {
             series: 1,
-            hot_pages: usize::from(!head.hot.is_empty()) + rollups.clone().count(),
-            hot_bytes: size_of::<Head>()
-                + head.hot.heap_bytes()
-                + extra_bytes
-                + rollups.map(|page| page.size()).sum::<usize>(),
+            hot_pages: usize::from(!head.hot.is_empty()) + head.rollups.len(),
+            hot_bytes: size_of::<Head>() + head.hot.heap_bytes() + head.rollups.size(),
             dirty_pages: head.dirty().len(),
             dirty_bytes: head.dirty().iter().map(|page| size_of::<HotPage>() + page.heap_bytes()).sum(),
             dirty_samples: head.dirty().iter().map(HotPage::flush_cost).sum(),
@@ -101,6 +97,8 @@ pub struct Shard {
     /// The series whose heads are `queued`.
     queue: Vec<SeriesId>,
     usage: Usage,
+    /// About how many bytes of blocks and rollup pages have been added or dropped since the shard was last packed.
+    pub replaced_bytes: usize,
     coder: BlockCoder,
     /// The samples of the block that is being coded.
     scratch: Samples,
@@ -115,6 +113,7 @@ impl Shard {
             next_slot: 0,
             queue: Vec::new(),
             usage: Usage::default(),
+            replaced_bytes: 0,
             coder: BlockCoder::default(),
             scratch: Samples::default(),
         }
@@ -203,6 +202,7 @@ impl Shard {
                 self.usage.hot_bytes -= head.hot.heap_bytes();
                 head.hot.seal_block(&mut self.coder, &mut self.scratch);
                 self.usage.hot_bytes += head.hot.heap_bytes();
+                self.replaced_bytes += head.hot.heap_bytes() + ALLOCATION_BYTES;
             }
             self.usage.hot_pages += usize::from(head.hot.is_empty());
             self.usage.hot_bytes += head.push(sample, self.dedup);
@@ -218,6 +218,28 @@ impl Shard {
         if !head.queued && (head.draining || !head.dirty().is_empty()) {
             head.queued = true;
             self.queue.push(head.series);
+        }
+    }
+
+    /// Freezes the logs of neighbouring heads, if their buffers are a good part of their memory.
+    pub fn freeze_logs(&mut self, slots: Range<usize>) {
+        let heads = &mut self.heads[slots];
+        let unfrozen_bytes: usize = heads.iter().map(|head| head.hot.unfrozen_bytes()).sum();
+        if unfrozen_bytes <= heads.iter().map(Head::page_bytes).sum::<usize>() / LOOSE_FRACTION {
+            return;
+        }
+        for head in heads {
+            self.usage.hot_bytes -= head.hot.heap_bytes();
+            head.hot.freeze_log();
+            self.usage.hot_bytes += head.hot.heap_bytes();
+        }
+    }
+
+    /// Packs the frozen bytes and the rollup pages of neighbouring heads, if that frees enough.
+    pub fn pack(&mut self, slots: Range<usize>) {
+        let pieces = Vec::from_iter(self.heads[slots].iter_mut().flat_map(Head::shared_bytes));
+        if shared_bytes::is_worth_packing(&pieces) {
+            shared_bytes::pack(pieces);
         }
     }
 

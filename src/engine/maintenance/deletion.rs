@@ -108,7 +108,7 @@ impl Maintenance {
                 return flushed.require_done();
             }
             // A write just after the queuing may have filled a page, whose flush took stored buckets into memory.
-            let overlaps = |head: &Head| head.rollups().iter().flatten().any(|page| page.range.overlaps(cells));
+            let overlaps = |head: &Head| head.rollups.ranges().any(|range| range.overlaps(cells));
             if !deletion.series.iter().any(|&series| self.heads.with_head(series, |head| head.is_some_and(overlaps))) {
                 break;
             }

@@ -165,7 +165,7 @@ impl Maintenance {
             tier.append(&outbox.into_sorted(), self.now_ms())?;
         }
         for FlushedSeries { task, stragglers, hot_rollups } in batch.series {
-            self.heads.flushed(task.series, task.pages as usize, stragglers, hot_rollups);
+            self.heads.flushed(task.series, task.pages as usize, stragglers, self.tiers.steps(), &hot_rollups);
         }
         self.presumed_resends.record(batch.presumed_resends, self.now_ms());
         metrics::histogram!("promtier_flush_duration_seconds").record(started.elapsed());

@@ -34,6 +34,10 @@ use crate::runtime::Resources;
 
 /// Without pressure, dirty pages wait this long, a scrape interval or more, for the rest of their targets' pages.
 const DIRTY_WAIT_MS: i64 = MINUTE_MS;
+/// The least time from a checkpoint to one that only shortens the next start. A burst of writes thus gets none of those.
+const CHECKPOINT_REST_MS: i64 = MINUTE_MS;
+/// How often the logs of hot pages are packed too. That visits every series, so it must not follow the rate of writes.
+const LOG_PACKING_INTERVAL_MS: i64 = MINUTE_MS;
 
 /// The owner of all changes to the engine's files, with the state that this work keeps between ticks.
 pub struct Maintenance {
@@ -48,6 +52,9 @@ pub struct Maintenance {
     /// Whether memory holds samples that were replayed from WAL segments. Their fsync may have failed before the
     /// restart, so only a checkpoint makes them durable.
     has_replayed: bool,
+    /// When the last checkpoint ended, or else the start.
+    checkpoint_ms: i64,
+    logs_packed_ms: i64,
     last_sweep_ms: i64,
     /// Whether a sweep has queued series since the last flush.
     has_swept: bool,
@@ -86,6 +93,8 @@ impl Maintenance {
             resources: resources.clone(),
             anchors: None,
             has_replayed,
+            checkpoint_ms: now_ms,
+            logs_packed_ms: now_ms,
             last_sweep_ms: now_ms,
             has_swept: false,
             clean_ms: now_ms,
@@ -139,6 +148,16 @@ impl Maintenance {
         Ok(deleted)
     }
 
+    /// Frees the memory that the heads no longer use.
+    pub fn pack_heads(&mut self) {
+        let now_ms = self.now_ms();
+        let with_logs = has_passed(self.logs_packed_ms, now_ms, LOG_PACKING_INTERVAL_MS);
+        if with_logs {
+            self.logs_packed_ms = now_ms;
+        }
+        self.heads.pack_if_due(with_logs);
+    }
+
     /// Flushes every page in memory on all cores, and then writes a checkpoint, which leaves the WAL empty.
     pub fn flush_all(&mut self) -> Result<()> {
         self.heads.queue_for_flush(|_| FlushScope::Everything);
@@ -155,9 +174,13 @@ impl Maintenance {
         Ok(flushed)
     }
 
+    /// Writes a checkpoint if the WAL calls for one, or if one would shorten the next start and the last is not recent.
     pub fn checkpoint_if_due(&mut self) -> Result<()> {
-        let is_due =
-            self.has_replayed || self.wal.needs_checkpoint() || self.backpressure.wal_pressure() > Pressure::None;
+        let has_rested = has_passed(self.checkpoint_ms, self.now_ms(), CHECKPOINT_REST_MS);
+        let is_due = self.has_replayed
+            || self.wal.needs_checkpoint()
+            || self.backpressure.wal_pressure() > Pressure::None
+            || (has_rested && self.wal.size().has_slow_replay());
         if is_due { self.checkpoint() } else { Ok(()) }
     }
 
@@ -174,10 +197,11 @@ impl Maintenance {
         self.wal.checkpoint(|put| {
             // Everything that is not in the image must be durable in the files.
             self.tiers.save_manifests()?;
-            self.heads.dump(self.tiers.steps(), put)
+            self.heads.dump(put)
         })?;
         self.flushed_from_ms = None;
         self.has_replayed = false;
+        self.checkpoint_ms = self.now_ms();
         self.backpressure.notify_writers();
         Ok(())
     }

@@ -41,6 +41,8 @@ const MIN_PADDING_BYTES: u64 = 64 << 10;
 /// Bytes that have been written are dropped from the system's page cache in runs of this size, since nothing reads them
 /// again.
 const UNCACHE_BYTES: u64 = 4 << 20;
+/// Segments of this size are replayed in about a tenth of a second.
+const QUICK_REPLAY_BYTES: u64 = 16 << 20;
 
 fn file_name((prefix, suffix): (&str, &str), number: u64) -> String {
     format!("{prefix}{number:010}{suffix}")
@@ -108,6 +110,14 @@ enum WriteOutcome {
 pub struct WalSize {
     pub segment_bytes: u64,
     pub checkpoint_bytes: u64,
+}
+
+impl WalSize {
+    /// Whether a start would spend most of its time on the segments. A byte of them takes several times as long as a
+    /// byte of the checkpoint.
+    pub fn has_slow_replay(self) -> bool {
+        self.segment_bytes >= QUICK_REPLAY_BYTES.max(self.checkpoint_bytes / 2)
+    }
 }
 
 impl Wal {

@@ -141,7 +141,7 @@ fn an_undecodable_hot_rollup_page_is_damage_and_is_backfilled() {
         image.extend_from_slice(part);
         Ok(())
     };
-    store.engine.heads().dump(store.engine.tiers().steps(), &mut keep).unwrap();
+    store.engine.heads().dump(&mut keep).unwrap();
     // The image ends with the values of the hourly tier's hot page.
     image.iter_mut().rev().take(20).for_each(|byte| *byte = 0xff);
     store.engine.heads().restore(store.engine.tiers().steps(), &image, NOW).unwrap();

@@ -2,6 +2,8 @@
 
 use super::*;
 use crate::engine::Pressure;
+use crate::engine::WalRecord;
+use crate::model::{Placement, SampleRun, SeriesId};
 use crate::runtime::{Lane, NextRun};
 
 #[test]
@@ -169,4 +171,47 @@ fn the_wal_stays_short_however_slowly_pages_fill() {
     rig.kill(store);
     rig.disk.cut_power();
     assert_eq!(read(&rig.open(), 0), batch[0].1[..1]);
+}
+
+#[test]
+fn a_wal_that_would_slow_the_next_start_gets_a_checkpoint_at_most_once_a_minute() {
+    let rig = Rig::new(1);
+    let store = rig.open();
+    let wal = store.engine.wal();
+    // Ten bytes each, so a little more than a MiB.
+    let samples = Vec::from_iter((0..105_000).map(|nth| Sample::new(NOW + nth, 0.1)));
+    let run = SampleRun { series: SeriesId(0), placement: Placement::default(), samples: &samples, histogram: None };
+    let is_emptied_after = |mib, pause_ms| {
+        (0..mib).for_each(|_| wal.commit(wal.append(WalRecord::of(&[run]))).unwrap());
+        rig.clock.advance(pause_ms);
+        store.maintain().unwrap();
+        wal.size().segment_bytes == 0
+    };
+    store.engine.maintenance().checkpoint().unwrap();
+    let emptied = [(15, MINUTE_MS), (1, 0), (16, MINUTE_MS - 1), (0, 1)].map(|(mib, ms)| is_emptied_after(mib, ms));
+    assert_eq!(emptied, [false, true, false, true]);
+}
+
+#[test]
+fn equal_blocks_of_neighbouring_series_are_held_once_after_a_tick_and_after_a_start() {
+    let rig = Rig::new(1);
+    let samples = noise(NOW - 60 * MINUTE_MS, NOW);
+    let check = |store: &Store| {
+        store.maintain().unwrap();
+        let mut addresses = Vec::new();
+        store.engine.heads().for_each(|head| addresses.extend(head.hot.block_bytes().first().map(std::ptr::from_ref)));
+        assert_eq!(addresses, [addresses[0]; 2]);
+        [0, 2].into_iter().for_each(|number| assert_eq!(read(store, number), samples));
+    };
+    let store = rig.open();
+    [0, 2].into_iter().for_each(|number| write(&store, number, &samples));
+    check(&store);
+    let has_log_buffer = || store.engine.heads().with_head(SeriesId(0), |head| head.unwrap().hot.unfrozen_bytes() > 0);
+    assert!(has_log_buffer());
+    rig.clock.advance(MINUTE_MS);
+    check(&store);
+    assert!(!has_log_buffer());
+    store.close().unwrap();
+    drop(store);
+    check(&rig.open());
 }

@@ -9,8 +9,10 @@
 use std::sync::Arc;
 
 use super::blocks::{BlockCoder, Blocks};
+use super::frozen::{Frozen, PageImage};
 use super::histogram_log::HistogramLog;
 use super::pace::Pace;
+use super::shared_bytes::SharedBytes;
 use super::stretches::{MAX_RUN, NOT_ON_TIME, run_tag, walk};
 use crate::io::{Folder, StorageError};
 use crate::model::histogram::Histogram;
@@ -19,10 +21,10 @@ use crate::model::{Sample, Samples, TimeRange};
 
 /// In a checkpoint, the bit above the closing run.
 const HAS_HISTOGRAMS: u8 = 0x80;
-/// In a checkpoint, the first byte of a page that has blocks. No closing run is this long.
-const BLOCKS_FOLLOW: u8 = 0x7f;
 /// A shorter log is about as small as its block would be. So a constant series is seldom or never coded.
 const MIN_BLOCK_LOG_BYTES: usize = 96;
+/// A log that was too short for a block is measured again after this many samples, since that reads its frozen part.
+const SAMPLES_PER_SIZE_CHECK: usize = 32;
 /// How many samples a new block leaves in the log, so that the log still shows a resend and the scrape interval.
 const STAYING_SAMPLES: usize = 2;
 
@@ -32,14 +34,6 @@ struct Tail([u8; 16]);
 
 impl Tail {
     const ROOM_BYTES: usize = 15;
-
-    /// A tail with these entries, if they fit.
-    fn holding(entries: &[u8]) -> Option<Self> {
-        let mut tail = Self::default();
-        tail.0[..Self::ROOM_BYTES].get_mut(..entries.len())?.copy_from_slice(entries);
-        tail.0[Self::ROOM_BYTES] = entries.len() as u8;
-        Some(tail)
-    }
 
     #[inline]
     fn len(&self) -> usize {
@@ -110,10 +104,11 @@ impl SampleLog {
 }
 
 /// The raw samples of one series in memory. A dirty page is a `HotPage` that takes no more samples. A clone shares the
-/// blocks, and copies only the log.
+/// frozen bytes, and copies only the log's newest entries.
 #[derive(Clone, Debug)]
 pub struct HotPage {
-    blocks: Blocks,
+    frozen: Frozen,
+    /// The entries that follow the frozen ones.
     log: SampleLog,
     tail: Tail,
     range: TimeRange,
@@ -129,7 +124,7 @@ pub struct HotPage {
 impl Default for HotPage {
     fn default() -> Self {
         Self {
-            blocks: Blocks::default(),
+            frozen: Frozen::default(),
             log: SampleLog::Floats(Vec::new()),
             tail: Tail::default(),
             range: TimeRange::EMPTY,
@@ -175,7 +170,7 @@ impl HotPage {
             SampleLog::Floats(samples) => samples.capacity(),
             SampleLog::Mixed(mixed) => size_of::<MixedLog>() + mixed.samples.capacity() + mixed.histograms.heap_bytes(),
         };
-        self.blocks.heap_bytes() + log_bytes
+        self.frozen.0.size() + log_bytes
     }
 
     /// The number of samples and of their histograms' buckets: a measure of the work of flushing the page.
@@ -270,8 +265,25 @@ impl HotPage {
     /// Whether the log has at least `block_len` floats, in enough bytes that a block of them saves memory.
     #[inline]
     pub fn is_due_for_block(&self, block_len: usize) -> bool {
-        usize::from(self.log_len) >= block_len + STAYING_SAMPLES
-            && matches!(&self.log, SampleLog::Floats(log) if log.len() >= MIN_BLOCK_LOG_BYTES)
+        let excess = usize::from(self.log_len).checked_sub(block_len + STAYING_SAMPLES);
+        excess.is_some_and(|excess| excess % SAMPLES_PER_SIZE_CHECK == 0) && self.has_long_log_of_floats()
+    }
+
+    fn has_long_log_of_floats(&self) -> bool {
+        matches!(&self.log, SampleLog::Floats(log) if self.frozen.image().log.len() + log.len() >= MIN_BLOCK_LOG_BYTES)
+    }
+
+    /// The memory that `freeze_log` gives up.
+    pub fn unfrozen_bytes(&self) -> usize {
+        self.log.parts().0.capacity()
+    }
+
+    /// Moves the log's entries out of their growing buffer, to where they can be packed and shared.
+    pub fn freeze_log(&mut self) {
+        if self.unfrozen_bytes() > 0 {
+            let image = self.frozen.image();
+            self.frozen = Frozen::new(image.blocks, &[image.log, &std::mem::take(self.log.samples_mut())]);
+        }
     }
 
     /// Moves all but the last samples of the log into a block. The page must be due for one.
@@ -279,13 +291,13 @@ impl HotPage {
         scratch.clear();
         self.decode_log(TimeRange::ALL, scratch);
         let block_len = scratch.len() - STAYING_SAMPLES;
-        let staying = Self::logging(scratch.iter().skip(block_len));
+        let mut staying = Self::logging(scratch.iter().skip(block_len));
         scratch.truncate(block_len);
-        let mut blocks = std::mem::take(&mut self.blocks);
-        blocks.push(coder.code(scratch, |out| {
+        let blocks = self.frozen.image().blocks.followed_by(coder.code(scratch, |out| {
             Self::logging(scratch.iter()).with_log(|pieces| out.extend(pieces.iter().copied().flatten()));
         }));
-        *self = Self { blocks, range: self.range, len: self.len, ..staying };
+        let frozen = Frozen::new(Blocks(&blocks), &[&std::mem::take(staying.log.samples_mut())]);
+        *self = Self { frozen, range: self.range, len: self.len, ..staying };
     }
 
     /// A page with just these samples, all in its log.
@@ -297,7 +309,7 @@ impl HotPage {
 
     /// Lends out the whole log, in pieces.
     fn with_log<T>(&self, read: impl FnOnce(&[&[u8]]) -> T) -> T {
-        read(&[self.log.parts().0, self.tail.bytes(), run_tag(self.run).as_slice()])
+        read(&[self.frozen.image().log, self.log.parts().0, self.tail.bytes(), run_tag(self.run).as_slice()])
     }
 
     /// Like `decode_within`, for all samples.
@@ -311,7 +323,7 @@ impl HotPage {
     /// undecodable, and that only its samples are left out.
     pub fn decode_within(&self, range: TimeRange, out: &mut Samples) -> Result<(), Malformed> {
         let mut outcome = Ok(());
-        for block in self.blocks.iter().filter(|block| block.range.overlaps(range)) {
+        for block in self.frozen.image().blocks.iter().filter(|block| block.range.overlaps(range)) {
             outcome = outcome.and(block.decode_within(range, out));
         }
         self.decode_log(range, out);
@@ -333,36 +345,36 @@ impl HotPage {
         }
     }
 
+    #[cfg(test)]
+    pub fn block_bytes(&self) -> &[u8] {
+        self.frozen.image().blocks.0
+    }
+
+    /// The frozen bytes, which may be moved but not changed.
+    pub(super) fn shared_bytes(&mut self) -> &mut SharedBytes {
+        &mut self.frozen.0
+    }
+
     /// Writes the page for a checkpoint.
     pub fn put(&self, out: &mut Vec<u8>) {
-        if !self.blocks.bytes().is_empty() {
-            out.push(BLOCKS_FOLLOW);
-            varint::put_bytes(out, self.blocks.bytes());
-        }
         let (log, histograms) = self.log.parts();
-        out.push(self.run | histograms.map_or(0, |_| HAS_HISTOGRAMS));
-        varint::put(out, (log.len() + self.tail.bytes().len()) as u64);
-        out.extend_from_slice(log);
-        out.extend_from_slice(self.tail.bytes());
+        let prefix = self.run | histograms.map_or(0, |_| HAS_HISTOGRAMS);
+        PageImage { prefix, ..self.frozen.image() }.put(&[log, self.tail.bytes()], out);
         if let Some(histograms) = histograms {
             varint::put_bytes(out, histograms.bytes());
         }
     }
 
-    /// Reads what `put` wrote, without decoding a block or expanding a run of floats.
-    pub fn read(reader: &mut Reader<'_>, max_len: usize) -> Result<Self, Malformed> {
-        let mut page = Self::default();
-        let mut prefix = reader.byte()?;
-        if prefix == BLOCKS_FOLLOW {
-            page.blocks = Blocks::from_bytes(reader.bytes()?)?;
-            prefix = reader.byte()?;
-        }
+    /// Reads what `put` wrote, without decoding a block or expanding a run of floats. `reader` goes through
+    /// `record`.
+    pub fn read(reader: &mut Reader<'_>, record: &SharedBytes, max_len: usize) -> Result<Self, Malformed> {
+        let (frozen, PageImage { blocks, prefix, log }) = Frozen::read(reader, record)?;
+        let mut page = Self { frozen, ..Self::default() };
         let mut room = max_len;
-        for block in page.blocks.iter() {
+        for block in blocks.iter() {
             room = room.checked_sub(block.len).ok_or(Malformed)?;
             page.range = page.range.hull(block.range);
         }
-        let log = reader.bytes()?;
         page.run = prefix & !HAS_HISTOGRAMS;
         if page.run > MAX_RUN || (log.is_empty() && (page.run > 0 || room < max_len)) {
             return Err(Malformed);
@@ -372,11 +384,6 @@ impl HotPage {
         })?;
         (page.last, page.pace) = (end.last, end.pace);
         (page.log_len, page.len) = (end.len as u16, (max_len - room + end.len) as u16);
-        // Most logs are short enough to need no allocation.
-        match Tail::holding(log) {
-            Some(tail) => page.tail = tail,
-            None => page.log = SampleLog::Floats(log.to_vec()),
-        }
         if prefix & HAS_HISTOGRAMS != 0 {
             let mut sums = Samples::default();
             page.decode_log(TimeRange::ALL, &mut sums);

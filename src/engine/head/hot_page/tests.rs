@@ -23,6 +23,11 @@ fn image(page: &HotPage) -> Vec<u8> {
     image
 }
 
+fn read(image: &[u8], max_len: usize) -> Result<HotPage, Malformed> {
+    let record = SharedBytes::new(image);
+    HotPage::read(&mut Reader(&record), &record, max_len)
+}
+
 /// A counter of seconds, which fills the log with five or six bytes at each scrape.
 fn busy(scrape: i64) -> Sample {
     Sample::new(START_MS + 15_000 * scrape, (1490 * scrape + scrape * scrape % 7) as f64 / 100.0)
@@ -55,7 +60,10 @@ proptest! {
         for (gap, bits, shift, count) in stretches {
             for _ in 0..count {
                 if written.len() == checkpoint_at {
-                    page = HotPage::read(&mut Reader(&image(&page)), 4096).unwrap();
+                    page = read(&image(&page), 4096).unwrap();
+                }
+                if dice.u8(..40) == 0 {
+                    page.freeze_log();
                 }
                 let jitter_ms = if count % 2 == 0 && dice.u8(..4) == 0 { dice.i64(-9..9) } else { 0 };
                 time_ms = time_ms.wrapping_add(gap).wrapping_add(jitter_ms);
@@ -77,7 +85,7 @@ proptest! {
     fn any_bytes_are_refused_or_make_a_sound_page(run in 0..130u8, log: Vec<u8>) {
         let mut image = vec![run];
         varint::put_bytes(&mut image, &log[..log.len() % 9]);
-        if let Ok(page) = HotPage::read(&mut Reader(&image), 100) {
+        if let Ok(page) = read(&image, 100) {
             prop_assert!(decoded(&page, TimeRange::ALL).1.len() == page.len() && page.len() <= 100);
         }
     }
@@ -90,7 +98,7 @@ fn a_wrong_byte_in_a_block_is_refused_or_reported_or_leaves_the_page_consistent(
     for (at, flip) in (0..sound.len()).flat_map(|at| [1, 0x10, 0x80].map(|flip| (at, flip))) {
         let mut bytes = sound.clone();
         bytes[at] ^= flip;
-        let Ok(mut page) = HotPage::read(&mut Reader(&bytes), 4096) else { continue };
+        let Ok(mut page) = read(&bytes, 4096) else { continue };
         (250..400).for_each(|scrape| push(&mut page, busy(scrape), 100));
         let (outcome, samples) = decoded(&page, TimeRange::ALL);
         assert_eq!(outcome.is_ok(), samples.len() == page.len());
@@ -105,14 +113,14 @@ fn a_wrong_byte_in_a_block_is_refused_or_reported_or_leaves_the_page_consistent(
 fn a_reader_shares_the_blocks_and_decodes_only_those_in_its_range() {
     let mut page = busy_page(1000);
     let reader = page.clone();
-    assert!(std::ptr::eq(reader.blocks.bytes(), page.blocks.bytes()));
+    assert!(std::ptr::eq(reader.block_bytes(), page.block_bytes()));
     (1000..1200).for_each(|scrape| push(&mut page, busy(scrape), 100));
     assert_eq!(decoded(&reader, TimeRange::ALL), (Ok(()), (0..1000).map(busy).collect()));
 
     // The first block claims a sample more than it has.
     let mut bytes = image(&page);
     *bytes.iter_mut().find(|byte| **byte == 100).unwrap() += 1;
-    let page = HotPage::read(&mut Reader(&bytes), 4096).unwrap();
+    let page = read(&bytes, 4096).unwrap();
     let rest = Samples::from_iter((100..1200).map(busy));
     assert_eq!(decoded(&page, rest.range()), (Ok(()), rest.clone()));
     assert_eq!(decoded(&page, TimeRange::ALL), (Err(Malformed), rest));
@@ -131,13 +139,13 @@ fn a_late_sample_stays_when_it_enters_a_block_while_its_page_loses_its_straggler
 #[test]
 fn floats_do_not_pay_for_histograms() {
     assert_eq!(size_of::<SampleLog>(), size_of::<Vec<u8>>());
-    assert_eq!(size_of::<crate::engine::head::Head>(), 144);
+    assert_eq!(size_of::<crate::engine::head::Head>(), 160);
 }
 
 #[test]
 fn a_constant_series_takes_almost_no_memory_and_a_busy_one_little() {
     let mut page = HotPage::default();
     (0..1024).for_each(|scrape| push(&mut page, Sample { value: 0.1, ..busy(scrape) }, 100));
-    assert!(page.heap_bytes() <= 100 && page.blocks.bytes().is_empty(), "{}", page.heap_bytes());
+    assert!(page.heap_bytes() <= 100 && page.block_bytes().is_empty(), "{}", page.heap_bytes());
     assert!(busy_page(1024).heap_bytes() <= 1200, "{}", busy_page(1024).heap_bytes());
 }
