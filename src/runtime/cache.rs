@@ -200,6 +200,12 @@ impl Caches {
         }
     }
 
+    /// Drops what is held for a file that no view has any more. A compaction leaves its input's extents behind.
+    pub fn forget(&self, key: FileKey) {
+        self.handles.close(key);
+        self.extents.entries.retain(|&(file, _), _| file != key);
+    }
+
     /// A key that no other file has.
     pub fn new_key(&self) -> FileKey {
         FileKey(self.files_opened.fetch_add(1, Relaxed))
@@ -305,6 +311,15 @@ mod tests {
             caches.clean.get((FileKey(1), 0, SeriesId(series), 0), |()| 16 << 10, || Ok(())).unwrap();
         }
         caches.stats().main.misses - before
+    }
+
+    #[test]
+    fn the_extents_of_a_forgotten_file_leave_the_cache() {
+        let caches = Caches::new(8 * MIB, 1024);
+        let keys = [(); 2].map(|()| (caches.new_key(), 0));
+        keys.iter().for_each(|&key| _ = caches.extents.get(key, |()| 1000, || Ok(())).unwrap());
+        caches.forget(keys[0].0);
+        assert_eq!(keys.map(|key| caches.extents.has(&key)), [false, true]);
     }
 
     #[test]

@@ -3,6 +3,7 @@
 //! Tasks are sorted into *lanes*, each with one thread. A task waits only for the tasks of its own lane, so a
 //! compaction or an upload, which may sleep or run for minutes, never holds up a flush.
 
+use super::memory::Collector;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 use std::collections::{BTreeSet, HashMap};
 use std::io;
@@ -140,6 +141,7 @@ impl Drop for Scheduler {
 
 impl Queue {
     fn serve(&self) {
+        let mut collector = Collector::new();
         let mut state = self.state.lock();
         while !state.is_stopping {
             match state.deadlines.first().copied() {
@@ -148,6 +150,7 @@ impl Queue {
                 Some((_, id)) => {
                     state.deadlines.pop_first();
                     self.run(&mut state, id);
+                    MutexGuard::unlocked(&mut state, || collector.collect_if_due());
                 }
             }
         }

@@ -13,6 +13,7 @@ use std::thread::{self, Thread};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::memory::Collector;
 use crate::sync::{Mutex, MutexGuard};
 
 /// The threads that decode and apply the writes to all stores, with their FIFO queue.
@@ -134,9 +135,10 @@ impl WriteQueue {
 
     fn serve(self: &Arc<Self>) {
         let this_thread = thread::current();
+        let mut collector = Collector::new();
         loop {
             let mut state = self.0.lock();
-            // After a spurious wake-up this thread is still listed as idle.
+            // After a timeout or a spurious wake-up this thread is still listed as idle.
             state.idle.retain(|other| other.id() != this_thread.id());
             if let Some(write) = state.begin_next(u64::MAX) {
                 self.dispatch(state);
@@ -146,7 +148,8 @@ impl WriteQueue {
             } else {
                 state.idle.push(this_thread.clone());
                 drop(state);
-                thread::park();
+                collector.collect_if_due();
+                thread::park_timeout(Collector::INTERVAL);
             }
         }
     }

@@ -321,7 +321,7 @@ impl DataFile {
 
 impl Drop for DataFile {
     fn drop(&mut self) {
-        self.context.caches.handles.close(self.key);
+        self.context.caches.forget(self.key);
         if *self.dropped.get_mut()
             && let Err(error) = FileNames::of(self.number).remove(&self.context.folder)
         {

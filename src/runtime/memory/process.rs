@@ -136,6 +136,12 @@ impl ProcessMeter for KernelMeter {
     }
 }
 
+/// Gathers the blocks of this thread that others have freed, and gives up the pages that this leaves empty.
+pub(super) fn collect_for_this_thread() {
+    // SAFETY: any thread may call this at any time, and it touches only memory that has been freed.
+    unsafe { mi_collect(false) };
+}
+
 #[cfg(test)]
 mod tests {
     use super::cgroup::tests::{V2_MOUNTS, stand_in};
