@@ -7,7 +7,7 @@ mod companions;
 mod concurrency;
 mod crashes;
 mod damage;
-mod format_1;
+mod formats;
 mod full_disk;
 mod grace;
 mod histograms;

@@ -44,7 +44,7 @@ pub fn sent_by(replica: &str, series: &Labels) -> Labels {
 }
 
 /// SplitMix64.
-fn noise(number: i64) -> u64 {
+pub fn noise(number: i64) -> u64 {
     let bits = (number as u64).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);

@@ -1,10 +1,11 @@
-//! `tests/format-1/`: a data folder in format version 1, which every release must read.
+//! The committed folders of each format version, which every release must read.
 //!
-//! `history` defines what was written to the folder, `generator` writes it, and `census` lists the kinds of bytes that
-//! the folder has. The folder and its history never change. A later format gets a folder and a history of its own.
+//! `history` defines what was written to `tests/format-1/`, `generator` writes that in the present format, and `census`
+//! lists the kinds of bytes that the folder has. The folders and their histories never change.
 
 mod census;
 mod cold;
+mod format_2;
 mod generator;
 mod history;
 mod midway;
@@ -69,14 +70,9 @@ fn every_value_of_the_committed_folder_is_read_in_any_year() {
     }
 }
 
-/// If `FORMAT_FOLDER` names a new folder, the files are saved there.
 #[test]
 fn the_generator_repeats_itself_and_its_folder_is_read() {
     let files = generator::generate();
     assert!(generator::generate() == files);
-    if let Some(folder) = std::env::var_os("FORMAT_FOLDER") {
-        fs::create_dir(&folder).unwrap();
-        save(&files, folder.as_ref());
-    }
     values::assert_history(&files, history::END_MS);
 }
