@@ -41,7 +41,8 @@ pub fn pages(buckets: &[Bucket], step: Step, maker: &mut PageMaker, samples_in: 
         let run;
         (run, rest) = rest.split_at(flags.len());
         let folded = maker.rollup(step, run);
-        let kept = flags[0].then(|| maker.kept(&samples, samples.positions(spans(run, step))));
+        let positions = samples.positions(spans(run, step));
+        let kept = (flags[0] && positions.len() <= MAX_PAGE_POINTS).then(|| maker.kept(&samples, positions));
         kept.filter(|kept| is_smaller(kept, &folded)).unwrap_or(folded)
     });
     Ok(pages.collect())
@@ -110,6 +111,15 @@ mod tests {
     #[test]
     fn a_page_keeps_the_samples_of_its_own_buckets_and_no_others() {
         assert_eq!(packed(&[1, 2, 3, 50, 51, 52], |_| true), [(6, 12)]);
+    }
+
+    #[test]
+    fn buckets_with_more_samples_than_fit_a_page_keep_none() {
+        let step = Step::from_ms(12).unwrap();
+        let all = Samples::from_iter((1..=384 * 12).map(|time_ms| Sample::new(time_ms, 1.0)));
+        let buckets = Vec::from_iter(Bucket::on_grid(&all, TimeRange::ALL, step));
+        let maker = &mut PageMaker::default();
+        assert_eq!(pages(&buckets, step, maker, &mut |_| Ok(all.clone())).unwrap(), [maker.rollup(step, &buckets)]);
     }
 
     #[test]

@@ -2,7 +2,7 @@
 //! are freed.
 //!
 //! For rotation, a *pass* goes through all series of about one raw datafile, and then moves the tiers'
-//! `virtual_after_ms` past that file. So the disk never needs room for more than one file's buckets. For a retention
+//! `virtual_after_ms` past that file. So the disk needs room only for the buckets of that file's time. For a retention
 //! filter only the filtered series are written. Either works in slices, so that flushes can run in between.
 //!
 //! A bucket that is stored already is not written again, so a pass that a crash cut short simply starts over.
@@ -88,11 +88,15 @@ impl Maintenance {
                 break;
             }
         }
-        match &outcome {
-            // A failure of the cold store must not switch the quota off.
-            Err(failure) if failure.is_cold() && plan.is_urgent => self.abandon(plan.last_ms(), failure)?,
-            _ => plan.restrict(|until_ms| self.dependent_tiers(until_ms).is_empty(), passed_until_ms),
+        // A failure of the cold store must not switch the quota off. The next pass gets its own try.
+        if let Some(failure) = outcome.as_ref().err().filter(|failure| failure.is_cold() && plan.is_urgent) {
+            let until_ms = self.pass.take().map_or_else(|| self.next_pass_end_ms(plan.last_ms()), |pass| pass.until_ms);
+            match self.abandon(until_ms, failure) {
+                Ok(()) => passed_until_ms = Some(until_ms),
+                Err(error) => outcome = Err(error),
+            }
         }
+        plan.restrict(|until_ms| self.dependent_tiers(until_ms).is_empty(), passed_until_ms);
         outcome
     }
 
@@ -123,10 +127,16 @@ impl Maintenance {
         self.end_virtual_buckets(pass.until_ms).map(|()| Some(pass.until_ms))
     }
 
-    fn begin_pass(&mut self, wanted_ms: i64) -> Result<Pass> {
+    /// The end of the oldest raw datafile that virtual buckets depend on, or `wanted_ms` if that is earlier.
+    fn next_pass_end_ms(&self, wanted_ms: i64) -> i64 {
         let raw = self.tiers.raw().view();
         let ends_ms = raw.file_ranges().map(|range| range.end_ms);
-        let until_ms = ends_ms.filter(|&end_ms| !self.dependent_tiers(end_ms).is_empty()).fold(wanted_ms, i64::min);
+        ends_ms.filter(|&end_ms| !self.dependent_tiers(end_ms).is_empty()).fold(wanted_ms, i64::min)
+    }
+
+    fn begin_pass(&mut self, wanted_ms: i64) -> Result<Pass> {
+        let raw = self.tiers.raw().view();
+        let until_ms = self.next_pass_end_ms(wanted_ms);
         let range = self.dependent_tiers(until_ms).into_iter().map(|tier| self.virtual_range(tier, until_ms));
         let mut damage = Vec::new();
         let series = raw.series_as_laid_out(range.fold(TimeRange::EMPTY, TimeRange::hull), &mut damage)?;
@@ -152,19 +162,19 @@ impl Maintenance {
     }
 
     /// Gives up the virtual buckets that depend on the raw samples up to this time.
-    fn abandon(&mut self, raw_ms: i64, cause: &StorageError) -> Result<()> {
-        self.pass = None;
+    fn abandon(&self, raw_ms: i64, cause: &StorageError) -> Result<()> {
         self.dependent_tiers(raw_ms).into_iter().try_for_each(|tier| self.report_lost(tier, raw_ms, cause))?;
         self.end_virtual_buckets(raw_ms)
     }
 
     /// Raises a tier's floor, because some virtual buckets of the raw samples up to this time cannot be written.
     fn report_lost(&self, tier: TierId, raw_ms: i64, cause: &StorageError) -> Result<()> {
-        if self.tiers[tier].floor_ms() < Some(raw_ms) {
-            let until = TimeRange::print_time(raw_ms);
+        let floor_ms = self.last_dependent_ms(tier, raw_ms);
+        if self.tiers[tier].floor_ms() < Some(floor_ms) {
+            let until = TimeRange::print_time(floor_ms);
             tracing::warn!("tier {tier}: some buckets up to {until} are lost, and only coarser ones are left: {cause}");
         }
-        self.tiers[tier].raise_floors(Some(raw_ms), &BTreeMap::new())
+        self.tiers[tier].raise_floors(Some(floor_ms), &BTreeMap::new())
     }
 
     /// Whether the raw samples up to this time can go although nothing can be written: their virtual buckets have

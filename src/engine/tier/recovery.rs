@@ -215,6 +215,11 @@ impl Tier {
             }
             _ => {}
         }
+        // A tier that has become the coarsest must not depend on the raw tier.
+        if !may_omit && manifest.virtual_after_ms.take().is_some() {
+            manifest.is_recheck |= manifest.backfill_from.is_none();
+            manifest.backfill_from = Some(SeriesId(0));
+        }
         self.publish(state);
     }
 

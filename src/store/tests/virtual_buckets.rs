@@ -75,6 +75,50 @@ fn the_only_rollup_tier_stores_all_its_buckets() {
 }
 
 #[test]
+fn a_tier_that_becomes_the_coarsest_stores_its_virtual_buckets() {
+    let mut rig = Rig::new(1);
+    let (store, all) = filled(&mut rig, &[15_000]);
+    drop(store);
+    rig.disk.folder().rename("tier2", "given-up").unwrap();
+    rig.options.tiers.pop();
+    rig.open().maintain().unwrap();
+    rig.remove(&format!("tier0/{}", rig.files("tier0", ".ndf")[0]));
+    assert_tier(&rig.open(), 0, FIVE_MINUTES, &all[0], "without a raw file");
+}
+
+#[test]
+fn a_quota_that_cannot_wait_for_the_cold_store_leaves_no_hole_that_passes_for_exact() {
+    let mut rig = Rig::new(1);
+    let objects = rig.add_cold_store(0, 1 << 20);
+    rig.options.cold_after = vec![age(DAY_MS), None];
+    rig.options.retention = vec![age(30 * DAY_MS), None];
+    let store = rig.open();
+    // The cold file ends in the middle of a bucket, and a local one follows.
+    let border_ms = NOW - 3 * DAY_MS + MINUTE_MS;
+    let samples = scrapes(15_000, border_ms - DAY_MS, NOW);
+    for part in [samples.partition_point(|sample| sample.time_ms <= border_ms), samples.len()] {
+        (0..12).for_each(|number| write(&store, number, &Vec::from_iter(samples[..part].iter().map(shifted(number)))));
+        store.flush().and_then(|()| store.compact()).and_then(|()| store.sync_cold()).unwrap();
+    }
+    drop(store);
+    rig.options.disk_quota = vec![Some(1 << 20), None];
+    let store = rig.open();
+    objects.fail_after(0, crate::io::objects::simulated::ObjectFault::Outage);
+    (0..5).for_each(|_| _ = store.maintain());
+    assert!(tier_bytes(&store, TierId::RAW) <= 1 << 20);
+    let mut planner = store.querier().planner(&find(&store, 0).unwrap(), TimeRange::ALL, None);
+    for (start_ms, is_exact) in [(border_ms + MINUTE_MS, false), (border_ms + 59 * MINUTE_MS + 5 * MINUTE_MS, true)] {
+        let aggregate = planner.aggregate(TimeRange::new(start_ms + 1, start_ms + 30 * MINUTE_MS)).unwrap();
+        assert_eq!((aggregate.bucket.count, aggregate.is_exact), (120, is_exact));
+    }
+}
+
+/// Gives each series values of its own, which compaction cannot link to another's.
+fn shifted(number: usize) -> impl Fn(&Sample) -> Sample {
+    move |sample| Sample::new(sample.time_ms, fastrand::Rng::with_seed(sample.value.to_bits() + number as u64).f64())
+}
+
+#[test]
 fn a_series_that_changes_its_interval_has_every_bucket_once() {
     let rig = Rig::new(1);
     let store = rig.open();
