@@ -129,7 +129,9 @@ mod tests {
         let mut any = |nth: usize| match nth % 4 {
             0 => Vec::new(),
             1 => vec![7; 300],
-            _ => Vec::from_iter((0..if nth % 99 == 0 { 5000 } else { dice.usize(1..600) }).map(|_| dice.u8(..))),
+            _ => {
+                Vec::from_iter((0..if nth.is_multiple_of(99) { 5000 } else { dice.usize(1..600) }).map(|_| dice.u8(..)))
+            }
         };
         let mut contents = Vec::from_iter((0..1000).map(&mut any));
         let mut pieces = Vec::from_iter(contents.iter().map(|bytes| SharedBytes::new(bytes)));
