@@ -55,8 +55,9 @@ impl WriteMemory {
         let batch = loop {
             self.grow_to(message.len() + BATCH_BYTES_PER_BYTE * expected_bytes)?;
             match protocol.decode(message, allowance) {
-                // A malformed message fails in the same way at each allowance.
-                Err(_) if allowance < max_message_bytes => allowance = max_message_bytes.min(4 * allowance),
+                Err(error) if allowance < max_message_bytes && blames_size(&error) => {
+                    allowance = max_message_bytes.min(4 * allowance);
+                }
                 Err(error) => return Err(self.with_true_cause(error, max_message_bytes)),
                 Ok(batch) => break batch,
             }
@@ -73,8 +74,11 @@ impl WriteMemory {
     /// Corrects a decoder's advice to raise the size limit, where the memory limit has set that limit.
     fn with_true_cause(&self, error: Error, max_message_bytes: usize) -> Error {
         let is_lowered = max_message_bytes == self.lease.pool().share(MESSAGE_SHARE);
-        let blames_size = is_lowered && error.to_string().contains(Limit::WriteSize.flag());
-        if blames_size { error.with_advice("--memory-limit has lowered that limit") } else { error }
+        if is_lowered && blames_size(&error) {
+            error.with_advice("--memory-limit has lowered that limit")
+        } else {
+            error
+        }
     }
 
     /// The lease for a write that waits for its fsync, which then holds only its WAL record.
@@ -94,4 +98,9 @@ impl WriteMemory {
             }
         })
     }
+}
+
+/// Whether a decoder has refused a message for its size, and not for being malformed.
+fn blames_size(error: &Error) -> bool {
+    error.to_string().contains(Limit::WriteSize.flag())
 }

@@ -13,6 +13,9 @@ use crate::runtime::Limit;
 use crate::runtime::memory::MemoryPool;
 use crate::store::{PendingWrite, Store, WriteReport};
 
+/// A message is usually at most this many times as large as its compressed body.
+const USUAL_RATIO: usize = 16;
+
 /// The ingest pipeline, with the buffers and the commit thread that all protocols and stores share.
 ///
 /// A write takes two calls: [`Pipeline::accept`], which is cheap and yields the write's size for admission control, and
@@ -89,9 +92,7 @@ impl Pipeline {
         self.messages.note_need(decoded_bytes);
         let mut memory = WriteMemory::new(&store.resources().memory);
         let mut buffer = self.messages.take(usize::MAX);
-        let begun = memory
-            .reserve_for_message(decoded_bytes)
-            .and_then(|()| self.begin(&protocol, encoding, body, &mut buffer, &mut memory, &store));
+        let begun = self.begin(&protocol, encoding, body, &mut buffer, &mut memory, &store);
         self.messages.give(buffer);
         let lease = memory.into_unsynced(decoded_bytes);
         let complete = move |outcome| {
@@ -116,10 +117,30 @@ impl Pipeline {
         memory: &mut WriteMemory,
         store: &Store,
     ) -> Result<PendingWrite, Error> {
-        let message = self.limit.decompress(encoding, &body, buffer)?;
+        let message = self.decompress(encoding, &body, buffer, memory)?;
         protocol.count_body_bytes(body.len());
         self.bodies.give(body);
         store.appender().begin_write(&memory.decode(protocol, message, self.limit.bytes)?)
+    }
+
+    /// Decompresses a body within the write's lease. The lease for a body that declares no size grows as needed.
+    fn decompress<'a>(
+        &self,
+        encoding: Encoding,
+        body: &[u8],
+        buffer: &'a mut Vec<u8>,
+        memory: &mut WriteMemory,
+    ) -> Result<&'a [u8], Error> {
+        let mut room_bytes = encoding.declared_len(body)?.unwrap_or(body.len().saturating_mul(USUAL_RATIO));
+        while room_bytes < self.limit.bytes {
+            memory.reserve_for_message(room_bytes)?;
+            if let Some(len) = encoding.decode(body, room_bytes, buffer)?.map(<[u8]>::len) {
+                return Ok(&buffer[..len]);
+            }
+            room_bytes = room_bytes.max(1).saturating_mul(4);
+        }
+        memory.reserve_for_message(self.limit.bytes)?;
+        self.limit.decompress(encoding, body, buffer)
     }
 }
 
@@ -151,6 +172,24 @@ mod tests {
         }
 
         fn count_body_bytes(&self, _: usize) {}
+    }
+
+    #[test]
+    fn a_small_write_needs_little_memory_even_if_it_is_malformed_or_declares_no_size() {
+        let pool = MemoryPool::unmetered(256 << 20);
+        let mut others = pool.lease(crate::runtime::memory::Part::Heads);
+        others.set(210 << 20);
+        let pipeline = Pipeline::start(32 << 20, 100, &pool).unwrap();
+        let decode = |message: &[u8]| {
+            let body = zstd::stream::encode_all(message, 1).unwrap();
+            assert_eq!(Encoding::Zstd.declared_len(&body).unwrap(), None);
+            let mut memory = WriteMemory::new(&pool);
+            let mut buffer = Vec::new();
+            let message = pipeline.decompress(Encoding::Zstd, &body, &mut buffer, &mut memory)?;
+            memory.decode(&SamplePerByte, message, 32 << 20).map(|batch| batch.samples())
+        };
+        assert_eq!(decode(&[1; 50_000]).unwrap(), 50_000);
+        assert_eq!(decode(&[1, 0]).unwrap_err().kind(), ErrorKind::Invalid);
     }
 
     #[test]

@@ -310,11 +310,13 @@ impl MemoryPool {
     fn measure(&self, state: &mut State, now: Instant) {
         state.cache_bytes = self.caches.as_ref().map_or(0, |caches| caches.size_bytes());
         if let Some(measured_bytes) = self.meter.as_ref().and_then(|meter| meter.used_bytes()) {
-            let beyond_stores = measured_bytes.saturating_sub(state.reported_bytes() + state.cache_bytes);
-            let beyond_leases = beyond_stores.saturating_sub(state.of(Part::Queues) + state.passing_bytes());
+            // Bodies are charged as they arrive, so their leases are memory in use, as those of the stores are.
+            let allocated_bytes = state.reported_bytes() + state.cache_bytes + state.of(Part::Queues);
+            let beyond_allocated = measured_bytes.saturating_sub(allocated_bytes);
+            let beyond_leases = beyond_allocated.saturating_sub(state.passing_bytes());
             state.measured_bytes = measured_bytes;
             // A lease that is not yet allocated must not hide the untracked memory that was there before.
-            state.untracked_bytes = state.untracked_bytes.clamp(beyond_leases, beyond_stores);
+            state.untracked_bytes = state.untracked_bytes.clamp(beyond_leases, beyond_allocated);
             let [last, current] = &mut state.least_untracked_bytes;
             *current = beyond_leases.min(*current);
             if take_if_due(&mut state.window_started, now, SLACK_WINDOW) {
