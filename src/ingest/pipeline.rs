@@ -181,7 +181,8 @@ mod tests {
         others.set(210 << 20);
         let pipeline = Pipeline::start(32 << 20, 100, &pool).unwrap();
         let decode = |message: &[u8]| {
-            let body = zstd::stream::encode_all(message, 1).unwrap();
+            let (first, rest) = message.split_at(1);
+            let body = [first, rest].map(|frame| zstd::stream::encode_all(frame, 1).unwrap()).concat();
             assert_eq!(Encoding::Zstd.declared_len(&body).unwrap(), None);
             let mut memory = WriteMemory::new(&pool);
             let mut buffer = Vec::new();

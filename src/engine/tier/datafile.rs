@@ -19,7 +19,7 @@ use crate::engine::format::stub::Stub;
 use crate::io::objects::ColdStore;
 use crate::io::{File, Folder, MappedFile, Result, StorageError};
 use crate::model::varint::Malformed;
-use crate::model::{SeriesId, Step};
+use crate::model::{SeriesId, Step, TierId};
 use crate::runtime::cache::{Caches, FileKey, PageKey};
 use crate::sync::{Mutex, RwLock, RwLockWriteGuard, rank};
 
@@ -38,7 +38,7 @@ pub enum PageSource {
 /// What the datafiles of one tier share.
 pub struct TierContext {
     pub folder: Folder,
-    pub tier: usize,
+    pub tier: TierId,
     pub step: Option<Step>,
     pub caches: Arc<Caches>,
     pub cold: Option<Arc<ColdStore>>,

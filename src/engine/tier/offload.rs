@@ -15,7 +15,7 @@ use crate::engine::format::datafile::FileNames;
 use crate::engine::format::stub::Stub;
 use crate::io::objects::{ColdStore, Part, PartKind, Uploader};
 use crate::io::{CancelToken, File, Result};
-use crate::model::TimeRange;
+use crate::model::{TierId, TimeRange};
 
 /// The name of a download in progress. Start-up removes files that end in `.tmp`.
 const FETCHED: &str = "fetched.tmp";
@@ -109,7 +109,7 @@ impl Tiers {
         &self,
         spare_bytes: u64,
         now_ms: i64,
-        failed: &mut BTreeSet<(usize, u64)>,
+        failed: &mut BTreeSet<(TierId, u64)>,
         cancel: CancelToken<'_>,
     ) -> Result<bool> {
         let local_bytes = |tier: &Tier| -> u64 {

@@ -174,7 +174,7 @@ impl CompactionPicker<'_> {
         let within_quota = |quota: u64| quota.saturating_sub(all.disk_bytes()).min(2 * self.tier.full_size(state));
         Some(CompactionJob {
             full_bytes: self.tier.limits.quota_bytes().map_or(2 * MAX_FILE_BYTES, within_quota),
-            tier: TierId(self.tier.context.tier),
+            tier: self.tier.context.tier,
             older: all.part(0..first),
             inputs: all.part(first..last + 1),
             all,

@@ -17,7 +17,7 @@ use super::view::{PageRef, View};
 use crate::engine::format::page::Points;
 use crate::engine::format::stub::Stub;
 use crate::io::Result;
-use crate::model::{SeriesId, TimeRange};
+use crate::model::{SeriesId, TierId, TimeRange};
 use crate::runtime::cache::ExtentKey;
 use crate::sync::{Mutex, rank};
 
@@ -79,7 +79,7 @@ impl std::fmt::Debug for PrefetchHint {
 pub struct ReadAhead {
     hint: PrefetchHint,
     range: TimeRange,
-    coarsest_tier_read: usize,
+    coarsest_tier_read: TierId,
     edge_fetches: u8,
 }
 
@@ -92,7 +92,7 @@ impl Default for ReadAhead {
 
 impl ReadAhead {
     pub fn new(hint: PrefetchHint, range: TimeRange) -> Self {
-        Self { hint, range, coarsest_tier_read: 0, edge_fetches: 0 }
+        Self { hint, range, coarsest_tier_read: TierId::RAW, edge_fetches: 0 }
     }
 
     /// Reads a page of `view`, for a caller that wants the times `asked` now. With `once`, it skips the main cache.
@@ -259,7 +259,7 @@ mod tests {
             Uploader::new(cold.clone()).upload_bytes(&vec![0; size as usize], crate::io::CancelToken::NEVER).unwrap();
         let context = TierContext {
             folder,
-            tier: 0,
+            tier: TierId::RAW,
             step: None,
             caches,
             cold: Some(cold),

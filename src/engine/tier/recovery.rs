@@ -15,7 +15,7 @@ use crate::engine::format::stub::Stub;
 use crate::io::framing::format::FileKind;
 use crate::io::objects::ColdStore;
 use crate::io::{Folder, Result, rewrite_faulted};
-use crate::model::{SeriesId, Step, TimeRange};
+use crate::model::{SeriesId, Step, TierId, TimeRange};
 use crate::runtime::cache::Caches;
 use crate::sync::{Mutex, RwLock};
 
@@ -39,7 +39,7 @@ pub(super) fn open_tiers(
         let stubs = Mutex::default();
         let context = Arc::new(TierContext {
             folder,
-            tier,
+            tier: TierId(tier),
             step: options.step,
             caches,
             cold,

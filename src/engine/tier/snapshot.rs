@@ -11,7 +11,7 @@ use crate::io::{Capture, Content, Folder, Result};
 impl Tiers {
     /// Captures the tiers in `root`. Nothing else may change their files meanwhile.
     pub fn snapshot(&self, root: &Folder, capture: &mut Capture) -> Result<()> {
-        self.iter().try_for_each(|tier| tier.snapshot(&root.child(&folder_name(tier.context.tier as u64))?, capture))
+        self.iter().try_for_each(|tier| tier.snapshot(&root.child(&folder_name(tier.context.tier.0 as u64))?, capture))
     }
 }
 

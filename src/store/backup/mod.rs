@@ -38,7 +38,7 @@ use crate::engine::{Engine, Wal};
 use crate::index::SeriesIndex;
 use crate::io::objects::{Blob, Part, PartKind, Uploader};
 use crate::io::{CancelToken, Content, Result, StorageError, has_passed};
-use crate::model::{HOUR_MS, MINUTE_MS, TimeRange};
+use crate::model::{HOUR_MS, MINUTE_MS, TierId, TimeRange};
 use crate::runtime::Shutdown;
 use crate::sync::{Mutex, rank};
 
@@ -82,7 +82,7 @@ struct BackupState {
     /// The local files that were found damaged when the last restore point was made.
     damaged: BTreeSet<PathBuf>,
     /// The datafiles that could not be fetched, by tier and number.
-    unfetched: BTreeSet<(usize, u64)>,
+    unfetched: BTreeSet<(TierId, u64)>,
     /// When a fetch last failed.
     unfetched_ms: i64,
 }

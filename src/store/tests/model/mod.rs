@@ -372,11 +372,13 @@ impl World {
         self.rig.kill(store);
         self.rig.disk.cut_power();
         self.store = Some(self.rig.open());
-        for (series, samples) in batch {
-            for found in read(self.store(), *series).into_iter().filter(|found| samples.contains(found)) {
-                self.model[*series].insert(found.time_ms, found);
-                self.deduplicate(*series, found.time_ms);
-            }
+        // A write is stored whole or not at all, and deduplication may hide some of its samples.
+        let is_stored = batch.iter().any(|(series, samples)| {
+            let is_new = |found: &Sample| self.model[*series].get(&found.time_ms) != Some(found);
+            read(self.store(), *series).iter().any(|found| samples.contains(found) && is_new(found))
+        });
+        if is_stored {
+            self.note_written(batch);
         }
     }
 
