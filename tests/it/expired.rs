@@ -47,12 +47,13 @@ fn points(client: Client, query: &str, [start_ms, end_ms, step_ms]: [i64; 3]) ->
 #[test]
 #[ignore = "needs .ci/install-peers"]
 fn prometheus_reads_expired_data_as_promtier_answers_it() {
-    let mut server = Server::start(&[]);
+    // Buckets of 20 samples are too large to keep them, so the answers are estimates.
+    let mut server = Server::start(&["--tiers", "10m,1h"]);
     send_a_day(&server);
     server.client.write(&[series("newest", [(START_MS + 30 * HOUR_MS, 1.0)])]).expect(204, "");
     server.stop();
     // The borders between the tiers cut buckets of both.
-    let server = server.restart(&["--retention", "502m,1033m,forever"]);
+    let server = server.restart(&["--tiers", "10m,1h", "--retention", "502m,1033m,forever"]);
     assert!(server.client.read(named("load"), Form::Samples)[0].1.len() < 600, "the raw samples have not expired");
     let (reading, reader) = prometheus("prometheus", "prometheus-read.yml", &server);
 
