@@ -372,12 +372,8 @@ impl World {
         self.rig.kill(store);
         self.rig.disk.cut_power();
         self.store = Some(self.rig.open());
-        // A write is stored whole or not at all, and deduplication may hide some of its samples.
-        let is_stored = batch.iter().any(|(series, samples)| {
-            let is_new = |found: &Sample| self.model[*series].get(&found.time_ms) != Some(found);
-            read(self.store(), *series).iter().any(|found| samples.contains(found) && is_new(found))
-        });
-        if is_stored {
+        // A write is stored whole or not at all. Deduplication may hide its samples, so any change counts as a sign.
+        if batch.iter().any(|&(series, _)| read(self.store(), series) != self.samples(series, TimeRange::ALL)) {
             self.note_written(batch);
         }
     }
