@@ -4,8 +4,8 @@
 //! are read, flushed or compacted, and a stored sample that a flush displaces gets a tombstone. When the interval
 //! changes, a backfill works the rollups out again from the thinned samples, and compaction then thins the files.
 //!
-//! [`Dedup::show`] decides which stored samples reads and rollups *see*. It hides the traces of a change from one
-//! sender to the other: a false counter reset, and a stale marker that only one sender sent. Hidden samples stay
+//! [`Dedup::hidden_times`] decides which stored samples reads and rollups *see*. It hides the traces of a change from
+//! one sender to the other: a false counter reset, and a stale marker that only one sender sent. Hidden samples stay
 //! stored, so the outcome depends on the set of samples alone, and not on their order of arrival or on when they were
 //! flushed.
 
@@ -55,8 +55,8 @@ impl Dedup {
         self.widen(TimeRange::new(range.start_ms.saturating_sub(reach_ms), range.end_ms.saturating_add(reach_ms)))
     }
 
-    /// Reduces sorted samples with distinct times to those that reads and rollups see. The result is right for a range
-    /// if the samples cover the range's [`Dedup::context`].
+    /// Applies both rules to sorted samples with distinct times, of which none has been lost.
+    #[cfg(test)]
     pub fn show(self, samples: &mut Samples) {
         self.thin(samples);
         samples.remove_withdrawals();

@@ -9,7 +9,7 @@
 //! sample between the bucket's first and last is taken for a resend, and one outside extends it: a full bucket is never
 //! swapped for a partial one.
 //!
-//! Buckets hold the samples that [`Dedup::show`] leaves. So a new sample can also change a bucket next to its own, by
+//! Buckets hold the samples that [`Stored::show`] leaves. So a new sample can also change a bucket next to its own, by
 //! hiding a sample there, and a bucket can lose its only sample. Where raw samples are gone, the ends of their buckets
 //! still hide the samples next to them.
 
@@ -19,7 +19,7 @@ use std::collections::BTreeMap;
 use super::dedup::{self, Dedup};
 use super::stored::Stored;
 use crate::io::Result;
-use crate::model::{Bucket, HOUR_MS, PerRollup, Samples, Step, TierId, TierRange, TierSteps, TimeRange};
+use crate::model::{Bucket, HOUR_MS, PerRollup, Sample, Samples, Step, TierId, TierRange, TierSteps, TimeRange};
 
 /// The result of a fold: the changes to the rollup tiers, and to the raw tier where samples are redundant or displaced.
 pub struct Folded {
@@ -65,40 +65,6 @@ pub fn widest_step(steps: &[Step]) -> Step {
 /// The times of the new samples whose fold depends on the raw samples in `range`.
 pub fn dependent_times(steps: &[Step], dedup: Dedup, range: TimeRange) -> TimeRange {
     dedup.context(widest_step(steps).widen(dedup.context(range)))
-}
-
-/// As [`Dedup::show`], for a series that may have lost raw samples up to `floor_ms`.
-pub fn show(stored: &mut Stored<'_>, floor_ms: Option<i64>, samples: &mut Samples) -> Result<()> {
-    stored.dedup.thin(samples);
-    samples.remove_withdrawals();
-    samples.remove(&hidden_times(stored, floor_ms, samples)?);
-    Ok(())
-}
-
-/// As [`Dedup::hidden_times`], with the first and last samples of buckets in place of the raw ones up to `floor_ms`.
-fn hidden_times(stored: &mut Stored<'_>, floor_ms: Option<i64>, samples: &Samples) -> Result<Vec<i64>> {
-    let dedup = stored.dedup;
-    let lost = floor_ms.map_or(TimeRange::EMPTY, |floor_ms| dedup.context(samples.range()).until(floor_ms));
-    if !dedup.is_on() || lost.is_empty() {
-        return Ok(dedup.hidden_times(samples));
-    }
-    let mut known = Samples::default();
-    let known_damage = stored.damage.len();
-    for tier in stored.steps.rollup_tiers() {
-        for bucket in stored.buckets(tier, lost)? {
-            known.extend([bucket.first, bucket.last].into_iter().filter(|_| bucket.count > 0));
-            for end in bucket.histograms.iter().flat_map(|run| [&run.first, &run.last]) {
-                known.push_histogram(end.time_ms, end.value.clone());
-            }
-        }
-    }
-    // Damage to these buckets costs no raw sample, and is left to the reads that need the buckets.
-    stored.damage.truncate(known_damage);
-    known.retain_from(0, |time_ms| lost.contains(time_ms));
-    known.extend_from(samples, TimeRange::ALL);
-    known.sort_and_dedup();
-    dedup.thin(&mut known);
-    Ok(dedup.hidden_times(&known))
 }
 
 /// Folds sorted, deduplicated and thinned samples into what is stored. The result is complete only for the rollup
@@ -156,8 +122,8 @@ fn shown_if_appended<'n>(
     let mut after = before.clone();
     after.extend_from(new, TimeRange::ALL.since(first_ms));
     let floor_ms = stored.views[TierId::RAW].highest_floor_ms();
-    show(stored, floor_ms, &mut before)?;
-    show(stored, floor_ms, &mut after)?;
+    stored.show(floor_ms, &mut before)?;
+    stored.show(floor_ms, &mut after)?;
     let is_unchanged = before.times[before.positions(affected)] == after.times[after.positions(affected)];
     after.drop_before(first_ms);
     Ok(is_unchanged.then_some(Cow::Owned(after)))
@@ -267,17 +233,24 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
     if dedup.is_on() {
         let mut old_thinned = old_raw.clone();
         dedup.thin(&mut old_thinned);
-        let mut old_hidden_ms = hidden_times(stored, raw_floor_ms, &old_thinned)?;
+        let mut old_hidden_ms = stored.hidden_times(raw_floor_ms, &old_thinned)?;
         let counted = maybe_counted.insert(old_raw.clone());
         old_raw.remove(&old_hidden_ms);
         // After a flush that was cut short, a bucket may still count a sample that the new ones hide.
         old_hidden_ms.retain(|&time_ms| new.positions(dedup.context(TimeRange::at(time_ms))).is_empty());
         counted.remove(&old_hidden_ms);
     }
+    // After a flush that was cut short, a bucket may still end with a marker that the raw tier has withdrawn.
+    if new.has_withdrawals() {
+        let counted = maybe_counted.get_or_insert_with(|| old_raw.clone());
+        counted
+            .extend(new.withdrawal_times().into_iter().filter(|&time_ms| context.contains(time_ms)).map(Sample::stale));
+        counted.sort_and_dedup();
+    }
     let raw_holds_all = |span: TimeRange, bucket: &Bucket| {
         raw_is_whole.covers(span) || accounts_for(maybe_counted.as_ref().unwrap_or(&old_raw), bucket, dedup)
     };
-    let hidden_ms = hidden_times(stored, raw_floor_ms, &new_raw)?;
+    let hidden_ms = stored.hidden_times(raw_floor_ms, &new_raw)?;
     new_raw.remove(&hidden_ms);
     let mut new_shown = Samples::default();
     new_shown.extend_from(new, range);

@@ -168,12 +168,53 @@ impl<'a> Stored<'a> {
         self.read_pages(TierId::RAW, range, |points, part| out.extend_from(&points.samples, part))
     }
 
-    /// The raw samples in `range` that reads show, once the sorted `new` samples are written too.
-    pub fn shown_samples(&mut self, range: TimeRange, new: &Samples) -> Result<Samples> {
-        self.real_samples([TierId::RAW], range, new)
+    /// Reduces sorted samples with distinct times to those that reads and rollups see, for a series that may have lost
+    /// raw samples up to `floor_ms`. The result is right for a range if the samples cover its [`Dedup::context`].
+    pub fn show(&mut self, floor_ms: Option<i64>, samples: &mut Samples) -> Result<()> {
+        self.dedup.thin(samples);
+        samples.remove_withdrawals();
+        samples.remove(&self.hidden_times(floor_ms, samples)?);
+        Ok(())
     }
 
-    /// As `shown_samples`, with the samples that any of these tiers has or keeps. A later tier overrides an earlier one.
+    /// As [`Dedup::hidden_times`], with the ends of buckets in place of the raw samples up to `floor_ms`.
+    pub fn hidden_times(&mut self, floor_ms: Option<i64>, samples: &Samples) -> Result<Vec<i64>> {
+        let dedup = self.dedup;
+        let mut known = self.bucket_ends(floor_ms, dedup.context(samples.range()))?;
+        if known.is_empty() {
+            return Ok(dedup.hidden_times(samples));
+        }
+        known.extend_from(samples, TimeRange::ALL);
+        known.sort_and_dedup();
+        dedup.thin(&mut known);
+        Ok(dedup.hidden_times(&known))
+    }
+
+    /// The first and last samples of buckets that lie in `range` and up to `floor_ms`, in no order. They go on hiding
+    /// their neighbours once the raw samples are gone. None are needed without deduplication.
+    pub fn bucket_ends(&mut self, floor_ms: Option<i64>, range: TimeRange) -> Result<Samples> {
+        let lost = floor_ms.map_or(TimeRange::EMPTY, |floor_ms| range.until(floor_ms));
+        let mut ends = Samples::default();
+        if !self.dedup.is_on() || lost.is_empty() {
+            return Ok(ends);
+        }
+        let known_damage = self.damage.len();
+        for tier in self.steps.rollup_tiers() {
+            for bucket in self.buckets(tier, lost)? {
+                ends.extend([bucket.first, bucket.last].into_iter().filter(|_| bucket.count > 0));
+                for end in bucket.histograms.iter().flat_map(|run| [&run.first, &run.last]) {
+                    ends.push_histogram(end.time_ms, end.value.clone());
+                }
+            }
+        }
+        // Damage to these buckets costs no raw sample, and is left to the reads that need the buckets.
+        self.damage.truncate(known_damage);
+        ends.retain_from(0, |time_ms| lost.contains(time_ms));
+        Ok(ends)
+    }
+
+    /// The samples in `range` that reads show, once the sorted `new` samples are written too. They come from what these
+    /// tiers have or keep, and a later tier overrides an earlier one.
     pub fn real_samples(
         &mut self,
         tiers: impl IntoIterator<Item = TierId>,
@@ -187,7 +228,7 @@ impl<'a> Stored<'a> {
         }
         samples.extend_from(new, context);
         samples.sort_and_dedup();
-        self.dedup.show(&mut samples);
+        self.show(self.views[TierId::RAW].highest_floor_ms(), &mut samples)?;
         if self.dedup.is_on() {
             samples.retain_from(0, |time_ms| range.contains(time_ms));
         }

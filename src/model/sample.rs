@@ -220,13 +220,15 @@ impl Samples {
         self.histograms.iter().flatten().any(|histogram| histogram.is_withdrawal())
     }
 
+    /// The times of the withdrawals.
+    pub fn withdrawal_times(&self) -> Vec<i64> {
+        let is_withdrawal = |&at: &usize| self.histogram(at).is_some_and(|histogram| histogram.is_withdrawal());
+        (0..self.histograms.len()).filter(is_withdrawal).map(|at| self.times[at]).collect()
+    }
+
     /// Removes the withdrawals. Call it after `sort_and_dedup`, which lets each withdrawal replace its stale marker.
     pub fn remove_withdrawals(&mut self) {
-        if self.has_withdrawals() {
-            let is_withdrawal = |&at: &usize| self.histogram(at).is_some_and(|histogram| histogram.is_withdrawal());
-            let times_ms = Vec::from_iter((0..self.len()).filter(is_withdrawal).map(|at| self.times[at]));
-            self.remove(&times_ms);
-        }
+        self.remove(&self.withdrawal_times());
     }
 
     /// Sorts samples by time and keeps one for each time, as `Sample::replaces` decides. They must be in the order of

@@ -235,9 +235,11 @@ fn hidden_by_deleted(stored: &mut Stored<'_>, range: TimeRange) -> Result<Vec<Ti
     }
     let [first, last] = [range.start_ms, range.end_ms].map(|end_ms| dedup.surroundings(TimeRange::at(end_ms)));
     for part in [first, last.after(first.end_ms)].into_iter().filter(|part| !part.is_empty()) {
-        stored.samples(part, &mut samples)?;
+        let mut known = stored.bucket_ends(stored.views[TierId::RAW].highest_floor_ms(), part)?;
+        stored.samples(part, &mut known)?;
+        known.sort_and_dedup();
+        samples.extend_from(&known, part);
     }
-    samples.sort_and_dedup();
     Ok(dedup.revealed_by_deleting(&samples, range))
 }
 

@@ -285,7 +285,7 @@ fn virtual_pages(
         rest = rest.after(chunk.end_ms);
         let existing = stored.buckets(tier, chunk)?;
         for gap in virtual_buckets::gaps(step, chunk, &existing) {
-            let samples = stored.shown_samples(gap, &Samples::default())?;
+            let samples = stored.real_samples([TierId::RAW], gap, &Samples::default())?;
             let buckets = virtual_buckets::fold(&samples, step, &existing);
             count += buckets.len() as u64;
             pages.extend(packing::materialized_pages(&buckets, &samples, step, maker)?);

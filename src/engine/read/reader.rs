@@ -249,7 +249,7 @@ impl<'a> SeriesReader<'a> {
         out.sort_and_dedup();
         let floor_ms =
             self.stored.views[TierId::RAW].floor_ms.max(self.filter_floors.get(TierId::RAW).copied().flatten());
-        rollup::show(&mut self.stored, floor_ms, out)?;
+        self.stored.show(floor_ms, out)?;
         if dedup.is_on() {
             out.retain_from(0, |time_ms| range.contains(time_ms));
         }

@@ -283,6 +283,11 @@ fn without_dedup_or_a_replica_label_every_sample_of_a_pair_is_kept() {
     assert_eq!(read(&store, 0), sent);
 }
 
+fn delete_at(store: &Store, time_ms: i64) {
+    let selector = vec![Matcher::new("n", MatchKind::Equal, "0").unwrap()];
+    store.delete(&[selector], TimeRange::at(time_ms), &Budget::default()).unwrap();
+}
+
 #[test]
 fn a_delete_reveals_no_sample_that_dedup_hides() {
     let at = |offset_ms| NOW - HOUR_MS + offset_ms;
@@ -292,13 +297,7 @@ fn a_delete_reveals_no_sample_that_dedup_hides() {
         let store = Mode::Dedup.rig(0).open();
         write(&store, 0, &sent);
         assert_eq!(read(&store, 0), [sent[0], sent[3]]);
-        store
-            .delete(
-                &[vec![Matcher::new("n", MatchKind::Equal, "0").unwrap()]],
-                TimeRange::at(deleted.time_ms),
-                &Budget::default(),
-            )
-            .unwrap();
+        delete_at(&store, deleted.time_ms);
         assert_eq!(read(&store, 0), [left]);
         assert_rollups_agree(&store, &[left], "after the delete");
     }
@@ -346,6 +345,23 @@ fn a_sample_stays_hidden_once_the_raw_sample_that_hides_it_is_gone() {
 }
 
 #[test]
+fn a_delete_reveals_no_sample_that_only_the_end_of_a_bucket_hides() {
+    // A histogram is never kept as a sample, so only its bucket is left.
+    let sent = [(-2000, 90), (2000, 80), (17_000, 230), (32_000, 380)]
+        .map(|(offset_ms, level)| histogram_sample(BORDER_MS + offset_ms, 0, level));
+    for (deleted, left) in [(sent[3], [sent[0], sent[2]]), (sent[0], [sent[2], sent[3]])] {
+        let mut rig = Mode::Dedup.rig(0);
+        let store = rig.open();
+        write_and_seal(&store, 0, &sent[..1]);
+        let store = expire_raw_files(&mut rig, store);
+        write(&store, 0, &sent[1..]);
+        delete_at(&store, deleted.time_ms);
+        assert_rollups_agree(&store, &left, "after the delete");
+        assert_eq!(read(&store, 0), left);
+    }
+}
+
+#[test]
 fn a_sample_in_memory_hides_its_neighbour_before_the_raw_file_goes() {
     let sent =
         [Sample::new(BORDER_MS - 13_000, 1.0), Sample::stale(BORDER_MS - 7000), Sample::new(BORDER_MS + 2000, 2.0)];
@@ -382,6 +398,32 @@ fn a_flush_that_is_cut_short_is_made_good_under_the_floor_of_the_raw_tier() {
             if is_flushed {
                 break;
             }
+        }
+    }
+}
+
+#[test]
+fn a_withdrawal_that_is_cut_short_is_made_good_under_the_floor_of_the_raw_tier() {
+    let number = |offset_ms: i64| Sample::new(BORDER_MS + offset_ms, 1.0);
+    for calls in 0.. {
+        let mut rig = Mode::Labelled.rig(0);
+        let store = rig.open();
+        write_and_seal(&store, 2, &[Sample::new(NOW - 20 * MINUTE_MS, 1.0)]);
+        let store = expire_raw_files(&mut rig, store);
+        let send = |replica, samples: &[Sample]| Mode::Labelled.send(&store, replica, samples, &[]).unwrap();
+        send(0, &[number(-32_000), number(-17_000), Sample::stale(BORDER_MS - 2000)]);
+        store.flush().unwrap();
+        send(1, &[number(-25_000), number(-10_000), number(5000)]);
+        let shown = [-32_000, -17_000, 5000].map(number);
+        assert_eq!(read(&store, 0), shown);
+        rig.disk.fail_after(calls, Fault::Lasting);
+        let is_flushed = store.flush().is_ok();
+        rig.kill(store);
+        let store = rig.open();
+        store.flush().unwrap();
+        assert_rollups_agree(&store, &shown, &format!("after {calls} calls"));
+        if is_flushed {
+            break;
         }
     }
 }
