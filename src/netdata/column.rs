@@ -8,6 +8,7 @@ use super::grouping::{Method, Reducer};
 use super::window::RowGrid;
 use super::{ReadScope, Result};
 use crate::model::{Bucket, MINUTE_MS, Sample, TierId, TimeRange};
+use crate::runtime::TierPoints;
 use crate::store::{Planner, Series};
 
 /// The budget is charged after this many aggregates: well under a millisecond of work.
@@ -124,7 +125,7 @@ impl<'a> ColumnReader<'a> {
 
     fn scan(&self, series: &Series, range: TimeRange) -> ColumnScan<'a> {
         let planner = self.scope.querier.planner(series, range, self.only_tier);
-        ColumnScan { scope: self.scope, planner, calls: 0, points_charged: 0 }
+        ColumnScan { scope: self.scope, planner, calls: 0, points_charged: TierPoints::default() }
     }
 }
 
@@ -171,7 +172,7 @@ struct ColumnScan<'a> {
     scope: &'a ReadScope<'a>,
     planner: Planner<'a>,
     calls: usize,
-    points_charged: u64,
+    points_charged: TierPoints,
 }
 
 impl ColumnScan<'_> {
@@ -221,8 +222,7 @@ impl ColumnScan<'_> {
     }
 
     fn charge(&mut self) -> Result<()> {
-        let points: u64 = self.planner.points_read().iter().sum();
-        Ok(self.scope.budget.spend_samples(points - std::mem::replace(&mut self.points_charged, points))?)
+        Ok(self.scope.budget.spend_points(self.planner.points_read(), &mut self.points_charged)?)
     }
 
     fn finish(mut self, points_read: &mut [u64]) -> Result<()> {

@@ -4,6 +4,7 @@ use super::annotations::{Annotation, SeriesAnnotations};
 use super::context::Context;
 use super::{Result, SelectedSeries};
 use crate::model::TimeRange;
+use crate::runtime::TierPoints;
 use crate::store::{Planner, SampleSpan};
 
 /// A planner for one series. It charges the points that it reads to the query's budget, and reports estimates and
@@ -13,12 +14,12 @@ pub struct SeriesScan<'q> {
     pub planner: Planner<'q>,
     /// Whether everything read so far is free of estimates.
     pub is_exact: bool,
-    points_charged: u64,
+    points_charged: TierPoints,
 }
 
 impl<'q> SeriesScan<'q> {
     pub fn new(context: &'q Context<'q>, series: &SelectedSeries<'q>, range: TimeRange) -> Self {
-        Self { context, planner: series.planner(range), is_exact: true, points_charged: 0 }
+        Self { context, planner: series.planner(range), is_exact: true, points_charged: TierPoints::default() }
     }
 
     /// As [`Planner::samples`].
@@ -44,8 +45,7 @@ impl<'q> SeriesScan<'q> {
 
     /// Charges the points read so far to the budget. Fails if the query is over its budget, timed out or cancelled.
     pub fn charge(&mut self) -> Result<()> {
-        let points = self.planner.points_read().iter().sum();
-        self.context.budget.spend_samples(points - std::mem::replace(&mut self.points_charged, points))
+        self.context.budget.spend_points(self.planner.points_read(), &mut self.points_charged)
     }
 
     /// Charges the remaining points, and returns how many stored points the scan has charged in all.
@@ -57,9 +57,9 @@ impl<'q> SeriesScan<'q> {
             annotations.add(Annotation::Damage);
         }
         self.context.count_points(self.planner.points_read());
-        if self.points_charged < self.planner.points_read().iter().sum() {
+        if !self.points_charged.starts_with(self.planner.points_read()) {
             self.charge()?;
         }
-        Ok(self.points_charged)
+        Ok(self.points_charged.iter().sum())
     }
 }

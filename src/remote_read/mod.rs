@@ -18,7 +18,7 @@ pub use request::{Form, MAX_REQUEST_BYTES, Request};
 
 use crate::error::{Error, ErrorKind};
 use crate::model::Samples;
-use crate::runtime::Budget;
+use crate::runtime::{Budget, TierPoints};
 use crate::store::{Querier, RollupFill, Series};
 
 /// Takes the pieces of an answer in order. An error ends the read.
@@ -75,12 +75,14 @@ impl Read<'_> {
     ) -> Result<usize, Error> {
         let mut cursor = self.querier.cursor(series, query.range, &query.fill);
         let mut count = 0;
+        let mut points_charged = TierPoints::default();
         while !(query.labels_only && count > 0) {
             if (self.abandoned)() {
                 return Err(abandoned());
             }
-            self.budget.check()?;
-            if !cursor.next(buffer)? {
+            let has_samples = cursor.next(buffer)?;
+            self.budget.spend_points(cursor.points_read(), &mut points_charged)?;
+            if !has_samples {
                 break;
             }
             if query.labels_only {

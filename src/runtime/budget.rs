@@ -18,6 +18,10 @@ use crate::sync::{Mutex, rank};
 /// also covers the small allocations that no query charges.
 const LEASE_STEP_BYTES: usize = 256 << 10;
 
+/// Samples and buckets that were read from the raw tier and from each of up to four rollup tiers.
+pub type TierPoints = [u64; MAX_TIERS];
+const MAX_TIERS: usize = 5;
+
 /// The limits on one query.
 #[derive(Clone, Copy, Debug)]
 pub struct QueryLimits {
@@ -53,6 +57,8 @@ pub struct Budget {
     has_hit_limit: AtomicBool,
     series: AtomicU64,
     samples: AtomicU64,
+    /// The stored points that were read from each tier. Nothing refunds them.
+    points: [AtomicU64; MAX_TIERS],
     memory: PooledMemory,
 }
 
@@ -128,6 +134,7 @@ impl Budget {
             has_hit_limit: false.into(),
             series: 0.into(),
             samples: 0.into(),
+            points: Default::default(),
         }
     }
 
@@ -299,6 +306,20 @@ impl Budget {
             return Err(Error::new(ErrorKind::Limit, message));
         }
         self.check()
+    }
+
+    /// As `spend_samples`, for stored points, which the list of queries shows by tier. `read` is what one reader has read
+    /// so far, and `charged` is the part that has been charged.
+    #[inline]
+    pub fn spend_points(&self, read: &[u64], charged: &mut TierPoints) -> Result<(), Error> {
+        let mut count = 0;
+        for ((&read, charged), total) in read.iter().zip(charged).zip(&self.points) {
+            if read > *charged {
+                total.fetch_add(read - *charged, Relaxed);
+                count += read - std::mem::replace(charged, read);
+            }
+        }
+        self.spend_samples(count)
     }
 
     /// Refunds the series of a selection that a wider selection is about to replace.

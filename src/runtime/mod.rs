@@ -15,7 +15,7 @@ mod scheduler;
 mod shutdown;
 mod write_pool;
 
-pub use budget::{Budget, QueryLimits};
+pub use budget::{Budget, QueryLimits, TierPoints};
 pub use limit::Limit;
 pub use pool::{Helpers, STACK_BYTES, WorkerPool};
 pub use resources::Resources;

@@ -9,6 +9,7 @@ use crate::engine::{FilterSet, SeriesReader, widest_step};
 use crate::error::Error;
 use crate::io::Result;
 use crate::model::{Bucket, Sample, Samples, TierId, TimeRange};
+use crate::runtime::TierPoints;
 
 /// What a cursor gives where the raw samples have expired.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -31,6 +32,7 @@ pub struct SampleCursor<'a> {
     thinner: Option<Thinner<'a>>,
     used_rollups: bool,
     skipped_damage: bool,
+    points_read: TierPoints,
 }
 
 impl Querier {
@@ -48,6 +50,7 @@ impl Querier {
             },
             used_rollups: false,
             skipped_damage: false,
+            points_read: TierPoints::default(),
         }
     }
 }
@@ -65,6 +68,7 @@ impl SampleCursor<'_> {
             let chunk = if !needs_rollups || reader.steps().is_empty() {
                 let chunk = tiers::first_chunk(&mut reader, TierId::RAW, self.rest)?;
                 reader.samples(chunk, out)?;
+                self.points_read[0] += out.len() as u64;
                 chunk
             } else if self.thinner.is_some() {
                 self.read_estimates(expired, out)?
@@ -85,6 +89,7 @@ impl SampleCursor<'_> {
         let done_ms = thinner.put_chunk(&mut planners, expired, out)?;
         for planner in &mut planners {
             self.skipped_damage |= planner.check_damage(self.querier)?;
+            self.points_read.iter_mut().zip(planner.points_read()).for_each(|(total, count)| *total += count);
         }
         self.used_rollups |= !out.is_empty() && planners[0].points_read()[1..].iter().any(|&count| count > 0);
         Ok(expired.until(done_ms))
@@ -109,11 +114,13 @@ impl SampleCursor<'_> {
         } else {
             reader.samples(chunk, &mut raw)?;
         }
+        self.points_read[0] += raw.len() as u64;
         // The fullest buckets that the tiers so far can give.
         let mut finer = Vec::from_iter(Bucket::on_grid(&raw, TimeRange::ALL, steps[0]));
         for (tier, step) in steps.rollups() {
             finer = Vec::from_iter(Bucket::regrouped(&finer, step));
             let mut buckets = reader.buckets(tier, chunk)?;
+            self.points_read[tier.0] += buckets.len() as u64;
             for bucket in &buckets {
                 let known = Bucket::in_span(&finer, step.span_at(bucket.end_ms()));
                 if !known.covers(bucket) {
@@ -137,6 +144,11 @@ impl SampleCursor<'_> {
     /// Whether rollups have stood in for raw samples so far.
     pub fn used_rollups(&self) -> bool {
         self.used_rollups
+    }
+
+    /// The stored points that have been read from each tier so far.
+    pub fn points_read(&self) -> &[u64] {
+        &self.points_read
     }
 
     /// Whether a damaged extent has been skipped so far.
