@@ -4,7 +4,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use super::annotations::Annotations;
 use super::memory::QueryMemory;
-use super::syntax::{At, Shift};
+use super::syntax::{At, DurationExpr, Shift};
+use super::windows::Windows;
 use super::{Grid, Request, Result, Source, Stats, Times};
 use crate::runtime::{Budget, WorkerPool};
 
@@ -58,7 +59,16 @@ impl<'q> Context<'q> {
             (At::End, Times::Range { end_ms, .. }) => end_ms,
         });
         let grid = fixed_ms.map_or(grid, |start_ms| Grid { start_ms, step_ms: 0, ..grid });
-        Grid { start_ms: grid.start_ms - shift.offset.as_ref().map_or(0, |offset| offset.ms), ..grid }
+        Grid { start_ms: grid.start_ms - shift.offset.as_ref().map_or(0, |offset| self.duration_ms(offset)), ..grid }
+    }
+
+    /// The windows of a range selector or subquery at the steps of `grid`.
+    pub fn windows(&self, grid: Grid, shift: &Shift, range: &DurationExpr) -> Windows {
+        Windows { ends: self.shifted(grid, shift), range_ms: self.duration_ms(range) }
+    }
+
+    pub fn duration_ms(&self, duration: &DurationExpr) -> i64 {
+        duration.ms
     }
 
     /// Charges a subquery's values to the budget. Fails if the query is over its budget, timed out or cancelled.

@@ -7,7 +7,7 @@ use super::column::{Column, Grid, StepValue};
 use super::context::Context;
 use super::syntax::{Binary, Expr, ExprKind, Subquery, ValueType};
 use super::vector::Vector;
-use super::windows::{self, RangeFn, Windows};
+use super::windows::{self, Extended, RangeFn, Windows};
 use super::{Answer, AnswerSeries, Result, Times, Value, aggregate, functions, operators, select};
 use crate::error::{Error, ErrorKind};
 use crate::model::histogram::Histogram;
@@ -141,7 +141,11 @@ pub fn over_range<'q>(context: &'q Context<'q>, expr: &'q Expr, range_fn: RangeF
     let offset = expr.offset;
     match &*expr.bare().kind {
         ExprKind::Range { selector, range } => {
-            let windows = Windows { ends: context.shifted(grid, &selector.shift), range_ms: range.ms };
+            let windows = context.windows(grid, &selector.shift, range);
+            let range_fn = match selector.extension {
+                Some(extension) => RangeFn::Extended(Extended::of_range(context, &range_fn, extension)?),
+                None => range_fn,
+            };
             select::over_windows(context, &selector.matchers, range_fn, windows, offset)
         }
         ExprKind::Subquery(subquery) => {
@@ -166,9 +170,9 @@ fn subquery_of<'q>(
     subquery: &'q Subquery,
     grid: Grid,
 ) -> Result<(Windows, Grid, Vector<'q>)> {
-    let windows = Windows { ends: context.shifted(grid, &subquery.shift), range_ms: subquery.range.ms };
+    let windows = context.windows(grid, &subquery.shift, &subquery.range);
     let hull = windows.hull();
-    let step_ms = subquery.step.as_ref().map_or(DEFAULT_SUBQUERY_STEP_MS, |step| step.ms);
+    let step_ms = subquery.step.as_ref().map_or(DEFAULT_SUBQUERY_STEP_MS, |step| context.duration_ms(step));
     let first = (hull.start_ms - 1).div_euclid(step_ms) + 1;
     let len = hull.end_ms.div_euclid(step_ms) + 1 - first;
     if len > MAX_SUBQUERY_STEPS {
@@ -203,8 +207,16 @@ fn as_samples(context: &Context<'_>, column: &Column, steps: Grid) -> Result<Sam
 fn matrix<'q>(context: &'q Context<'q>, expr: &'q Expr, grid: Grid) -> Result<Vec<AnswerSeries<Samples>>> {
     let mut series = match &*expr.bare().kind {
         ExprKind::Range { selector, range } => {
-            let range = Windows { ends: context.shifted(grid, &selector.shift), range_ms: range.ms }.hull();
-            select::matrix(context, &selector.matchers, range, expr.offset)?
+            let windows = context.windows(grid, &selector.shift, range);
+            let extended = selector.extension.map(|extension| Extended::of_selector(context, extension));
+            let range = extended.map_or(windows, |extended| extended.widened(windows)).hull();
+            let mut series = select::matrix(context, &selector.matchers, range, expr.offset)?;
+            if let Some(extended) = extended {
+                for series in &mut series {
+                    series.points = extended.with_edges(&series.points, windows.hull())?;
+                }
+            }
+            series
         }
         ExprKind::Subquery(subquery) => {
             let (_, steps, inner) = subquery_of(context, subquery, grid)?;

@@ -8,9 +8,9 @@ use super::annotations::{Annotation, SeriesAnnotations};
 use super::column::{Column, Grid};
 use super::context::Context;
 use super::scan::SeriesScan;
-use super::syntax::Selector;
+use super::syntax::{Extension, Selector};
 use super::vector::Vector;
-use super::windows::{self, RangeFn, Windows, rollups};
+use super::windows::{self, Extended, RangeFn, Windows, rollups};
 use super::{AnswerSeries, Result, SelectedSeries};
 use crate::model::{Matcher, Samples, TimeRange};
 
@@ -22,7 +22,13 @@ pub fn instant<'q>(
     grid: Grid,
     offset: usize,
 ) -> Result<Vector<'q>> {
-    let windows = Windows { ends: context.shifted(grid, &selector.shift), range_ms: context.request.lookback_ms };
+    let (range_fn, range_ms) = match (range_fn, selector.extension) {
+        (RangeFn::Latest, Some(smoothed @ Extension::Smoothed)) => {
+            (RangeFn::Extended(Extended::of_selector(context, smoothed)), 0)
+        }
+        (range_fn, _) => (range_fn, context.request.lookback_ms),
+    };
+    let windows = Windows { ends: context.shifted(grid, &selector.shift), range_ms };
     over_windows(context, &selector.matchers, range_fn, windows, offset)
 }
 
@@ -34,7 +40,7 @@ pub fn over_windows<'q>(
     windows: Windows,
     offset: usize,
 ) -> Result<Vector<'q>> {
-    let series = context.source.select_series(matchers, windows.hull(), context.budget)?;
+    let series = context.source.select_series(matchers, range_fn.widened(windows).hull(), context.budget)?;
     let metas = series.iter().map(|series| series.labels().clone().into()).collect();
     Ok(Vector::new(metas, move |at| {
         let series = &series[at];
@@ -54,7 +60,8 @@ fn column(
     windows: Windows,
     annotations: &mut SeriesAnnotations,
 ) -> Result<Column> {
-    let mut scan = SeriesScan::new(context, series, windows.hull());
+    let reach = range_fn.reach(series.querier.tier_steps(), windows);
+    let mut scan = SeriesScan::new(context, series, reach);
     if rollups::are_better(&mut scan.planner, range_fn, windows)? {
         let mut from_rollups = SeriesAnnotations::default();
         let has_all_samples = scan.planner.has_all_samples();
@@ -66,7 +73,7 @@ fn column(
             return Ok(column);
         }
         context.budget.refund_samples(charged);
-        scan = SeriesScan::new(context, series, windows.hull());
+        scan = SeriesScan::new(context, series, reach);
     }
     let column = windows::evaluate(context, range_fn, windows, &mut |range| scan.samples(range), annotations)?;
     scan.finish(annotations).map(|_| column)

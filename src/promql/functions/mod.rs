@@ -40,7 +40,8 @@ pub fn vector<'q>(context: &'q Context<'q>, function: &Function, args: &'q [Expr
             let quantiles = if function == RangeFnKind::Quantile { &parameters[0][..] } else { &[] };
             context.annotations.check_quantiles(quantiles, args[0].offset);
             let result = eval::over_range(context, arg, RangeFn::Function { function, parameters, steps: grid }, grid)?;
-            return Ok(if function == RangeFnKind::Last { result } else { result.without_names(context) });
+            let keeps_names = matches!(function, RangeFnKind::First | RangeFnKind::Last);
+            return Ok(if keeps_names { result } else { result.without_names(context) });
         }
         (Action::AbsentOverTime, Some(arg)) => {
             let range_fn = RangeFn::Function { function: RangeFnKind::Present, parameters: Vec::new(), steps: grid };

@@ -120,6 +120,23 @@ pub struct Selector {
     pub is_named: bool,
     pub matchers: Vec<Matcher>,
     pub shift: Shift,
+    pub extension: Option<Extension>,
+}
+
+/// A modifier that lets a selector use the samples next to its window.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extension {
+    Anchored,
+    Smoothed,
+}
+
+impl Extension {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Anchored => "anchored",
+            Self::Smoothed => "smoothed",
+        }
+    }
 }
 
 /// The `@` and `offset` modifiers.

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter, Write};
 
-use super::{Aggregation, At, Binary, DurationExpr, Expr, ExprKind, Selector, Shift, Subquery};
+use super::{Aggregation, At, Binary, DurationExpr, Expr, ExprKind, Extension, Selector, Shift, Subquery};
 use crate::model::{duration, float};
 
 /// An expression that is longer than this on one line is broken into several.
@@ -16,8 +16,13 @@ impl Display for Expr {
             }
             ExprKind::Number { value, .. } => f.write_str(&float::print_plain(*value)),
             ExprKind::Text(text) => Quoted(text).fmt(f),
-            ExprKind::Selector(selector) => write!(f, "{}{}", Matchers(selector), selector.shift),
-            ExprKind::Range { selector, range } => write!(f, "{}[{range}]{}", Matchers(selector), selector.shift),
+            ExprKind::Selector(selector) => {
+                let Shift { at, offset } = &selector.shift;
+                write!(f, "{}{}{}{}", Matchers(selector), Suffix(at), Suffix(&selector.extension), Suffix(offset))
+            }
+            ExprKind::Range { selector, range } => {
+                write!(f, "{}[{range}]{}{}", Matchers(selector), Suffix(&selector.extension), selector.shift)
+            }
             ExprKind::Subquery(subquery) => subquery.inner.fmt(f).and_then(|()| NodeText::Subquery(subquery).fmt(f)),
             ExprKind::Call { function, .. } => f.write_str(function.name).and_then(|()| self.arguments(f)),
             ExprKind::Aggregation(aggregation) => {
@@ -160,13 +165,33 @@ impl Display for DurationExpr {
 
 impl Display for Shift {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        match self.at {
-            Some(At::Time { ms }) => write!(f, " @ {:.3}", ms as f64 / 1000.0)?,
-            Some(At::Start) => f.write_str(" @ start()")?,
-            Some(At::End) => f.write_str(" @ end()")?,
-            None => {}
+        write!(f, "{}{}", Suffix(&self.at), Suffix(&self.offset))
+    }
+}
+
+/// A modifier, if it is given, with a space before it.
+struct Suffix<'a, T>(&'a Option<T>);
+
+impl Display for Suffix<'_, At> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match *self.0 {
+            Some(At::Time { ms }) => write!(f, " @ {:.3}", ms as f64 / 1000.0),
+            Some(At::Start) => f.write_str(" @ start()"),
+            Some(At::End) => f.write_str(" @ end()"),
+            None => Ok(()),
         }
-        let mut offset = self.offset.iter().filter(|offset| offset.ms != 0 || offset.formula.is_some());
+    }
+}
+
+impl Display for Suffix<'_, Extension> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.0.iter().try_for_each(|extension| write!(f, " {}", extension.name()))
+    }
+}
+
+impl Display for Suffix<'_, DurationExpr> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let mut offset = self.0.iter().filter(|offset| offset.ms != 0 || offset.formula.is_some());
         offset.try_for_each(|offset| write!(f, " offset {offset}"))
     }
 }

@@ -1,8 +1,9 @@
-//! The grammar of selectors, and of what may follow one: ranges, subqueries, `offset` and `@`.
+//! The grammar of selectors, and of what may follow one: ranges, subqueries, `offset`, `@`, `anchored` and
+//! `smoothed`.
 
 use super::lexer::Token;
 use super::parser::{Parser, node};
-use super::{At, Expr, ExprKind, MAX_TIME_MS, ParseResult, Selector, Shift, Subquery, error_at};
+use super::{At, Expr, ExprKind, Extension, MAX_TIME_MS, ParseResult, Selector, Shift, Subquery, error_at};
 use crate::model::labels::NAME;
 use crate::model::{MatchKind, Matcher};
 
@@ -33,7 +34,7 @@ impl Parser<'_> {
         if matchers.len() > MAX_MATCHERS {
             return error_at(self.offset(), format!("a selector has over {MAX_MATCHERS} matchers"));
         }
-        Ok(Selector { is_named: name.is_some(), matchers, shift: Shift::default() })
+        Ok(Selector { is_named: name.is_some(), matchers, ..Selector::default() })
     }
 
     fn matcher(&mut self) -> ParseResult<Matcher> {
@@ -87,6 +88,10 @@ impl Parser<'_> {
                 if shift_of(&mut expr, "@", offset)?.at.replace(self.at()?).is_some() {
                     return error_at(offset, "@ <timestamp> may not be set multiple times");
                 }
+            } else if self.eat("anchored")? {
+                extend(&mut expr, Extension::Anchored, offset)?;
+            } else if self.eat("smoothed")? {
+                extend(&mut expr, Extension::Smoothed, offset)?;
             } else {
                 return Ok(expr);
             }
@@ -135,6 +140,22 @@ impl Parser<'_> {
             return error_at(offset, format!("timestamp out of bounds for @ modifier: {:e}", ms / 1000.0));
         }
         self.advance().map(|_| At::Time { ms: ms as i64 })
+    }
+}
+
+fn extend(expr: &mut Expr, extension: Extension, offset: usize) -> ParseResult<()> {
+    let name = extension.name();
+    match &mut *expr.kind {
+        ExprKind::Selector(selector) | ExprKind::Range { selector, .. } => {
+            match selector.extension.replace(extension) {
+                Some(other) if other != extension => {
+                    error_at(offset, "anchored and smoothed modifiers cannot be used together")
+                }
+                _ => Ok(()),
+            }
+        }
+        ExprKind::Subquery(_) => error_at(offset, format!("{name} modifier is not supported for subqueries")),
+        _ => error_at(offset, format!("{name} modifier must be preceded by a selector")),
     }
 }
 

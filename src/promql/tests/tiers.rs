@@ -13,6 +13,10 @@ const STEPS_MS: [i64; 2] = [5000, 20_000];
 const QUERIES_PER_SEED: usize = 40;
 const FUNCTIONS: &str = "rate increase delta resets min_over_time max_over_time sum_over_time count_over_time \
                          avg_over_time last_over_time present_over_time ts_of_last_over_time changes irate";
+/// Functions and modifiers that need a window's first sample or its neighbours.
+const OF_EDGES: &str = "first_over_time: ts_of_first_over_time: rate:anchored increase:anchored delta:anchored \
+                        resets:anchored changes:anchored rate:smoothed increase:smoothed delta:smoothed :smoothed";
+const EDGE_QUERIES_PER_SEED: usize = 12;
 
 /// An hour of a counter or a gauge, with jitter, gaps, resets, stale markers, odd numbers and perhaps histograms.
 fn random_samples(rng: &mut Rng) -> Samples {
@@ -70,6 +74,8 @@ fn fill(store: &Store, samples: &Samples, rng: &mut Rng) {
 
 struct RandomQuery {
     function: &'static str,
+    /// `anchored`, `smoothed` or nothing.
+    modifier: &'static str,
     range_ms: i64,
     offset_ms: i64,
     steps: Grid,
@@ -93,14 +99,22 @@ impl RandomQuery {
         let step_ms = some_ms(rng);
         let start_ms = (NOW - rng.i64(0..HOUR_MS + 60_000)) / grain_ms * grain_ms;
         let len = rng.usize(1..=60).min(((NOW - start_ms) / step_ms) as usize + 2);
-        Self { function, range_ms, offset_ms, steps: Grid { start_ms, step_ms, len } }
+        Self { function, modifier: "", range_ms, offset_ms, steps: Grid { start_ms, step_ms, len } }
+    }
+
+    fn of_edges(rng: &mut Rng) -> Self {
+        let choice = rng.choice(Vec::from_iter(OF_EDGES.split_whitespace())).unwrap();
+        let (function, modifier) = choice.split_once(':').unwrap();
+        let query = Self::random(rng);
+        let range_ms = if function.is_empty() { DEFAULT_LOOKBACK_MS } else { query.range_ms };
+        Self { function, modifier, range_ms, ..query }
     }
 
     fn text(&self) -> String {
-        let Self { function, range_ms, offset_ms, .. } = *self;
+        let Self { function, modifier, range_ms, offset_ms, .. } = *self;
         let range = if matches!(function, "" | "timestamp") { String::new() } else { format!("[{range_ms}ms]") };
         let offset = if offset_ms == 0 { String::new() } else { format!(" offset {offset_ms}ms") };
-        format!("{function}(m{range}{offset})")
+        format!("{function}(m{range} {modifier}{offset})")
     }
 
     fn window(&self, step: usize) -> TimeRange {
@@ -116,6 +130,7 @@ impl RandomQuery {
             let seconds = |sample: &Sample| sample.time_ms as f64 / 1000.0;
             match self.function {
                 "count_over_time" => Some((!numbers.is_empty()).then_some(numbers.len() as f64)),
+                "ts_of_first_over_time" => Some(numbers.first().copied().map(seconds)),
                 "ts_of_last_over_time" => Some(numbers.last().copied().map(seconds)),
                 "timestamp" => Some(all.last().filter(|last| !last.is_stale()).map(seconds)),
                 _ => None,
@@ -178,7 +193,10 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
         let tiered = open(&disk, &STEPS_MS, &[]);
         fill(&raw, &samples, &mut rng);
         fill(&tiered, &samples, &mut rng);
-        let cases = Vec::from_iter((0..QUERIES_PER_SEED).map(|_| RandomQuery::random(&mut rng)).map(|query| {
+        let mut queries = Vec::from_iter((0..QUERIES_PER_SEED).map(|_| RandomQuery::random(&mut rng)));
+        let mut edge_rng = Rng::with_seed(!seed);
+        queries.extend((0..EDGE_QUERIES_PER_SEED).map(|_| RandomQuery::of_edges(&mut edge_rng)));
+        let cases = Vec::from_iter(queries.into_iter().map(|query| {
             let context = format!("seed {seed}: {} at {:?}", query.text(), query.steps);
             let wanted = ask(raw.querier(), &query.text(), query.steps);
             assert!(query.plain_answer(&samples).is_none_or(|plain| plain == wanted.numbers()), "{context}");
@@ -196,7 +214,8 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
         for (query, wanted, context) in cases {
             let found = ask(aged.querier(), &query.text(), query.steps);
             let context = format!("{context}, kept {retention_ms:?}");
-            let has_samples = query.window(0).start_ms > NOW - retention_ms[0];
+            let margin_ms = if query.modifier.is_empty() { 0 } else { DEFAULT_LOOKBACK_MS };
+            let has_samples = query.window(0).start_ms - margin_ms > NOW - retention_ms[0];
             let edges_ms = [query.window(0).end_ms, query.steps.step_ms, query.range_ms];
             let is_aligned = edges_ms.iter().all(|ms| ms % STEPS_MS[1] == 0);
             // Sums of histograms and sums that overflow need their samples.
@@ -246,6 +265,10 @@ fn grafanas_windows_read_only_the_coarsest_tier_that_fits() {
         ("increase(usual[1d])", HOUR_MS, [0, 0, 24 + 24 + 38]),
         ("rate(fast[1h1m])", HOUR_MS, [480, 40, 80]),
         ("rate(usual[1h1m])", HOUR_MS, [160, 0, 80]),
+        ("first_over_time(usual[1h])", HOUR_MS, [0, 0, 40]),
+        ("rate(usual[1h] anchored)", HOUR_MS, [0, 0, 80]),
+        ("rate(usual[1h] smoothed)", HOUR_MS, [0, 0, 120]),
+        ("usual smoothed", HOUR_MS, [0, 0, 80]),
         ("rate(usual[5m])", MINUTE_MS, [20 + 39 * 4, 0, 0]),
     ] {
         assert_eq!(ask(store.querier(), query, steps(step_ms)).stats.points_read, points, "{query}");

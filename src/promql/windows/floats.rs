@@ -28,6 +28,7 @@ pub fn evaluate(context: &Context<'_>, range_fn: &RangeFn, batch: WindowBatch<'_
             return Ok(());
         }
         RangeFn::Function { function, parameters, steps } => (*function, parameters, *steps),
+        RangeFn::Extended(_) => unreachable!("`extended` evaluates these"),
     };
     let parameter = |number: usize| &parameters[number][batch.first_step..];
     let mut put = |at: usize, value: f64| out.push(if bounds[at].is_empty() { ABSENT } else { value });
@@ -51,7 +52,9 @@ pub fn evaluate(context: &Context<'_>, range_fn: &RangeFn, batch: WindowBatch<'_
                 },
             );
         }
-        Delta | Count | Last | Present | TimeOfLast => of_ends(batch, out, |ends, window| formula.apply(ends, window)),
+        Delta | Count | First | Last | Present | TimeOfFirst | TimeOfLast => {
+            of_ends(batch, out, |ends, window| formula.apply(ends, window));
+        }
         Resets => count_pairs(batch, put, |before, now| now < before),
         Changes => count_pairs(batch, put, is_change),
         Min => extreme(batch, put, least),

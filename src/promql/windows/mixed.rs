@@ -35,10 +35,12 @@ pub fn evaluate(
         out.push(point);
     };
     match function {
-        Last | Present | TimeOfLast => {
+        First | TimeOfFirst | Last | Present | TimeOfLast => {
             for (at, window) in bounds.iter().enumerate() {
-                let last = Bucket::of_positions(samples, window.end.saturating_sub(1).max(window.start)..window.end);
-                put(out, &mut || summary::of_any(range_fn, &last, batch.window(at), annotations));
+                let one = window.len().min(1);
+                let start = if matches!(function, First | TimeOfFirst) { window.start } else { window.end - one };
+                let only = Bucket::of_positions(samples, start..start + one);
+                put(out, &mut || summary::of_any(range_fn, &only, batch.window(at), annotations));
             }
         }
         _ if summary::covers_histograms(range_fn) => {
@@ -121,7 +123,7 @@ fn evaluate_floats(
 }
 
 /// Whether the sample at this position counts as a reset, or as a change. A switch between float and histogram is both.
-fn differs(function: RangeFnKind, samples: &Samples, at: usize) -> bool {
+pub fn differs(function: RangeFnKind, samples: &Samples, at: usize) -> bool {
     let before = samples.values[at - 1];
     let now = samples.values[at];
     match (samples.histogram(at - 1), samples.histogram(at)) {

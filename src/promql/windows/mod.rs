@@ -3,8 +3,9 @@
 //! Samples arrive in pieces, which are processed in place unless a window spans several. So memory holds about two
 //! windows, however long the range. `summary` has the formulas that need only a window's aggregate, and `rollups` gets
 //! those aggregates from the tiers. `floats` computes the aggregates and all other results from raw floats, and `mixed`
-//! does the same for series with histograms.
+//! does the same for series with histograms. `extended` has the `anchored` and `smoothed` modifiers.
 
+mod extended;
 mod floats;
 mod mixed;
 mod order;
@@ -15,12 +16,14 @@ mod trend;
 
 use std::ops::Range;
 
+pub use extended::Extended;
+
 use super::annotations::{Annotation, SeriesAnnotations};
 use super::column::{Column, Grid, is_present};
 use super::context::Context;
 use super::syntax::RangeFnKind;
 use super::{Result, labels};
-use crate::model::{Labels, Samples, TimeRange};
+use crate::model::{Labels, Samples, TierSteps, TimeRange};
 use crate::store::SampleSpan;
 
 /// The most windows in a batch. Their bounds take a megabyte, which fits the processor's cache. Only a subquery has
@@ -70,13 +73,26 @@ pub enum RangeFn {
         /// The times of the steps, before any `offset` or `@`.
         steps: Grid,
     },
+    /// A function under `anchored` or `smoothed`, which also looks at the samples next to each window.
+    Extended(Extended),
 }
 
 impl RangeFn {
+    /// The windows whose samples the results for `windows` depend on.
+    pub fn widened(&self, windows: Windows) -> Windows {
+        if let Self::Extended(extended) = self { extended.widened(windows) } else { windows }
+    }
+
+    /// The range that may be read for `windows`, in a store with these tiers.
+    pub fn reach(&self, steps: &TierSteps, windows: Windows) -> TimeRange {
+        if let Self::Extended(extended) = self { extended.reach(steps, windows) } else { windows.hull() }
+    }
+
     /// Annotates a `rate` or `increase` of floats whose labels do not mark the series as a counter.
     pub fn annotate_non_counter(&self, labels: &Labels, result: &Column, annotations: &mut SeriesAnnotations) {
-        let Self::Function { function: RangeFnKind::Rate | RangeFnKind::Increase, .. } = self else { return };
-        let is_doubtful = !labels::is_counter(labels) && !labels.name().is_empty();
+        let (Self::Function { function, .. } | Self::Extended(Extended { function, .. })) = self else { return };
+        let is_of_counter = matches!(function, RangeFnKind::Rate | RangeFnKind::Increase);
+        let is_doubtful = is_of_counter && !labels::is_counter(labels) && !labels.name().is_empty();
         if is_doubtful && result.floats.iter().copied().any(is_present) {
             annotations.add(Annotation::MaybeNotCounter);
         }
@@ -117,9 +133,10 @@ pub fn evaluate(
     read: &mut dyn FnMut(TimeRange) -> Result<SampleSpan>,
     annotations: &mut SeriesAnnotations,
 ) -> Result<Column> {
+    let windows = range_fn.widened(windows);
     let hull = windows.hull();
     let are_apart = windows.ends.step_ms > windows.range_ms;
-    let drops_stale = matches!(range_fn, RangeFn::Function { .. });
+    let drops_stale = !matches!(range_fn, RangeFn::Latest | RangeFn::LatestTime);
     let mut out = Column::from(Vec::with_capacity(windows.ends.len));
     let mut unread = hull;
     // The samples from earlier pieces that a window still needs, and how many of them the last batch left.
@@ -147,13 +164,15 @@ pub fn evaluate(
         for first_step in (out.len()..ended).step_by(BATCH_WINDOWS) {
             let bounds = bounds(&samples.times, &positions, windows, first_step..ended.min(first_step + BATCH_WINDOWS));
             let batch = WindowBatch { samples, bounds: &bounds, windows, first_step };
+            match range_fn {
+                RangeFn::Extended(extended) => extended.evaluate(context, batch, &mut out, annotations)?,
+                _ if samples.has_histograms() => mixed::evaluate(context, range_fn, batch, &mut out, annotations)?,
+                _ => floats::evaluate(context, range_fn, batch, &mut out.floats)?,
+            }
             if samples.has_histograms() {
-                mixed::evaluate(context, range_fn, batch, &mut out, annotations)?;
                 let new = out.histograms.iter().skip(first_step).flatten();
                 held_bytes += new.map(|histogram| histogram.size()).sum::<usize>();
                 lease.resize_scratch(held_bytes)?;
-            } else {
-                floats::evaluate(context, range_fn, batch, &mut out.floats)?;
             }
         }
         if out.len() == windows.ends.len {

@@ -50,6 +50,8 @@ pub fn deviations(context: &Context<'_>, batch: WindowBatch<'_>, out: &mut Vec<f
         batch.samples.values[window.clone()].clone_into(&mut values);
         out.push(if values.is_empty() {
             ABSENT
+        } else if values.iter().any(|value| value.is_nan()) {
+            f64::NAN
         } else {
             let median = quantile(0.5, &mut values);
             values.iter_mut().for_each(|value| *value = (*value - median).abs());

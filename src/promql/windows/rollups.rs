@@ -1,7 +1,7 @@
 //! Evaluates the range functions that need only each window's aggregate, which the planner takes from the rollups.
 
 use super::summary::{self, Formula};
-use super::{RangeFn, Windows};
+use super::{Extended, RangeFn, Windows};
 use crate::model::{Bucket, TierId, TierSteps, TimeRange};
 use crate::promql::Result;
 use crate::promql::annotations::{Annotation, SeriesAnnotations};
@@ -23,8 +23,9 @@ fn function_of(range_fn: &RangeFn) -> Option<RangeFnKind> {
     match *range_fn {
         RangeFn::Latest => Some(Last),
         RangeFn::LatestTime => Some(TimeOfLast),
-        RangeFn::Function { function, .. } => {
-            let follows = matches!(function, Rate | Increase | Delta | Resets | Min | Max | Sum | Count | Avg);
+        RangeFn::Function { function, .. } | RangeFn::Extended(Extended { function, .. }) => {
+            let follows = matches!(function, Rate | Increase | Delta | Resets | Min | Max | Sum | Count | Avg)
+                || matches!(function, First | TimeOfFirst);
             (follows || needs_only_last(function)).then_some(function)
         }
     }
@@ -71,6 +72,9 @@ pub fn evaluate(
     annotations: &mut SeriesAnnotations,
 ) -> Result<Option<Column>> {
     let Some(function) = function_of(range_fn) else { return Ok(None) };
+    if let RangeFn::Extended(extended) = range_fn {
+        return extended.of_buckets(scan, windows);
+    }
     let tier = aligned_tier(scan.planner.steps(), windows);
     let heeds_stale_markers = !matches!(range_fn, RangeFn::Function { .. });
     let mut out = Column::from(Vec::with_capacity(windows.ends.len));

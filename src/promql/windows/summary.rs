@@ -27,7 +27,7 @@ impl Formula {
     /// The result, or [`ABSENT`]. Each function looks only at `count` and the fields that it needs.
     #[inline(always)]
     pub fn apply(&mut self, bucket: &Bucket, window: TimeRange) -> f64 {
-        let &Bucket { count, last, .. } = bucket;
+        let &Bucket { count, first, last, .. } = bucket;
         let function = self.function;
         match function {
             _ if count == 0 => ABSENT,
@@ -38,8 +38,10 @@ impl Formula {
             Sum => bucket.sum,
             Avg => bucket.sum / count as f64,
             Count => count as f64,
+            First => first.value,
             Last => last.value,
             Present => 1.0,
+            TimeOfFirst => first.time_ms as f64 / 1000.0,
             TimeOfLast => last.time_ms as f64 / 1000.0,
             _ => unreachable!("{function:?} needs more than an aggregate"),
         }
@@ -73,8 +75,9 @@ pub fn covers_histograms(range_fn: &RangeFn) -> bool {
     match range_fn {
         RangeFn::Latest | RangeFn::LatestTime => true,
         RangeFn::Function { function, .. } => {
-            matches!(function, Rate | Increase | Delta | Count | Last | Present | TimeOfLast)
+            matches!(function, Rate | Increase | Delta | Count | First | Last | Present | TimeOfFirst | TimeOfLast)
         }
+        RangeFn::Extended(_) => false,
     }
 }
 
@@ -87,6 +90,7 @@ pub fn of_any(
 ) -> Option<StepValue> {
     let function = match range_fn {
         RangeFn::Function { function, .. } => *function,
+        RangeFn::Extended(extended) => extended.function,
         _ if bucket.stale_ms.is_some() => return None,
         RangeFn::Latest => Last,
         RangeFn::LatestTime => TimeOfLast,
@@ -101,6 +105,10 @@ pub fn of_any(
         }
         (Count, Some(_)) => Some(StepValue::Float(bucket.measurements() as f64)),
         (Present, Some(_)) => Some(StepValue::Float(1.0)),
+        (TimeOfFirst, Some(_)) => Some(StepValue::Float(bucket.measured().start_ms as f64 / 1000.0)),
+        (First, Some(run)) if run.first.time_ms == bucket.measured().start_ms => {
+            Some(run.first.value.to_float().into())
+        }
         (TimeOfLast, Some(_)) => Some(StepValue::Float(bucket.measured().end_ms as f64 / 1000.0)),
         (Last, _) if let Some(last) = bucket.closing_histogram() => Some(last.value.to_float().into()),
         _ => {
