@@ -34,6 +34,17 @@ pub fn print(value: f64) -> String {
     out.into_iter().map(char::from).collect()
 }
 
+/// As Go's `%g`, with this many significant digits or else the fewest that read back: `0.0001`, `1e-05`, `1e+06`.
+pub fn print_general(value: f64, digits: Option<usize>) -> String {
+    let scientific = digits.map_or_else(|| format!("{value:e}"), |digits| format!("{value:.0$e}", digits - 1));
+    let Some((mantissa, exponent)) = scientific.split_once('e') else { return print(value) };
+    let number = |text: &str| text.parse().map_or(String::new(), print_plain);
+    match exponent.parse::<i32>().unwrap_or(0) {
+        exponent if (-4..digits.map_or(6, |digits| digits as i32)).contains(&exponent) => number(&scientific),
+        exponent => format!("{}e{exponent:+03}", number(mantissa)),
+    }
+}
+
 /// As `print`, but never with an exponent: how Prometheus formats a scalar, or a number in a label or a query.
 pub fn print_plain(value: f64) -> String {
     if value.is_finite() { value.to_string() } else { print(value) }
@@ -49,6 +60,14 @@ mod tests {
         for text in texts.split(' ') {
             assert_eq!(print(text.parse().unwrap()), text);
         }
+    }
+
+    #[test]
+    fn the_general_form_has_exponents_where_go_has_them() {
+        for text in "0 0.0001 9.5e-05 -999999 1e+06 1.234567e+06 NaN -Inf".split(' ') {
+            assert_eq!(print_general(text.parse().unwrap(), None), text);
+        }
+        assert_eq!([0.126, 3.0, 99.4, 99.6].map(|value| print_general(value, Some(2))), ["0.13", "3", "99", "1e+02"]);
     }
 
     #[test]

@@ -6,7 +6,7 @@ use super::annotations::Annotations;
 use super::memory::QueryMemory;
 use super::syntax::{At, DurationExpr, Shift};
 use super::windows::Windows;
-use super::{Grid, Request, Result, Source, Stats, Times};
+use super::{Grid, Request, Result, Source, Stats, Times, histograms};
 use crate::runtime::{Budget, WorkerPool};
 
 /// The inputs, accounts and annotations of one evaluation, shared by all its threads.
@@ -17,6 +17,8 @@ pub struct Context<'q> {
     pub request: Request<'q>,
     /// Whether metric names are dropped at the end of the query, and not by the operation that drops them.
     pub delays_name_removal: bool,
+    /// Whether selected histograms have to say if they follow a reset.
+    pub minds_resets: bool,
     pub annotations: Annotations,
     pub memory: QueryMemory<'q>,
     /// The number of points read from each tier.
@@ -33,6 +35,7 @@ impl<'q> Context<'q> {
             budget,
             request,
             delays_name_removal,
+            minds_resets: histograms::minds_resets(request.expr),
             annotations: Annotations::default(),
             memory: QueryMemory::new(budget, request.max_memory_bytes),
             points_read: (0..source.tier_count()).map(|_| 0.into()).collect(),
@@ -68,7 +71,7 @@ impl<'q> Context<'q> {
     }
 
     pub fn duration_ms(&self, duration: &DurationExpr) -> i64 {
-        duration.ms
+        duration.ms(self.request.times.span())
     }
 
     /// Charges a subquery's values to the budget. Fails if the query is over its budget, timed out or cancelled.

@@ -122,7 +122,7 @@ fn operation<'q>(
 fn leftmost<'q>(context: &'q Context<'q>, expr: &'q Expr, grid: Grid) -> Result<Vector<'q>> {
     match &*expr.kind {
         ExprKind::Selector(selector) => select::instant(context, selector, RangeFn::Latest, grid, expr.offset),
-        ExprKind::Call { function, args } => functions::vector(context, function, args, grid),
+        ExprKind::Call { function, args } => functions::vector(context, function, args, grid, expr.offset),
         ExprKind::Aggregation(aggregation) => aggregate::evaluate(context, aggregation, grid),
         ExprKind::Unary { negates: false, inner } => vector(context, inner, grid),
         ExprKind::Unary { inner, .. } => {

@@ -11,7 +11,7 @@ const UNIT: &str = "__unit__";
 
 /// Whether the metric's name or `__type__` label marks it as a counter.
 pub fn is_counter(labels: &Labels) -> bool {
-    is_named_like_counter(labels.name()) || labels.get(TYPE) == Some("counter")
+    is_named_like_counter(labels.name()) || matches!(labels.get(TYPE), Some("counter" | "histogram"))
 }
 
 /// Whether a label identifies the metric: its name, type or unit. Arithmetic drops these, as its result is another

@@ -5,10 +5,6 @@
 
 use std::cmp::Ordering;
 
-use super::annotations::{Annotation, SeriesAnnotations};
-use super::column::StepValue;
-use crate::model::histogram::{FloatHistogram, Incompatible};
-
 /// A factor that scales values so far down that no sum of them overflows.
 const SHRINK: f64 = 1.0 / (1u128 << 64) as f64;
 
@@ -63,68 +59,6 @@ fn two_sum(a: f64, b: f64) -> (f64, f64) {
     let sum = a + b;
     let taken = sum - a;
     (sum, (a - (sum - taken)) + (b - taken))
-}
-
-/// A sum of histograms.
-#[derive(Clone, Debug, Default)]
-pub struct HistogramTotal {
-    count: u64,
-    /// `None` until a histogram is added.
-    sum: Option<Result<FloatHistogram, Incompatible>>,
-}
-
-impl HistogramTotal {
-    pub fn add(&mut self, histogram: &FloatHistogram) {
-        self.count += 1;
-        match &mut self.sum {
-            None => self.sum = Some(Ok(histogram.clone())),
-            Some(Ok(sum)) => {
-                if let Err(clash) = sum.add(histogram) {
-                    self.sum = Some(Err(clash));
-                }
-            }
-            Some(Err(_)) => {}
-        }
-    }
-
-    pub fn joined(mut self, later: &Self) -> Self {
-        let count = self.count + later.count;
-        match &later.sum {
-            Some(Ok(sum)) => self.add(sum),
-            Some(Err(clash)) => self.sum = Some(Err(*clash)),
-            None => {}
-        }
-        Self { count, ..self }
-    }
-
-    pub fn size_bytes(&self) -> usize {
-        if let Some(Ok(sum)) = &self.sum { sum.size() } else { size_of::<Self>() }
-    }
-
-    /// The sum or mean of a set whose floats gave `float`. A set of both floats and histograms has no result, and gets
-    /// the annotation `mixed`.
-    pub fn finish(
-        self,
-        as_mean: bool,
-        float: Option<f64>,
-        mixed: Annotation,
-        annotations: &mut SeriesAnnotations,
-    ) -> Option<StepValue> {
-        let annotation = match (self.sum, float) {
-            (None, _) => return float.map(StepValue::Float),
-            (Some(_), Some(_)) => mixed,
-            (Some(Err(clash)), None) => Annotation::Layouts(clash),
-            (Some(Ok(mut sum)), None) => {
-                if as_mean {
-                    sum.divide(self.count as f64);
-                }
-                sum.compact();
-                return Some(sum.into());
-            }
-        };
-        annotations.add(annotation);
-        None
-    }
 }
 
 /// The count, the mean and the sum of squared deviations of some values.

@@ -1,4 +1,4 @@
-//! PromQL, with the answers of Prometheus 3.5.
+//! PromQL, with the answers of Prometheus 3.14.
 //!
 //! `syntax` parses text into a type-checked tree. `eval` turns the tree into a [`vector::Vector`]: the labels of its
 //! series, computed once, and a lazy column that computes any one series' values for all steps. Functions and operators
@@ -12,6 +12,7 @@ mod column;
 mod context;
 mod eval;
 mod functions;
+mod histograms;
 mod json;
 mod labels;
 mod math;
@@ -65,9 +66,35 @@ pub enum Times {
     Range { start_ms: i64, end_ms: i64, step_ms: i64 },
 }
 
+impl Times {
+    /// The first and the last time that was asked for.
+    fn ends_ms(self) -> (i64, i64) {
+        match self {
+            Self::Instant { time_ms } => (time_ms, time_ms),
+            Self::Range { start_ms, end_ms, .. } => (start_ms, end_ms),
+        }
+    }
+
+    fn span(self) -> syntax::QuerySpan {
+        match self {
+            Self::Instant { .. } => syntax::QuerySpan::default(),
+            Self::Range { start_ms, end_ms, step_ms } => syntax::QuerySpan { step_ms, range_ms: end_ms - start_ms },
+        }
+    }
+}
+
+impl Request<'_> {
+    /// Fails if the query's times make a duration invalid, as they make `x[step()]` in an instant query.
+    pub fn check_durations(&self) -> Result<()> {
+        syntax::check_durations(self.text, self.expr, self.times.span())
+            .map_err(|error| Error::invalid(error.to_string()))
+    }
+}
+
 /// Evaluates a query on `source`. An error of the kind `Invalid` is caused by the query, such as by a match that is not
 /// unique.
 pub fn evaluate(source: &dyn Source, budget: &Budget, request: Request<'_>) -> Result<Answer> {
+    request.check_durations()?;
     let spent_before = budget.spent();
     let context = Context::new(source, budget, request, false);
     match eval::answer(&context) {

@@ -86,6 +86,12 @@ impl<'q> Vector<'q> {
         Self::new(self.metas, move |at| lazy_column(at).map(|column| map(at, column)))
     }
 
+    /// As `map`, for a function that can fail.
+    pub fn try_map(self, map: impl Fn(usize, Column) -> Result<Column> + Send + Sync + 'q) -> Self {
+        let lazy_column = self.lazy_column;
+        Self::new(self.metas, move |at| map(at, lazy_column(at)?))
+    }
+
     /// Keeps the series at these positions, in this order. No position may occur twice.
     pub fn pick(mut self, positions: Vec<usize>) -> Self {
         let metas = positions.iter().map(|&at| std::mem::take(&mut self.metas[at])).collect();
@@ -93,7 +99,7 @@ impl<'q> Vector<'q> {
         Self::new(metas, move |at| lazy_column(positions[at]))
     }
 
-    /// Computes all columns in and keeps the series that have values.
+    /// Computes all columns, and keeps the series that have values.
     pub fn hold(self, context: &'q Context<'q>) -> Result<Vec<HeldSeries<'q>>> {
         let held = context.pool.map(self.metas.len(), |at| {
             context.budget.check()?;

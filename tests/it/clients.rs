@@ -31,7 +31,16 @@ fn every_route_that_takes_a_form_takes_a_multipart_one() {
     let content_type = [("content-type", "Multipart/Form-Data; boundary=\"a b\"")];
     let time = &(T / 1000).to_string();
     let fields = [("query", "m +\n1"), ("match[]", "m"), ("time", time), ("start", time), ("end", time), ("step", "1")];
-    for route in ["query", "query_range", "format_query", "series", "labels", "label/__name__/values", "status/tsdb"] {
+    for route in [
+        "query",
+        "query_range",
+        "format_query",
+        "parse_query",
+        "series",
+        "labels",
+        "label/__name__/values",
+        "status/tsdb",
+    ] {
         let reply = client.post(&format!("/api/v1/{route}"), &content_type, multipart(&fields)).expect(200, "");
         assert_eq!(serde_json::from_slice::<Value>(&reply.body).unwrap(), client.api(route, &fields), "{route}");
     }

@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! series m{a="b"} every 1m: 1 2 _ stale 10+5x3 h:0:9:1,2    data from time 0. `_` is a missed scrape, `10+5x3` is 10 15
-//!                                                           20, and a histogram is h or g (a gauge):schema:sum:buckets
+//!                                                           20, and a histogram is h or g (a gauge):schema:sum:buckets,
+//!                                                           or c (custom buckets):bounds:sum:buckets
 //! at 5m: QUERY                                              an instant query
 //! from 0s to 5m by 1m: QUERY                                a range query
 //!     {a="b"} 1 2 _                                         its answer, to 12 digits; then warnings and infos
@@ -13,6 +14,8 @@
 //! ```text
 //! RECORD=1 cargo test --test it promql_cases -- --ignored
 //! ```
+//!
+//! That Prometheus is a 3.5. The files named `3.14-*` have the cases that it cannot answer, which only promtier runs.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -56,12 +59,14 @@ fn labels(selector: &str) -> Vec<proto::Label> {
 
 fn histogram(word: &str, time_ms: i64) -> Option<proto::Histogram> {
     let [kind, schema, sum, buckets] = Vec::from_iter(word.split(':'))[..] else { return None };
-    let counts = Vec::from_iter(buckets.split(',').map(|count| count.parse::<f64>().unwrap()));
+    let numbers = |list: &str| Vec::from_iter(list.split(',').map(|number| number.parse::<f64>().unwrap()));
+    let counts = numbers(buckets);
     Some(proto::Histogram {
         count: Some(Count::FloatCount(counts.iter().sum())),
         zero_count: Some(ZeroCount::FloatZeroCount(0.0)),
         sum: sum.parse().ok(),
-        schema: schema.parse().unwrap(),
+        schema: if kind == "c" { -53 } else { schema.parse().unwrap() },
+        custom_bounds: if kind == "c" { numbers(schema) } else { Vec::new() },
         positive_spans: vec![proto::Span { offset: 0, length: counts.len() as u32 }],
         positive_counts: counts,
         reset_hint: if kind == "g" { 3 } else { 0 },
@@ -195,7 +200,9 @@ fn promtier_gives_the_recorded_answers_from_memory_and_from_every_tier() {
 #[ignore = "needs Prometheus, from .ci/install-peers"]
 fn prometheus_gives_the_recorded_answers() {
     let mut all = String::new();
-    for (path, text) in files() {
+    for (path, text) in
+        files().into_iter().filter(|(path, _)| !path.file_name().unwrap().to_string_lossy().starts_with("3.14-"))
+    {
         let home = tempfile::tempdir().unwrap();
         let mut command = peer("prometheus");
         fs::write(home.path().join("prometheus.yml"), "{}").unwrap();

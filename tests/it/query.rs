@@ -44,6 +44,57 @@ fn answers_have_the_same_json_as_those_of_prometheus() {
 }
 
 #[test]
+fn parse_query_gives_the_tree_that_prometheus_does() {
+    let server = Server::start(&[]);
+    let tree = |query| body(ask(server.client, "parse_query", &[("query", query)]))["data"].take();
+    let named = json!({ "type": "=", "name": "__name__", "value": "m" });
+    let plain = json!({
+        "type": "vectorSelector", "name": "m", "matchers": [named], "offset": 0, "offsetExpr": null,
+        "timestamp": null, "startOrEnd": null, "anchored": false, "smoothed": false,
+    });
+    let range = json!({
+        "type": "matrixSelector", "name": "m", "matchers": [{ "type": "!~", "name": "a", "value": "\"" }, named],
+        "range": 60_000, "rangeExpr": null, "offset": -1000, "offsetExpr": null,
+        "timestamp": 2500, "startOrEnd": null, "anchored": true, "smoothed": false,
+    });
+    let rate = json!({ "name": "rate", "argTypes": ["matrix"], "variadic": 0, "returnType": "vector" });
+    assert_eq!(
+        tree("topk without (a) (1m, rate(m{a!~'\"'}[1m] anchored @ 2.5 offset -1s))"),
+        json!({
+            "type": "aggregation", "op": "topk", "grouping": ["a"], "without": true,
+            "param": { "type": "numberLiteral", "val": "60" }, "expr": { "type": "call", "func": rate, "args": [range] },
+        })
+    );
+    assert_eq!(
+        tree("-m > bool on (a) group_right (b) fill_left (0.5) (m)"),
+        json!({
+            "type": "binaryExpr", "op": ">", "bool": true,
+            "lhs": { "type": "unaryExpr", "op": "-", "expr": plain }, "rhs": { "type": "parenExpr", "expr": plain },
+            "matching": {
+                "card": "one-to-many", "labels": ["a"], "on": true, "include": ["b"],
+                "fillValues": { "lhs": 0.5, "rhs": null },
+            },
+        })
+    );
+    let term =
+        |op, lhs, rhs, wrapped| json!({ "type": "durationExpr", "op": op, "lhs": lhs, "rhs": rhs, "wrapped": wrapped });
+    let step = term("step", Value::Null, Value::Null, false);
+    let minute = json!({ "type": "numberLiteral", "val": "60", "duration": true });
+    assert_eq!(
+        tree("m[(step() + 1m):] @ end() offset -(1m)"),
+        json!({
+            "type": "subquery", "expr": plain, "range": 0, "rangeExpr": term("+", step, minute.clone(), true),
+            "step": 0, "stepExpr": null, "timestamp": null, "startOrEnd": "end",
+            "offset": 0, "offsetExpr": term("-", Value::Null, term("+", Value::Null, minute, true), false),
+        })
+    );
+    assert_eq!(tree("m or m")["matching"]["card"], "many-to-many");
+    assert_eq!(tree("m + 1")["matching"], Value::Null);
+    assert_eq!(tree("label_join(m, 'a', '')")["args"][1], json!({ "type": "stringLiteral", "val": "a" }));
+    server.client.get("/api/v1/parse_query?query=sort_by_label(m)").expect(200, r#""variadic":-1"#);
+}
+
+#[test]
 fn the_error_for_a_bad_query_parameter_names_it() {
     let server = Server::start(&[]);
     for (target, words) in [
@@ -58,6 +109,8 @@ fn the_error_for_a_bad_query_parameter_names_it() {
         ("query_range?query=1&start=0&end=11001&step=1", "11,000 points"),
         ("query_range?query=m[1m]&start=1&end=2&step=1", "range vector"),
         ("format_query?query=)", "1:1"),
+        ("parse_query?query=m+m", "1:3"),
+        ("query?query=m[step()]", "1:3: parse error: duration must be greater than 0"),
     ] {
         server.client.get(&format!("/api/v1/{target}")).expect(400, words).expect(400, r#""errorType":"bad_data""#);
     }

@@ -66,7 +66,7 @@ fn assert_holds(store: &Store, sent: &BTreeMap<Labels, Samples>) {
             let whole =
                 store.querier().planner(series, TimeRange::ALL, Some(tier)).aggregate(TimeRange::ALL).unwrap().bucket;
             assert_eq!(whole.measurements(), measured);
-            _ = whole.histograms.map(|run| (run.increase(), run.delta()));
+            _ = whole.histograms.map(|run| (run.increase(), run.last.value.falls_after(&run.first.value)));
         }
     }
 }

@@ -57,6 +57,6 @@ pub fn run(input: &[u8], _: &Path) {
     assert_eq!(again.samples, samples);
     assert!(again.buckets.iter().map(Bucket::range).eq(buckets.iter().map(Bucket::range)));
     for whole in [Bucket::of_range(&samples, TimeRange::ALL), Bucket::joined(&buckets)] {
-        _ = whole.histograms.map(|run| (run.increase(), run.delta()));
+        _ = whole.histograms.map(|run| (run.increase(), run.last.value.falls_after(&run.first.value)));
     }
 }

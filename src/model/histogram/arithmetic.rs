@@ -1,5 +1,6 @@
 //! Operations on two histograms: sums, differences and the detection of counter resets. Each first brings both to one
-//! schema and one zero bucket. The results are those of Prometheus 3.5.
+//! schema and one zero bucket. The results are those of Prometheus, once `custom` has made
+//! the bounds of custom buckets agree.
 
 use std::borrow::Cow;
 
@@ -117,8 +118,11 @@ impl FloatHistogram {
 
     /// Of buckets in this histogram's schema, those that do not lie wholly in its zero bucket.
     fn beyond_zero<'s>(&self, side: &'s Side) -> &'s Side {
-        let is_inside = |&&(index, _): &&(i32, f64)| bounds::upper(index, self.schema) <= self.zero_threshold;
-        if self.zero_threshold == 0.0 { side } else { &side[side.iter().take_while(is_inside).count()..] }
+        &side[side.iter().take_while(|&&(index, _)| self.is_inside_zero(index)).count()..]
+    }
+
+    pub(super) fn is_inside_zero(&self, index: i32) -> bool {
+        self.zero_threshold > 0.0 && bounds::upper(index, self.schema) <= self.zero_threshold
     }
 
     /// Whether a filled bucket lies wholly in the zero bucket. Adding this to another histogram may drop it.

@@ -10,6 +10,8 @@ use super::{CUSTOM_SCHEMA, bounds};
 pub struct FloatHistogram {
     /// Whether the [`super::ResetHint`] was `Gauge`. The other hints are ignored.
     pub is_gauge: bool,
+    /// Whether the counter was reset just before this sample. Known only where a query has looked.
+    pub follows_reset: Option<bool>,
     /// From -4 to 8, or [`CUSTOM_SCHEMA`].
     pub schema: i32,
     /// Neither negative nor NaN.

@@ -5,12 +5,15 @@
 
 mod arithmetic;
 mod bounds;
+mod custom;
 mod float;
 mod layout;
 mod row;
 mod run;
+mod sum;
 #[cfg(test)]
 pub mod tests;
+mod trim;
 
 use std::sync::Arc;
 
@@ -18,6 +21,8 @@ pub use arithmetic::Incompatible;
 pub use float::{Bin, FloatHistogram};
 pub use layout::{CUSTOM_SCHEMA, Layout, MAX_BUCKETS, Span};
 pub use run::{HistogramRun, HistogramSample, RunTraits};
+pub use sum::HistogramSum;
+pub use trim::Kept;
 
 use super::Sample;
 
@@ -204,7 +209,7 @@ impl Histogram {
         self.size() + if shares_layout { 0 } else { self.layout.size() }
     }
 
-    /// Whether a counter was reset between `previous` and this.
+    /// Whether a counter was reset between `previous` and this, or its custom bounds changed.
     pub fn is_reset_after(&self, previous: &Self) -> bool {
         let fell = |(&now, &before)| self.number(now) < self.number(before);
         let is_plain_growth = self.is_shaped_like(previous) && !self.words.iter().zip(&previous.words).any(fell);
@@ -221,6 +226,7 @@ impl Histogram {
         };
         FloatHistogram {
             is_gauge: self.is_gauge(),
+            follows_reset: None,
             schema: layout.schema,
             zero_threshold: layout.zero_threshold,
             zero_count: self.number(self.words[1]),

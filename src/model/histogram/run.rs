@@ -2,6 +2,9 @@
 //!
 //! PromQL leaves a window's first histogram out altogether if a reset follows it, whatever its buckets. So a run keeps
 //! the first apart, and records schemas and losses only for the others.
+//!
+//! A run is stored, so its meaning is fixed: it takes every change of custom bounds for a reset, and keeps no loss
+//! across one. PromQL joins such buckets instead, and needs the samples of a run that [`HistogramRun::changes_bounds`].
 
 use std::sync::Arc;
 
@@ -115,6 +118,14 @@ impl HistogramRun {
         losses.try_fold(first, |mut whole, loss| whole.add(&loss).ok().map(|()| whole))
     }
 
+    /// Whether custom bounds differ within the run. A clash of schemas may hide that they do.
+    pub fn changes_bounds(&self) -> bool {
+        match self.traits.clash {
+            Some(clash) => clash == Incompatible::Bounds,
+            None => self.first.value.has_other_bounds(&self.last.value),
+        }
+    }
+
     /// What a counter gained from the first histogram to the last, as a gauge, before any extrapolation.
     pub fn increase(&self) -> Result<FloatHistogram, Incompatible> {
         let mut gain = self.last.value.to_float();
@@ -134,16 +145,6 @@ impl HistogramRun {
     /// they are added in another order.
     pub fn increase_is_exact(&self) -> bool {
         self.reset_loss.is_none() || !(self.traits.zero_changes || self.traits.loss_is_partial)
-    }
-
-    /// The last histogram less the first, as a gauge, before any extrapolation.
-    pub fn delta(&self) -> Result<FloatHistogram, Incompatible> {
-        let mut change = self.last.value.to_float();
-        change.reduce_schema(self.first.value.layout.schema);
-        change.subtract(&self.first.value.to_float())?;
-        change.is_gauge = true;
-        change.compact();
-        Ok(change)
     }
 
     /// The memory that the run takes behind an `Arc`, in a list whose last run is `previous`.

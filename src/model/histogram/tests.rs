@@ -204,3 +204,62 @@ fn bins_rise_and_stop_at_the_zero_bucket() {
         [5e-324, 1.0 / 65536.0, 0.0]
     );
 }
+
+#[test]
+fn a_compensated_sum_is_the_plain_sum_of_any_layouts() {
+    for mut rng in (0..1500).map(Rng::with_seed) {
+        let samples = any_samples(&mut rng, 8);
+        let mut terms = samples.histograms.iter().flatten().filter(|term| !term.is_stale()).map(|term| term.to_float());
+        let Some(mut plain) = terms.next() else { continue };
+        let mut sum = HistogramSum::of(&plain);
+        for term in terms {
+            let outcome = if rng.bool() { sum.add(&term) } else { sum.join(&HistogramSum::of(&term)) };
+            let term = plain.share_bounds(&term).unwrap_or(term);
+            assert_eq!(outcome, plain.add(&term));
+            assert_close(&sum.divided(1.0), &plain, plain.count);
+            assert_eq!(sum.divided(1.0).is_gauge, plain.is_gauge);
+        }
+    }
+}
+
+#[test]
+fn a_compensated_sum_keeps_small_counts_beside_large_ones_as_buckets_are_joined() {
+    let mut sum = HistogramSum::of(&float(1, (0.0, 0.0), &[(-4, 1e30), (1, 1e30), (2, 3.0)]));
+    sum.add(&float(1, (0.0, 0.0), &[(-3, 2.0), (1, 4.0)])).unwrap();
+    sum.add(&float(0, (0.5, -1e30), &[(1, -1e30)])).unwrap();
+    let result = sum.divided(1.0);
+    assert_eq!((result.zero_count, result.positive), (2.0, vec![(1, 7.0)]));
+}
+
+#[test]
+fn the_two_trims_at_one_limit_add_up_to_the_histogram() {
+    for mut rng in (0..1500).map(Rng::with_seed) {
+        let Some(histogram) = any_samples(&mut rng, 1).histogram(0).map(|stored| stored.to_float()) else { continue };
+        let limit = rng.choice([-1.0, 1.0]).unwrap() * rng.choice([1e-4, 0.5, 1.0, rng.clone().f64() * 2.0]).unwrap();
+        let [mut below, above] = [Kept::Below(limit), Kept::Above(limit)].map(|kept| {
+            let mut part = histogram.clone();
+            part.trim(kept);
+            part
+        });
+        assert!(below.bins().all(|bin| bin.count == 0.0 || bin.lower.min(0.0) <= limit), "{below:?} {limit}");
+        assert!(above.bins().all(|bin| bin.count == 0.0 || bin.upper.max(0.0) >= limit), "{above:?} {limit}");
+        // Adding drops any buckets inside the zero bucket.
+        let [mut whole, above] = [histogram, above].map(|one| FloatHistogram { zero_threshold: 0.0, ..one });
+        below.zero_threshold = 0.0;
+        below.add(&above).unwrap();
+        (below.sum, whole.sum) = (0.0, 0.0);
+        assert_close(&below, &whole, whole.count);
+    }
+}
+
+#[test]
+fn a_trim_splits_negative_buckets_by_ratio_and_the_zero_bucket_evenly() {
+    let trimmed = |kept| {
+        let mut histogram = FloatHistogram { negative: vec![(1, 8.0)], count: 12.0, ..float(-1, (1.0, 4.0), &[]) };
+        histogram.trim(kept);
+        (histogram.count, (histogram.sum * 1e6).round() / 1e6)
+    };
+    assert_eq!(trimmed(Kept::Below(-2.0)), (4.0, -11.313708));
+    assert_eq!(trimmed(Kept::Above(-0.25)), (1.0, -0.125));
+    assert_eq!(trimmed(Kept::Below(-0.25)), (11.0, -17.875));
+}

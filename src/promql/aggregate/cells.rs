@@ -5,7 +5,8 @@ use crate::promql::Result;
 use crate::promql::annotations::{Annotation, SeriesAnnotations};
 use crate::promql::column::{ABSENT, Column, is_present};
 use crate::promql::context::Context;
-use crate::promql::math::{HistogramTotal, Moments, Total};
+use crate::promql::histograms::HistogramTotal;
+use crate::promql::math::{Moments, Total};
 use crate::promql::syntax::Aggregator;
 use crate::promql::vector::Vector;
 

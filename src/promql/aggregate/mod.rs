@@ -74,7 +74,8 @@ impl<'q> GroupedInput<'q, '_> {
         let in_key = labels::key_filter(&self.aggregation.grouping);
         let series = fold(self.context, self.input, self.groups, new, |group, state| {
             let first = &self.input.metas[self.groups[group][0]];
-            let meta = SeriesMeta { labels: labels::filtered(&first.labels, &in_key), drops_name: first.drops_name };
+            let drops_name = self.groups[group].iter().any(|&at| self.input.metas[at].drops_name);
+            let meta = SeriesMeta { labels: labels::filtered(&first.labels, &in_key), drops_name };
             HeldSeries::new(self.context, meta, finish(state))
         })?;
         Ok(series.into_iter().flatten().collect())

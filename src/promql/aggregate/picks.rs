@@ -146,7 +146,7 @@ pub fn share<'q>(context: &'q Context<'q>, input: Vector<'q>, ratios: Vec<f64>, 
     Ok(input.map(move |at, column| column.retain(|step| is_in(hashes[at], ratios[step]))).pick(picked))
 }
 
-/// The labels' hash as a fraction from 0 to below 1. The hash is that of Prometheus 3.5, so that both pick the same
+/// The labels' hash as a fraction from 0 to below 1. The hash is that of Prometheus, so that both pick the same
 /// series.
 fn hash_fraction(labels: &Labels) -> f64 {
     let mut bytes = Vec::with_capacity(labels.wire().len());

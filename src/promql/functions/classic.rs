@@ -1,7 +1,7 @@
 //! Quantiles and fractions of a classic histogram, whose observations are taken to lie evenly within each bucket.
 
 use super::distribution::Statistic;
-use crate::promql::annotations::{Annotation, SeriesAnnotations};
+use crate::promql::annotations::Dents;
 use crate::promql::math::beyond_quantiles;
 
 /// The relative difference below which two counts differ only by the rounding in `rate` and `sum`.
@@ -14,14 +14,15 @@ pub struct Cumulative {
     pub count: f64,
 }
 
-/// Computes a statistic. There must be at least one bucket, and the bounds must rise.
-pub fn evaluate(statistic: Statistic, buckets: &mut [Cumulative], annotations: &mut SeriesAnnotations) -> f64 {
+/// Computes a statistic for the step at `time_ms`, and adds any counts that it had to raise to `dents`. There must be
+/// at least one bucket, and the bounds must rise.
+pub fn evaluate(statistic: Statistic, buckets: &mut [Cumulative], time_ms: i64, dents: &mut Option<Dents>) -> f64 {
     let is_complete = buckets[buckets.len() - 1].upper == f64::INFINITY;
     match statistic {
         Statistic::Quantile(wanted) if let Some(beyond) = beyond_quantiles(wanted) => beyond,
         _ if !is_complete => f64::NAN,
         Statistic::Quantile(wanted) => {
-            make_monotonic(buckets, annotations);
+            make_monotonic(buckets, time_ms, dents);
             quantile(wanted, buckets)
         }
         Statistic::Fraction { lower, upper } => match buckets[buckets.len() - 1].count {
@@ -34,14 +35,16 @@ pub fn evaluate(statistic: Statistic, buckets: &mut [Cumulative], annotations: &
 
 /// Raises any count that is below an earlier bucket's. That happens when buckets were scraped or recorded at different
 /// moments.
-fn make_monotonic(buckets: &mut [Cumulative], annotations: &mut SeriesAnnotations) {
+fn make_monotonic(buckets: &mut [Cumulative], time_ms: i64, dents: &mut Option<Dents>) {
     let mut highest = buckets[0].count;
-    for Cumulative { count, .. } in buckets {
+    let mut is_first = true;
+    for Cumulative { count, upper } in buckets {
         if (*count - highest).abs() < ROUNDING * (count.abs() + highest.abs()) {
             *count = highest;
         } else if *count < highest {
-            *count = highest;
-            annotations.add(Annotation::ForcedMonotonic);
+            let depth = highest - std::mem::replace(count, highest);
+            let results = std::mem::take(&mut is_first).into();
+            Dents { bounds: (*upper, *upper), depth, times_ms: (time_ms, time_ms), count: results }.add_to(dents);
         }
         highest = *count;
     }

@@ -4,8 +4,8 @@
 use super::classic::{self, Cumulative};
 use super::native;
 use crate::promql::Result;
-use crate::promql::annotations::{Annotation, SeriesAnnotations};
-use crate::promql::column::{Column, is_present};
+use crate::promql::annotations::{Annotation, Dents, SeriesAnnotations, for_metric};
+use crate::promql::column::{Column, Grid, is_present};
 use crate::promql::context::Context;
 use crate::promql::labels::{self, SeriesGroups};
 use crate::promql::vector::{HeldSeries, SeriesMeta, Vector};
@@ -29,19 +29,22 @@ struct BucketSeries {
     counts: Vec<f64>,
 }
 
-/// Computes a statistic, which may differ from step to step, for each histogram. The results keep their metric names.
+/// Computes some statistics, each of which may differ from step to step, for each histogram. Returns the results of
+/// each statistic, with their metric names.
 pub fn evaluate<'q>(
     context: &'q Context<'q>,
     input: &Vector<'q>,
     offset: usize,
-    statistic: impl Fn(usize) -> Statistic + Sync,
-) -> Result<Vector<'q>> {
+    grid: Grid,
+    statistics: &[impl Fn(usize) -> Statistic + Sync],
+) -> Result<Vec<Vec<HeldSeries<'q>>>> {
     let is_shared = |name: &[u8]| name != BOUND_LABEL.as_bytes();
     let groups = SeriesGroups::of(input.labels(), is_shared).members;
     let results = context.pool.map(groups.len(), |group| {
         let first = &input.metas[groups[group][0]];
         let mut buckets = Vec::new();
-        let mut natives = Vec::new();
+        // The results of each histogram, with a column for each statistic.
+        let mut results = Vec::<(SeriesMeta, Vec<Column>)>::new();
         let mut lease = context.memory.lease(0)?;
         let mut annotations = SeriesAnnotations::default();
         for &position in &groups[group] {
@@ -50,46 +53,66 @@ pub fn evaluate<'q>(
             let column = input.column(position)?;
             lease.grow(size_of_val(&*column.floats))?;
             if column.has_histograms() {
-                let mut result = Column::absent(column.len());
-                for (step, histogram) in column.each_histogram() {
-                    result.floats[step] = native::evaluate(statistic(step), histogram, &mut annotations);
-                }
-                natives.push((meta.clone(), result));
+                let columns = statistics.iter().map(|statistic| of_native(&column, statistic, &mut annotations));
+                results.push((meta.clone(), columns.collect()));
             }
             if column.floats.iter().copied().any(is_present) {
                 let text = meta.labels.get(BOUND_LABEL).unwrap_or_default();
                 match text.parse::<f64>().ok().filter(|bound| !bound.is_nan()) {
                     Some(bound) => buckets.push(BucketSeries { upper: bound, counts: column.floats }),
                     None => {
-                        let subject = format!("{text:?} for metric name {:?}", meta.labels.name());
+                        let subject = format!("{text:?}{}", for_metric(meta.labels.name()));
                         context.annotations.add(Annotation::BadBucketLabel, &subject, offset);
                     }
                 }
             }
         }
-        let mut results = natives;
         if !buckets.is_empty() {
+            buckets.sort_by(|a, b| a.upper.total_cmp(&b.upper));
             let meta = SeriesMeta { labels: labels::filtered(&first.labels, is_shared), drops_name: first.drops_name };
-            let classic = of_classic(buckets, &statistic, &mut annotations);
+            let mut dents = None;
+            let classic = statistics.iter().map(|statistic| of_classic(&buckets, statistic, grid, &mut dents));
             match results.iter_mut().find(|(native, _)| native.labels == meta.labels) {
-                Some((_, native)) => overlay(native, &classic, &mut annotations),
-                None => results.push((meta, classic)),
+                Some((_, native)) => {
+                    native
+                        .iter_mut()
+                        .zip(classic)
+                        .for_each(|(native, classic)| overlay(native, &classic, &mut annotations));
+                }
+                None => results.push((meta, classic.collect())),
             }
+            dents.into_iter().for_each(|dents| context.annotations.add_dents(dents, first.labels.name(), offset));
         }
         context.annotations.add_for_series(annotations, &first.labels, offset);
-        results.into_iter().map(|(meta, column)| HeldSeries::new(context, meta, column)).collect::<Result<Vec<_>>>()
+        let mut held = Vec::new();
+        for (meta, columns) in results {
+            for (nth, column) in columns.into_iter().enumerate() {
+                held.extend(HeldSeries::new(context, meta.clone(), column)?.map(|series| (nth, series)));
+            }
+        }
+        Ok(held)
     })?;
-    Ok(results.into_iter().flatten().flatten().collect())
+    let mut by_statistic = Vec::from_iter(statistics.iter().map(|_| Vec::new()));
+    results.into_iter().flatten().for_each(|(nth, series)| by_statistic[nth].push(series));
+    Ok(by_statistic)
 }
 
-/// The statistic of a classic histogram at each step.
+fn of_native(column: &Column, statistic: impl Fn(usize) -> Statistic, annotations: &mut SeriesAnnotations) -> Column {
+    let mut result = Column::absent(column.len());
+    for (step, histogram) in column.each_histogram() {
+        result.floats[step] = native::evaluate(statistic(step), histogram, annotations);
+    }
+    result
+}
+
+/// The statistic of a classic histogram at each step. The bounds of `buckets` never fall.
 fn of_classic(
-    mut buckets: Vec<BucketSeries>,
+    buckets: &[BucketSeries],
     statistic: impl Fn(usize) -> Statistic,
-    annotations: &mut SeriesAnnotations,
+    grid: Grid,
+    dents: &mut Option<Dents>,
 ) -> Column {
-    buckets.sort_by(|a, b| a.upper.total_cmp(&b.upper));
-    let mut result = Column::absent(buckets[0].counts.len());
+    let mut result = Column::absent(grid.len);
     let mut present = Vec::<Cumulative>::new();
     for (step, value) in result.floats.iter_mut().enumerate() {
         present.clear();
@@ -102,7 +125,7 @@ fn of_classic(
             }
         }
         if !present.is_empty() {
-            *value = classic::evaluate(statistic(step), &mut present, annotations);
+            *value = classic::evaluate(statistic(step), &mut present, grid.time_ms(step), dents);
         }
     }
     result

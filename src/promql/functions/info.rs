@@ -14,6 +14,8 @@ use crate::promql::windows::{RangeFn, Windows};
 use crate::promql::{Result, select};
 
 const DEFAULT_METRIC: &str = "target_info";
+/// What matchers that only exclude names choose from.
+const ANY_INFO_METRIC: &str = ".+_info";
 
 fn is_identifying(name: &[u8]) -> bool {
     matches!(name, b"instance" | b"job")
@@ -24,8 +26,11 @@ pub fn evaluate<'q>(context: &'q Context<'q>, input: &Vector<'q>, args: &[Expr],
         Some(ExprKind::Selector(selector)) => selector.matchers.clone(),
         _ => Vec::new(),
     };
-    if matchers.iter().all(|matcher| matcher.name() != NAME) {
+    let mut of_name = matchers.iter().filter(|matcher| matcher.name() == NAME).peekable();
+    if of_name.peek().is_none() {
         matchers.push(Matcher::new(NAME, MatchKind::Equal, DEFAULT_METRIC)?);
+    } else if of_name.all(|matcher| matches!(matcher.kind(), MatchKind::NotEqual | MatchKind::NotRegex)) {
+        matchers.push(Matcher::new(NAME, MatchKind::Regex, ANY_INFO_METRIC)?);
     }
     let (of_name, of_data): (Vec<&Matcher>, Vec<&Matcher>) =
         matchers.iter().partition(|matcher| matcher.name() == NAME);
@@ -33,11 +38,22 @@ pub fn evaluate<'q>(context: &'q Context<'q>, input: &Vector<'q>, args: &[Expr],
     let is_wanted =
         |name: &str| name != NAME && (of_data.is_empty() || of_data.iter().any(|matcher| matcher.name() == name));
 
-    let ends = first_shift(&args[0]).map_or(grid, |shift| context.shifted(grid, shift));
+    let ends =
+        first_shifts(&args[0]).into_iter().flatten().rev().fold(grid, |grid, shift| context.shifted(grid, shift));
     let windows = Windows { ends, range_ms: context.request.lookback_ms };
-    let infos = select::over_windows(context, &matchers, RangeFn::LatestTime, windows, args[0].offset)?;
-    let is_needed = SeriesGroups::of(input.labels(), is_identifying).find(infos.labels(), is_identifying);
-    let infos = infos.pick((0..is_needed.len()).filter(|&at| is_needed[at].is_some()).collect()).hold(context)?;
+    let targets = SeriesGroups::of(input.labels(), is_identifying);
+    let select = |range_fn| {
+        let infos = select::over_windows(context, &matchers, range_fn, windows, args[0].offset)?;
+        let is_needed = targets.find(infos.labels(), is_identifying);
+        infos.pick((0..is_needed.len()).filter(|&at| is_needed[at].is_some()).collect()).hold(context)
+    };
+    let infos = select(RangeFn::LatestTime)?;
+    // Only a metric that is not named as an info is worth reading again for its values.
+    if infos.iter().any(|info| !info.meta.labels.name().ends_with("_info"))
+        && select(RangeFn::Latest)?.iter().any(|info| info.column.has_histograms())
+    {
+        return Err(Error::invalid("info sample should be float"));
+    }
     let groups = SeriesGroups::of(infos.iter().map(|info| &info.meta.labels), is_identifying);
     let matches = groups.find(input.labels(), is_identifying);
 
@@ -67,11 +83,14 @@ pub fn evaluate<'q>(context: &'q Context<'q>, input: &Vector<'q>, args: &[Expr],
     Ok(Vector::from_iter(results.into_iter().flatten().flatten()).merged())
 }
 
-/// The `offset` and `@` of the first selector in an expression.
-fn first_shift(expr: &Expr) -> Option<&Shift> {
+/// The `offset` and `@` of the first selector in an expression, and then those of the subqueries around it.
+fn first_shifts(expr: &Expr) -> Option<Vec<&Shift>> {
     match &*expr.kind {
-        ExprKind::Selector(selector) | ExprKind::Range { selector, .. } => Some(&selector.shift),
-        kind => kind.children().into_iter().find_map(first_shift),
+        ExprKind::Selector(selector) | ExprKind::Range { selector, .. } => Some(vec![&selector.shift]),
+        ExprKind::Subquery(subquery) => {
+            first_shifts(&subquery.inner).map(|inner| inner.into_iter().chain([&subquery.shift]).collect())
+        }
+        kind => kind.children().into_iter().find_map(first_shifts),
     }
 }
 

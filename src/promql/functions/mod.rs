@@ -5,15 +5,17 @@ mod classic;
 mod distribution;
 mod info;
 mod native;
+mod quantiles;
 mod relabel;
 mod sort;
 
 use hashbrown::HashMap;
 
 use super::aggregate::{self, StepPresence};
+use super::annotations::Annotation;
 use super::column::{ABSENT, Column, Grid, StepValue};
 use super::context::Context;
-use super::syntax::{Action, Expr, ExprKind, Function, RangeFnKind, ValueType};
+use super::syntax::{Action, Expr, ExprKind, Function, QueryPart, RangeFnKind, ValueType};
 use super::vector::Vector;
 use super::windows::RangeFn;
 use super::{Result, eval, select};
@@ -26,12 +28,40 @@ pub fn scalar<'q>(context: &'q Context<'q>, function: &Function, args: &'q [Expr
     match function.action {
         Action::Pi => Ok(vec![std::f64::consts::PI; grid.len]),
         Action::Time => Ok(grid.seconds()),
+        Action::OfQuery(part) => Ok(vec![of_query(context, part) as f64 / 1000.0; grid.len]),
+        Action::MaxOf | Action::MinOf => {
+            let choose = if matches!(function.action, Action::MaxOf) { at_least } else { at_most };
+            let first = eval::scalar(context, &args[0], grid)?;
+            let _lease = context.memory.lease(size_of_val(&*first))?;
+            Ok(first.into_iter().zip(eval::scalar(context, &args[1], grid)?).map(|(a, b)| choose(a, b)).collect())
+        }
         _ => aggregate::only_value(context, &eval::vector(context, &args[0], grid)?, grid.len),
     }
 }
 
-/// Evaluates a call that returns an instant vector.
-pub fn vector<'q>(context: &'q Context<'q>, function: &Function, args: &'q [Expr], grid: Grid) -> Result<Vector<'q>> {
+/// A parameter of the whole query in milliseconds, even inside a subquery.
+fn of_query(context: &Context<'_>, part: QueryPart) -> i64 {
+    let (start_ms, end_ms) = context.request.times.ends_ms();
+    match part {
+        QueryPart::Start => start_ms,
+        QueryPart::End => end_ms,
+        QueryPart::Range => end_ms - start_ms,
+        QueryPart::Step if start_ms == end_ms => 0,
+        QueryPart::Step => context.request.times.span().step_ms,
+    }
+}
+
+/// Evaluates the call at byte `offset` of the query, which returns an instant vector.
+pub fn vector<'q>(
+    context: &'q Context<'q>,
+    function: &Function,
+    args: &'q [Expr],
+    grid: Grid,
+    offset: usize,
+) -> Result<Vector<'q>> {
+    if matches!(function.action, Action::Sort { .. } | Action::SortByLabel { .. }) && grid.len > 1 {
+        context.annotations.add(Annotation::SortInRange, "", offset);
+    }
     let scalars = args.iter().filter(|arg| arg.value_type == ValueType::Scalar);
     let parameters = scalars.map(|arg| eval::parameter(context, arg, grid)).collect::<Result<Vec<_>>>()?;
     let arg = args.iter().find(|arg| matches!(arg.value_type, ValueType::Vector | ValueType::Matrix));
@@ -95,12 +125,14 @@ fn apply<'q>(
         }),
         Action::HistogramQuantile => {
             context.annotations.check_quantiles(&parameters[0], args[0].offset);
-            distribution::evaluate(context, &input, args[1].offset, |step| Statistic::Quantile(parameters[0][step]))?
+            let statistic = |step: usize| Statistic::Quantile(parameters[0][step]);
+            distribution::evaluate(context, &input, args[1].offset, grid, &[statistic])?.into_iter().flatten().collect()
         }
+        Action::HistogramQuantiles => quantiles::evaluate(context, &input, args, &parameters, grid)?,
         Action::HistogramFraction => {
             let statistic =
                 |step: usize| Statistic::Fraction { lower: parameters[0][step], upper: parameters[1][step] };
-            distribution::evaluate(context, &input, args[2].offset, statistic)?
+            distribution::evaluate(context, &input, args[2].offset, grid, &[statistic])?.into_iter().flatten().collect()
         }
         Action::Absent | Action::AbsentOverTime => {
             let presence = StepPresence::of_all(context, &input, grid.len)?;
@@ -112,7 +144,16 @@ fn apply<'q>(
         Action::Sort { descends } => return sort::by_value(context, input, descends, grid),
         Action::SortByLabel { descends } => return Ok(sort::by_labels(input, &args[1..], descends)),
         Action::Info => return info::evaluate(context, &input, args, grid),
-        Action::OverRange(_) | Action::Vector | Action::Pi | Action::Time | Action::Scalar => {
+        // Start timestamps are not stored, so this is Prometheus's answer without them.
+        Action::StartTimestamp => return Ok(Vector::from_iter([])),
+        Action::OverRange(_)
+        | Action::OfQuery(_)
+        | Action::Vector
+        | Action::Pi
+        | Action::Time
+        | Action::Scalar
+        | Action::MaxOf
+        | Action::MinOf => {
             unreachable!("{action:?} takes no instant vector, or gives none")
         }
     };

@@ -4,9 +4,11 @@
 //! succession, as when a pod is replaced. Those are merged into one column that records which series each value came
 //! from.
 
-use hashbrown::HashMap;
+use std::sync::Arc;
 
-use super::combine;
+use hashbrown::{HashMap, HashSet};
+
+use super::{combine, fill};
 use crate::error::Error;
 use crate::model::Labels;
 use crate::promql::Result;
@@ -75,7 +77,8 @@ pub fn evaluate<'q>(
     steps: usize,
 ) -> Result<Vector<'q>> {
     let many_is_left = binary.many.as_ref().is_none_or(|many| many.is_left);
-    let (many, one) = if many_is_left { (left, right) } else { (right, left) };
+    let sides = if many_is_left { [left, right] } else { [right, left] };
+    let [many, one] = if binary.fill.is_given() { fill::with_stand_ins(context, binary, sides, steps)? } else { sides };
     if many.metas.is_empty() {
         return Ok(many);
     }
@@ -115,44 +118,77 @@ pub fn evaluate<'q>(
             if variant != variants[group][0] {
                 context.memory.keep(labels.wire().len() + size_of::<(SeriesMeta, MatchedPair)>())?;
             }
-            metas.push(SeriesMeta { labels, drops_name: many.metas[at].drops_name && binary.filters() });
+            metas.push(SeriesMeta { labels, drops_name: many.metas[at].drops_name && binary.keeps_names() });
             pairs.push(MatchedPair { many: at, group, one: variant });
         }
     }
     drop(result_labels);
 
     let is_unique = binary.many.is_none() && uses.iter().all(|&uses| uses < 2);
-    let many = many.lazy_column;
-    let one = one.lazy_column;
-    let result = Vector::new(metas, move |at| {
-        let pair = &pairs[at];
-        let base = many(pair.many)?;
-        let Some(one_side) = &one_sides[pair.group] else {
-            // The other side may be a deep tree, each level of which holds a column like `base`.
-            let mut lease = context.memory.lease(0)?;
-            lease.resize_scratch(base.size_bytes())?;
-            return one(pair.one).map(|other| combine(context, binary, base, &other, many_is_left));
-        };
-        let is_of_variant = |step: usize| variant_of[one_side.owners[step] as usize] == pair.one;
-        let base = if variants[pair.group].len() > 1 { base.retain(is_of_variant) } else { base };
-        Ok(combine(context, binary, base, &one_side.column, many_is_left))
-    });
-    if is_unique {
-        return Ok(result);
-    }
     let advice = match binary.many {
         None => "many-to-one matching must be explicit (group_left/group_right)",
         Some(_) => "grouping labels must ensure unique matches",
     };
     let clash = move || Error::invalid(format!("multiple matches for labels: {advice}"));
-    if binary.many.is_none() && binary.filters() && !binary.matching.keeps_listed {
-        // The results keep their names, so two of the same match would not collide.
-        let result = Vector::from_iter(result.hold(context)?);
-        let groups = SeriesGroups::of(result.labels(), &in_key).members;
-        let clashes = fold(context, &result, &groups, || OneSide::new(steps), |_, all| Ok(!all.clashes.is_empty()))?;
-        return if clashes.contains(&true) { Err(clash()) } else { Ok(result) };
+    // Results that keep their names do not collide, even if they are of the same match.
+    let may_differ = binary.many.is_none() && binary.keeps_names() && !binary.matching.keeps_listed;
+    // Two series of one match are an error even where a comparison drops either, so they are merged before it.
+    let merges_first = !is_unique
+        && binary.keeps_names()
+        && (may_differ || HashSet::<&Labels>::from_iter(metas.iter().map(|meta| &meta.labels)).len() < metas.len());
+
+    let one_sides = Arc::new(one_sides);
+    let firsts = Vec::from_iter(groups.members.iter().map(|members| members[0]));
+    let combined = combiner(context, binary, one, firsts, one_sides.clone());
+    let many = many.lazy_column;
+    let groups_of_pairs = Vec::from_iter(pairs.iter().map(|pair| pair.group));
+    let mut bases = Vector::new(metas, move |at| {
+        let pair = &pairs[at];
+        let base = many(pair.many)?;
+        Ok(match &one_sides[pair.group] {
+            Some(one_side) if merges_first || variants[pair.group].len() > 1 => {
+                base.retain(|step| one_side.column.has(step) && variant_of[one_side.owners[step] as usize] == pair.one)
+            }
+            _ => base,
+        })
+    });
+    if !merges_first {
+        let result = bases.try_map(move |at, base| combined(groups_of_pairs[at], base));
+        return Ok(if is_unique { result } else { result.merged_or(clash) });
     }
-    Ok(result.merged_or(clash))
+    if may_differ {
+        bases = Vector::from_iter(bases.hold(context)?);
+        let groups = SeriesGroups::of(bases.labels(), &in_key).members;
+        if fold(context, &bases, &groups, || OneSide::new(steps), |_, all| Ok(!all.clashes.is_empty()))?.contains(&true)
+        {
+            return Err(clash());
+        }
+    }
+    let bases = bases.merged_or(clash);
+    let matches = groups.find(bases.labels(), &in_key);
+    Ok(bases.try_map(move |at, base| combined(matches[at].expect("a result has the labels of its match"), base)))
+}
+
+/// A function that applies the operation to a column of the "many" side and the "one" side of its group. `firsts` has
+/// the position of each group's first series.
+fn combiner<'q>(
+    context: &'q Context<'q>,
+    binary: &'q Binary,
+    one: Vector<'q>,
+    firsts: Vec<usize>,
+    one_sides: Arc<Vec<Option<Box<OneSide>>>>,
+) -> impl Fn(usize, Column) -> Result<Column> + Send + Sync + 'q {
+    let many_is_left = binary.many.as_ref().is_none_or(|many| many.is_left);
+    let one = one.lazy_column;
+    move |group, base| {
+        if let Some(one_side) = &one_sides[group] {
+            return Ok(combine(context, binary, base, &one_side.column, many_is_left));
+        }
+        // The other side may be a deep tree, each level of which holds a column like `base`.
+        let mut lease = context.memory.lease(0)?;
+        lease.resize_scratch(base.size_bytes())?;
+        one(firsts[group]).map(|other| combine(context, binary, base, &other, many_is_left))
+    }
 }
 
 /// The merged "one" side of each group that has several series, or is used by several. The other groups are read when
@@ -218,7 +254,7 @@ fn result_labels<'a>(binary: &'a Binary, included: &'a NameSet<'a>) -> impl Fn(&
     let includes_any = binary.many.as_ref().is_some_and(|many| !many.include.is_empty());
     move |many, one| {
         let keeps = |name: &[u8]| {
-            (binary.filters() || !labels::is_identity(name))
+            (binary.keeps_names() || !labels::is_identity(name))
                 && (binary.many.is_some() || listed.has(name) == binary.matching.keeps_listed)
         };
         if !includes_any {

@@ -1,17 +1,20 @@
-//! Unary and binary operators on columns. `matching` pairs the series of two vectors, and `sets` has `and`, `or` and
+//! Unary and binary operators on columns. `matching` pairs the series of two vectors, `fill` stands in for missing
+//! ones, and `sets` has `and`, `or` and
 //! `unless`.
 
+mod fill;
 mod matching;
 mod sets;
 
 use std::sync::Arc;
 
-use super::Result;
-use super::annotations::{Annotation, SeriesAnnotations};
+use super::annotations::{Annotation, Arithmetic, SeriesAnnotations};
 use super::column::{ABSENT, Column, Grid, StepValue, is_present};
 use super::context::Context;
 use super::syntax::{Binary, Operator, ValueType};
 use super::vector::Vector;
+use super::{Result, histograms};
+use crate::model::histogram::{FloatHistogram, Kept};
 
 pub fn between_vectors<'q>(
     context: &'q Context<'q>,
@@ -37,13 +40,22 @@ pub fn with_scalar<'q>(
     let scalar = Column::from(scalar);
     let is_left = binary.left.value_type == ValueType::Vector;
     let result = vector.map(move |_, column| combine(context, binary, column, &scalar, is_left));
-    if binary.filters() { result } else { result.without_names(context) }
+    if binary.keeps_names() { result } else { result.without_names(context) }
 }
 
 pub fn negated(mut column: Column) -> Column {
     let mut histograms = std::mem::take(&mut column.histograms);
-    histograms.iter_mut().flatten().for_each(|histogram| Arc::make_mut(histogram).multiply(-1.0));
+    histograms.iter_mut().flatten().for_each(|histogram| scale(histogram, FloatHistogram::multiply, -1.0));
     Column { histograms, ..column.map_floats(|_, value| -value) }
+}
+
+/// Multiplies or divides a histogram. Counts that have been made negative are no longer a counter's.
+fn scale(histogram: &mut Arc<FloatHistogram>, operation: fn(&mut FloatHistogram, f64), number: f64) {
+    let histogram = Arc::make_mut(histogram);
+    operation(histogram, number);
+    if number < 0.0 {
+        (histogram.is_gauge, histogram.follows_reset) = (true, None);
+    }
 }
 
 /// Applies the operation at each step. `base` is the left operand if `is_left`, and its memory is reused for the
@@ -68,6 +80,12 @@ fn combine(context: &Context<'_>, binary: &Binary, mut base: Column, other: &Col
             _ if binary.left.value_type == ValueType::Scalar => right,
             _ => left,
         }),
+        op if op.is_trim() => {
+            if floats.base.iter().zip(floats.other).any(|(&base, &other)| is_present(base) && is_present(other)) {
+                annotations.add(Annotation::Operands { left_is_histogram: false, right_is_histogram: false });
+            }
+            floats.base.fill(ABSENT);
+        }
         // The commonest operators get separate loops, which the compiler vectorises.
         Operator::Add => floats.apply(|left, right| left + right),
         Operator::Subtract => floats.apply(|left, right| left - right),
@@ -108,20 +126,20 @@ fn with_histogram(
     let mut result = match (binary.op, left, right) {
         (Operator::Multiply, Histogram(mut histogram), Float(factor))
         | (Operator::Multiply, Float(factor), Histogram(mut histogram)) => {
-            Arc::make_mut(&mut histogram).multiply(factor);
+            scale(&mut histogram, FloatHistogram::multiply, factor);
             histogram
         }
         (Operator::Divide, Histogram(mut histogram), Float(divisor)) => {
-            Arc::make_mut(&mut histogram).divide(divisor);
+            scale(&mut histogram, FloatHistogram::divide, divisor);
             histogram
         }
+        (op, Histogram(mut histogram), Float(limit)) if op.is_trim() => {
+            let kept = if op == Operator::KeepBelow { Kept::Below(limit) } else { Kept::Above(limit) };
+            Arc::make_mut(&mut histogram).trim(kept);
+            return Some(Histogram(histogram));
+        }
         (op @ (Operator::Add | Operator::Subtract), Histogram(mut histogram), Histogram(other)) => {
-            let result = Arc::make_mut(&mut histogram);
-            let outcome = if op == Operator::Add { result.add(&other) } else { result.subtract(&other) };
-            if outcome.is_err() {
-                annotations.add(Annotation::LayoutsInOperation);
-                return None;
-            }
+            add_or_subtract(op, Arc::make_mut(&mut histogram), &other, annotations)?;
             histogram
         }
         (op @ (Operator::Equal | Operator::NotEqual), Histogram(histogram), Histogram(other)) => {
@@ -136,4 +154,23 @@ fn with_histogram(
     };
     Arc::make_mut(&mut result).compact();
     Some(Histogram(result))
+}
+
+fn add_or_subtract(
+    op: Operator,
+    result: &mut FloatHistogram,
+    other: &FloatHistogram,
+    annotations: &mut SeriesAnnotations,
+) -> Option<()> {
+    let (arithmetic, outcome) = match op {
+        Operator::Add => (Arithmetic::Addition, histograms::add(result, other, annotations)),
+        _ => (Arithmetic::Subtraction, histograms::subtract(result, other, annotations)),
+    };
+    outcome.map_err(|_| annotations.add(Annotation::LayoutsInOperation)).ok()?;
+    if result.follows_reset.zip(other.follows_reset).is_some_and(|(own, other)| own != other) {
+        annotations.add(Annotation::ConflictingResets(arithmetic));
+    }
+    result.is_gauge |= op == Operator::Subtract;
+    result.follows_reset = result.follows_reset.filter(|&own| !result.is_gauge && other.follows_reset == Some(own));
+    Some(())
 }

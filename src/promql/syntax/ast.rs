@@ -1,6 +1,6 @@
 //! The tree of a query. It keeps brackets and spellings that evaluation has no use for, so that it can be printed.
 
-use super::Function;
+use super::{DurationExpr, Function};
 use crate::model::Matcher;
 
 /// The type of an expression.
@@ -94,6 +94,16 @@ impl Expr {
 }
 
 impl ExprKind {
+    /// The node's own range, step and offset.
+    pub(super) fn durations(&self) -> [Option<&DurationExpr>; 3] {
+        match self {
+            Self::Selector(selector) => [None, None, selector.shift.offset.as_ref()],
+            Self::Range { selector, range } => [Some(range), None, selector.shift.offset.as_ref()],
+            Self::Subquery(Subquery { range, step, shift, .. }) => [Some(range), step.as_ref(), shift.offset.as_ref()],
+            _ => [None; 3],
+        }
+    }
+
     pub fn children(&self) -> Vec<&Expr> {
         match self {
             Self::Number { .. } | Self::Text(_) | Self::Selector(_) | Self::Range { .. } => Vec::new(),
@@ -103,14 +113,6 @@ impl ExprKind {
             Self::Binary(binary) => vec![&binary.left, &binary.right],
         }
     }
-}
-
-/// A range, a step or an offset.
-#[derive(Clone, Debug, Default)]
-pub struct DurationExpr {
-    pub ms: i64,
-    /// The duration expression that `ms` was computed from, as it is printed. `None` for a literal.
-    pub formula: Option<String>,
 }
 
 /// A series selector, such as `up{job="node"} offset 5m`.
@@ -241,12 +243,31 @@ pub struct Binary {
     pub returns_bool: bool,
     pub matching: Grouping,
     pub many: Option<Many>,
+    pub fill: Fill,
 }
 
 impl Binary {
     /// Whether the operation only keeps or drops values: a comparison without `bool`.
     pub fn filters(&self) -> bool {
         self.op.is_comparison() && !self.returns_bool
+    }
+
+    /// Whether the result is still the quantity that the metric's name stands for.
+    pub fn keeps_names(&self) -> bool {
+        self.filters() || self.op.is_trim()
+    }
+}
+
+/// The values of `fill_left` and `fill_right`, which stand in for a missing series. `fill` sets both.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fill {
+    pub left: Option<f64>,
+    pub right: Option<f64>,
+}
+
+impl Fill {
+    pub fn is_given(self) -> bool {
+        self.left.is_some() || self.right.is_some()
     }
 }
 
@@ -269,6 +290,8 @@ pub enum Operator {
     LessOrEqual,
     Greater,
     GreaterOrEqual,
+    KeepBelow,
+    KeepAbove,
     Add,
     Subtract,
     Multiply,
@@ -280,7 +303,7 @@ pub enum Operator {
 
 impl Operator {
     /// Each operator with its spelling and its precedence, in the order of the variants.
-    const NAMES: [(Self, &str, u8); 16] = [
+    const NAMES: [(Self, &str, u8); 18] = [
         (Self::Or, "or", 1),
         (Self::And, "and", 2),
         (Self::Unless, "unless", 2),
@@ -290,6 +313,8 @@ impl Operator {
         (Self::LessOrEqual, "<=", 3),
         (Self::Greater, ">", 3),
         (Self::GreaterOrEqual, ">=", 3),
+        (Self::KeepBelow, "</", 3),
+        (Self::KeepAbove, ">/", 3),
         (Self::Add, "+", 4),
         (Self::Subtract, "-", 4),
         (Self::Multiply, "*", 5),
@@ -321,14 +346,19 @@ impl Operator {
     }
 
     pub fn is_comparison(self) -> bool {
-        self.precedence() == Self::Equal.precedence()
+        self.precedence() == Self::Equal.precedence() && !self.is_trim()
     }
 
-    /// The result for two floats. A comparison gives 1 or 0, and a set operator NaN.
+    /// Whether the operator trims a histogram.
+    pub fn is_trim(self) -> bool {
+        matches!(self, Self::KeepBelow | Self::KeepAbove)
+    }
+
+    /// The result for two floats. A comparison gives 1 or 0, and a set or trim operator NaN.
     #[inline(always)]
     pub fn apply(self, left: f64, right: f64) -> f64 {
         match self {
-            Self::Or | Self::And | Self::Unless => f64::NAN,
+            Self::Or | Self::And | Self::Unless | Self::KeepBelow | Self::KeepAbove => f64::NAN,
             Self::Equal => f64::from(left == right),
             Self::NotEqual => f64::from(left != right),
             Self::Less => f64::from(left < right),

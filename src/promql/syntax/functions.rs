@@ -18,8 +18,20 @@ pub struct Function {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum LastParameter {
     Once,
-    Optional,
+    /// Up to this often, or not at all.
+    AtMost(usize),
     Repeated,
+}
+
+impl LastParameter {
+    /// The number by which Prometheus describes this.
+    pub(super) fn variadic(self) -> i64 {
+        match self {
+            Self::Once => 0,
+            Self::AtMost(times) => times as i64,
+            Self::Repeated => -1,
+        }
+    }
 }
 
 /// What a function computes. `promql::functions` has the implementations.
@@ -30,6 +42,7 @@ pub enum Action {
     Date(DatePart),
     OverRange(RangeFnKind),
     OfHistogram(HistogramPart),
+    OfQuery(QueryPart),
     Absent,
     AbsentOverTime,
     Clamp,
@@ -37,9 +50,12 @@ pub enum Action {
     ClampMin,
     HistogramFraction,
     HistogramQuantile,
+    HistogramQuantiles,
     Info,
     LabelJoin,
     LabelReplace,
+    MaxOf,
+    MinOf,
     Pi,
     Round,
     Scalar,
@@ -49,6 +65,7 @@ pub enum Action {
     SortByLabel {
         descends: bool,
     },
+    StartTimestamp,
     Time,
     Timestamp,
     Vector,
@@ -73,6 +90,15 @@ pub enum HistogramPart {
     Avg,
     Stddev,
     Stdvar,
+}
+
+/// A parameter of the whole query.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum QueryPart {
+    Start,
+    End,
+    Range,
+    Step,
 }
 
 /// The PromQL functions that reduce each window of a series to one value.
@@ -129,7 +155,7 @@ const fn math(name: &'static str, map: fn(f64) -> f64) -> Function {
 }
 
 const fn date(name: &'static str, part: DatePart) -> Function {
-    function(name, &[Vector], Action::Date(part)).with(LastParameter::Optional)
+    function(name, &[Vector], Action::Date(part)).with(LastParameter::AtMost(1))
 }
 
 const fn over_range(name: &'static str, action: RangeFnKind) -> Function {
@@ -138,6 +164,10 @@ const fn over_range(name: &'static str, action: RangeFnKind) -> Function {
 
 const fn of_histogram(name: &'static str, part: HistogramPart) -> Function {
     function(name, &[Vector], Action::OfHistogram(part))
+}
+
+const fn of_query(name: &'static str, part: QueryPart) -> Function {
+    function(name, &[], Action::OfQuery(part)).giving_scalar()
 }
 
 static FUNCTIONS: &[Function] = &[
@@ -205,22 +235,31 @@ static FUNCTIONS: &[Function] = &[
     of_histogram("histogram_sum", HistogramPart::Sum),
     function("histogram_fraction", &[Scalar, Scalar, Vector], Action::HistogramFraction),
     function("histogram_quantile", &[Scalar, Vector], Action::HistogramQuantile),
+    function("histogram_quantiles", &[Vector, Text, Scalar, Scalar], Action::HistogramQuantiles)
+        .with(LastParameter::AtMost(9)),
+    of_query("start", QueryPart::Start),
+    of_query("end", QueryPart::End),
+    of_query("range", QueryPart::Range),
+    of_query("step", QueryPart::Step),
     function("absent", &[Vector], Action::Absent),
     function("absent_over_time", &[Matrix], Action::AbsentOverTime),
     function("clamp", &[Vector, Scalar, Scalar], Action::Clamp),
     function("clamp_max", &[Vector, Scalar], Action::ClampMax),
     function("clamp_min", &[Vector, Scalar], Action::ClampMin),
-    function("info", &[Vector, Vector], Action::Info).with(LastParameter::Optional),
+    function("info", &[Vector, Vector], Action::Info).with(LastParameter::AtMost(1)),
     function("label_join", &[Vector, Text, Text, Text], Action::LabelJoin).with(LastParameter::Repeated),
     function("label_replace", &[Vector, Text, Text, Text, Text], Action::LabelReplace),
+    function("max_of", &[Scalar, Scalar], Action::MaxOf).giving_scalar(),
+    function("min_of", &[Scalar, Scalar], Action::MinOf).giving_scalar(),
     function("pi", &[], Action::Pi).giving_scalar(),
-    function("round", &[Vector, Scalar], Action::Round).with(LastParameter::Optional),
+    function("round", &[Vector, Scalar], Action::Round).with(LastParameter::AtMost(1)),
     function("scalar", &[Vector], Action::Scalar).giving_scalar(),
     function("sort", &[Vector], Action::Sort { descends: false }),
     function("sort_desc", &[Vector], Action::Sort { descends: true }),
     function("sort_by_label", &[Vector, Text], Action::SortByLabel { descends: false }).with(LastParameter::Repeated),
     function("sort_by_label_desc", &[Vector, Text], Action::SortByLabel { descends: true })
         .with(LastParameter::Repeated),
+    function("start_timestamp", &[Vector], Action::StartTimestamp),
     function("time", &[], Action::Time).giving_scalar(),
     function("timestamp", &[Vector], Action::Timestamp),
     function("vector", &[Scalar], Action::Vector),

@@ -4,9 +4,9 @@ use super::{ParseResult, error_at};
 use crate::model::duration;
 
 /// The operators and punctuation. The longer ones come first, so that the first match is the longest.
-const SYMBOLS: [&str; 24] = [
-    "==", "!=", "<=", ">=", "=~", "!~", "=", "<", ">", "+", "-", "*", "/", "%", "^", "(", ")", "{", "}", "[", "]", ",",
-    "@", ":",
+const SYMBOLS: [&str; 26] = [
+    "==", "!=", "<=", ">=", "</", ">/", "=~", "!~", "=", "<", ">", "+", "-", "*", "/", "%", "^", "(", ")", "{", "}",
+    "[", "]", ",", "@", ":",
 ];
 /// How much of a token an error message repeats.
 const EXCERPT_BYTES: usize = 100;
@@ -21,6 +21,7 @@ pub enum Token<'a> {
     End,
 }
 
+#[derive(Clone)]
 pub struct Lexer<'a> {
     text: &'a str,
     /// Where the last token began.
@@ -39,6 +40,11 @@ impl<'a> Lexer<'a> {
     /// The last token as it was written, quoted for a message.
     pub fn quote_excerpt(&self) -> String {
         quote_excerpt(&self.text[self.start..self.end])
+    }
+
+    /// Whether the token after the last one is an opening round bracket.
+    pub fn is_before_bracket(&self) -> bool {
+        self.clone().next().is_ok_and(|token| token == Token::Symbol("("))
     }
 
     pub fn next(&mut self) -> ParseResult<Token<'a>> {

@@ -11,9 +11,11 @@ mod printer;
 mod selectors;
 #[cfg(test)]
 mod tests;
+mod tree_json;
 mod types;
 
 pub use ast::*;
+pub use durations::{DurationExpr, QuerySpan};
 pub use functions::*;
 use lexer::Token;
 use parser::Parser;
@@ -68,6 +70,12 @@ struct OffsetError {
     message: String,
 }
 
+impl OffsetError {
+    fn located(self, text: &str) -> ParseError {
+        ParseError { position: Position::of(text, self.offset), message: self.message }
+    }
+}
+
 type ParseResult<T> = Result<T, OffsetError>;
 
 fn error_at<T>(offset: usize, message: impl Into<String>) -> ParseResult<T> {
@@ -85,6 +93,18 @@ pub fn parse_within(text: &str, meter: &Meter<'_>) -> Result<Expr, ParseError> {
         Token::End => error_at(0, "no expression found in input"),
         _ => parser.expression().and_then(|expr| types::check_if_selector(&expr).map(|()| expr)),
     })
+}
+
+/// Checks the durations that depend on `step()` or `range()`, in the tree that was parsed from `text`.
+pub fn check_durations(text: &str, expr: &Expr, span: QuerySpan) -> Result<(), ParseError> {
+    let mut open = vec![expr];
+    while let Some(expr) = open.pop() {
+        for duration in expr.kind.durations().into_iter().flatten() {
+            duration.checked_ms(span).map_err(|error| error.located(text))?;
+        }
+        open.extend(expr.kind.children().into_iter().rev());
+    }
+    Ok(())
 }
 
 /// Parses a series selector such as `up{job="node"}`, without range or offset. At least one of its matchers rejects the
@@ -129,5 +149,5 @@ fn parse_all<T>(
         let result = read(&mut parser)?;
         if parser.token == Token::End { Ok(result) } else { parser.unexpected("") }
     };
-    whole().map_err(|OffsetError { offset, message }| ParseError { position: Position::of(text, offset), message })
+    whole().map_err(|error| error.located(text))
 }

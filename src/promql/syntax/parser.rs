@@ -2,7 +2,7 @@
 
 use super::lexer::{Lexer, Token, quote_excerpt};
 use super::{
-    Aggregation, Aggregator, Binary, Expr, ExprKind, Function, Grouping, MAX_HEIGHT, MAX_NESTING, Many, Operator,
+    Aggregation, Aggregator, Binary, Expr, ExprKind, Fill, Function, Grouping, MAX_HEIGHT, MAX_NESTING, Many, Operator,
     ParseResult, error_at, types,
 };
 use crate::model::Meter;
@@ -122,8 +122,32 @@ impl<'a> Parser<'a> {
             many = Some(Many { is_left, include: if self.peek_is("(") { self.label_list()? } else { Vec::new() } });
         }
         let matching = matching.unwrap_or(Grouping { keeps_listed: false, labels: Vec::new() });
+        let fill = self.fill()?;
         let right = self.operations(op.right_precedence())?;
-        node(left.offset, ExprKind::Binary(Binary { op, left, right, returns_bool, matching, many }))
+        node(left.offset, ExprKind::Binary(Binary { op, left, right, returns_bool, matching, many, fill }))
+    }
+
+    /// Parses `fill`, or `fill_left` and `fill_right` in any order. Without a bracket after it, each is a metric's name.
+    fn fill(&mut self) -> ParseResult<Fill> {
+        if let Some(value) = self.fill_value("fill")? {
+            return Ok(Fill { left: Some(value), right: Some(value) });
+        }
+        let left = self.fill_value("fill_left")?;
+        let right = self.fill_value("fill_right")?;
+        Ok(Fill { left: if left.is_some() { left } else { self.fill_value("fill_left")? }, right })
+    }
+
+    fn fill_value(&mut self, keyword: &str) -> ParseResult<Option<f64>> {
+        if !(self.peek_is(keyword) && self.lexer.is_before_bracket()) {
+            return Ok(None);
+        }
+        self.advance()?;
+        self.advance()?;
+        let offset = self.offset();
+        let ExprKind::Number { value, .. } = *self.operand()?.kind else {
+            return error_at(offset, format!("{keyword} takes a single number"));
+        };
+        self.expect(")", keyword).map(|()| Some(value))
     }
 
     fn operand(&mut self) -> ParseResult<Expr> {

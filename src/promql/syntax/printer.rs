@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter, Write};
 
-use super::{Aggregation, At, Binary, DurationExpr, Expr, ExprKind, Extension, Selector, Shift, Subquery};
+use super::{Aggregation, At, Binary, DurationExpr, Expr, ExprKind, Extension, Fill, Selector, Shift, Subquery};
 use crate::model::{duration, float};
 
 /// An expression that is longer than this on one line is broken into several.
@@ -122,7 +122,7 @@ impl Display for NodeText<'_> {
                 true => write!(f, "{} by ({}) ", op.name(), list(&grouping.labels)),
                 false => write!(f, "{} without ({}) ", op.name(), list(&grouping.labels)),
             },
-            Self::Binary(Binary { op, returns_bool, matching, many, .. }) => {
+            Self::Binary(Binary { op, returns_bool, matching, many, fill, .. }) => {
                 write!(f, "{}{}", op.name(), if *returns_bool { " bool" } else { "" })?;
                 if matching.keeps_listed || !matching.labels.is_empty() || many.is_some() {
                     let keyword = if matching.keeps_listed { "on" } else { "ignoring" };
@@ -130,7 +130,8 @@ impl Display for NodeText<'_> {
                 }
                 many.iter().try_for_each(|many| {
                     write!(f, " group_{} ({})", if many.is_left { "left" } else { "right" }, list(&many.include))
-                })
+                })?;
+                fill.fmt(f)
             }
             Self::Subquery(Subquery { range, step, shift, .. }) => {
                 write!(f, "[{range}:{}]{shift}", step.as_ref().map(DurationExpr::to_string).unwrap_or_default())
@@ -154,12 +155,15 @@ impl Display for Matchers<'_> {
     }
 }
 
-impl Display for DurationExpr {
+impl Display for Fill {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        match &self.formula {
-            Some(formula) => f.write_str(formula),
-            None => f.write_str(&duration::print(self.ms)),
-        }
+        let given = match *self {
+            Self { left, right } if left == right => [("fill", left), ("", None)],
+            Self { left, right } => [("fill_left", left), ("fill_right", right)],
+        };
+        given.into_iter().try_for_each(|(keyword, value)| {
+            value.into_iter().try_for_each(|value| write!(f, " {keyword} ({})", float::print(value)))
+        })
     }
 }
 
@@ -191,7 +195,7 @@ impl Display for Suffix<'_, Extension> {
 
 impl Display for Suffix<'_, DurationExpr> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let mut offset = self.0.iter().filter(|offset| offset.ms != 0 || offset.formula.is_some());
+        let mut offset = self.0.iter().filter(|offset| offset.literal_ms() != Some(0));
         offset.try_for_each(|offset| write!(f, " offset {offset}"))
     }
 }

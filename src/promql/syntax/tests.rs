@@ -2,6 +2,7 @@ use proptest::prelude::*;
 
 use super::selectors::MAX_COMPILED_PATTERNS;
 use super::*;
+use crate::runtime::Budget;
 
 /// The tree with every operation in brackets.
 fn grouped(expr: &Expr) -> String {
@@ -22,6 +23,8 @@ fn operators_bind_as_in_prometheus() {
         ("a - b - c atan2 d % e", "((a - b) - ((c atan2 d) % e))"),
         ("-a ^ b * c", "((-(a ^ b)) * c)"),
         ("2 ^ -1 * 3", "((2 ^ -1) * 3)"),
+        ("a </ b + c >/ d > e and f", "((((a </ (b + c)) >/ d) > e) and f)"),
+        ("a offset -step() * 2", "(a offset -step() * 2)"),
         ("a offset -1m ^ 2", "(a offset -1m ^ 2)"),
     ] {
         assert_eq!(grouped(&parse(text).unwrap()), tree);
@@ -41,6 +44,15 @@ fn equivalent_spellings_print_in_one_canonical_form() {
         ("a offset 1m[1h:]@end()", "a offset 1m[1h:] @ end()"),
         ("a[2*(1m+5):10s/2] offset -(1h%7)", "a[2 * (1m + 5):10s / 2] offset -(1h % 7)"),
         ("offset offset 1w or or", "offset offset 1w or or"),
+        ("a[1m] offset 1m @ 5 ANCHORED", "a[1m] anchored @ 5.000 offset 1m"),
+        ("a offset 1m smoothed @ end()", "a @ end() smoothed offset 1m"),
+        ("a[MAX_OF(step(),1m)*2:range()/-(-9)]", "a[max_of(step(), 1m) * 2:range() / -(-9)]"),
+        ("a offset+min_of(1,-step())", "a offset min_of(1, -step())"),
+        ("a+on(x)group_left FILL(-1m)b", "a + on (x) group_left () fill (-60) b"),
+        ("a-fill_right(inf)fill_left(+2)b", "a - fill_left (2) fill_right (+Inf) b"),
+        ("a*fill_left(0)fill_right(0)fill", "a * fill (0) fill"),
+        ("a>/1</b", "a >/ 1 </ b"),
+        ("step+range+min_of+fill_left+anchored anchored", "step + range + min_of + fill_left + anchored anchored"),
         ("info(a,{x=~'.*'})", r#"info(a, {x=~".*"})"#),
     ] {
         assert_eq!(parse(text).unwrap().to_string(), printed);
@@ -85,6 +97,18 @@ fn parse_errors_name_their_cause_and_position() {
         ("a[1e30]", "1:3", "out of range"),
         ("a[1m-60]", "1:3", "greater than 0"),
         ("a[1m/0]", "1:5", "division by zero"),
+        ("a[step]", "1:7", "expected \"(\""),
+        ("a[min_of(1m)]", "1:12", "expected \",\""),
+        ("a[1m] anchored smoothed", "1:16", "together"),
+        ("a[5m:] smoothed", "1:8", "subqueries"),
+        ("abs(a) anchored", "1:8", "preceded by a selector"),
+        ("a + fill(b) c", "1:10", "single number"),
+        ("a + fill(0) 1", "1:1", "only allowed between instant vectors"),
+        ("a or fill(0) b", "1:1", "set operators"),
+        ("a </ bool 1", "1:1", "bool modifier"),
+        ("1 >/ 2", "1:1", "between scalars"),
+        ("histogram_quantiles(a, 'q')", "1:1", "at least 3"),
+        ("histogram_quantiles(a, 'q', 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)", "1:1", "at most 12"),
         ("a[1.5m]", "1:3", "bad number"),
         ("1__0", "1:1", "bad number"),
         ("1[5m:]", "1:1", "only allowed on instant vector"),
@@ -115,9 +139,14 @@ fn the_largest_trees_fit_the_stack_and_larger_ones_are_refused() {
         ] {
             let expr = parse(&nest(open, close, most)).unwrap();
             assert_eq!(expr.pretty().replace([' ', '\n'], ""), expr.to_string().replace(' ', ""));
+            assert!(expr.put_json(&mut Vec::new(), &Budget::default()).is_ok());
             assert!(parse(&nest(open, close, most + 1)).is_err() && parse(&nest(open, close, 100_000)).is_err());
         }
         assert!(parse(&format!("a[{}1]", "(".repeat(100_000))).unwrap_err().message.contains("nested"));
+        let longest = |count| parse(&format!("a offset (step(){}){}", "+1".repeat(count), "+a".repeat(MAX_HEIGHT - 1)));
+        let expr = longest(MAX_HEIGHT - 2).unwrap();
+        assert!(parse(&expr.to_string()).is_ok() && expr.put_json(&mut Vec::new(), &Budget::default()).is_ok());
+        assert!(longest(100_000).unwrap_err().message.contains("a duration has over"));
         assert!(parse(&" ".repeat(MAX_QUERY_BYTES + 1)).unwrap_err().message.contains("bytes long"));
         let patterns = |count| parse(&format!("a{{{}}}", "b=~'x+y',".repeat(count)));
         assert!(patterns(MAX_COMPILED_PATTERNS).is_ok() && patterns(MAX_COMPILED_PATTERNS + 1).is_err());
@@ -132,7 +161,8 @@ proptest! {
     fn whatever_parses_is_printed_as_something_that_parses_alike(
         pieces in prop::collection::vec(prop::sample::select(&[
             "a", "a", "sum", "abs", "by", "on", " or ", " offset ", "@", "1", "5m", "0x", "e", "-", "+", "^", "(", ")",
-            "[", "]", ":", "{", "}", "=", "'é'", "'\\", ",", " ", "[5m]", "[5m:]", "(a)", ".", "_",
+            "[", "]", ":", "{", "}", "=", "'é'", "'\\", ",", " ", "[5m]", "[5m:]", "(a)", ".", "_", " smoothed", "step()", "</",
+            "+fill(1)", "[min_of(1,", "a[", "-1",
         ][..]), 1..8)
     ) {
         if let Ok(expr) = parse(&pieces.concat()) {

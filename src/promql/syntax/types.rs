@@ -78,10 +78,10 @@ fn check_call(function: &Function, args: &[Expr], offset: usize) -> ParseResult<
     let given = args.len();
     let wanted = match function.last {
         LastParameter::Once if given != listed => Some(listed.to_string()),
-        LastParameter::Optional | LastParameter::Repeated if given + 1 < listed => {
+        LastParameter::AtMost(_) | LastParameter::Repeated if given + 1 < listed => {
             Some(format!("at least {}", listed - 1))
         }
-        LastParameter::Optional if given > listed => Some(format!("at most {listed}")),
+        LastParameter::AtMost(times) if given >= listed + times => Some(format!("at most {}", listed - 1 + times)),
         _ => None,
     };
     if let Some(wanted) = wanted {
@@ -100,7 +100,7 @@ fn check_call(function: &Function, args: &[Expr], offset: usize) -> ParseResult<
 }
 
 fn check_binary(binary: &Binary, offset: usize) -> ParseResult<ValueType> {
-    let Binary { op, left, right, returns_bool, matching, many } = binary;
+    let Binary { op, left, right, returns_bool, matching, many, fill } = binary;
     if let Some(side) = [left, right].into_iter().find(|side| !matches!(side.value_type, Scalar | Vector)) {
         return error_at(side.offset, "binary expression must contain only scalar and instant vector types");
     }
@@ -114,6 +114,12 @@ fn check_binary(binary: &Binary, offset: usize) -> ParseResult<ValueType> {
         format!("label {} must not occur in ON and GROUP clause at once", quote_excerpt(label))
     } else if vectors < 2 && !matching.labels.is_empty() {
         "vector matching only allowed between instant vectors".into()
+    } else if vectors < 2 && fill.is_given() {
+        "filling in missing series only allowed between instant vectors".into()
+    } else if op.is_set() && fill.is_given() {
+        "filling in missing series not allowed for set operators".into()
+    } else if op.is_trim() && vectors == 0 {
+        format!("operator {:?} not allowed between scalars", op.name())
     } else if op.is_set() && vectors < 2 {
         format!("set operator {:?} not allowed in binary scalar expression", op.name())
     } else if op.is_set() && many.is_some() {

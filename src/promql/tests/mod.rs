@@ -1,7 +1,9 @@
 //! Tests of queries on a store with a simulated disk and clock. The language's own cases are in `tests/promql`.
 
+mod bounds;
 mod budget;
 mod estimates;
+mod extended;
 mod sources;
 mod tiers;
 

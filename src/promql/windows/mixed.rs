@@ -1,16 +1,18 @@
 //! Evaluates every range function on a series that holds histograms, and perhaps floats among them.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use super::marks::Marks;
 use super::slide::slide;
 use super::{RangeFn, WindowBatch, floats, summary};
-use crate::model::histogram::Histogram;
+use crate::model::histogram::{FloatHistogram, Histogram, Incompatible};
 use crate::model::{Bucket, Samples};
 use crate::promql::Result;
-use crate::promql::annotations::{Annotation, SeriesAnnotations};
+use crate::promql::annotations::{Annotation, Arithmetic, SeriesAnnotations};
 use crate::promql::column::{Column, StepValue, is_present};
 use crate::promql::context::Context;
-use crate::promql::math::HistogramTotal;
+use crate::promql::histograms::{self, HistogramTotal};
 use crate::promql::syntax::RangeFnKind::{self, *};
 
 /// Appends a point for each window.
@@ -40,7 +42,16 @@ pub fn evaluate(
                 let one = window.len().min(1);
                 let start = if matches!(function, First | TimeOfFirst) { window.start } else { window.end - one };
                 let only = Bucket::of_positions(samples, start..start + one);
-                put(out, &mut || summary::of_any(range_fn, &only, batch.window(at), annotations));
+                put(out, &mut || {
+                    let mut point = summary::of_any(range_fn, &only, batch.window(at), annotations);
+                    if let Some(StepValue::Histogram(histogram)) = &mut point
+                        && context.minds_resets
+                        && start > window.start
+                    {
+                        Arc::make_mut(histogram).follows_reset = follows_reset(samples, start);
+                    }
+                    point
+                });
             }
         }
         _ if summary::covers_histograms(range_fn) => {
@@ -51,7 +62,13 @@ pub fn evaluate(
                 |range| Bucket::of_positions(samples, range),
                 join,
                 |at, bucket| {
-                    put(out, &mut || summary::of_any(range_fn, bucket, batch.window(at), annotations));
+                    put(out, &mut || match &bucket.histograms {
+                        Some(run) if bucket.count == 0 && summary::needs_samples(function, run) => {
+                            let gain = gain_across_bounds(samples.histograms_at(bounds[at].clone()), annotations);
+                            summary::extrapolated(function, gain, run, batch.window(at), annotations).map(Into::into)
+                        }
+                        _ => summary::of_any(range_fn, bucket, batch.window(at), annotations),
+                    });
                 },
             );
         }
@@ -75,6 +92,12 @@ pub fn evaluate(
         Sum | Avg => {
             let mut of_floats = Vec::new();
             evaluate_floats(context, range_fn, batch, &mut of_floats)?;
+            if context.minds_resets {
+                let resets = Marks::of_pairs(batch.positions(), |at| follows_reset(samples, at) == Some(true));
+                if bounds.iter().any(|window| !resets.between(window.clone()).is_empty()) {
+                    annotations.add(Annotation::ConflictingResets(Arithmetic::Aggregation));
+                }
+            }
             let total = |range| {
                 let histograms = samples.histograms_at(range).iter().flatten();
                 histograms.fold(HistogramTotal::default(), |mut total, histogram| {
@@ -89,7 +112,7 @@ pub fn evaluate(
                 |a, b| a.clone().joined(b),
                 |at, total| {
                     let float = Some(of_floats[at]).filter(|&value| is_present(value));
-                    put(out, &mut || total.clone().finish(function == Avg, float, Annotation::MixedKinds, annotations));
+                    put(out, &mut || total.finish(function == Avg, float, Annotation::MixedKinds, annotations));
                 },
             );
         }
@@ -122,6 +145,32 @@ fn evaluate_floats(
     Ok(bounds.iter().map(Range::len).collect())
 }
 
+/// Whether a counter's histogram follows a reset. `None` for a gauge, or unless the sample before is a histogram too.
+fn follows_reset(samples: &Samples, at: usize) -> Option<bool> {
+    let now = samples.histogram(at).filter(|now| !now.is_gauge())?;
+    Some(now.falls_after(samples.histogram(at - 1).filter(|before| !before.is_stale())?))
+}
+
+/// What a counter gained over at least two histograms whose custom bounds differ, under the bounds that matter to all.
+fn gain_across_bounds(
+    window: &[Option<Arc<Histogram>>],
+    annotations: &mut SeriesAnnotations,
+) -> std::result::Result<FloatHistogram, Incompatible> {
+    let window = Vec::from_iter(window.iter().flatten());
+    let mut gain = window[window.len() - 1].to_float();
+    // A first histogram that a reset follows plays no part, so its bounds do not matter.
+    if !window[1].falls_after(window[0]) {
+        histograms::subtract(&mut gain, &window[0].to_float(), annotations)?;
+    } else {
+        let FloatHistogram { schema, custom_bounds, .. } = window[1].to_float();
+        histograms::subtract(&mut gain, &FloatHistogram { schema, custom_bounds, ..Default::default() }, annotations)?;
+    }
+    for pair in window[1..].windows(2).filter(|pair| pair[1].falls_after(pair[0])) {
+        histograms::add(&mut gain, &pair[0].to_float(), annotations)?;
+    }
+    Ok(gain)
+}
+
 /// Whether the sample at this position counts as a reset, or as a change. A switch between float and histogram is both.
 pub fn differs(function: RangeFnKind, samples: &Samples, at: usize) -> bool {
     let before = samples.values[at - 1];
@@ -129,7 +178,7 @@ pub fn differs(function: RangeFnKind, samples: &Samples, at: usize) -> bool {
     match (samples.histogram(at - 1), samples.histogram(at)) {
         (None, None) if function == Resets => now < before,
         (None, None) => floats::is_change(before, now),
-        (Some(before), Some(now)) if function == Resets => now.is_reset_after(before),
+        (Some(before), Some(now)) if function == Resets => now.falls_after(before),
         (Some(before), Some(now)) => !now.to_float().equals(&before.to_float()),
         _ => true,
     }
@@ -162,9 +211,9 @@ fn last_change(
         annotations.add(if function == Irate { Annotation::NotCounter } else { Annotation::NotGauge });
     }
     let mut change = now.to_float();
-    let subtracts = function == Idelta || !now.is_reset_after(before);
-    if subtracts && let Err(clash) = change.subtract(&before.to_float()) {
-        annotations.add(Annotation::Layouts(clash));
+    let subtracts = function == Idelta || !now.falls_after(before);
+    if subtracts && histograms::subtract(&mut change, &before.to_float(), annotations).is_err() {
+        annotations.add(Annotation::MixedSchemas);
         return None;
     }
     change.is_gauge = true;

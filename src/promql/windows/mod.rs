@@ -7,6 +7,7 @@
 
 mod extended;
 mod floats;
+mod marks;
 mod mixed;
 mod order;
 pub mod rollups;

@@ -101,7 +101,8 @@ pub fn evaluate(
             out.floats.push(ABSENT);
         } else if let Some(run) = &bucket.histograms {
             let is_approximate = matches!(function, Rate | Increase) && !run.increase_is_exact();
-            if (function == Resets && bucket.count > 0) || (is_approximate && scan.planner.has_all_samples()) {
+            let needs_samples = (function == Resets && bucket.count > 0) || summary::needs_samples(function, run);
+            if needs_samples || (is_approximate && scan.planner.has_all_samples()) {
                 return Ok(None);
             }
             scan.is_exact &= !is_approximate;

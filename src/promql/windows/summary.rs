@@ -1,10 +1,11 @@
 //! Formulas that need only a window's aggregate, whether it was made from raw samples or from rollups.
 
 use super::RangeFn;
-use crate::model::histogram::{FloatHistogram, HistogramRun};
+use crate::model::histogram::{FloatHistogram, HistogramRun, Incompatible};
 use crate::model::{Bucket, TimeRange};
 use crate::promql::annotations::{Annotation, SeriesAnnotations};
 use crate::promql::column::{ABSENT, StepValue, is_present};
+use crate::promql::histograms;
 use crate::promql::syntax::RangeFnKind::{self, *};
 
 /// A series is taken to have begun or ended within a window if its samples stay this many intervals away from the
@@ -117,6 +118,15 @@ pub fn of_any(
     }
 }
 
+/// Whether `function` needs more of a window's histograms than their aggregate, as their custom bounds differ.
+pub fn needs_samples(function: RangeFnKind, run: &HistogramRun) -> bool {
+    match function {
+        Rate | Increase => run.changes_bounds(),
+        Resets => run.changes_bounds() || run.traits.clash.is_some(),
+        _ => false,
+    }
+}
+
 fn change_of_histograms(
     function: RangeFnKind,
     run: &HistogramRun,
@@ -126,22 +136,41 @@ fn change_of_histograms(
     if run.count < 2 {
         return None;
     }
-    let change = if function == Delta { run.delta() } else { run.increase() };
+    let change = if function == Delta {
+        let mut change = run.last.value.to_float();
+        change.reduce_schema(run.first.value.layout().schema);
+        histograms::subtract(&mut change, &run.first.value.to_float(), annotations).map(|()| change)
+    } else {
+        run.increase()
+    };
+    extrapolated(function, change, run, window, annotations)
+}
+
+/// The result of `rate`, `increase` or `delta`, from the change between the first and the last histogram of `run`.
+pub fn extrapolated(
+    function: RangeFnKind,
+    change: Result<FloatHistogram, Incompatible>,
+    run: &HistogramRun,
+    window: TimeRange,
+    annotations: &mut SeriesAnnotations,
+) -> Option<FloatHistogram> {
     if function != Delta && run.traits.has_gauge {
         annotations.add(Annotation::NotCounter);
     }
-    let mut change = match change {
-        Ok(change) => change,
-        Err(clash) => {
-            annotations.add(Annotation::Layouts(clash));
-            return None;
-        }
-    };
+    let mut change = change.map_err(|_| annotations.add(Annotation::MixedSchemas)).ok()?;
     if function == Delta && !(run.first.value.is_gauge() && run.last.value.is_gauge()) {
         annotations.add(Annotation::NotGauge);
     }
     let span = TimeRange::new(run.first.time_ms, run.last.time_ms);
-    change.multiply(Extrapolation::new(function, SampleLayout::of(window, span, run.count)).factor);
+    let extrapolation = Extrapolation::new(function, SampleLayout::of(window, span, run.count));
+    let Extrapolation { mut before, sampled, .. } = extrapolation;
+    // As for floats, a counter is not extrapolated back to below zero.
+    if function != Delta && change.count > 0.0 && run.first.value.count() >= 0.0 {
+        before = before.min(sampled * (run.first.value.count() / change.count));
+    }
+    change.is_gauge = true;
+    change.compact();
+    change.multiply(extrapolation.factor_from(before));
     Some(change)
 }
 

@@ -120,6 +120,7 @@ static ROUTES: &[Route] = &[
     route!(GET_OR_POST, "/api/v1/query", Read, promql::instant),
     route!(GET_OR_POST, "/api/v1/query_range", Read, promql::range),
     route!(GET_OR_POST, "/api/v1/format_query", Read, promql::format),
+    route!(GET_OR_POST, "/api/v1/parse_query", Read, promql::tree),
     route!(GET, "/api/v1/data", Read, netdata::data),
     route!(GET, "/api/v1/badge.svg", Read, netdata::badge),
     route!(GET, "/api/v1/charts", Read, netdata::charts),

@@ -1,4 +1,4 @@
-//! PromQL over HTTP: `/api/v1/query`, `query_range` and `format_query`.
+//! PromQL over HTTP: `/api/v1/query`, `query_range`, `format_query` and `parse_query`.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -35,6 +35,10 @@ pub async fn format(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpErr
         Ok(())
     })
     .await
+}
+
+pub async fn tree(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+    envelope::run(app, call, |query, success| Ok(parse(query)?.1.put_json(&mut success.out, query.budget)?)).await
 }
 
 /// The parameter `query`, as text and parsed.
@@ -89,6 +93,7 @@ fn answer(query: &QueryContext<'_>, times: Times, success: &mut SuccessBody) -> 
     let max_memory_bytes = query.app.config.limits.query_memory_bytes;
     let prepared = started.elapsed();
     let request = Request { text, expr: &expr, times, lookback_ms, max_memory_bytes };
+    request.check_durations().map_err(|error| ApiError::bad_parameter("query", error))?;
     let mut answer = promql::evaluate(query.store.querier(), query.budget, request)?;
     let evaluated = started.elapsed();
     answer.truncate(limit);

@@ -2,12 +2,14 @@
 
 use std::ops::Range;
 
-use super::{Extended, Located, Marks};
+use super::{Extended, Located};
 use crate::model::Samples;
 use crate::model::histogram::{FloatHistogram, Histogram, Incompatible};
 use crate::promql::annotations::{Annotation, SeriesAnnotations};
+use crate::promql::histograms::{add, subtract};
 use crate::promql::syntax::Extension;
 use crate::promql::syntax::RangeFnKind::*;
+use crate::promql::windows::marks::Marks;
 
 /// The histograms of a batch, with what each window has to know of those between its edges.
 pub struct HistogramBatch<'a> {
@@ -26,13 +28,13 @@ impl<'a> HistogramBatch<'a> {
                 samples.histogram(at).zip(samples.histogram(at - 1)).is_some_and(|(now, before)| is_marked(now, before))
             })
         };
-        let is_gauge = |&at: &usize| samples.histogram(at).is_some_and(|histogram| histogram.is_gauge());
+        let is_gauge = |at| samples.histogram(at).is_some_and(|histogram| histogram.is_gauge());
         Self {
             extended,
             samples,
-            resets: pairs(Histogram::is_reset_after),
+            resets: pairs(Histogram::falls_after),
             clashes: pairs(|now, before| now.layout().is_custom() != before.layout().is_custom()),
-            gauges: Marks(positions.clone().filter(is_gauge).collect()),
+            gauges: Marks::new(positions.clone(), is_gauge),
         }
     }
 
@@ -56,7 +58,7 @@ impl<'a> HistogramBatch<'a> {
             }
             [] => self.change(located, first..end, annotations),
         };
-        result.map_err(|clash| annotations.add(Annotation::Layouts(clash))).ok()
+        result.map_err(|_| annotations.add(Annotation::MixedSchemas)).ok()
     }
 
     /// `rate`, `increase` or `delta` from the samples at `used`.
@@ -75,12 +77,12 @@ impl<'a> HistogramBatch<'a> {
         } else if !is_counter && !(left.is_gauge && change.is_gauge) {
             annotations.add(Annotation::NotGauge);
         }
-        change.subtract(&left)?;
+        subtract(&mut change, &left, annotations)?;
         if is_counter {
             // A value that was interpolated across a reset already counts from 0.
             let skipped = usize::from(self.interpolates(start_ms, used.start));
             for &at in self.resets.between(used.start + skipped..used.end) {
-                change.add(&self.histogram(at - 1))?;
+                add(&mut change, &self.histogram(at - 1), annotations)?;
             }
         }
         if self.extended.function == Rate {
@@ -105,7 +107,7 @@ impl<'a> HistogramBatch<'a> {
         time_ms: i64,
         around: Range<usize>,
         is_counter: bool,
-        _annotations: &mut SeriesAnnotations,
+        annotations: &mut SeriesAnnotations,
     ) -> Result<FloatHistogram, Incompatible> {
         let before = self.histogram(around.start);
         if around.len() < 2 || !self.interpolates(time_ms, around.start) {
@@ -117,9 +119,9 @@ impl<'a> HistogramBatch<'a> {
         if is_counter && !self.resets.between(around).is_empty() {
             value.multiply(share);
         } else {
-            value.subtract(&before)?;
+            subtract(&mut value, &before, annotations)?;
             value.multiply(share);
-            value.add(&before)?;
+            add(&mut value, &before, annotations)?;
         }
         Ok(value)
     }

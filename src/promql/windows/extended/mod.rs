@@ -11,6 +11,7 @@ mod histograms;
 
 use std::ops::Range;
 
+use super::marks::Marks;
 use super::{RangeFn, WindowBatch, Windows, mixed};
 use crate::error::Error;
 use crate::model::{Sample, Samples, TimeRange};
@@ -158,25 +159,5 @@ impl Located {
             before: (start < self.inside.start).then(|| samples.get(start)),
             after: (end > self.inside.end).then(|| samples.get(end - 1)),
         }
-    }
-}
-
-/// The rising positions of the samples that have some property.
-struct Marks(Vec<usize>);
-
-impl Marks {
-    /// Marks the samples that `is_marked` finds to differ from the one before.
-    fn of_pairs(positions: Range<usize>, is_marked: impl Fn(usize) -> bool) -> Self {
-        Self(positions.skip(1).filter(|&at| is_marked(at)).collect())
-    }
-
-    fn among(&self, positions: Range<usize>) -> &[usize] {
-        let rest = &self.0[self.0.partition_point(|&at| at < positions.start)..];
-        &rest[..rest.partition_point(|&at| at < positions.end)]
-    }
-
-    /// The marks of the pairs that have both their samples among `positions`.
-    fn between(&self, positions: Range<usize>) -> &[usize] {
-        self.among(positions.start + 1..positions.end)
     }
 }
