@@ -86,7 +86,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: promtier at {{ $labels.instance }} refuses queries.
-          description: Look for a costly dashboard, or raise --max-concurrent-reads.
+          description: Find the costly queries at /api/v1/status/top_queries, or raise --max-concurrent-reads.
 
       - alert: PromtierHighChurn
         expr: increase(promtier_series_created_total[1h]) > promtier_active_series / 2 + 10000

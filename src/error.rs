@@ -14,7 +14,7 @@ pub enum ErrorKind {
     Damaged,
     /// A query exceeded its timeout.
     Timeout,
-    /// A query was cancelled because its client stopped waiting for the result.
+    /// A query was cancelled because its client stopped waiting for the result, or by an admin.
     Cancelled,
     /// A query exceeded a limit, such as that on series or samples. A narrower query may succeed.
     Limit,
@@ -31,6 +31,7 @@ pub struct Error {
     message: String,
     is_disk_full: bool,
     is_cold: bool,
+    is_too_large: bool,
 }
 
 impl Error {
@@ -49,13 +50,18 @@ impl Error {
         self.is_cold
     }
 
+    /// Whether a decoder has refused a message for its size, and not for being malformed.
+    pub(crate) fn is_too_large(&self) -> bool {
+        self.is_too_large
+    }
+
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), is_disk_full: false, is_cold: false }
+        Self { kind, message: message.into(), is_disk_full: false, is_cold: false, is_too_large: false }
     }
 
     /// An error of the disk or the cold store.
     pub(crate) fn of_storage(kind: ErrorKind, message: String, is_disk_full: bool, is_cold: bool) -> Self {
-        Self { kind, message, is_disk_full, is_cold }
+        Self { kind, message, is_disk_full, is_cold, is_too_large: false }
     }
 
     /// Adds advice to the message.
@@ -65,6 +71,11 @@ impl Error {
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Invalid, message)
+    }
+
+    /// The error for a message that a decoder would accept under a higher limit.
+    pub(crate) fn too_large(message: impl Into<String>) -> Self {
+        Self { is_too_large: true, ..Self::invalid(message) }
     }
 
     pub(crate) fn unavailable(message: impl Into<String>) -> Self {

@@ -1,6 +1,7 @@
 //! The command line: gathers the settings, then serves or runs a subcommand.
 
 mod config_file;
+mod logging;
 mod migrate;
 mod report;
 mod settings;
@@ -9,16 +10,14 @@ mod takeover;
 mod values;
 mod variables;
 
-use std::io::{IsTerminal, Write};
+use std::io::Write;
 use std::process::ExitCode;
 
 use crate::io::Reporter;
 use crate::io::objects::ObjectClients;
 use clap::{Arg, ArgMatches, Command};
+use logging::LogFormat;
 use sources::ResolvedSettings;
-use tracing::Level;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 /// The exit status for bad usage, the same as clap's for an unknown flag.
 const USAGE_STATUS: u8 = 2;
@@ -27,7 +26,14 @@ const USAGE_STATUS: u8 = 2;
 ///
 /// It installs the process's log subscriber, metrics recorder and signal handlers, so call it once, from `main`.
 pub fn run_cli() -> ExitCode {
-    let matches = command().get_matches();
+    let matches = match command().try_get_matches() {
+        Ok(matches) => matches,
+        Err(error) if error.use_stderr() && fatal_format() == LogFormat::Json => {
+            logging::write_fatal(LogFormat::Json, error.render().to_string().trim_end());
+            return ExitCode::from(USAGE_STATUS);
+        }
+        Err(error) => error.exit(),
+    };
     // The server writes these warnings to its log instead.
     if matches.subcommand().is_some() {
         for warning in variables::warnings(std::env::vars_os()) {
@@ -47,11 +53,20 @@ pub fn run_cli() -> ExitCode {
     };
     outcome.map_or_else(
         |CliError { status, message }| {
-            _ = writeln!(std::io::stderr(), "promtier: {message}");
+            logging::write_fatal(fatal_format(), &message);
             ExitCode::from(status)
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+/// The format for an error that ends the program. Only a server has a log, so a subcommand's error is text.
+fn fatal_format() -> LogFormat {
+    let arguments = Vec::from_iter(std::env::args_os().skip(1));
+    if arguments.first().is_some_and(|first| command().find_subcommand(first).is_some()) {
+        return LogFormat::Text;
+    }
+    sources::log_format(&arguments, |name| std::env::var_os(name))
 }
 
 fn command() -> Command {
@@ -121,16 +136,7 @@ fn resolve_for_server(matches: &ArgMatches) -> Result<ResolvedSettings, CliError
 fn serve(matches: &ArgMatches) -> Result<(), CliError> {
     crate::server::survive_hangups().map_err(|error| format!("cannot listen for signals: {error}"))?;
     let settings = resolve_for_server(matches)?.settings;
-    let logger = tracing_subscriber::fmt()
-        .with_max_level(settings.log_level)
-        .with_target(false)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
-        // The subscriber would report a failed write with `eprintln!`, which panics when the log's disk is full.
-        .log_internal_errors(false);
-    // The cold store's client would log each retry, several times a second during an outage.
-    let quieter = Targets::new().with_default(settings.log_level).with_target("object_store", Level::WARN);
-    logger.finish().with(quieter).try_init().map_err(|error| format!("cannot start logging: {error}"))?;
+    logging::start(settings.log_level, settings.log_format)?;
     for warning in variables::warnings(std::env::vars_os()) {
         tracing::warn!("{warning}");
     }

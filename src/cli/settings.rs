@@ -4,6 +4,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use tracing::Level;
 
+use super::logging::LogFormat;
 use super::values::{self, ParseResult};
 use crate::io::objects;
 use crate::server::{Config, CorsOrigins, Limits};
@@ -13,6 +14,7 @@ use crate::store::Options;
 pub struct Settings {
     pub server: Config,
     pub log_level: Level,
+    pub log_format: LogFormat,
 }
 
 impl Settings {
@@ -26,9 +28,10 @@ impl Settings {
             access: Default::default(),
             cors_origins: CorsOrigins::default(),
             limits: Limits::default(),
+            slow_query_age: None,
             flags: Vec::new(),
         };
-        Self { server, log_level: Level::INFO }
+        Self { server, log_level: Level::INFO, log_format: LogFormat::Text }
     }
 }
 
@@ -91,6 +94,20 @@ pub static SETTINGS: &[Setting] = &[
         default: "info",
         help: "How much to log: error, warn, info, or debug, which shows each refused request and failed query",
         apply: set!(log_level, values::log_level),
+    },
+    Setting {
+        name: "log-format",
+        value_name: "FORMAT",
+        default: "text",
+        help: "text, or json for one object a line",
+        apply: set!(log_format, values::log_format),
+    },
+    Setting {
+        name: "log-slow-queries",
+        value_name: "DURATION",
+        default: "10s",
+        help: "Log each query that has taken this long, or none",
+        apply: set!(server.slow_query_age, values::optional_duration),
     },
     Setting {
         name: "tiers",
@@ -373,8 +390,8 @@ pub static SETTINGS: &[Setting] = &[
         name: "max-concurrent-reads",
         value_name: "COUNT",
         default: "auto",
-        help: "Reads that work at once. auto is two per core, and at least 8",
-        // More than the cores, since a read holds its permit while the client receives the answer.
+        help: "Reads that work at once, not counting light ones that pass the queue. auto is two per core, and at least 8",
+        // More than the cores, since a read may wait for a disk or the cold store.
         apply: set!(server.limits.concurrent_reads, |text| values::concurrency(text, 2, 8)),
     },
     Setting {

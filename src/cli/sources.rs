@@ -5,8 +5,9 @@ use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
+use super::logging::LogFormat;
 use super::settings::{HEADINGS, REPEATED, SETTINGS, SWITCH, Setting, Settings};
-use super::{config_file, variables};
+use super::{config_file, values, variables};
 
 const CONFIG: &str = "config";
 
@@ -80,6 +81,22 @@ pub fn resolve(matches: &ArgMatches, variable: impl Fn(&str) -> Option<OsString>
         resolved.values.push(ResolvedValue { setting, text: text.into(), source });
     }
     Ok(resolved)
+}
+
+/// The format of the log, as far as it can be told when the arguments or other settings may be bad.
+pub fn log_format(arguments: &[OsString], variable: impl Fn(&str) -> Option<OsString>) -> LogFormat {
+    const NAME: &str = "log-format";
+    let given = |name: &str| {
+        let value_at = |at: usize| match arguments[at].to_str()?.strip_prefix("--")?.strip_prefix(name)? {
+            "" => arguments.get(at + 1).cloned(),
+            rest => rest.strip_prefix('=').map(OsString::from),
+        };
+        let in_variable = || variable(&variables::name_for(name)).filter(|text| !text.is_empty());
+        (0..arguments.len()).find_map(value_at).or_else(in_variable)
+    };
+    let in_file = || Some(config_file::read(given(CONFIG)?.as_ref()).ok()?.remove(NAME)?.into());
+    let format = given(NAME).or_else(in_file).and_then(|text| values::log_format(text.to_str()?).ok());
+    format.unwrap_or(LogFormat::Text)
 }
 
 impl ResolvedSettings {

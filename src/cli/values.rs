@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tracing::Level;
 
+use super::logging::LogFormat;
 use crate::model::{DAY_MS, Matcher, duration};
 use crate::promql::{parse_selector, parse_selectors};
 use crate::runtime::memory::{MIN_LIMIT_BYTES, MemoryLimit};
@@ -16,8 +17,8 @@ pub type ParseResult<T> = Result<T, String>;
 
 /// The raw tier and four of rollups.
 const MAX_TIERS: usize = 5;
-/// The limit on concurrent writes, and on concurrent reads. Both together leave threads free in tokio's blocking pool,
-/// which has 512.
+/// The limit on concurrent writes, and on concurrent reads. Both together leave threads free in the server's blocking
+/// pool.
 const MAX_CONCURRENCY: u32 = 250;
 
 pub fn path(text: &str) -> ParseResult<PathBuf> {
@@ -78,6 +79,21 @@ pub fn log_level(text: &str) -> ParseResult<Level> {
     let levels = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG];
     let level = levels.into_iter().find(|level| level.as_str().eq_ignore_ascii_case(text));
     level.ok_or_else(|| "expected error, warn, info or debug".into())
+}
+
+pub fn log_format(text: &str) -> ParseResult<LogFormat> {
+    match text {
+        "text" => Ok(LogFormat::Text),
+        "json" => Ok(LogFormat::Json),
+        _ => Err("expected text or json".into()),
+    }
+}
+
+pub fn optional_duration(text: &str) -> ParseResult<Option<Duration>> {
+    if text == "none" {
+        return Ok(None);
+    }
+    duration(text).map(|time| Some(time).filter(|time| !time.is_zero())).map_err(|expected| expected + ", or none")
 }
 
 pub fn duration(text: &str) -> ParseResult<Duration> {

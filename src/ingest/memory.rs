@@ -55,7 +55,7 @@ impl WriteMemory {
         let batch = loop {
             self.grow_to(message.len() + BATCH_BYTES_PER_BYTE * expected_bytes)?;
             match protocol.decode(message, allowance) {
-                Err(error) if allowance < max_message_bytes && blames_size(&error) => {
+                Err(error) if allowance < max_message_bytes && error.is_too_large() => {
                     allowance = max_message_bytes.min(4 * allowance);
                 }
                 Err(error) => return Err(self.with_true_cause(error, max_message_bytes)),
@@ -74,7 +74,7 @@ impl WriteMemory {
     /// Corrects a decoder's advice to raise the size limit, where the memory limit has set that limit.
     fn with_true_cause(&self, error: Error, max_message_bytes: usize) -> Error {
         let is_lowered = max_message_bytes == self.lease.pool().share(MESSAGE_SHARE);
-        if is_lowered && blames_size(&error) {
+        if is_lowered && error.is_too_large() {
             error.with_advice("--memory-limit has lowered that limit")
         } else {
             error
@@ -98,9 +98,4 @@ impl WriteMemory {
             }
         })
     }
-}
-
-/// Whether a decoder has refused a message for its size, and not for being malformed.
-fn blames_size(error: &Error) -> bool {
-    error.to_string().contains(Limit::WriteSize.flag())
 }

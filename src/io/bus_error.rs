@@ -24,6 +24,7 @@ const MAX_LOCK_WAIT_MS: usize = 1000;
 /// All live mappings, by the address of their first byte. No thread reads a mapping while it holds this lock.
 static MAPPINGS: Mutex<BTreeMap<usize, MappingInfo>> = Mutex::new(BTreeMap::new());
 static PREVIOUS_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
+static LOGS_JSON: AtomicBool = AtomicBool::new(false);
 static CREATES_MARKS: AtomicBool = AtomicBool::new(false);
 
 /// What the handler needs to report a fault in one mapping.
@@ -40,11 +41,7 @@ impl NamedMapping {
     pub fn new(map: Mmap, path: &Path) -> io::Result<Self> {
         let mapping = MappingInfo {
             size_bytes: map.len(),
-            log_line: format!(
-                "ERROR {}: a page of this mapped file cannot be read (SIGBUS), so promtier stops; the disk is failing, \
-                 or the file was cut short\n",
-                path.display()
-            ),
+            log_line: log_line(path, LOGS_JSON.load(Relaxed)),
             mark_path: CString::new([path.as_os_str().as_bytes(), MARK_SUFFIX.as_bytes()].concat())?,
         };
         MAPPINGS.lock().unwrap_or_else(PoisonError::into_inner).insert(map.as_ptr().addr(), mapping);
@@ -62,6 +59,24 @@ impl Drop for NamedMapping {
     fn drop(&mut self) {
         MAPPINGS.lock().unwrap_or_else(PoisonError::into_inner).remove(&self.0.as_ptr().addr());
     }
+}
+
+fn log_line(path: &Path, is_json: bool) -> String {
+    let message = format!(
+        "{}: a page of this mapped file cannot be read (SIGBUS), so promtier stops; the disk is failing, or the file \
+         was cut short",
+        path.display()
+    );
+    if is_json {
+        format!("{}\n", serde_json::json!({"level": "error", "message": message}))
+    } else {
+        format!("ERROR {message}\n")
+    }
+}
+
+/// Makes the handler's line a JSON object, for the files that are mapped from now on.
+pub fn log_as_json() {
+    LOGS_JSON.store(true, Relaxed);
 }
 
 /// Installs the handler, once for the process. A command that must not change the data folder creates no marks.

@@ -44,6 +44,7 @@ pub struct ReadScope<'a> {
     querier: &'a Querier,
     budget: &'a Budget,
     max_memory_bytes: u64,
+    on_rows: &'a dyn Fn(TimeRange, i64),
     /// Whether any value was estimated from rollups.
     pub is_estimate: Cell<bool>,
     /// Whether any read skipped damaged data.
@@ -52,7 +53,19 @@ pub struct ReadScope<'a> {
 
 impl<'a> ReadScope<'a> {
     pub fn new(querier: &'a Querier, budget: &'a Budget, max_memory_bytes: u64) -> Self {
-        Self { querier, budget, max_memory_bytes, is_estimate: Cell::new(false), skipped_damage: Cell::new(false) }
+        Self {
+            querier,
+            budget,
+            max_memory_bytes,
+            on_rows: &|_, _| {},
+            is_estimate: Cell::new(false),
+            skipped_damage: Cell::new(false),
+        }
+    }
+
+    /// Has `on_rows` called with a table's range, and its step in milliseconds, before the table is read.
+    pub fn reporting_rows_to(self, on_rows: &'a dyn Fn(TimeRange, i64)) -> Self {
+        Self { on_rows, ..self }
     }
 
     /// The times up to the server's clock. A later sample comes from a sender whose clock is fast.

@@ -71,6 +71,7 @@ impl ChartTable {
         let first_found = dimensions(scope, &chart, selector, request)?;
         let window =
             request.window.grid(&chart.timing(&shown(&first_found, &chart), &request.window, request.only_tier));
+        (scope.on_rows)(window.range(), window.step_s.saturating_mul(1000));
         chart.select_around(window.range())?;
         let mut grid = window.truncated(chart.stored())?;
 

@@ -11,6 +11,7 @@ use crate::error::Error;
 use crate::model::{Samples, varint};
 use crate::prom::chunkenc;
 use crate::prom::wire::{BYTES, VARINT, tag};
+use crate::runtime::Spent;
 use crate::store::Series;
 
 const SERIES: u8 = tag(1, BYTES);
@@ -28,12 +29,33 @@ const FULL_FRAME_BYTES: usize = 50_000_000 - 8192;
 /// window for longer.
 const CHUNK_SAMPLES: usize = 240;
 
-/// Answers the queries in the streamed form.
-pub fn answer(read: &Read<'_>, queries: &[Query], sink: &mut Sink<'_>) -> Result<(), Error> {
+/// How far a streamed answer has come.
+#[derive(Default)]
+pub struct Progress {
+    query_index: usize,
+    /// `None` until that query's series have been selected.
+    selection: Option<Selection>,
+}
+
+struct Selection {
+    series: Vec<Series>,
+    /// How many of the series have been encoded.
+    done: usize,
+    spent_before: Spent,
+}
+
+/// Answers the queries in the streamed form. Returns the place of a pause, or `None` at the end.
+pub fn answer(
+    read: &Read<'_>,
+    queries: &[Query],
+    mut from: Progress,
+    should_pause: &(dyn Fn() -> bool + Sync),
+    sink: &mut Sink<'_>,
+) -> Result<Option<Progress>, Error> {
     if queries.iter().any(|query| read.querier.may_need_rollups(query.range)) {
         read.status.from_rollups.store(true, Relaxed);
     }
-    for (query_index, query) in queries.iter().enumerate() {
+    for (query_index, query) in queries.iter().enumerate().skip(from.query_index) {
         let encode = |series: &Series, (samples, writer): &mut (Samples, FrameWriter), out: &mut Output<'_, '_>| {
             writer.begin(query_index, series.labels().wire());
             let mut frame = read.budget.scratch(0)?;
@@ -44,11 +66,19 @@ pub fn answer(read: &Read<'_>, queries: &[Query], sink: &mut Sink<'_>) -> Result
             })?;
             writer.flush(out).map(|()| count)
         };
-        let spent = read.budget.spent();
-        encode_in_order(&read.querier.resources().read_pool, &read.select(query)?, encode, sink)?;
-        read.budget.rewind(spent);
+        let mut selection = match from.selection.take() {
+            Some(selection) => selection,
+            None if should_pause() => return Ok(Some(Progress { query_index, selection: None })),
+            None => Selection { spent_before: read.budget.spent(), series: read.select(query)?, done: 0 },
+        };
+        let pool = &read.querier.resources().read_pool;
+        selection.done += encode_in_order(pool, &selection.series[selection.done..], encode, should_pause, sink)?;
+        if selection.done < selection.series.len() {
+            return Ok(Some(Progress { query_index, selection: Some(selection) }));
+        }
+        read.budget.rewind(selection.spent_before);
     }
-    Ok(())
+    Ok(None)
 }
 
 /// Builds the frames of one series after another.

@@ -8,7 +8,7 @@ use std::slice::Chunks;
 use std::sync::LazyLock;
 use std::sync::mpsc::{self, SyncSender};
 
-use super::{Sink, abandoned};
+use super::Sink;
 use crate::error::Error;
 use crate::runtime::{Helpers, WorkerPool};
 
@@ -59,23 +59,32 @@ impl<'a, 's> Output<'a, 's> {
     }
 }
 
-/// What a lane sends: a piece, or `None` at the end of a group.
-type LaneMessage = Result<Option<Vec<u8>>, Error>;
+/// What a lane sends.
+enum LaneMessage {
+    Piece(Vec<u8>),
+    /// The end of a group, with the number of its items that were encoded.
+    End(usize),
+    Failure(Error),
+}
 
 /// Calls `encode` for each item, with scratch space that belongs to the thread. `encode` returns how many samples it
 /// wrote.
+///
+/// Returns how many items `sink` has got. That is all of them, unless `should_pause` has turned true, as it must then
+/// stay.
 pub fn encode_in_order<T: Sync, S: Default>(
     pool: &WorkerPool,
     items: &[T],
     encode: impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error> + Sync,
+    should_pause: &(dyn Fn() -> bool + Sync),
     sink: &mut Sink<'_>,
-) -> Result<(), Error> {
+) -> Result<usize, Error> {
     let mut scratch = S::default();
     let mut output = Output::new(sink);
     let mut done = 0;
     let mut cost = 0;
     let helpers = loop {
-        let Some(item) = items.get(done) else { return output.flush() };
+        let Some(item) = items.get(done).filter(|_| !should_pause()) else { return output.flush().map(|()| done) };
         if cost >= GROUP_SAMPLES && items.len() - done > done {
             let helpers = pool.reserve((items.len() - done).div_ceil(done).min(*CORES).min(MAX_LANES));
             // One lane would be no faster than this thread.
@@ -88,7 +97,7 @@ pub fn encode_in_order<T: Sync, S: Default>(
     };
     output.flush()?;
     drop(scratch);
-    encode_on(helpers, items[done..].chunks(done), &encode, sink)
+    Ok(done + encode_on(helpers, items[done..].chunks(done), &encode, should_pause, sink)?)
 }
 
 /// Assigns the groups to the helpers round-robin, and passes their pieces on in order.
@@ -96,48 +105,65 @@ fn encode_on<T: Sync, S: Default>(
     helpers: Helpers<'_>,
     groups: Chunks<'_, T>,
     encode: &(impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error> + Sync),
+    should_pause: &(dyn Fn() -> bool + Sync),
     sink: &mut Sink<'_>,
-) -> Result<(), Error> {
+) -> Result<usize, Error> {
     let lanes = helpers.count();
     let (senders, queues): (Vec<_>, Vec<_>) = (0..lanes).map(|_| mpsc::sync_channel(QUEUED_PIECES)).unzip();
+    let all_groups = groups.clone();
     let tasks = senders.into_iter().enumerate().map(|(lane, sender)| {
         let groups = groups.clone().skip(lane).step_by(lanes);
         move || {
-            if let Err(error) = run_lane(groups, encode, &sender) {
+            if let Err(error) = run_lane(groups, encode, should_pause, &sender) {
                 // The receiver may have been dropped already.
-                _ = sender.send(Err(error));
+                _ = sender.send(LaneMessage::Failure(error));
             }
         }
     });
-    let group_count = groups.len();
     // A return drops the queues, which ends the lanes. A lane's panic closes its queue, and `run` passes the panic on.
     helpers.run(tasks, move || {
-        for queue in queues.iter().cycle().take(group_count) {
-            while let Some(piece) = queue.recv().unwrap_or_else(|_| Err(abandoned()))? {
-                sink(piece)?;
+        let mut done = 0;
+        for (group, queue) in all_groups.zip(queues.iter().cycle()) {
+            let count = loop {
+                match queue.recv().map_err(|_| disconnected())? {
+                    LaneMessage::Piece(piece) => sink(piece)?,
+                    LaneMessage::End(count) => break count,
+                    LaneMessage::Failure(error) => return Err(error),
+                }
+            };
+            done += count;
+            if count < group.len() || should_pause() {
+                break;
             }
         }
-        Ok(())
+        Ok(done)
     })
 }
 
 fn run_lane<'a, T: 'a, S: Default>(
     groups: impl Iterator<Item = &'a [T]>,
     encode: &impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error>,
+    should_pause: &dyn Fn() -> bool,
     sender: &SyncSender<LaneMessage>,
 ) -> Result<(), Error> {
-    let send = |piece| sender.send(Ok(piece)).map_err(|_| abandoned());
-    let mut sink = |piece| send(Some(piece));
+    let send = |message| sender.send(message).map_err(|_| disconnected());
+    let mut sink = |piece| send(LaneMessage::Piece(piece));
     let mut scratch = S::default();
     let mut output = Output::new(&mut sink);
     for group in groups {
-        for item in group {
+        let mut count = 0;
+        for item in group.iter().take_while(|_| !should_pause()) {
             encode(item, &mut scratch, &mut output)?;
+            count += 1;
         }
         output.flush()?;
-        send(None)?;
+        send(LaneMessage::End(count))?;
     }
     Ok(())
+}
+
+fn disconnected() -> Error {
+    Error::unavailable("another thread of the read has stopped")
 }
 
 #[cfg(test)]
@@ -147,16 +173,24 @@ mod tests {
     use super::*;
 
     #[test]
-    fn bytes_keep_their_order_in_bounded_pieces() {
-        for count in [0, 1, 7, 300] {
+    fn bytes_keep_their_order_in_bounded_pieces_whatever_the_pauses() {
+        for (count, turn_pieces) in [(0, 1), (1, 1), (7, 1), (300, 1), (300, 7), (300, 20), (300, usize::MAX)] {
             let items = Vec::from_iter((0..count).map(|at| vec![at as u8; [9000, 0, 3, PIECE_BYTES][at % 4]]));
             let mut pieces = Vec::new();
             let encode = |item: &Vec<u8>, _: &mut (), out: &mut Output<'_, '_>| out.write(item).map(|()| item.len());
-            let mut sink = |piece| {
-                pieces.push(piece);
-                Ok(())
-            };
-            encode_in_order(&WorkerPool::new("test", 4), &items, encode, &mut sink).unwrap();
+            let pool = WorkerPool::new("test", 4);
+            let mut done = 0;
+            while done < count {
+                let taken = AtomicUsize::new(0);
+                let mut sink = |piece| {
+                    taken.fetch_add(1, Relaxed);
+                    pieces.push(piece);
+                    Ok(())
+                };
+                let should_pause = || taken.load(Relaxed) >= turn_pieces;
+                done += encode_in_order(&pool, &items[done..], encode, &should_pause, &mut sink).unwrap();
+                assert!(taken.into_inner().saturating_sub(turn_pieces) <= QUEUED_PIECES);
+            }
             assert!(pieces.concat() == items.concat(), "{count}");
             assert!(pieces.iter().all(|piece| (1..=PIECE_BYTES).contains(&piece.len())));
         }
@@ -172,7 +206,7 @@ mod tests {
                 elsewhere.fetch_add(usize::from(std::thread::current().id() != caller), Relaxed);
                 Ok(GROUP_SAMPLES)
             };
-            encode_in_order(&pool, &Vec::from_iter(0..100), encode, &mut |_| Ok(())).unwrap();
+            encode_in_order(&pool, &Vec::from_iter(0..100), encode, &|| false, &mut |_| Ok(())).unwrap();
             elsewhere.into_inner()
         };
         // The first item is encoded before any lane starts.
@@ -197,7 +231,9 @@ mod tests {
                 if pieces == bad_piece { Err(Error::invalid("piece")) } else { Ok(()) }
             };
             assert_eq!(
-                encode_in_order(&WorkerPool::new("test", 4), &items, encode, &mut sink).unwrap_err().to_string(),
+                encode_in_order(&WorkerPool::new("test", 4), &items, encode, &|| false, &mut sink)
+                    .unwrap_err()
+                    .to_string(),
                 expected
             );
             assert!(encoded.into_inner() < 50);

@@ -12,6 +12,7 @@ mod samples;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
+pub use chunks::Progress;
 pub use hints::RAW_ONLY;
 use request::Query;
 pub use request::{Form, MAX_REQUEST_BYTES, Request};
@@ -44,18 +45,28 @@ pub struct Read<'a> {
     /// The read's memory, and the limit on the series that each query selects. Time and samples should have no limit, so
     /// that exports can finish.
     pub budget: &'a Budget,
-    /// The cancellation check: whether the client has disconnected. Called often.
-    pub abandoned: &'a (dyn Fn() -> bool + Sync),
     pub status: &'a ReadStatus,
 }
 
 impl Read<'_> {
-    /// Runs the request's queries, and passes the encoded answer to `sink`.
-    pub fn answer(&self, request: &Request, sink: &mut Sink<'_>) -> Result<(), Error> {
-        match request.form {
-            Form::Samples => samples::answer(self, &request.queries, sink),
-            Form::StreamedChunks => chunks::answer(self, &request.queries, sink),
+    /// The whole answer in the samples form, as pieces whose memory is charged to the budget.
+    pub fn samples(&self, request: &Request) -> Result<Vec<Vec<u8>>, Error> {
+        samples::answer(self, &request.queries)
+    }
+
+    /// Passes the streamed answer to `sink`, from `progress` on. Stops at the end of a series once `should_pause` says
+    /// so, and can then be called again. `progress` becomes `None` when the answer is complete.
+    pub fn chunks(
+        &self,
+        request: &Request,
+        progress: &mut Option<Progress>,
+        should_pause: &(dyn Fn() -> bool + Sync),
+        sink: &mut Sink<'_>,
+    ) -> Result<(), Error> {
+        if let Some(from) = progress.take() {
+            *progress = chunks::answer(self, &request.queries, from, should_pause, sink)?;
         }
+        Ok(())
     }
 
     fn select(&self, query: &Query) -> Result<Vec<Series>, Error> {
@@ -77,9 +88,6 @@ impl Read<'_> {
         let mut count = 0;
         let mut points_charged = TierPoints::default();
         while !(query.labels_only && count > 0) {
-            if (self.abandoned)() {
-                return Err(abandoned());
-            }
             let has_samples = cursor.next(buffer)?;
             self.budget.spend_points(cursor.points_read(), &mut points_charged)?;
             if !has_samples {
@@ -106,8 +114,4 @@ impl Read<'_> {
         self.status.samples.fetch_add(count as u64, Relaxed);
         Ok(count)
     }
-}
-
-fn abandoned() -> Error {
-    Error::unavailable("the client has left")
 }

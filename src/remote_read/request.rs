@@ -37,6 +37,8 @@ pub struct Request {
 pub(super) struct Query {
     pub matchers: Vec<Matcher>,
     pub range: TimeRange,
+    /// The step that the client has hinted at, or 0.
+    step_ms: i64,
     /// What replaces raw samples that have expired.
     pub fill: RollupFill,
     /// The client wants to know which series exist, so one sample of each is enough.
@@ -77,6 +79,25 @@ impl Request {
         let mut weight = 0;
         let queries = request.queries.into_iter().map(|query| Query::new(query, &mut weight, meter));
         Ok(Self { form, queries: queries.collect::<Result<_, _>>()? })
+    }
+
+    /// The queries as selectors, in parts, so that a caller need not make all of a long text.
+    pub fn text_parts(&self) -> impl Iterator<Item = String> {
+        self.queries.iter().enumerate().flat_map(|(index, query)| {
+            let matchers = query.matchers.iter().enumerate();
+            let matchers = matchers.map(|(at, matcher)| format!("{}{matcher:?}", if at > 0 { ", " } else { "" }));
+            [if index > 0 { " {" } else { "{" }.into()].into_iter().chain(matchers).chain(["}".into()])
+        })
+    }
+
+    /// The range that holds those of all queries.
+    pub fn range(&self) -> TimeRange {
+        self.queries.iter().map(|query| query.range).reduce(TimeRange::hull).unwrap_or(TimeRange::ALL)
+    }
+
+    /// The first step that a query's hints have.
+    pub fn step_ms(&self) -> Option<i64> {
+        self.queries.iter().map(|query| query.step_ms).find(|&step_ms| step_ms > 0)
     }
 
     /// Asks for all estimated samples, in place of those that the hints suggest are needed.
@@ -124,7 +145,13 @@ impl Query {
         let matchers =
             query.matchers.iter().map(|matcher| compile(matcher, weight, meter)).collect::<Result<_, _>>()?;
         let range = span.map_or(asked, |span| asked.intersect(span));
-        Ok(Self { matchers, range, fill: hints::fill(&hints, span), labels_only: hints.function == hints::LABELS_ONLY })
+        Ok(Self {
+            matchers,
+            range,
+            step_ms: hints.step_ms,
+            fill: hints::fill(&hints, span),
+            labels_only: hints.function == hints::LABELS_ONLY,
+        })
     }
 }
 

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::lanes::{Output, encode_in_order};
-use super::{Query, Read, Sink};
+use super::{Query, Read};
 use crate::error::Error;
 use crate::model::histogram::{Histogram, ResetHint};
 use crate::model::{Sample, Samples, varint};
@@ -41,7 +41,7 @@ const SAMPLE_ROOM: usize = 24;
 const COPY: u8 = 2;
 
 /// Answers the queries in the samples form.
-pub fn answer(read: &Read<'_>, queries: &[Query], sink: &mut Sink<'_>) -> Result<(), Error> {
+pub fn answer(read: &Read<'_>, queries: &[Query]) -> Result<Vec<Vec<u8>>, Error> {
     let total_bytes = AtomicU64::new(0);
     let grow = |by_bytes: usize| {
         if total_bytes.fetch_add(by_bytes as u64, Relaxed) + by_bytes as u64 <= read.max_samples_bytes {
@@ -80,7 +80,7 @@ pub fn answer(read: &Read<'_>, queries: &[Query], sink: &mut Sink<'_>) -> Result
             }
             Ok(count)
         };
-        encode_in_order(&read.querier.resources().read_pool, &read.select(query)?, encode, &mut |piece| {
+        encode_in_order(&read.querier.resources().read_pool, &read.select(query)?, encode, &|| false, &mut |piece| {
             read.budget.reserve(piece.capacity())?;
             pieces.push(piece);
             Ok(())
@@ -91,7 +91,7 @@ pub fn answer(read: &Read<'_>, queries: &[Query], sink: &mut Sink<'_>) -> Result
         pieces[start] = head.elements;
     }
     varint::put(&mut pieces[0], total_bytes.load(Relaxed));
-    pieces.into_iter().try_for_each(sink)
+    Ok(pieces)
 }
 
 /// The buffers that one thread reuses from series to series.

@@ -4,12 +4,12 @@
 //! error.
 
 use std::cell::Cell;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use super::Limit;
 use super::memory::{MEASURE_INTERVAL, MemoryLease, MemoryPool, Part, Shortage};
+use super::{Limit, Trial};
 use crate::error::{Error, ErrorKind};
 use crate::model::{Meter, duration};
 use crate::sync::{Mutex, rank};
@@ -47,13 +47,42 @@ pub struct Spent {
     bytes: usize,
 }
 
+/// What a query has used so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub points: TierPoints,
+    /// The memory that the query holds.
+    pub memory_bytes: usize,
+}
+
+/// Why a query is ended before its time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cancellation {
+    ClientLeft,
+    Admin,
+    /// No client sees this cause, since the query runs again.
+    FailedTrial,
+}
+
+impl From<Cancellation> for Error {
+    fn from(cause: Cancellation) -> Self {
+        let message = match cause {
+            Cancellation::ClientLeft => "the client has left",
+            Cancellation::Admin => "an admin has cancelled the query",
+            Cancellation::FailedTrial => "the query needs a permit",
+        };
+        Self::new(ErrorKind::Cancelled, message)
+    }
+}
+
 /// Tracks one query's time, series and samples against its limits, draws its memory from the pool, and carries its
 /// cancellation flag. The default budget has no limits.
 pub struct Budget {
     limits: QueryLimits,
     started: Instant,
     request_timeout_ms: AtomicU64,
-    is_cancelled: AtomicBool,
+    cancellation: OnceLock<Cancellation>,
+    trial: Option<Arc<Trial>>,
     has_hit_limit: AtomicBool,
     series: AtomicU64,
     samples: AtomicU64,
@@ -130,7 +159,8 @@ impl Budget {
             limits,
             started: Instant::now(),
             request_timeout_ms: u64::MAX.into(),
-            is_cancelled: false.into(),
+            cancellation: OnceLock::new(),
+            trial: None,
             has_hit_limit: false.into(),
             series: 0.into(),
             samples: 0.into(),
@@ -143,9 +173,36 @@ impl Budget {
         self.request_timeout_ms.fetch_min(timeout.as_millis().try_into().unwrap_or(u64::MAX), Relaxed);
     }
 
-    /// Cancels the query, because its client has stopped waiting.
-    pub fn cancel(&self) {
-        self.is_cancelled.store(true, Relaxed);
+    /// Puts the query on trial, if there is one. To be called on the query's own thread.
+    pub fn on_trial(self, trial: Option<Arc<Trial>>) -> Self {
+        Self { trial: trial.inspect(|trial| trial.start()), ..self }
+    }
+
+    pub fn is_on_trial(&self) -> bool {
+        self.trial.as_deref().is_some_and(Trial::is_on)
+    }
+
+    pub fn has_failed_trial(&self) -> bool {
+        self.trial.as_deref().is_some_and(Trial::has_failed)
+    }
+
+    /// Ends the query if it is on trial. Returns whether the query has failed a trial.
+    pub fn fail_trial(&self) -> bool {
+        let has_failed = self.trial.as_deref().is_some_and(Trial::fail);
+        if has_failed {
+            self.cancel(Cancellation::FailedTrial);
+        }
+        has_failed
+    }
+
+    /// Makes all further checks fail. The first cause counts.
+    pub fn cancel(&self, cause: Cancellation) {
+        _ = self.cancellation.set(cause);
+    }
+
+    pub fn usage(&self) -> Usage {
+        let points = self.points.each_ref().map(|count| count.load(Relaxed));
+        Usage { points, memory_bytes: self.memory.leased_bytes.load(Relaxed) }
     }
 
     /// Counts a limit hit in the metrics, once per query however many of its threads run into a limit.
@@ -163,14 +220,18 @@ impl Budget {
         let PooledMemory { pool, next_measure_ms, is_overdrawn, .. } = &self.memory;
         if age >= Duration::from_millis(next_measure_ms.load(Relaxed)) {
             next_measure_ms.store((age + MEASURE_INTERVAL).as_millis() as u64, Relaxed);
+            if self.trial.as_ref().is_some_and(|trial| trial.is_on() && !trial.has_time_left(age)) && self.fail_trial()
+            {
+                return Err(Cancellation::FailedTrial.into());
+            }
             is_overdrawn.fetch_or(pool.is_overdrawn(), Relaxed);
         }
         if is_overdrawn.load(Relaxed) { Err(self.out_of_memory(Shortage::Busy)) } else { Ok(()) }
     }
 
     fn check_time(&self, age: Duration) -> Result<(), Error> {
-        if self.is_cancelled.load(Relaxed) {
-            return Err(Error::new(ErrorKind::Cancelled, "the client has left"));
+        if let Some(&cause) = self.cancellation.get() {
+            return Err(cause.into());
         }
         let requested = Duration::from_millis(self.request_timeout_ms.load(Relaxed));
         let (timeout, source) = if requested < self.limits.timeout {
@@ -214,6 +275,14 @@ impl Budget {
     #[cold]
     fn grow_lease(&self, charged_bytes: usize) -> Result<(), Error> {
         let mut lease = self.memory.lease.lock();
+        // A query on trial never waits for memory.
+        if let Some(trial) = self.trial.as_ref().filter(|_| charged_bytes > lease.bytes()) {
+            if trial.allows_memory(charged_bytes) && lease.try_grow_to(charged_bytes + LEASE_STEP_BYTES).is_ok() {
+                self.memory.leased_bytes.store(lease.bytes(), Relaxed);
+            } else if self.fail_trial() {
+                return Err(Cancellation::FailedTrial.into());
+            }
+        }
         if charged_bytes > lease.bytes()
             && let Err(shortage) = self.wait_for(&mut lease, charged_bytes + LEASE_STEP_BYTES)
         {
@@ -382,7 +451,7 @@ mod tests {
         assert_fails(budget.spend_samples(1), ErrorKind::Limit, "--max-query-samples");
         budget.shorten(Duration::ZERO);
         assert_fails(budget.check(), ErrorKind::Timeout, "its timeout");
-        budget.cancel();
+        budget.cancel(Cancellation::ClientLeft);
         assert_fails(budget.check(), ErrorKind::Cancelled, "has left");
     }
 
@@ -390,8 +459,33 @@ mod tests {
     fn metered_work_of_a_cancelled_query_fails() {
         let budget = Budget::default();
         assert!(budget.metered(|meter| meter.poll()).unwrap());
-        budget.cancel();
+        budget.cancel(Cancellation::ClientLeft);
         assert_fails(budget.metered(|meter| meter.poll()), ErrorKind::Cancelled, "has left");
+    }
+
+    #[test]
+    fn a_trial_fails_at_each_of_its_limits_and_at_a_wait_for_memory_unless_it_is_lifted() {
+        let ample = crate::runtime::TrialLimits { cpu_time: Duration::MAX, time: Duration::MAX, memory_bytes: 8 << 20 };
+        let pool = MemoryPool::unmetered(100 << 20);
+        let on_trial = |limits| {
+            let trial = Arc::new(Trial::new(limits));
+            (Budget::in_pool(QueryLimits::default(), &pool, Duration::MAX).on_trial(Some(trial.clone())), trial)
+        };
+        for (cpu_time, time) in [(MEASURE_INTERVAL, Duration::MAX), (Duration::MAX, MEASURE_INTERVAL)] {
+            let (budget, _) = on_trial(crate::runtime::TrialLimits { cpu_time, time, ..ample });
+            while budget.check().is_ok() {}
+            assert!(budget.has_failed_trial() && budget.check().is_err());
+        }
+        let (budget, trial) = on_trial(ample);
+        assert!(budget.reserve(8 << 20).is_ok() && budget.is_on_trial());
+        trial.lift();
+        assert!(budget.reserve(62 << 20).is_ok() && !budget.fail_trial());
+        for bytes in [7 << 20, 200 << 20] {
+            let (budget, trial) = on_trial(ample);
+            assert_fails(budget.reserve(bytes), ErrorKind::Cancelled, "permit");
+            trial.lift();
+            assert!(budget.has_failed_trial() && !budget.start_over());
+        }
     }
 
     #[test]

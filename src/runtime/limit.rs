@@ -18,27 +18,33 @@ pub enum Limit {
     ActiveSeries,
 }
 
-/// The flag of each limit, in the order of the variants.
-const FLAGS: [&str; 13] = [
-    "max-write-size",
-    "max-read-size",
-    "max-query-series",
-    "max-query-samples",
-    "max-query-memory",
-    "query-timeout",
-    "queue-timeout",
-    "client-timeout",
-    "max-hourly-series",
-    "max-daily-series",
-    "min-free-disk",
-    "memory-limit",
-    "max-active-series",
+/// Each limit with its flag, in the order of the variants.
+const FLAGS: [(Limit, &str); 13] = [
+    (Limit::WriteSize, "max-write-size"),
+    (Limit::ReadSize, "max-read-size"),
+    (Limit::QuerySeries, "max-query-series"),
+    (Limit::QuerySamples, "max-query-samples"),
+    (Limit::QueryMemory, "max-query-memory"),
+    (Limit::QueryTimeout, "query-timeout"),
+    (Limit::QueueTimeout, "queue-timeout"),
+    (Limit::ClientTimeout, "client-timeout"),
+    (Limit::HourlySeries, "max-hourly-series"),
+    (Limit::DailySeries, "max-daily-series"),
+    (Limit::FreeDisk, "min-free-disk"),
+    (Limit::Memory, "memory-limit"),
+    (Limit::ActiveSeries, "max-active-series"),
 ];
 
 impl Limit {
     /// The name of the limit's flag, without the leading dashes.
     pub fn flag(self) -> &'static str {
-        FLAGS[self as usize]
+        FLAGS[self as usize].1
+    }
+
+    /// The last limit whose flag a message names. Only for grouping the lines of the log.
+    pub fn named_in(message: &str) -> Option<Self> {
+        let starting = |rest: &str| FLAGS.into_iter().find(|(_, flag)| rest.starts_with(flag));
+        message.rsplit("--").find_map(starting).map(|(limit, _)| limit)
     }
 
     /// Counts a request that ran into this limit.
@@ -48,7 +54,7 @@ impl Limit {
 
     /// Publishes every counter at zero. Otherwise an alert would miss the first hit.
     pub fn publish_zeros() {
-        FLAGS.into_iter().for_each(|flag| hits(flag).increment(0));
+        FLAGS.into_iter().for_each(|(_, flag)| hits(flag).increment(0));
     }
 }
 

@@ -13,12 +13,14 @@ mod pool;
 mod resources;
 mod scheduler;
 mod shutdown;
+mod trial;
 mod write_pool;
 
-pub use budget::{Budget, QueryLimits, TierPoints};
+pub use budget::{Budget, Cancellation, QueryLimits, Spent, TierPoints, Usage};
 pub use limit::Limit;
 pub use pool::{Helpers, STACK_BYTES, WorkerPool};
 pub use resources::Resources;
 pub use scheduler::{Lane, NextRun, ScheduledTask, Wakeup};
 pub use shutdown::Shutdown;
+pub use trial::{Trial, TrialLimits};
 pub use write_pool::{WriteJob, WritePool};

@@ -20,7 +20,7 @@ pub struct Resources {
     pub write_pool: Arc<WritePool>,
     /// Joins PromQL queries. A query's own thread works too, so there is a thread for each further core.
     pub query_pool: Arc<WorkerPool>,
-    /// Encodes large remote reads. A slow client keeps its threads waiting, so there are more than cores.
+    /// Encodes large remote reads. Its threads often wait for a client or a disk, so there are more than cores.
     pub read_pool: WorkerPool,
     /// Joins flushes while the backlog is high. Flushes have their own pool so that no query can starve them.
     pub flush_pool: WorkerPool,

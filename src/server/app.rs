@@ -5,13 +5,16 @@ use std::sync::{Arc, OnceLock};
 
 use super::Config;
 use super::admission::limiter::{ConcurrencyLimiter, Permit};
+use super::admission::reads::ReadAdmission;
 use super::admission::writes::WriteAdmission;
 use super::auth::AccessControl;
 use super::http::error::HttpError;
 use super::http::request_body::MAX_PREALLOCATED_BYTES;
 use super::page::LargestMetricsCache;
+use super::queries::QueryRegistry;
 use super::telemetry::Telemetry;
 use super::telemetry::arrivals::Arrivals;
+use super::telemetry::failure_log::FailureLog;
 use crate::ingest::Pipeline;
 use crate::runtime::memory::MemoryPool;
 use crate::runtime::{Budget, QueryLimits, Resources};
@@ -20,15 +23,12 @@ use crate::tenant::Tenant;
 
 /// The write queue's size: thousands of Prometheus's usual requests, which are under 100 KiB compressed.
 const QUEUED_WRITE_BYTES: usize = 128 << 20;
-/// The read queue's size. Read requests are a few hundred bytes, and 4 MiB at most.
-const QUEUED_READ_BYTES: usize = 32 << 20;
 /// The size of the scrape queue and of the admin queue: a thousand requests. Only a delete has a body, and seldom a
 /// long one.
 const QUEUED_CONTROL_BYTES: usize = 4 << 20;
-/// The write queue and the read queue may take the memory limit divided by these numbers. Each has room for its largest
-/// request under the least limit.
+/// The write queue may take the memory limit divided by this number, which has room for the largest request under the
+/// least limit.
 const WRITE_QUEUE_SHARE: u64 = 6;
-const READ_QUEUE_SHARE: u64 = 12;
 
 /// The server's shared state: its settings, a limiter for each kind of request, the ingest pipeline, and the tenant
 /// once recovery is done.
@@ -36,16 +36,23 @@ pub struct App {
     pub config: Config,
     pub access: Arc<AccessControl>,
     pub telemetry: Telemetry,
+    pub failures: FailureLog,
     pub memory: Arc<MemoryPool>,
     pub writes: WriteAdmission,
-    pub reads: ConcurrencyLimiter,
+    pub reads: ReadAdmission,
     /// Scrapes and admin calls have separate limiters, so that a server under load can still be monitored.
     pub scrapes: ConcurrencyLimiter,
     pub admin: ConcurrencyLimiter,
     pub ingest: Pipeline,
     pub arrivals: Arrivals,
     pub largest_metrics: LargestMetricsCache,
-    tenant: OnceLock<Arc<Tenant>>,
+    served: OnceLock<Served>,
+}
+
+/// A tenant, and what the server keeps for it.
+struct Served {
+    tenant: Arc<Tenant>,
+    queries: Arc<QueryRegistry>,
 }
 
 impl App {
@@ -65,13 +72,14 @@ impl App {
         Ok(Self {
             memory: memory.clone(),
             writes: WriteAdmission::new(writes, resources.write_pool.clone()),
-            reads: limiter("read", limits.concurrent_reads, QUEUED_READ_BYTES.min(memory.share(READ_QUEUE_SHARE))),
+            reads: ReadAdmission::new(&limits, memory),
             scrapes: limiter("scrape", 2, QUEUED_CONTROL_BYTES),
             admin: limiter("admin", 1, QUEUED_CONTROL_BYTES),
             ingest: Pipeline::start(limits.write_bytes, MAX_PREALLOCATED_BYTES, memory)?,
             arrivals: Arrivals::default(),
             largest_metrics: LargestMetricsCache::default(),
-            tenant: OnceLock::new(),
+            failures: FailureLog::default(),
+            served: OnceLock::new(),
             config,
             access,
             telemetry,
@@ -84,8 +92,8 @@ impl App {
     }
 
     /// Lets requests reach the store.
-    pub fn set_ready(self: &Arc<Self>, tenant: Arc<Tenant>) {
-        self.tenant.get_or_init(|| tenant);
+    pub fn set_ready(self: &Arc<Self>, tenant: Arc<Tenant>, queries: Arc<QueryRegistry>) {
+        self.served.get_or_init(|| Served { tenant, queries });
         // The app lives until the process ends. Dropping the store would only delay the exit, even a forced one.
         std::mem::forget(self.clone());
     }
@@ -102,10 +110,16 @@ impl App {
 
     /// The tenant, or a 503 while recovery runs.
     pub fn tenant(&self) -> Result<&Tenant, HttpError> {
-        self.tenant
-            .get()
-            .map(Arc::as_ref)
-            .ok_or_else(|| HttpError::unavailable("promtier is starting: recovery is running"))
+        Ok(&self.served()?.tenant)
+    }
+
+    /// The tenant's queries, or a 503 while recovery runs.
+    pub fn queries(&self) -> Result<&Arc<QueryRegistry>, HttpError> {
+        Ok(&self.served()?.queries)
+    }
+
+    fn served(&self) -> Result<&Served, HttpError> {
+        self.served.get().ok_or_else(|| HttpError::unavailable("promtier is starting: recovery is running"))
     }
 
     /// Runs `work` on a blocking thread. The work runs to its end even if the client leaves, and holds the permit until

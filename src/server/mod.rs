@@ -12,6 +12,7 @@ mod loaded_file;
 mod memory;
 mod net;
 mod page;
+mod queries;
 mod query_context;
 mod routes;
 mod signals;
@@ -26,10 +27,13 @@ use app::App;
 use auth::{AccessControl, AccessFiles};
 pub use http::cors::CorsOrigins;
 use net::connections::{Connections, listen};
+use queries::QueryRegistry;
 use signals::StopSignals;
 pub use signals::survive_hangups;
 use tokio::task::spawn_blocking;
 
+use crate::error::Error;
+use crate::io::Folder;
 use crate::runtime::memory::MemoryLimit;
 use crate::runtime::{QueryLimits, Resources, STACK_BYTES};
 use crate::store::Options;
@@ -38,6 +42,8 @@ use crate::tenant::Tenant;
 /// How long an idle blocking thread lives. Memory that such a thread allocated, and others freed, is unusable until the
 /// thread ends.
 const IDLE_THREAD_TIME: Duration = Duration::from_secs(2);
+/// More than the limiters can admit together, so that no request that has been admitted waits for a thread.
+const MAX_BLOCKING_THREADS: usize = 640;
 
 /// The server's settings, fixed at its start.
 #[derive(Clone, Debug)]
@@ -49,6 +55,8 @@ pub struct Config {
     pub access: AccessFiles,
     pub cors_origins: CorsOrigins,
     pub limits: Limits,
+    /// How long a query must take to be logged.
+    pub slow_query_age: Option<Duration>,
     /// Each setting as it was spelled. Anyone with the read right can see this list, so no setting may itself be a
     /// secret.
     pub flags: Vec<(&'static str, String)>,
@@ -67,6 +75,8 @@ pub struct Limits {
     pub query_memory_bytes: u64,
     pub concurrent_writes: u32,
     pub concurrent_reads: u32,
+    /// Threads for reads that are stuck in a trial. The memory limit sets this number.
+    pub spare_read_threads: u32,
     /// How long a request may wait for a permit.
     pub queue_timeout: Duration,
     /// How long a client may take to send its headers or its body, or to take a piece of the response.
@@ -81,6 +91,7 @@ pub fn serve(mut config: Config) -> Result<(), String> {
     let reactors = crate::io::cores().div_ceil(4);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(reactors)
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
         .thread_keep_alive(IDLE_THREAD_TIME)
         .thread_stack_size(STACK_BYTES)
         .enable_all()
@@ -117,29 +128,41 @@ async fn run(config: Config, resources: Arc<Resources>, open_files: u64) -> Resu
     tokio::spawn(access.watch_files(hangups));
 
     let config = app.config.clone();
-    let tenant = tokio::select! {
-        opened = spawn_blocking(move || Tenant::open(&config.data_dir, &config.store, &resources)) => opened,
+    let opened = tokio::select! {
+        opened = spawn_blocking(move || open(&config, &resources)) => opened,
         () = signals.next() => {
             tracing::info!("stopping during recovery, which the next start will take up again");
             return Ok(());
         }
     };
-    let tenant = tenant.map_err(|panic| panic.to_string()).and_then(|opened| opened.map_err(|error| error.to_string()));
-    let tenant = Arc::new(tenant.map_err(|error| format!("cannot open {folder}: {error}"))?);
-    app.set_ready(tenant.clone());
+    let opened = opened.map_err(|panic| panic.to_string()).and_then(|opened| opened.map_err(|error| error.to_string()));
+    let (tenant, queries) = opened.map_err(|error| format!("cannot open {folder}: {error}"))?;
+    app.set_ready(tenant.clone(), queries.clone());
     tracing::info!("ready after {:.2?}, with the data in {folder}", started.elapsed());
 
     signals.next().await;
     tracing::info!("stopping: finishing requests, then saving");
     let stop = async {
         connections.drain().await;
-        let closed = spawn_blocking(move || tenant.close()).await.map_err(|panic| panic.to_string())?;
+        let close = move || {
+            queries.close();
+            tenant.close()
+        };
+        let closed = spawn_blocking(close).await.map_err(|panic| panic.to_string())?;
         closed.map_err(|error| format!("cannot save {folder}: {error}"))
     };
     tokio::select! {
         stopped = stop => stopped.inspect(|()| tracing::info!("stopped")),
         () = signals.next() => Err("stopped at once by a second signal; the next start will recover".into()),
     }
+}
+
+/// Opens the data folder, and then the registry of its queries, whose file the folder's lock guards.
+fn open(config: &Config, resources: &Arc<Resources>) -> Result<(Arc<Tenant>, Arc<QueryRegistry>), Error> {
+    let tenant = Tenant::open(&config.data_dir, &config.store, resources)?;
+    let root = Folder::new(resources.disk.clone(), &config.data_dir)?;
+    let queries = QueryRegistry::open(root, tenant.store().querier().tier_steps(), config.slow_query_age);
+    Ok((Arc::new(tenant), queries))
 }
 
 /// Raises the soft limit to the hard one, and returns the limit in force.

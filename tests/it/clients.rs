@@ -134,7 +134,7 @@ fn the_debug_log_shows_the_failed_queries_of_every_api() {
         ("/api/v1/query?query=sum(a", "parse error", r#"query="sum(a""#),
         ("/api/v1/query_range?query=b", "missing", r#"query="b""#),
         ("/api/v1/series?match[]=%7B__name__=~%22.%2B%22%7D", "--max-query-series", "match[]="),
-        ("/api/v1/data?chart=c", "has no series", r#"chart="c""#),
+        ("/api/v1/data?chart=c", "has no series", "chart=c"),
         ("/api/v1/badge.svg?chart=d", "has no series", r#"chart "d""#),
         ("/?query=sum(e", "parse error", r#"query="sum(e""#),
     ] {

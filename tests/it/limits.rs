@@ -4,6 +4,7 @@ use std::io::Read;
 
 use promtier::{Labels, Sample};
 
+use crate::active_queries::{HEAVY, active, ask, ask_aside, await_state, cancel, write_hog};
 use crate::client::{Client, PROTOBUF, Reply, form};
 use crate::process::{Server, eventually};
 use crate::wire::{self, Form, T, named, noise, series};
@@ -17,31 +18,86 @@ fn stall(client: Client) -> hyper::Response<hyper::body::Incoming> {
 }
 
 #[test]
-fn a_read_without_a_permit_gets_503_and_a_client_that_leaves_frees_its_permit() {
-    let server = Server::start(&["--max-concurrent-reads", "1", "--queue-timeout", "50ms", "--client-timeout", "1h"]);
-    server.client.write(&noise(100, 3000)).expect(204, "");
+fn light_reads_of_every_kind_pass_heavy_ones_which_take_turns() {
+    let server = Server::start(&["--max-concurrent-reads", "1", "--queue-timeout", "1h", "--enable-admin-api"]);
+    let client = server.client;
+    write_hog(client);
+    client.write(&[series("up", [(T, 1.0)])]).expect(204, "");
+    let first = ask_aside(client, HEAVY);
+    let running = await_state(client, "running", 1).remove(0);
+    let others = [(); 3].map(|()| ask_aside(client, HEAVY));
+    let outgrown = || client.metric("promtier_query_trials_total{outcome=\"outgrown\"}");
+    eventually("two trials of each", || outgrown().filter(|&count| count == 6.0));
+    let queued = await_state(client, "queued", 3);
+    assert!(queued.iter().all(|query| query["query"] == HEAVY && query["memoryBytes"] == 0));
+
+    ask(client, "up").expect(200, r#""__name__":"up""#);
+    wire::FORMS.into_iter().for_each(|form| assert_eq!(client.read(named("up"), form), [series("up", [(T, 1.0)])]));
+    for path in ["/api/v1/labels", "/api/v1/data?chart=up", "/?query=up"] {
+        client.get(path).expect(200, "");
+    }
+    cancel(client, &queued[2]).expect(204, "");
+    cancel(client, &running).expect(204, "");
+    first.join().unwrap().expect(499, "an admin");
+    await_state(client, "running", 1);
+    await_state(client, "queued", 1);
+    queued[..2].iter().for_each(|query| _ = cancel(client, query).expect(204, ""));
+    others.into_iter().for_each(|other| _ = other.join().unwrap().expect(499, "an admin"));
+}
+
+#[test]
+fn a_heavy_read_without_a_permit_gets_503_and_a_client_that_leaves_frees_its_permit() {
+    let server = Server::start(&["--max-concurrent-reads", "1", "--queue-timeout", "50ms"]);
+    let client = server.client;
+    write_hog(client);
+    let query = form(&[("query", HEAVY), ("time", &(T / 1000).to_string())]);
+    let heavy = client.raw(format!("GET /api/v1/query?{query} HTTP/1.1\r\n\r\n"));
+    await_state(client, "running", 1);
+    let export = vec![named("hog"); 20];
+    for refusal in [ask(client, HEAVY), client.ask(&export, Form::StreamedChunks)] {
+        assert_eq!(refusal.expect(503, "--queue-timeout").headers["retry-after"], "1");
+    }
+    drop(heavy);
+    eventually("the query to end", || active(client).is_empty().then_some(()));
+    client.ask(&export, Form::StreamedChunks).expect(200, "");
+}
+
+#[test]
+fn a_stalled_reader_holds_no_permit_and_can_go_on_leave_or_be_cancelled() {
+    let server = Server::start(&["--max-concurrent-reads", "1", "--client-timeout", "1h", "--enable-admin-api"]);
+    let sent = noise(100, 3000);
+    server.client.write(&sent).expect(204, "");
+    let await_stalled = |count| {
+        eventually("the readers to stall", || {
+            let stalled = await_state(server.client, "sending", count);
+            (server.client.metric("promtier_http_turns_used{kind=\"read\"}") == Some(0.0)).then_some(stalled)
+        })
+    };
     for client in server.clients() {
-        let free = || (client.ask(&[named("m")], Form::Samples).status == 200).then_some(());
-        let stalled = stall(client);
-        let refusal = client.ask(&[named("m")], Form::Samples).expect(503, "--queue-timeout");
-        assert_eq!(refusal.headers["retry-after"], "1");
-        client.write(&[series("m", [(T, 1.0)])]).expect(204, "");
-        drop(stalled);
-        eventually("the permit to be free", free);
+        let [cancelled, leaving] = [(); 2].map(|()| stall(client));
+        cancel(client, &await_stalled(2)[0]).expect(204, "");
+        assert!(Reply::collect(cancelled).is_err());
+        drop(leaving);
+        eventually("the reads to end", || active(client).is_empty().then_some(()));
     }
     let encoded = server.client.metric("promtier_remote_read_samples_total{form=\"chunks\"}").unwrap();
-    assert!(encoded < 15e6, "the reads went on without their clients: {encoded} of 30 million samples");
+    assert!(encoded < 15e6, "the reads went on without their clients: {encoded} of 60 million samples");
+    for form in wire::FORMS {
+        let request = wire::read_request(&vec![named("noise.*"); 6], form);
+        let response = server.client.begin("POST", "/api/v1/read", PROTOBUF, request).unwrap();
+        await_stalled(1);
+        assert!(wire::results(&Reply::collect(response).unwrap(), 6).iter().all(|result| *result == sent));
+    }
 }
 
 #[test]
 fn a_stalled_answer_is_broken_off() {
-    let server = Server::start(&["--max-concurrent-reads", "1", "--client-timeout", "2s", "--queue-timeout", "2m"]);
+    let server = Server::start(&["--client-timeout", "2s"]);
     server.client.write(&noise(100, 3000)).expect(204, "");
-    for client in server.clients() {
-        let stalled = stall(client);
-        client.ask(&[named("m")], Form::Samples).expect(200, "");
-        assert!(Reply::collect(stalled).is_err());
-    }
+    let stalled = server.clients().map(stall);
+    eventually("the reads to end", || active(server.client).is_empty().then_some(()));
+    assert!(stalled.into_iter().all(|response| Reply::collect(response).is_err()));
+    assert!(server.process.log().contains("the client is too slow for --client-timeout"));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The real binary, seen from outside. One test program, since linking is slow.
 
 mod access;
+mod active_queries;
 mod backup;
 mod browser;
 mod certificates;

@@ -53,7 +53,7 @@ impl Process {
             assert!(self.child.try_wait().unwrap().is_none(), "it exited");
             let log = self.log();
             let (line, _) = log.split_once(announcement)?.1.split_once('\n')?;
-            let address = line.split([' ', '=']).find_map(|word| word.parse().ok()).unwrap();
+            let address = line.split([' ', '=', '"']).find_map(|word| word.parse().ok()).unwrap();
             let client = Client { address, http: Http::One };
             (client.get("/-/ready").status == 200).then_some(client)
         })

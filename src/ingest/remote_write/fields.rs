@@ -59,7 +59,8 @@ impl DecodeError {
     #[cold]
     pub fn into_error(self, version: Version, offset: usize, limits: DecodeLimits) -> Error {
         let (expected, other) = if version == Version::V1 { ("1.0", "2.0") } else { ("2.0", "1.0") };
-        Error::invalid(match self {
+        let error = if matches!(self, Self::OverLimit) { Error::too_large } else { Error::invalid };
+        error(match self {
             Self::Malformed => {
                 format!("the body is not a remote-write {expected} message: the field at byte {offset} is malformed")
             }

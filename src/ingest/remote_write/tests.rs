@@ -339,7 +339,7 @@ fn a_small_message_cannot_fill_memory() {
     for (at, (version, message, most)) in cases.into_iter().enumerate() {
         assert!(version.decode(&message(most), limits).is_ok(), "case {at}");
         let error = version.decode(&message(most + 1), limits).unwrap_err();
-        assert!(error.to_string().contains("--max-write-size"), "case {at}: {error}");
+        assert!(error.is_too_large() && error.to_string().contains("--max-write-size"), "case {at}: {error}");
     }
 }
 

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use crate::io::{ManualClock, OsDisk};
 use crate::model::{DAY_MS, TimeRange};
-use crate::remote_read::{Read, ReadStatus, Request};
+use crate::remote_read::{Form, Read, ReadStatus, Request};
 use crate::store::Store;
 use crate::{Error, Options};
 
@@ -37,14 +37,13 @@ fn forever() -> Options {
 /// Answers a remote read, and returns the number of samples in the answer.
 fn answer(store: &Store, message: &[u8]) -> Result<u64, Error> {
     let status = ReadStatus::default();
-    let read = Read {
-        querier: store.querier(),
-        max_samples_bytes: 1 << 30,
-        budget: &Default::default(),
-        abandoned: &|| false,
-        status: &status,
-    };
-    read.answer(&Request::decode(message)?, &mut |_| Ok(()))?;
+    let read =
+        Read { querier: store.querier(), max_samples_bytes: 1 << 30, budget: &Default::default(), status: &status };
+    let request = Request::decode(message)?;
+    match request.form {
+        Form::Samples => drop(read.samples(&request)?),
+        Form::StreamedChunks => read.chunks(&request, &mut Some(Default::default()), &|| false, &mut |_| Ok(()))?,
+    }
     Ok(status.samples.into_inner())
 }
 

@@ -33,6 +33,9 @@ const FLUSH_PERCENT: u64 = 70;
 const QUERY_PERCENT: u64 = 75;
 /// Small queries get memory up to this percentage, so that large ones do not shut them out.
 const SMALL_QUERY_PERCENT: u64 = 80;
+/// Light queries get memory up to this percentage, so that many small ones, or large ones that are still growing, do
+/// not shut them out.
+const LIGHT_QUERY_PERCENT: u64 = 83;
 /// Writes and the requests' queues get memory up to this percentage. The rest is for flushes and for errors of estimate.
 const WRITE_PERCENT: u64 = 85;
 /// A write that runs alone gets memory up to this percentage, so that the bodies queued behind it cannot block it.
@@ -41,6 +44,9 @@ const LONE_WRITE_PERCENT: u64 = 90;
 const OVERDRAWN_PERCENT: u64 = 90;
 /// A request is small up to the limit divided by this number.
 const SMALL_REQUEST_SHARE: u64 = 64;
+/// A query is light up to the limit divided by this number, and always up to this size.
+const LIGHT_QUERY_SHARE: u64 = 1024;
+const MIN_LIGHT_QUERY_BYTES: u64 = 512 << 10;
 
 /// How long a measurement of the process is used, and how often a waiting request tries again. A core fills a few
 /// megabytes in this time.
@@ -419,11 +425,13 @@ impl MemoryLease {
 
     /// How much must be freed before this lease can have `bytes`.
     fn missing_bytes(&self, state: &State, bytes: u64) -> u64 {
+        let light_bytes = (self.pool.limit_bytes / LIGHT_QUERY_SHARE).max(MIN_LIGHT_QUERY_BYTES);
         let (percent, left_free_bytes) = match self.part {
             Part::Writes if state.passing_bytes() == self.bytes => (LONE_WRITE_PERCENT, 0),
             Part::Writes => (WRITE_PERCENT, 0),
             Part::Queues if self.is_small(bytes) => (WRITE_PERCENT, 0),
             Part::Queues => (WRITE_PERCENT, state.wanted_by_writes_bytes),
+            Part::Queries if self.is_small(bytes) && bytes <= light_bytes => (LIGHT_QUERY_PERCENT, 0),
             Part::Queries if self.is_small(bytes) => (SMALL_QUERY_PERCENT, 0),
             _ => (QUERY_PERCENT, state.wanted_by_writes_bytes),
         };

@@ -56,6 +56,7 @@ fn as_heads_grow_the_flush_comes_first_then_queries_fail_and_writes_fail_last() 
     assert_eq!(first_at(&|| pool.excess_bytes() > 0), Some(56));
     assert_eq!(first_at(&|| ask(&pool, Part::Queries, 2).is_err()), Some(74));
     assert_eq!(first_at(&|| ask(&pool, Part::Queries, 1).is_err()), Some(80));
+    assert_eq!(first_at(&|| pool.lease(Part::Queries).try_grow_to(MB / 2).is_err()), Some(83));
     assert_eq!(first_at(&|| ask(&pool, Part::Queues, 1).is_err()), Some(85));
     assert_eq!(first_at(&|| ask(&pool, Part::Writes, 1).is_err()), Some(90));
     assert_eq!(first_at(&|| pool.series_room_bytes() == 0), None, "a flush can free the heads");

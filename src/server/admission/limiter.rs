@@ -75,6 +75,11 @@ impl ConcurrencyLimiter {
         Ok(QueueSlot { limiter: self, bytes })
     }
 
+    /// Whether the queue has room for a request with such a body.
+    pub(super) fn has_room_for(&self, body_bytes: usize) -> bool {
+        self.queue_bytes.available_permits() >= REQUEST_BYTES + body_bytes
+    }
+
     /// The number of permits for a request that, for its memory, counts as `weight` requests. At most all of them.
     pub fn permits_for(&self, weight: usize) -> u32 {
         weight.clamp(1, self.total_permits as usize) as u32
@@ -85,7 +90,7 @@ impl ConcurrencyLimiter {
         self.permits.clone()
     }
 
-    fn try_acquire(&self, weight: usize) -> Option<Permits> {
+    pub(super) fn try_acquire(&self, weight: usize) -> Option<Permits> {
         self.permits.clone().try_acquire_many_owned(self.permits_for(weight)).ok()
     }
 
@@ -125,7 +130,12 @@ impl ConcurrencyLimiter {
 
     fn take_bytes(&self, bytes: usize) -> Result<OwnedSemaphorePermit, HttpError> {
         let taken = self.queue_bytes.clone().try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
-        taken.map_err(|_| self.overloaded("queue_full", "their queue is full"))
+        taken.map_err(|_| self.queue_is_full())
+    }
+
+    /// Counts a request for which the queue has no room, and returns its error.
+    pub(super) fn queue_is_full(&self) -> HttpError {
+        self.overloaded("queue_full", "their queue is full")
     }
 
     fn overloaded(&self, reason: &'static str, detail: &str) -> HttpError {
@@ -146,7 +156,7 @@ impl QueueSlot<'_> {
         })
     }
 
-    /// Keeps only the queue bytes, for a write, whose permits the write pool acquires.
+    /// Keeps only the queue bytes, for a request whose permits are acquired elsewhere.
     pub fn into_bytes(self) -> QueueBytes {
         self.bytes
     }

@@ -1,4 +1,6 @@
 //! Admission control: how many requests work at once, and how many may wait.
 
+mod lane;
 pub mod limiter;
+pub mod reads;
 pub mod writes;

@@ -10,6 +10,7 @@
 //! neither a secret's bytes, nor its length, nor whether a user exists. No error quotes any part of the file.
 
 use std::fmt;
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -18,6 +19,8 @@ use subtle::{ConditionallySelectable, ConstantTimeEq};
 
 /// The most credentials in a file: a token for each server of a large fleet. Every request is compared with them all.
 const MAX_CREDENTIALS: usize = 1000;
+/// How much of a user's name is shown.
+const MAX_NAME_BYTES: usize = 100;
 
 /// A permission that a route can require.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,7 +77,14 @@ impl Scheme {
 #[derive(Default)]
 pub struct Credentials {
     anyone: Rights,
-    known: Vec<(Digest, Rights)>,
+    known: Vec<Credential>,
+}
+
+struct Credential {
+    digest: Digest,
+    rights: Rights,
+    /// What logs and lists call the credential: a password's user, or a token's line.
+    name: Arc<str>,
 }
 
 impl Credentials {
@@ -82,7 +92,7 @@ impl Credentials {
         let mut credentials = Self::default();
         for (number, line) in (1..).zip(text.lines().map(str::trim)) {
             if !line.is_empty() && !line.starts_with('#') {
-                credentials.add(line).map_err(|expected| format!("line {number}: expected {expected}"))?;
+                credentials.add(line, number).map_err(|expected| format!("line {number}: expected {expected}"))?;
             }
         }
         match credentials.known.len() {
@@ -94,7 +104,7 @@ impl Credentials {
         }
     }
 
-    fn add(&mut self, line: &str) -> Result<(), &'static str> {
+    fn add(&mut self, line: &str, number: usize) -> Result<(), &'static str> {
         let (rights, rest) = first_word(line);
         let rights = Rights::parse(rights)
             .ok_or("rights first: write, read, admin or metrics, or several with commas and no spaces between")?;
@@ -113,7 +123,13 @@ impl Credentials {
             ("bearer", _) => return Err("one word of ASCII after \"bearer\""),
             _ => return Err("\"basic USER:PASSWORD\", \"bearer TOKEN\" or \"anyone\" after the rights"),
         };
-        self.known.push((scheme.digest(secret.as_bytes()), rights));
+        let name = match (scheme, secret.split_once(':')) {
+            (Scheme::Basic, Some((user, _))) if !user.is_empty() => {
+                user[..user.floor_char_boundary(MAX_NAME_BYTES)].into()
+            }
+            _ => format!("line {number}").into(),
+        };
+        self.known.push(Credential { digest: scheme.digest(secret.as_bytes()), rights, name });
         Ok(())
     }
 
@@ -122,19 +138,21 @@ impl Credentials {
         self.anyone
     }
 
-    /// The rights of all lines that match an `Authorization` header. `None` if none does.
-    pub fn rights_of(&self, header: &[u8]) -> Option<Rights> {
+    /// The rights of all lines that match an `Authorization` header, and the name of the last. `None` if none does.
+    pub fn rights_of(&self, header: &[u8]) -> Option<(Rights, &Arc<str>)> {
         let (scheme, secret) = first_word(str::from_utf8(header).ok()?.trim());
         let digest = match scheme.to_ascii_lowercase().as_str() {
             "basic" => Scheme::Basic.digest(&STANDARD.decode(secret).ok()?),
             "bearer" => Scheme::Bearer.digest(secret.as_bytes()),
             _ => return None,
         };
-        let granted = |(known, rights): &(Digest, Rights)| {
-            u8::conditional_select(&0, &rights.0, known.as_ref().ct_eq(digest.as_ref()))
-        };
-        let bits = self.known.iter().map(granted).fold(0, |all, bits| all | bits);
-        (bits != 0).then_some(Rights(bits))
+        let (mut bits, mut last) = (0, 0u32);
+        for (at, known) in (0u32..).zip(&self.known) {
+            let matches = known.digest.as_ref().ct_eq(digest.as_ref());
+            bits |= u8::conditional_select(&0, &known.rights.0, matches);
+            last.conditional_assign(&at, matches);
+        }
+        (bits != 0).then(|| (Rights(bits), &self.known[last as usize].name))
     }
 }
 
@@ -153,12 +171,14 @@ mod tests {
             "# a comment\r\n\r\n write\tbearer  t0ken \nread basic ann:pä ss:#word\nadmin,metrics bearer t0ken\n";
         let credentials = Credentials::parse(file).unwrap();
         let rights = |header: &str| {
-            let rights = credentials.rights_of(header.as_bytes())?;
+            let (rights, _) = credentials.rights_of(header.as_bytes())?;
             Some(Vec::from_iter(Right::ALL.into_iter().filter(|&right| rights.has(right))))
         };
         let basic = |pair: &str| format!("Basic {}", STANDARD.encode(pair));
         assert_eq!(rights("bEARER  t0ken"), Some(vec![Right::Write, Right::Admin, Right::Metrics]));
         assert_eq!(rights(&basic("ann:pä ss:#word")), Some(vec![Right::Read, Right::Metrics]));
+        let name = |header: &str| credentials.rights_of(header.as_bytes()).unwrap().1.to_string();
+        assert_eq!([name("Bearer t0ken"), name(&basic("ann:pä ss:#word"))], ["line 5", "ann"]);
         for header in ["", "Bearer", "Bearer t0ke", "Bearer t0kenn", "Bearer T0KEN", "t0ken", "Token t0ken", "Basic !"]
         {
             assert_eq!(rights(header), None, "{header}");

@@ -116,8 +116,8 @@ impl AccessControl {
         Some(format!("{address} is open beyond loopback {danger}"))
     }
 
-    /// Fails with a 401 or 403 unless the request has `right`.
-    pub fn require(&self, right: Right, headers: &HeaderMap) -> Result<(), HttpError> {
+    /// Fails with a 401 or 403 unless the request has `right`. Returns the name of the credential, if one was needed.
+    pub fn require(&self, right: Right, headers: &HeaderMap) -> Result<Option<Arc<str>>, HttpError> {
         // Guard against cross-site requests: any page can make its visitor's browser send a POST, saved password
         // included, but cannot remove these headers.
         let is_from_page = headers.contains_key(ORIGIN) || headers.contains_key("sec-fetch-site");
@@ -127,13 +127,13 @@ impl AccessControl {
         }
         let credentials = self.credentials.read();
         let Some(credentials) = credentials.as_ref().filter(|credentials| !credentials.anyone().has(right)) else {
-            return Ok(());
+            return Ok(None);
         };
         let Some(header) = headers.get(AUTHORIZATION) else {
             return Err(deny("missing", StatusCode::UNAUTHORIZED, "this route needs a password or a token".into()));
         };
         match credentials.rights_of(header.as_bytes()) {
-            Some(rights) if rights.has(right) => Ok(()),
+            Some((rights, name)) if rights.has(right) => Ok(Some(name.clone())),
             Some(_) => {
                 Err(deny("right", StatusCode::FORBIDDEN, format!("these credentials lack the right \"{right}\"")))
             }

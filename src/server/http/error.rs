@@ -14,6 +14,16 @@ pub struct HttpError {
     pub message: String,
 }
 
+/// The status of a cancelled query, as in Prometheus.
+pub const CANCELLED: StatusCode = match StatusCode::from_u16(499) {
+    Ok(status) => status,
+    Err(_) => unreachable!(),
+};
+
+/// The message of a failure, which its response carries to the dispatcher for the log.
+#[derive(Clone)]
+pub struct FailureMessage(pub String);
+
 impl HttpError {
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
         Self { status, message: message.into() }
@@ -33,12 +43,8 @@ impl HttpError {
     }
 
     pub fn into_response(self) -> Response {
-        self.into_buffered().map(Body::whole)
-    }
-
-    /// The response with its body as bytes.
-    pub fn into_buffered(self) -> hyper::Response<Vec<u8>> {
-        let mut response = typed(PLAIN_TEXT, (self.message + "\n").into_bytes());
+        let mut response = typed(PLAIN_TEXT, Body::whole(format!("{}\n", self.message)));
+        response.extensions_mut().insert(FailureMessage(self.message));
         set_status(&mut response, self.status);
         response
     }
@@ -48,7 +54,8 @@ impl From<Error> for HttpError {
     fn from(error: Error) -> Self {
         let status = match error.kind() {
             ErrorKind::Invalid | ErrorKind::Limit => StatusCode::BAD_REQUEST,
-            ErrorKind::Unavailable | ErrorKind::Timeout | ErrorKind::Cancelled => StatusCode::SERVICE_UNAVAILABLE,
+            ErrorKind::Unavailable | ErrorKind::Timeout => StatusCode::SERVICE_UNAVAILABLE,
+            ErrorKind::Cancelled => CANCELLED,
             ErrorKind::Damaged => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error.to_string())

@@ -42,6 +42,11 @@ impl RequestBody {
         self.incoming.is_end_stream()
     }
 
+    /// The size of the body, if the request states it. Valid only before the body is received.
+    pub fn declared_bytes(&self) -> Option<usize> {
+        if self.is_absent() { Some(0) } else { self.incoming.size_hint().exact()?.try_into().ok() }
+    }
+
     /// Receives the whole body within `limit` and the client timeout, and charges its bytes to `slot`.
     pub async fn receive(&mut self, limit: SizeLimit, slot: &mut QueueSlot<'_>) -> Result<Vec<u8>, HttpError> {
         self.receive_in(|_| Vec::new(), limit, slot).await

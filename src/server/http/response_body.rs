@@ -1,11 +1,12 @@
-//! A response's body: complete in memory, or streamed from a blocking thread.
+//! A response's body: complete in memory, or streamed by a producer.
 //!
 //! A streamed body ends cleanly only when its producer calls `finish` with success. Anything else breaks the HTTP/1.1
 //! connection or resets the HTTP/2 stream, so that a client cannot mistake a part for the whole.
 
 use std::collections::VecDeque;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -13,18 +14,20 @@ use bytes::Bytes;
 use hyper::body::{Frame, SizeHint};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
-use tokio::sync::mpsc::error::SendTimeoutError;
+use tokio::time::timeout;
 
 use super::error::HttpError;
 use crate::error::Error;
-use crate::runtime::Limit;
+use crate::runtime::{Cancellation, Limit};
 
 /// The bytes buffered before the status is sent, so that most failures can still become a status with a message.
 const HELD_BYTES: usize = 1 << 20;
 /// The channel's capacity: enough to keep the socket busy while the producer is between pieces.
 const QUEUED_PIECES: usize = 4;
+/// What a streamed body holds at most, with pieces of 256 KiB.
+pub const MAX_BUFFERED_BYTES: usize = HELD_BYTES + ((QUEUED_PIECES + 1) << 18);
 /// The limit on all waits for one client together, in stall timeouts: by default an hour. A client that takes a piece
-/// now and then could otherwise hold its permit, and files that rotation has dropped, for days.
+/// now and then could otherwise hold its memory for days.
 const MAX_STALLS: u32 = 60;
 
 /// A message from the producer: a piece, `None` for a clean end, or the error that ends the stream.
@@ -43,12 +46,10 @@ impl Body {
         Self { held: [bytes.into()].into(), rest: None }
     }
 
-    /// A body and its producer, for a blocking thread to fill. The producer gives up when the client takes no piece for
-    /// `stall_timeout`.
+    /// A body and its producer. The producer gives up when the client takes no piece for `stall_timeout`.
     pub fn streamed(stall_timeout: Duration) -> (Producer, Self) {
         let (events, rest) = mpsc::channel(QUEUED_PIECES);
-        let producer =
-            Producer { events, stall_timeout, runtime: Handle::current(), gave_up: false.into(), waited_us: 0.into() };
+        let producer = Producer { events, stall_timeout, runtime: Handle::current(), progress: Arc::default() };
         (producer, Self { held: VecDeque::new(), rest: Some(rest) })
     }
 
@@ -89,7 +90,7 @@ impl hyper::body::Body for Body {
             Ok(None) => self.rest = None,
             Err(error) => {
                 metrics::counter!("promtier_http_broken_answers_total").increment(1);
-                tracing::warn!("breaking off an answer: {error}");
+                tracing::debug!("breaking off an answer: {error}");
             }
         }
         Poll::Ready(event.map(|piece| piece.map(Frame::data)).transpose())
@@ -107,47 +108,112 @@ impl hyper::body::Body for Body {
     }
 }
 
-/// The blocking side of a streamed body. Dropping the producer without `finish` breaks the response.
+/// The sending side of a streamed body. Dropping all clones without `finish` breaks the response.
+#[derive(Clone)]
 pub struct Producer {
     events: mpsc::Sender<Event>,
     stall_timeout: Duration,
     runtime: Handle,
-    /// Set when a piece is lost, since no later piece may be sent after a gap.
-    gave_up: AtomicBool,
+    progress: Arc<SendProgress>,
+}
+
+#[derive(Default)]
+struct SendProgress {
+    sent_bytes: AtomicUsize,
+    /// All waits together, and those since the client last took a piece.
     waited_us: AtomicU64,
+    stalled_us: AtomicU64,
+    /// Set when the client has been too slow. A piece may be lost, and no later piece may be sent after a gap.
+    gave_up: AtomicBool,
 }
 
 impl Producer {
-    pub fn is_abandoned(&self) -> bool {
-        self.gave_up.load(Relaxed) || self.events.is_closed()
+    /// Returns once the client has left.
+    pub async fn closed(&self) {
+        self.events.closed().await;
     }
 
-    pub fn send(&self, piece: Vec<u8>) -> Result<(), Error> {
-        self.send_event(Ok(Some(piece.into())))
+    /// Whether it is too late for an error to set the status.
+    pub fn has_sent_status(&self) -> bool {
+        self.progress.sent_bytes.load(Relaxed) >= HELD_BYTES
     }
 
-    pub fn finish(self, outcome: Result<(), HttpError>) {
-        _ = self.send_event(outcome.map(|()| None));
+    /// Sends a piece from a blocking thread, if the client has room for it within `patience`. Returns whether it had.
+    pub fn offer(&self, piece: Bytes, patience: Duration) -> Result<bool, Error> {
+        let room = self.runtime.block_on(self.room(1, patience))?;
+        Ok(room.map(|room| self.put(room, piece)).is_some())
     }
 
-    fn send_event(&self, event: Event) -> Result<(), Error> {
-        if self.is_abandoned() || !self.send_within_timeout(event) {
-            self.gave_up.store(true, Relaxed);
-            return Err(Error::unavailable("the client has left, or is too slow for --client-timeout"));
+    pub async fn send(&self, piece: Bytes) -> Result<(), Error> {
+        self.room(1, Duration::MAX).await?.map(|room| self.put(room, piece)).ok_or_else(|| self.give_up())
+    }
+
+    /// Waits until the client has taken all pieces.
+    pub async fn wait_until_drained(&self) -> Result<(), Error> {
+        for pieces in 1..=QUEUED_PIECES {
+            self.room(pieces, Duration::MAX).await?;
         }
         Ok(())
     }
 
-    fn send_within_timeout(&self, event: Event) -> bool {
-        let left =
-            (MAX_STALLS * self.stall_timeout).saturating_sub(Duration::from_micros(self.waited_us.load(Relaxed)));
+    /// Waits for something other than the client, within the limit on all waits of one answer.
+    pub async fn wait_for<T>(&self, event: impl Future<Output = T>) -> Result<T, Error> {
         let started = Instant::now();
-        let sent = self.runtime.block_on(self.events.send_timeout(event, self.stall_timeout.min(left)));
-        self.waited_us.fetch_add(started.elapsed().as_micros() as u64, Relaxed);
-        if let Err(SendTimeoutError::Timeout(_)) = sent {
+        let outcome = timeout(self.wait_left(), event).await;
+        self.progress.waited_us.fetch_add(started.elapsed().as_micros() as u64, Relaxed);
+        outcome.map_err(|_| {
+            Limit::ClientTimeout.count_hit();
+            Error::unavailable(format!("the answer has waited for {MAX_STALLS} times --client-timeout in all"))
+        })
+    }
+
+    pub async fn finish(self, outcome: Result<(), HttpError>) {
+        if let Ok(Some(mut room)) = self.room(1, Duration::MAX).await
+            && let Some(room) = room.next()
+        {
+            room.send(outcome.map(|()| None));
+        }
+    }
+
+    fn put(&self, mut room: mpsc::PermitIterator<'_, Event>, piece: Bytes) {
+        self.progress.sent_bytes.fetch_add(piece.len(), Relaxed);
+        room.next().expect("there is room for a piece").send(Ok(Some(piece)));
+    }
+
+    fn wait_left(&self) -> Duration {
+        (MAX_STALLS * self.stall_timeout).saturating_sub(Duration::from_micros(self.progress.waited_us.load(Relaxed)))
+    }
+
+    /// Waits for room for so many pieces. `None` if `patience` ends before the client's time does.
+    async fn room(&self, pieces: usize, patience: Duration) -> Result<Option<mpsc::PermitIterator<'_, Event>>, Error> {
+        let SendProgress { waited_us, stalled_us, gave_up, .. } = &*self.progress;
+        if gave_up.load(Relaxed) {
+            return Err(self.give_up());
+        }
+        let stalled = Duration::from_micros(stalled_us.load(Relaxed));
+        let time_left = self.stall_timeout.saturating_sub(stalled).min(self.wait_left());
+        let started = Instant::now();
+        let outcome = timeout(time_left.min(patience), self.events.reserve_many(pieces)).await;
+        let wait_us = started.elapsed().as_micros() as u64;
+        waited_us.fetch_add(wait_us, Relaxed);
+        match outcome {
+            Ok(room) => {
+                stalled_us.store(0, Relaxed);
+                room.map(Some).map_err(|_| Cancellation::ClientLeft.into())
+            }
+            Err(_) if patience < time_left => {
+                stalled_us.fetch_add(wait_us, Relaxed);
+                Ok(None)
+            }
+            Err(_) => Err(self.give_up()),
+        }
+    }
+
+    fn give_up(&self) -> Error {
+        if !self.progress.gave_up.swap(true, Relaxed) {
             Limit::ClientTimeout.count_hit();
         }
-        sent.is_ok()
+        Error::unavailable("the client is too slow for --client-timeout")
     }
 }
 
@@ -161,23 +227,23 @@ mod tests {
     /// The status of an early error, or else the body's length if the body ended cleanly.
     async fn outcome(pieces: usize, end: Option<Result<(), HttpError>>) -> Result<Option<usize>, StatusCode> {
         let (producer, body) = Body::streamed(Duration::from_secs(60));
-        tokio::task::spawn_blocking(move || {
-            (0..pieces).for_each(|_| producer.send(vec![0; HELD_BYTES / 2]).unwrap());
+        tokio::spawn(async move {
+            for _ in 0..pieces {
+                producer.send(vec![0; HELD_BYTES / 2].into()).await.unwrap();
+            }
+            assert_eq!(producer.has_sent_status(), pieces >= 2);
             if let Some(end) = end {
-                producer.finish(end);
+                producer.finish(end).await;
             }
         });
         let body = body.started().await.map_err(|error| error.status)?;
         Ok(body.collect().await.ok().map(|whole| whole.to_bytes().len()))
     }
 
-    /// Sends up to 100 pieces, and returns how many were taken.
+    /// Offers pieces until that fails, and returns how many were taken.
     fn send_until_failure(producer: &Producer) -> usize {
-        let mut sent = 0;
-        while sent < 100 && producer.send(vec![0]).is_ok() {
-            sent += 1;
-        }
-        sent
+        let offers = std::iter::repeat_with(|| producer.offer(vec![0].into(), Duration::from_millis(1)));
+        offers.map_while(Result::ok).filter(|&is_taken| is_taken).count()
     }
 
     #[tokio::test]
@@ -195,15 +261,15 @@ mod tests {
         let stall_timeout = Duration::from_hours(1);
         let (producer, _body) = Body::streamed(stall_timeout);
         let limit_us = (60 * stall_timeout).as_micros() as u64;
-        producer.waited_us.store(limit_us - 1000, Relaxed);
-        let fill = move || (send_until_failure(&producer), producer.waited_us.load(Relaxed));
+        producer.progress.waited_us.store(limit_us - 1000, Relaxed);
+        let fill = move || (send_until_failure(&producer), producer.progress.waited_us.load(Relaxed));
         let (sent, waited_us) = tokio::task::spawn_blocking(fill).await.unwrap();
         assert!(sent == QUEUED_PIECES && waited_us >= limit_us);
     }
 
     #[tokio::test]
     async fn a_producer_gives_up_on_a_stalled_client() {
-        let (producer, body) = Body::streamed(Duration::from_millis(1));
+        let (producer, body) = Body::streamed(Duration::from_millis(5));
         let fill = move || send_until_failure(&producer);
         assert_eq!(tokio::task::spawn_blocking(fill).await.unwrap(), QUEUED_PIECES);
         assert!(body.collect().await.is_err());

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use hyper::Version;
 use hyper::service::service_fn;
+use hyper::{StatusCode, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -18,7 +18,9 @@ use tokio::time::{sleep, timeout};
 
 use super::{transport, typed_url};
 use crate::server::app::App;
+use crate::server::queries::{Client, Description};
 use crate::server::routes;
+use crate::server::telemetry::failure_log::FailedRequest;
 use crate::server::telemetry::gauge_guard::GaugeGuard;
 
 /// The most open connections: eighty senders at Prometheus's most shards. Further ones wait in the kernel's backlog.
@@ -74,9 +76,9 @@ async fn accept(listener: TcpListener, app: Arc<App>, limit: usize, mut stopping
             _ = stopping.changed() => break,
             Some(_) = open.join_next() => {}
             accepted = listener.accept(), if open.len() < limit => match accepted {
-                Ok((stream, _)) => {
+                Ok((stream, address)) => {
                     failing = false;
-                    open.spawn(serve(stream, app.clone(), stopping.clone()));
+                    open.spawn(serve(stream, address, app.clone(), stopping.clone()));
                 }
                 Err(error) => {
                     metrics::counter!("promtier_http_accept_errors_total").increment(1);
@@ -92,7 +94,7 @@ async fn accept(listener: TcpListener, app: Arc<App>, limit: usize, mut stopping
     open.join_all().await;
 }
 
-async fn serve(socket: TcpStream, app: Arc<App>, mut stopping: watch::Receiver<bool>) {
+async fn serve(socket: TcpStream, address: SocketAddr, app: Arc<App>, mut stopping: watch::Receiver<bool>) {
     let _open = GaugeGuard::new(metrics::gauge!("promtier_http_connections"));
     let client_timeout = app.config.limits.client_timeout;
     let stream = tokio::select! {
@@ -110,7 +112,7 @@ async fn serve(socket: TcpStream, app: Arc<App>, mut stopping: watch::Receiver<b
         is_multiplexed.store(request.version() == Version::HTTP_2, Relaxed);
         let app = app.clone();
         let busy = activity.begin();
-        async move { Ok::<_, Infallible>(routes::answer(&app, request, busy).await) }
+        async move { Ok::<_, Infallible>(routes::answer(&app, request, address, busy).await) }
     });
     let mut connection = pin!(builder.serve_connection(TokioIo::new(typed_url::EscapingStream::new(stream)), service));
     let mut aged = pin!(async {
@@ -123,7 +125,7 @@ async fn serve(socket: TcpStream, app: Arc<App>, mut stopping: watch::Receiver<b
     loop {
         tokio::select! {
             ended = connection.as_mut() => {
-                return ended.unwrap_or_else(|error| tracing::debug!("a connection failed: {error}"));
+                return ended.unwrap_or_else(|error| log_failure(&app, address, &*error));
             }
             () = aged.as_mut(), if !is_retired => {
                 is_retired = true;
@@ -136,6 +138,17 @@ async fn serve(socket: TcpStream, app: Arc<App>, mut stopping: watch::Receiver<b
     connection.as_mut().graceful_shutdown();
     if timeout(DRAIN_TIME, connection).await.is_err() {
         tracing::debug!("closing a connection that did not finish in time");
+    }
+}
+
+/// A request with an oversized head never reaches a route, so that limit is logged here.
+fn log_failure(app: &App, address: SocketAddr, error: &(dyn std::error::Error + 'static)) {
+    if error.downcast_ref().is_some_and(hyper::Error::is_parse_too_large) {
+        let request = &Description::new("other", Client { address, credential: None });
+        let message = "the request's line or headers are over their limit of size or number";
+        app.failures.log(FailedRequest { request, status: StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, message });
+    } else {
+        tracing::debug!("a connection failed: {error}");
     }
 }
 

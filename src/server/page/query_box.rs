@@ -2,11 +2,9 @@
 
 use std::fmt::{Result, Write};
 
-use hyper::StatusCode;
-
 use super::chart::{self, Line, TimeScale};
 use super::humanize::quantity;
-use crate::model::{DAY_MS, HOUR_MS, Labels, MINUTE_MS, duration, labels};
+use crate::model::{DAY_MS, HOUR_MS, Labels, MINUTE_MS, TimeRange, duration, labels};
 use crate::netdata::markup;
 use crate::promql::{
     self, Answer, AnswerSeries, Column, DEFAULT_LOOKBACK_MS, Grid, MAX_TIME_MS, Request, StepValue, Times, Value,
@@ -55,9 +53,10 @@ placeholder="PromQL, such as sum by (job) (up)" spellcheck="false" autocapitaliz
     }
     out.push_str("</select><button>Draw</button></form>");
     if !text.is_empty() {
+        query.attempt.set_times(TimeRange::new(end_ms - scale.length_ms, end_ms), Some(scale.step_ms));
         match evaluate(query, text, scale, end_ms) {
             Err(message) => {
-                query.log_failure(StatusCode::OK, &format!("the page shows a failed query: {message}"));
+                query.attempt.note_failure(&format!("the page shows a failed query: {message}"));
                 write!(out, r#"<p class="error" role="alert">{}</p>"#, markup(&message))?;
             }
             Ok(data) => put_answer(out, &data, scale, end_ms)?,

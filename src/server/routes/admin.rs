@@ -27,7 +27,7 @@ pub async fn flush(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> 
 }
 
 pub async fn delete_series(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
-    enveloped(call.route, delete(app, call).await)
+    enveloped(delete(app, call).await)
 }
 
 async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), ApiError> {
@@ -60,7 +60,7 @@ async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), ApiError> {
     app.blocking(slot.acquire().await?, move |app, _| work(app)).await
 }
 
-pub async fn clean_tombstones(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+pub async fn clean_tombstones(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
     let work = async {
         let permit = app.admin.enqueue()?.acquire().await?;
         let clean = |store: &Store| {
@@ -68,7 +68,7 @@ pub async fn clean_tombstones(app: &Arc<App>, call: &mut Call) -> Result<Respons
         };
         app.blocking(permit, move |_, store| clean(store).map_err(HttpError::from)).await
     };
-    enveloped(call.route, work.await.map_err(ApiError::from))
+    enveloped(work.await.map_err(ApiError::from))
 }
 
 pub async fn sync_cold(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
@@ -78,8 +78,8 @@ pub async fn sync_cold(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpErr
 }
 
 /// A 204, or the error in the API's JSON envelope.
-fn enveloped(route: &str, outcome: Result<(), ApiError>) -> Result<Response, HttpError> {
-    Ok(outcome.map_or_else(|failure| failure.report(route, None).map(Body::whole), |()| reply::no_content()))
+fn enveloped(outcome: Result<(), ApiError>) -> Result<Response, HttpError> {
+    envelope::respond(outcome.map(|()| reply::no_content()))
 }
 
 /// Takes a snapshot. Prometheus's `skip_head` is ignored, since the data in memory is small and the rollups depend on

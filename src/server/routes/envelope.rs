@@ -10,12 +10,11 @@ use super::query_runner::{self, BufferedResponse};
 use crate::error::{Error, ErrorKind};
 use crate::model::{calendar, duration, json};
 use crate::server::app::App;
-use crate::server::http::error::HttpError;
+use crate::server::http::error::{CANCELLED, FailureMessage, HttpError};
 use crate::server::http::params::Params;
 use crate::server::http::reply::{self, Response};
 use crate::server::http::response_body::Body;
 use crate::server::query_context::QueryContext;
-use crate::server::telemetry::failure_log::FailedRequest;
 
 /// Prometheus counts durations in 64 bits of nanoseconds: 292 years.
 const MAX_DURATION_MS: i64 = i64::MAX / 1_000_000;
@@ -35,14 +34,14 @@ impl ApiError {
         HttpError::invalid(format!("invalid parameter {name:?}: {cause}")).into()
     }
 
-    /// Logs the error, and wraps it in the envelope.
-    pub fn report(self, route: &str, params: Option<&Params>) -> BufferedResponse {
-        FailedRequest { route, status: self.status, message: &self.message, params }.log();
+    /// Wraps the error in the envelope.
+    fn into_buffered(self) -> BufferedResponse {
         let mut out = format!(r#"{{"status":"error","errorType":"{}","error":"#, self.error_type).into_bytes();
         json::put_string(&mut out, &self.message);
         out.push(b'}');
         let mut response = reply::typed("application/json", out);
         reply::set_status(&mut response, self.status);
+        response.extensions_mut().insert(FailureMessage(self.message));
         response
     }
 }
@@ -52,6 +51,7 @@ impl From<HttpError> for ApiError {
         let error_type = match status {
             StatusCode::SERVICE_UNAVAILABLE => "unavailable",
             StatusCode::NOT_FOUND => "not_found",
+            CANCELLED => "canceled",
             _ if status.is_client_error() => "bad_data",
             _ => "internal",
         };
@@ -64,7 +64,6 @@ impl From<Error> for ApiError {
         let (status, error_type) = match error.kind() {
             ErrorKind::Invalid | ErrorKind::Limit => (StatusCode::UNPROCESSABLE_ENTITY, "execution"),
             ErrorKind::Timeout => (StatusCode::SERVICE_UNAVAILABLE, "timeout"),
-            ErrorKind::Cancelled => (StatusCode::from_u16(499).unwrap_or(StatusCode::BAD_REQUEST), "canceled"),
             _ => return HttpError::from(error).into(),
         };
         Self { status, error_type, message: error.to_string() }
@@ -109,13 +108,16 @@ pub async fn run(
     call: &mut Call,
     work: impl Fn(&QueryContext<'_>, &mut SuccessBody) -> Result<(), ApiError> + Send + 'static,
 ) -> Result<Response, HttpError> {
-    let route = call.route;
     let outcome = query_runner::run(app, call, move |query| {
         let mut success = SuccessBody::new();
-        Ok(work(query, &mut success)
-            .map_or_else(|failure| failure.report(query.route, Some(query.params)), |()| success.into_buffered()))
+        Ok(work(query, &mut success).map_or_else(ApiError::into_buffered, |()| success.into_buffered()))
     });
-    Ok(outcome.await.unwrap_or_else(|error| ApiError::from(error).report(route, None).map(Body::whole)))
+    respond(outcome.await.map_err(ApiError::from))
+}
+
+/// The response, or the error in the envelope.
+pub fn respond(outcome: Result<Response, ApiError>) -> Result<Response, HttpError> {
+    Ok(outcome.unwrap_or_else(|error| error.into_buffered().map(Body::whole)))
 }
 
 /// A response that takes no work, and so needs no read permit.

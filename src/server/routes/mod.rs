@@ -7,12 +7,14 @@ mod home;
 mod lookups;
 mod netdata;
 mod promql;
+mod queries;
 mod query_runner;
 mod remote_read;
 mod remote_write;
 mod status;
 mod write_runner;
 
+use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::Arc;
@@ -27,12 +29,13 @@ use percent_encoding::percent_decode_str;
 
 use super::app::App;
 use super::auth::Right;
-use super::http::error::HttpError;
+use super::http::error::{FailureMessage, HttpError};
 use super::http::path::{collapse_slashes, match_path, split_target};
 use super::http::reply::{self, Response};
 use super::http::request_body::RequestBody;
 use super::http::{cors, headers};
 use super::net::connections::BusyGuard;
+use super::queries::{ActiveQuery, Client, Description};
 use super::telemetry::failure_log::FailedRequest;
 
 /// A request, as a handler gets it.
@@ -46,6 +49,34 @@ struct Call {
     body: RequestBody,
     /// Work that outlasts the handler must hold a clone, or the connection may be closed as idle.
     busy: BusyGuard,
+    client: Client,
+    /// Set for a request that reads data.
+    query: Option<Arc<ActiveQuery>>,
+}
+
+impl Call {
+    /// Lists this request as a query.
+    fn begin_query(&mut self, app: &App) -> Result<Arc<ActiveQuery>, HttpError> {
+        Ok(self.query.insert(app.queries()?.begin(self.route, self.client.clone())).clone())
+    }
+
+    /// Logs the request if it has failed, and lets go of its query.
+    fn end(&mut self, app: &App, response: &mut Response) {
+        let query = self.query.take();
+        let message = response.extensions_mut().remove().map(|FailureMessage(message)| message);
+        // A streamed answer that is under way reports its own failure.
+        let is_whole = hyper::body::Body::size_hint(response.body()).exact().is_some();
+        let Some(message) = message.or_else(|| query.as_ref().filter(|_| is_whole)?.failure()) else { return };
+        let request = &match &query {
+            Some(query) => {
+                query.note_failure(&message);
+                query.description()
+            }
+            None => Description::new(self.route, self.client.clone()),
+        };
+        let failure = FailedRequest { request, status: response.status(), message: &message };
+        if app.store().is_ok() { app.failures.log(failure) } else { failure.log_for_debugging() }
+    }
 }
 
 type HandlerFuture<'a> = Pin<Box<dyn Future<Output = Result<Response, HttpError>> + Send + 'a>>;
@@ -139,6 +170,9 @@ static ROUTES: &[Route] = &[
     route!(GET_OR_POST, "/api/v1/status/buildinfo", Read, about::build_info),
     route!(GET_OR_POST, "/api/v1/status/flags", Read, about::flags),
     route!(GET_OR_POST, "/api/v1/status/tsdb", Read, about::cardinality),
+    route!(GET_OR_POST, "/api/v1/status/active_queries", Read, queries::active),
+    route!(GET_OR_POST, "/api/v1/status/top_queries", Read, queries::top),
+    route!(POST, "/api/v1/admin/cancel_query", Admin, queries::cancel),
     route!(POST, "/api/v1/admin/flush", Admin, admin::flush),
     route!(POST, "/api/v1/admin/cold/sync", Admin, admin::sync_cold),
     route!("POST, PUT", "/api/v1/admin/tsdb/snapshot", Admin, admin::snapshot),
@@ -153,7 +187,7 @@ static ROUTES: &[Route] = &[
 ];
 
 /// Serves one request: finds its route, runs the handler, adds the common headers, and records the metrics.
-pub async fn answer(app: &Arc<App>, request: Request<Incoming>, busy: BusyGuard) -> Response {
+pub async fn answer(app: &Arc<App>, request: Request<Incoming>, address: SocketAddr, busy: BusyGuard) -> Response {
     let started = Instant::now();
     let (mut head, incoming) = request.into_parts();
     headers::remove_empty(&mut head.headers);
@@ -164,15 +198,14 @@ pub async fn answer(app: &Arc<App>, request: Request<Incoming>, busy: BusyGuard)
     let path_parameter = percent_decode_str(encoded.unwrap_or_default()).decode_utf8_lossy().into_owned();
     // Only the table's own paths become label values, so that clients cannot add series.
     let name = route.map_or("other", |route| route.path);
-    let mut call = Call { route: name, head, path_parameter, body, busy };
+    let client = Client { address, credential: None };
+    let mut call = Call { route: name, head, path_parameter, body, busy, client, query: None };
 
-    let mut response = dispatch(app, route, &mut call).await.unwrap_or_else(|error| {
-        FailedRequest { route: name, status: error.status, message: &error.message, params: None }.log();
-        match route {
-            Some(route) => (route.on_error)(app, &call, error),
-            None => error.into_response(),
-        }
+    let mut response = dispatch(app, route, &mut call).await.unwrap_or_else(|error| match route {
+        Some(route) => (route.on_error)(app, &call, error),
+        None => error.into_response(),
     });
+    call.end(app, &mut response);
     if let (Some(route), StatusCode::METHOD_NOT_ALLOWED) = (route, response.status()) {
         response.headers_mut().insert(ALLOW, HeaderValue::from_static(route.methods));
     }
@@ -203,7 +236,7 @@ async fn dispatch(app: &Arc<App>, route: Option<&Route>, call: &mut Call) -> Res
         return Err(HttpError::new(StatusCode::METHOD_NOT_ALLOWED, format!("{} takes {}", route.path, route.methods)));
     }
     if let Some(right) = route.access.right() {
-        app.access.require(right, &call.head.headers)?;
+        call.client.credential = app.access.require(right, &call.head.headers)?;
     }
     if route.access != RouteAccess::Always {
         app.store()?;

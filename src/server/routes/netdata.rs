@@ -38,7 +38,9 @@ fn answer(
     query: &QueryContext<'_>,
     work: impl FnOnce(&ReadScope<'_>, Args<'_>) -> Result<Rendered, Error>,
 ) -> Result<BufferedResponse, HttpError> {
-    let source = ReadScope::new(query.store.querier(), query.budget, query.app.config.limits.query_memory_bytes);
+    let on_rows = |range, step_ms| query.attempt.set_times(range, Some(step_ms));
+    let source = ReadScope::new(query.store.querier(), query.budget, query.app.config.limits.query_memory_bytes)
+        .reporting_rows_to(&on_rows);
     let answer = work(&source, Args(query.params.pairs())).map_err(|error| match error {
         Error::Invalid(message) => HttpError::invalid(message),
         Error::NotFound(message) => HttpError::new(hyper::StatusCode::NOT_FOUND, message),

@@ -1,63 +1,99 @@
-//! `POST /api/v1/read`. Both forms of response use a streamed body, and hold their permit until the body is sent.
+//! `POST /api/v1/read`. Both forms of response use a streamed body.
+//!
+//! A read works in *turns*. A turn ends when the answer is complete, or soon after the client has fallen behind. The
+//! reactor then sends what is left of that turn, while the read holds no thread and usually no permit.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::collections::VecDeque;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+use hyper::StatusCode;
 use hyper::header::{CONTENT_ENCODING, HeaderValue};
 use metrics::counter;
-use tokio::sync::oneshot;
 
 use super::Call;
 use super::query_runner::PARSED_BYTES_PER_BYTE;
+use crate::error::Error;
 use crate::ingest::SizeLimit;
-use crate::remote_read::{Form, MAX_REQUEST_BYTES, Read, ReadStatus, Request};
-use crate::runtime::{Budget, QueryLimits};
+use crate::prom::Encoding;
+use crate::remote_read::{Form, MAX_REQUEST_BYTES, Progress, Read, ReadStatus, Request};
+use crate::runtime::memory::{MemoryLease, Part};
+use crate::runtime::{Budget, Cancellation, QueryLimits, Trial};
+use crate::server::admission::reads::{AnswerRoom, ReadAdmission, Wait};
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::params::{FormBody, Params};
 use crate::server::http::reply::{self, Response};
 use crate::server::http::request_body;
-use crate::server::http::response_body::{Body, Producer};
+use crate::server::http::response_body::{Body, MAX_BUFFERED_BYTES, Producer};
+use crate::server::queries::{ActiveQuery, Phase, bounded_text};
+use crate::server::telemetry::failure_log::FailedRequest;
 
 const LIMIT: SizeLimit =
     SizeLimit { bytes: MAX_REQUEST_BYTES, advice: "use fewer or shorter matchers", counted_as: None };
+/// How long a turn waits for the client in all. Ending a turn costs about a millisecond.
+const TURN_PATIENCE: Duration = Duration::from_millis(20);
+/// The largest streamed answer of a trial, which sends nothing before it is complete.
+const MAX_TRIAL_BYTES: usize = 4 << 20;
+
+/// What all turns of a read share.
+struct Job {
+    app: Arc<App>,
+    query: Arc<ActiveQuery>,
+    producer: Producer,
+    head: Arc<Head>,
+}
+
+/// What the response's headers depend on.
+#[derive(Default)]
+struct Head {
+    /// Set before the first piece is sent.
+    form: OnceLock<Form>,
+    status: ReadStatus,
+}
+
+/// A request as it has arrived.
+struct RawRequest {
+    encoding: Encoding,
+    body: Vec<u8>,
+    forced_form: Option<Form>,
+    may_thin: bool,
+}
+
+/// A read between two turns.
+struct Reading {
+    request: Request,
+    budget: Arc<Budget>,
+    /// `None` once all of the answer is encoded.
+    progress: Option<Progress>,
+    unsent: VecDeque<Bytes>,
+    unsent_lease: MemoryLease,
+    room: Option<AnswerRoom>,
+}
 
 pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let encoding = request_body::encoding(&call.head.headers)?;
     let params = Params::parse(&FormBody::None, call.head.uri.query().unwrap_or_default())?;
     let (forced_form, may_thin) = (forced_form(&params)?, may_thin(&params)?);
-    let mut slot = app.reads.enqueue()?;
+    let (mut slot, wait) = app.reads.enqueue(call.body.declared_bytes())?;
     let body = call.body.receive(LIMIT, &mut slot).await?;
     LIMIT.check(encoding.declared_len(&body)?.unwrap_or_default())?;
-    let permit = slot.acquire().await?;
+    let raw = RawRequest { encoding, body, forced_form, may_thin };
 
     let (producer, answer) = Body::streamed(app.config.limits.client_timeout);
-    let (form_sender, form) = oneshot::channel();
-    let notes = Arc::new(ReadStatus::default());
-    let app = app.clone();
-    let shared_notes = notes.clone();
-    let busy = call.busy.clone();
-    tokio::task::spawn_blocking(move || {
-        let budget = app.budget(QueryLimits { series: app.config.limits.query.series, ..QueryLimits::default() });
-        let request = LIMIT.decompress(encoding, &body, &mut Vec::new()).and_then(|message| {
-            budget.reserve(PARSED_BYTES_PER_BYTE * message.len())?;
-            budget.metered(|meter| Request::decode_within(message, meter))?
-        });
-        let outcome = request.map_err(HttpError::from).and_then(|mut request| {
-            request.form = forced_form.unwrap_or(request.form);
-            if !may_thin {
-                request.turn_thinning_off();
-            }
-            _ = form_sender.send(request.form);
-            produce(&app, &request, &budget, &shared_notes, &producer)
-        });
-        producer.finish(outcome);
-        drop(permit);
-        drop(busy);
+    let query = call.begin_query(app)?;
+    let head = Arc::new(Head::default());
+    let job = Arc::new(Job { app: app.clone(), query, producer, head: head.clone() });
+    let held = (slot.into_bytes(), call.busy.clone());
+    tokio::spawn(async move {
+        job.serve(raw, wait).await;
+        drop(held);
     });
 
     let answer = answer.started().await?;
-    let mut response = match form.await.map_err(|_| HttpError::bug())? {
+    let mut response = match head.form.get().ok_or_else(HttpError::bug)? {
         Form::StreamedChunks => {
             reply::typed("application/x-streamed-protobuf; proto=prometheus.ChunkedReadResponse", answer)
         }
@@ -67,11 +103,8 @@ pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError
             response
         }
     };
-    reply::add_quality_headers(
-        response.headers_mut(),
-        notes.from_rollups.load(Relaxed),
-        notes.skipped_damage.load(Relaxed),
-    );
+    let ReadStatus { from_rollups, skipped_damage, .. } = &head.status;
+    reply::add_quality_headers(response.headers_mut(), from_rollups.load(Relaxed), skipped_damage.load(Relaxed));
     Ok(response)
 }
 
@@ -94,26 +127,185 @@ fn may_thin(params: &Params) -> Result<bool, HttpError> {
     }
 }
 
-fn produce(
-    app: &App,
-    request: &Request,
-    budget: &Budget,
-    notes: &ReadStatus,
-    producer: &Producer,
-) -> Result<(), HttpError> {
-    let abandoned = || producer.is_abandoned();
-    let read = Read {
-        querier: app.store()?.querier(),
-        max_samples_bytes: app.config.limits.read_bytes,
-        budget,
-        abandoned: &abandoned,
-        status: notes,
-    };
-    let outcome = read.answer(request, &mut |piece| producer.send(piece));
-    let form = if request.form == Form::Samples { "samples" } else { "chunks" };
-    counter!("promtier_remote_read_samples_total", "form" => form).increment(notes.samples.load(Relaxed));
-    if notes.skipped_damage.load(Relaxed) {
-        counter!("promtier_remote_read_incomplete_total").increment(1);
+impl Job {
+    /// Sends the answer or its error, unless the client leaves first.
+    async fn serve(self: Arc<Self>, raw: RawRequest, wait: Wait) {
+        let outcome = tokio::select! {
+            biased;
+            () = self.producer.closed() => None,
+            error = self.query.cancelled() => Some(Err(error.into())),
+            outcome = self.take_turns(raw, wait) => Some(outcome),
+        };
+        if self.head.status.skipped_damage.load(Relaxed) {
+            counter!("promtier_remote_read_incomplete_total").increment(1);
+        }
+        let Some(outcome) = outcome else { return self.query.cancel(Cancellation::ClientLeft) };
+        // The dispatcher reports a failure that comes in time for the status.
+        if let Err(error) = &outcome
+            && self.producer.has_sent_status()
+        {
+            self.query.note_failure(&error.message);
+            let request = &self.query.description();
+            self.app.failures.log(FailedRequest { request, status: StatusCode::OK, message: &error.message });
+        }
+        let producer = self.producer.clone();
+        drop(self);
+        producer.finish(outcome).await;
     }
-    Ok(outcome?)
+
+    async fn take_turns(self: &Arc<Self>, raw: RawRequest, wait: Wait) -> Result<(), HttpError> {
+        let reads = &self.app.reads;
+        let job = self.clone();
+        let (reading, mut permit) =
+            reads.run(wait, self.query.cancelled(), move |trial| job.first_turn(&raw, trial)).await?;
+        let mut reading = reading?;
+        loop {
+            permit = permit.filter(|_| reading.room.is_none());
+            self.query.set_phase(Phase::Sending);
+            while let Some(piece) = reading.unsent.pop_front() {
+                self.producer.send(piece).await?;
+            }
+            if reading.progress.is_none() {
+                return Ok(());
+            }
+            self.producer.wait_until_drained().await?;
+            self.query.set_phase(Phase::Queued);
+            let held_permit = match permit {
+                Some(permit) => permit,
+                None => self.producer.wait_for(reads.permit()).await?,
+            };
+            let job = self.clone();
+            let turn = move || {
+                let attempt = job.query.attempt(&reading.budget);
+                attempt.record();
+                job.advance(reading)
+            };
+            let (outcome, held_permit) = ReadAdmission::run_with(held_permit, turn).await?;
+            (reading, permit) = (outcome?, Some(held_permit));
+        }
+    }
+
+    /// `None` if the read has failed its trial.
+    fn first_turn(&self, raw: &RawRequest, trial: Option<Arc<Trial>>) -> Option<Result<Reading, HttpError>> {
+        let limits = QueryLimits { series: self.app.config.limits.query.series, ..QueryLimits::default() };
+        let budget = Arc::new(self.app.budget(limits).on_trial(trial));
+        let attempt = self.query.attempt(&budget);
+        let outcome = raw.decode(&budget).map_err(HttpError::from).and_then(|request| {
+            attempt.describe(bounded_text(request.text_parts()), request.range(), request.step_ms());
+            self.head.form.get_or_init(|| request.form);
+            self.advance(Reading {
+                request,
+                budget: budget.clone(),
+                progress: Some(Progress::default()),
+                unsent: VecDeque::new(),
+                unsent_lease: self.app.memory.lease(Part::Queries),
+                room: None,
+            })
+        });
+        let needs_permit = outcome.as_ref().is_ok_and(|reading| reading.room.is_none());
+        let has_failed_trial = if needs_permit { budget.fail_trial() } else { budget.has_failed_trial() };
+        (!has_failed_trial).then_some(outcome)
+    }
+
+    /// Encodes more of the answer, and looks for room in which the read can then wait for its client.
+    fn advance(&self, mut reading: Reading) -> Result<Reading, HttpError> {
+        let Reading { request, budget, progress, unsent, unsent_lease, room } = &mut reading;
+        *room = None;
+        unsent_lease.set(0);
+        let read = Read {
+            querier: self.app.store()?.querier(),
+            max_samples_bytes: self.app.config.limits.read_bytes,
+            budget,
+            status: &self.head.status,
+        };
+        let is_behind = AtomicBool::new(false);
+        let outcome = match request.form {
+            Form::Samples => read.samples(request).map(|pieces| {
+                *progress = None;
+                *unsent_lease = budget.keep_only(pieces.iter().map(Vec::capacity).sum());
+                unsent.extend(pieces.into_iter().map(Bytes::from));
+            }),
+            Form::StreamedChunks => {
+                let Self { producer, .. } = self;
+                let mut outlet =
+                    Outlet { producer, budget, unsent, unsent_lease, patience: TURN_PATIENCE, is_behind: &is_behind };
+                read.chunks(request, progress, &|| is_behind.load(Relaxed), &mut |piece| outlet.take(piece))
+            }
+        };
+        let form = if request.form == Form::Samples { "samples" } else { "chunks" };
+        counter!("promtier_remote_read_samples_total", "form" => form)
+            .increment(self.head.status.samples.swap(0, Relaxed));
+        outcome?;
+        if progress.is_none() {
+            drop(budget.keep_only(0));
+        }
+        if is_behind.into_inner() {
+            unsent_lease.set(unsent_lease.bytes() + MAX_BUFFERED_BYTES);
+        }
+        *room = self.app.reads.room_for_answer(budget.usage().memory_bytes + unsent_lease.bytes());
+        Ok(reading)
+    }
+}
+
+impl RawRequest {
+    fn decode(&self, budget: &Budget) -> Result<Request, Error> {
+        let mut buffer = Vec::new();
+        let message = LIMIT.decompress(self.encoding, &self.body, &mut buffer)?;
+        budget.reserve(PARSED_BYTES_PER_BYTE * message.len())?;
+        let mut request = budget.metered(|meter| Request::decode_within(message, meter))??;
+        request.form = self.forced_form.unwrap_or(request.form);
+        if !self.may_thin {
+            request.turn_thinning_off();
+        }
+        Ok(request)
+    }
+}
+
+/// Takes the pieces of one turn. Sends them while the client keeps up, and keeps the rest.
+struct Outlet<'a> {
+    producer: &'a Producer,
+    budget: &'a Budget,
+    unsent: &'a mut VecDeque<Bytes>,
+    unsent_lease: &'a mut MemoryLease,
+    /// How much longer this turn waits for the client.
+    patience: Duration,
+    is_behind: &'a AtomicBool,
+}
+
+impl Outlet<'_> {
+    fn take(&mut self, piece: Vec<u8>) -> Result<(), Error> {
+        let kept_bytes = self.unsent_lease.bytes() + piece.capacity();
+        self.unsent.push_back(piece.into());
+        if self.budget.is_on_trial()
+            && kept_bytes <= MAX_TRIAL_BYTES
+            && self.unsent_lease.try_grow_to(kept_bytes).is_ok()
+        {
+            return Ok(());
+        }
+        // A read that will start over must send nothing.
+        if self.budget.fail_trial() {
+            return Err(Cancellation::FailedTrial.into());
+        }
+        while !self.is_behind.load(Relaxed)
+            && let Some(piece) = self.unsent.front()
+        {
+            let started = Instant::now();
+            let is_taken = self.producer.offer(piece.clone(), self.patience)?;
+            self.patience = self.patience.saturating_sub(started.elapsed());
+            self.is_behind.store(!is_taken, Relaxed);
+            self.unsent.pop_front_if(|_| is_taken);
+        }
+        // Without memory for the rest of a long series, the thread must wait after all.
+        if !self.unsent.is_empty() && self.unsent_lease.try_grow_to(kept_bytes).is_ok() {
+            return Ok(());
+        }
+        while let Some(piece) = self.unsent.front() {
+            self.budget.check()?;
+            if self.producer.offer(piece.clone(), TURN_PATIENCE)? {
+                self.unsent.pop_front();
+            }
+        }
+        self.unsent_lease.set(0);
+        Ok(())
+    }
 }

@@ -12,7 +12,6 @@ use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::reply::{self, Response};
 use crate::server::http::request_body;
-use crate::server::telemetry::failure_log::FailedRequest;
 use crate::store::WriteReport;
 
 /// The headers that count what was written. Every response has them, unless the request is 1.0.
@@ -33,7 +32,7 @@ pub async fn write(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpErro
     let version = version(&call.head.headers)?;
     let encoding = request_body::encoding(&call.head.headers)?;
     let report = write_runner::run(app, call, RemoteWrite(version), encoding).await?;
-    Ok(respond(call.route, version, report))
+    Ok(respond(version, report))
 }
 
 /// The route's `on_error` hook. Unless the request is 1.0, the response also reports that nothing was written.
@@ -79,11 +78,8 @@ fn version(headers: &HeaderMap) -> Result<Version, HttpError> {
     })
 }
 
-fn respond(route: &str, version: Version, report: WriteReport) -> Response {
+fn respond(version: Version, report: WriteReport) -> Response {
     let error = report.refusal.map(HttpError::invalid);
-    if let Some(HttpError { status, message }) = &error {
-        FailedRequest { route, status: *status, message, params: None }.log();
-    }
     let mut response = error.map_or_else(reply::no_content, HttpError::into_response);
     if version == Version::V2 {
         // A standby's data counts, as a deduplicated sample does, since Prometheus reports all uncounted data as lost.

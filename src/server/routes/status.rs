@@ -21,7 +21,7 @@ pub async fn metrics(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError
     let permit = app.scrapes.enqueue()?.acquire().await?;
     let text = app.blocking(permit, |app, _| {
         gauges::publish(app.tenant()?);
-        for limiter in [&app.writes.limiter, &app.reads, &app.scrapes, &app.admin] {
+        for limiter in [&app.writes.limiter, &app.reads.limiter, &app.scrapes, &app.admin] {
             limiter.publish_gauges();
         }
         Ok::<_, HttpError>(app.telemetry.render())

@@ -40,6 +40,11 @@ pub static CATALOG: &[Metric] = catalog! {
     Counter promtier_http_overloaded_total [kind, reason] "Requests refused because their queue was full or slow, or had no memory.";
     Counter promtier_http_broken_answers_total [] "Answers broken off after their status was sent.";
 
+    // Queries
+    Counter promtier_slow_queries_total [] "Queries that took --log-slow-queries or longer.";
+    Counter promtier_query_trials_total [outcome] "Runs of queued reads without a permit: answered or outgrown.";
+    Gauge promtier_interrupted_queries [] "Queries that were running when the previous process ended without a proper stop.";
+
     // Remote write and read
     Counter promtier_remote_write_bytes_total [] "Compressed bytes of remote-write bodies.";
     Counter promtier_remote_read_samples_total [form] "Samples encoded for remote-read answers.";

@@ -169,7 +169,7 @@ fn exemplars_are_selected_and_deleted_by_matchers_and_time() {
     let expected = [(labels(0), vec![exemplar(3), exemplar(6)]), (labels(2), vec![exemplar(5), exemplar(8)])];
     assert_eq!(store.querier().exemplars().select(&selectors, range, &Budget::default()).unwrap(), expected);
     let cancelled = Budget::default();
-    cancelled.cancel();
+    cancelled.cancel(crate::runtime::Cancellation::ClientLeft);
     assert!(store.delete(&selectors, range, &cancelled).is_err());
     assert_eq!(store.querier().exemplars().select(&selectors, range, &Budget::default()).unwrap(), expected);
     store.delete(&selectors, range, &Budget::default()).unwrap();
@@ -186,7 +186,7 @@ fn a_search_for_exemplars_ends_with_its_budget() {
     let late = Budget::default();
     let left = Budget::default();
     late.shorten(Duration::ZERO);
-    left.cancel();
+    left.cancel(crate::runtime::Cancellation::ClientLeft);
     assert_eq!([failure(&late), failure(&left)], [ErrorKind::Timeout, ErrorKind::Cancelled]);
 }
 

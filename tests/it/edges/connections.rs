@@ -139,7 +139,8 @@ fn a_rejected_body_a_shutdown_and_an_unread_answer_time_out_after_ten_seconds() 
         let query = format!("query=%7B__name__=~'.%2B'%7D&start={start}&end={end}&step=0.01");
         let mut stream = server.raw(format!("GET /api/v1/query_range?{query} HTTP/1.1\r\n\r\n"));
         assert_eq!(status(&mut stream).unwrap(), "200");
-        while server.metric("promtier_http_turns_used{kind=\"read\"}") > Some(0.0) {
+        assert_eq!(server.metric("promtier_http_turns_used{kind=\"read\"}"), Some(0.0));
+        while server.metric("promtier_memory_pool_bytes{part=\"queries\"}") > Some(0.0) {
             assert!(started.elapsed() < crate::process::PATIENCE);
             std::thread::sleep(Duration::from_millis(250));
         }

@@ -28,7 +28,12 @@ fn a_remote_read_is_limited_in_size_queries_matchers_and_queued_bytes() {
     edge(128, "128 queries", |count| server.ask(&vec![query(1); count], Form::Samples));
     edge(512, "512 matchers", |count| server.ask(&[query(count)], Form::Samples));
     edge(64, "64 regular", |count| server.ask(&vec![named("[a-z]+"); count], Form::Samples));
-    server.fill_queue("read", 8, 4 * MIB, || server.ask(&[named("m")], Form::Samples));
+    let mut dice = fastrand::Rng::with_seed(1);
+    let long_name = String::from_iter(std::iter::repeat_with(|| dice.alphabetic()).take(20 * KIB));
+    server.fill_queue("read", 8, 4 * MIB, || {
+        server.ask(&[named("m")], Form::Samples).expect(200, "");
+        server.ask(&[named(&long_name)], Form::Samples)
+    });
 }
 
 #[test]

@@ -1,0 +1,340 @@
+//! Admission of reads: heavy ones take turns, and a light one gets through beside them.
+//!
+//! A read that finds a free permit just runs. Any other read queues for a permit, and meanwhile gets a short [`Trial`]
+//! and then a longer one, each in a lane of its own. A light read ends within a trial. A read that fails a trial gives
+//! up its thread and its memory, keeps its place in the queue, and starts over. If its permit comes during a trial, the
+//! read goes on with that permit.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use metrics::counter;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::lane::{Lane, Place};
+use super::limiter::{ConcurrencyLimiter, QueueSlot};
+use crate::error::Error;
+use crate::runtime::memory::MemoryPool;
+use crate::runtime::{Trial, TrialLimits};
+use crate::server::Limits;
+use crate::server::http::error::HttpError;
+use crate::sync::Mutex;
+
+/// The first trial is so short that a burst of heavy reads soon clears its lane. The second is for a usual panel.
+const TRIALS: [TrialLimits; 2] = [
+    TrialLimits { cpu_time: Duration::from_millis(4), time: Duration::from_millis(100), memory_bytes: 8 << 20 },
+    TrialLimits { cpu_time: Duration::from_millis(100), time: Duration::from_secs(1), memory_bytes: 64 << 20 },
+];
+/// How long a read waits for a permit before its first trial, so that a short queue wastes no work.
+const PATIENCE: Duration = Duration::from_millis(20);
+/// A lane has a place for each this many permits, within these bounds.
+const PERMITS_PER_PLACE: u32 = 4;
+const MAX_PLACES: u32 = 8;
+
+/// The read queue's size. Read requests are a few hundred bytes, and 4 MiB at most.
+const QUEUE_BYTES: usize = 32 << 20;
+/// The queue may take the memory limit divided by this number, which has room for the largest request under the least
+/// limit.
+const QUEUE_SHARE: u64 = 12;
+/// While the queue is full, reads with a small body may use an overflow queue, and wait there for a moment.
+const OVERFLOW_BYTES: usize = 1 << 20;
+const MAX_OVERFLOW_BODY_BYTES: usize = 16 << 10;
+const MAX_OVERFLOW_WAIT: Duration = Duration::from_secs(1);
+
+/// The answers that wait for their clients without a permit may take the memory limit divided by this number.
+const WAITING_ANSWER_SHARE: u64 = 4;
+/// An answer up to this size needs no room among those, since a socket takes it at once.
+const SMALL_ANSWER_BYTES: usize = 64 << 10;
+
+/// The right to run a heavy read, until it is dropped.
+pub type ReadPermit = OwnedSemaphorePermit;
+
+/// Room for an answer that waits for its client, until it is dropped.
+pub struct AnswerRoom {
+    _kib: Option<OwnedSemaphorePermit>,
+}
+
+/// Decides when each read gets a thread.
+pub struct ReadAdmission {
+    pub limiter: ConcurrencyLimiter,
+    overflow: ConcurrencyLimiter,
+    /// One for each of [`TRIALS`].
+    lanes: [Lane; 2],
+    /// Threads for trials that are past their time and have not noticed yet, as during a fetch from the cold store.
+    spare_threads: Arc<Semaphore>,
+    waiting_answer_kib: Arc<Semaphore>,
+}
+
+/// How long a read may wait for a permit.
+#[derive(Clone, Copy)]
+pub enum Wait {
+    Usual,
+    InOverflow,
+}
+
+/// What accounts for a read's thread. The thread shares this, since the thread may outlast the request.
+enum Seat {
+    Trial { _place: Place },
+    Overdue { _spare_thread: OwnedSemaphorePermit },
+    Permitted(ReadPermit),
+    Vacated,
+}
+
+/// A run of a read's work on a blocking thread, which hands the work back with its outcome.
+struct Run<W, T> {
+    task: JoinHandle<(W, Option<T>)>,
+    seat: Arc<Mutex<Seat>>,
+}
+
+impl<W: FnMut(Option<Arc<Trial>>) -> Option<T> + Send + 'static, T: Send + 'static> Run<W, T> {
+    fn start(seat: Seat, trial: Option<Arc<Trial>>, mut work: W) -> Self {
+        let seat = Arc::new(Mutex::new(seat));
+        let shared_seat = seat.clone();
+        let task = spawn_blocking(move || {
+            let _seat = shared_seat;
+            let outcome = work(trial);
+            (work, outcome)
+        });
+        Self { task, seat }
+    }
+
+    /// Swaps the seat. The old one is dropped by the caller, outside the lock.
+    fn reseat(&self, seat: Seat) -> Seat {
+        std::mem::replace(&mut *self.seat.lock(), seat)
+    }
+}
+
+impl ReadAdmission {
+    pub fn new(limits: &Limits, memory: &Arc<MemoryPool>) -> Self {
+        let limiter =
+            |permits, bytes| ConcurrencyLimiter::new("read", permits, bytes, limits.queue_timeout).within(memory);
+        let places = (limits.concurrent_reads / PERMITS_PER_PLACE).clamp(1, MAX_PLACES);
+        Self {
+            limiter: limiter(limits.concurrent_reads, QUEUE_BYTES.min(memory.share(QUEUE_SHARE))),
+            overflow: limiter(0, OVERFLOW_BYTES),
+            lanes: TRIALS.map(|_| Lane::new(places as usize)),
+            spare_threads: Arc::new(Semaphore::new(limits.spare_read_threads as usize)),
+            waiting_answer_kib: Arc::new(Semaphore::new(memory.share(WAITING_ANSWER_SHARE) >> 10)),
+        }
+    }
+
+    /// Admits a read to a queue, or fails at once if there is no room. `body_bytes` is the declared size, if any.
+    pub fn enqueue(&self, body_bytes: Option<usize>) -> Result<(QueueSlot<'_>, Wait), HttpError> {
+        match body_bytes.filter(|&bytes| bytes <= MAX_OVERFLOW_BODY_BYTES) {
+            Some(bytes) if !self.limiter.has_room_for(bytes) => Ok((self.overflow.enqueue()?, Wait::InOverflow)),
+            _ => Ok((self.limiter.enqueue()?, Wait::Usual)),
+        }
+    }
+
+    /// Runs `work` on a blocking thread, with a permit or on trial, until it gives an outcome. `work` gives `None` only
+    /// after its trial has failed. A wait ends early with the error that `cancelled` gives.
+    ///
+    /// Returns the permit too, if the read has got one. If the caller leaves, a run that has begun goes on to its end.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        wait: Wait,
+        cancelled: impl Future<Output = Error>,
+        mut work: impl FnMut(Option<Arc<Trial>>) -> Option<T> + Send + 'static,
+    ) -> Result<(T, Option<ReadPermit>), HttpError> {
+        let permit = 'waiting: {
+            if let Some(permit) = self.limiter.try_acquire(1) {
+                break 'waiting permit;
+            }
+            let _waiting = self.limiter.count_waiting();
+            let mut queued = pin!(self.permit());
+            let mut ended = pin!(self.end_of_wait(wait, Instant::now(), cancelled));
+            tokio::select! {
+                permit = &mut queued => break 'waiting permit,
+                () = sleep(PATIENCE) => {}
+            }
+            for (lane, limits) in self.lanes.iter().zip(TRIALS) {
+                let place = tokio::select! {
+                    biased;
+                    permit = &mut queued => break 'waiting permit,
+                    place = lane.enter() => place,
+                    error = &mut ended => return Err(error),
+                };
+                let trial = Arc::new(Trial::new(limits));
+                let run = Run::start(Seat::Trial { _place: place }, Some(trial.clone()), work);
+                let (outcome, permit);
+                (work, outcome, permit) = self.watch(run, &trial, limits.time, &mut queued).await?;
+                let name = if outcome.is_some() { "answered" } else { "outgrown" };
+                counter!("promtier_query_trials_total", "outcome" => name).increment(1);
+                match (outcome, permit) {
+                    (Some(outcome), permit) => return Ok((outcome, permit)),
+                    (None, Some(permit)) => break 'waiting permit,
+                    (None, None) => {}
+                }
+            }
+            tokio::select! {
+                biased;
+                permit = queued => permit,
+                error = ended => return Err(error),
+            }
+        };
+        let (outcome, permit) = Self::run_with(permit, move || work(None)).await?;
+        Ok((outcome.ok_or_else(HttpError::bug)?, Some(permit)))
+    }
+
+    /// Runs `work` on a blocking thread that holds the permit, and returns both.
+    pub async fn run_with<T: Send + 'static>(
+        permit: ReadPermit,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<(T, ReadPermit), HttpError> {
+        spawn_blocking(move || (work(), permit)).await.map_err(|_| HttpError::bug())
+    }
+
+    /// Waits for a permit, in order of arrival and without a limit.
+    pub async fn permit(&self) -> ReadPermit {
+        self.limiter.semaphore().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    async fn end_of_wait(&self, wait: Wait, since: Instant, cancelled: impl Future<Output = Error>) -> HttpError {
+        let timeout = self.limiter.timeout();
+        match wait {
+            Wait::Usual => tokio::select! {
+                error = cancelled => error.into(),
+                () = sleep_until(since + timeout) => self.limiter.timed_out(),
+            },
+            Wait::InOverflow => tokio::select! {
+                error = cancelled => error.into(),
+                () = sleep_until(since + timeout.min(MAX_OVERFLOW_WAIT)) => self.limiter.queue_is_full(),
+            },
+        }
+    }
+
+    /// Waits for the end of a trial. The trial's place is freed early if the read's permit comes, or its time is up.
+    async fn watch<W: FnMut(Option<Arc<Trial>>) -> Option<T> + Send + 'static, T: Send + 'static>(
+        &self,
+        mut run: Run<W, T>,
+        trial: &Trial,
+        time: Duration,
+        mut queued: impl Future<Output = ReadPermit> + Unpin,
+    ) -> Result<(W, Option<T>, Option<ReadPermit>), HttpError> {
+        let mut overdue = pin!(async {
+            sleep(time).await;
+            self.spare_threads.clone().acquire_owned().await
+        });
+        let mut has_place = true;
+        let mut has_permit = false;
+        let ended = loop {
+            tokio::select! {
+                biased;
+                ended = &mut run.task => break ended,
+                permit = &mut queued, if !has_permit => {
+                    drop(run.reseat(Seat::Permitted(permit)));
+                    trial.lift();
+                    has_permit = true;
+                }
+                Ok(spare_thread) = &mut overdue, if has_place => {
+                    if !has_permit {
+                        drop(run.reseat(Seat::Overdue { _spare_thread: spare_thread }));
+                    }
+                    has_place = false;
+                }
+            }
+        };
+        let (work, outcome) = ended.map_err(|_| HttpError::bug())?;
+        let permit = if let Seat::Permitted(permit) = run.reseat(Seat::Vacated) { Some(permit) } else { None };
+        Ok((work, outcome, permit))
+    }
+
+    /// Room in which an answer of this much memory can wait for its client. Without room, the read must keep a permit
+    /// meanwhile, so that slow clients cannot pile up memory.
+    pub fn room_for_answer(&self, bytes: usize) -> Option<AnswerRoom> {
+        if bytes <= SMALL_ANSWER_BYTES {
+            return Some(AnswerRoom { _kib: None });
+        }
+        let kib = self.waiting_answer_kib.clone().try_acquire_many_owned((bytes >> 10).try_into().ok()?).ok()?;
+        Some(AnswerRoom { _kib: Some(kib) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+    use std::sync::mpsc;
+
+    use tokio::sync::mpsc::unbounded_channel;
+
+    use super::*;
+
+    fn admission(queue_timeout: Duration) -> Arc<ReadAdmission> {
+        let limits = Limits { concurrent_reads: 1, spare_read_threads: 1, queue_timeout, ..Limits::default() };
+        Arc::new(ReadAdmission::new(&limits, &MemoryPool::unmetered(64 << 20)))
+    }
+
+    async fn light(reads: &ReadAdmission) -> Option<ReadPermit> {
+        reads.run(Wait::Usual, pending(), |_| Some(())).await.unwrap().1
+    }
+
+    #[tokio::test]
+    async fn a_light_read_passes_heavy_ones_which_have_two_trials_and_then_wait_in_order() {
+        let reads = admission(Duration::from_hours(1));
+        let permit = light(&reads).await.unwrap();
+        let (sender, mut runs) = unbounded_channel();
+        let heavy = [0, 1, 2].map(|number| {
+            let (reads, sender) = (reads.clone(), sender.clone());
+            let work = move |trial: Option<Arc<Trial>>| {
+                sender.send((number, trial.is_some())).unwrap();
+                trial.is_none().then_some(())
+            };
+            tokio::spawn(async move { reads.run(Wait::Usual, pending(), work).await.unwrap().1.is_some() })
+        });
+        for _ in 0..6 {
+            assert!(runs.recv().await.unwrap().1);
+        }
+        assert!(light(&reads).await.is_none());
+        drop(permit);
+        for (number, read) in heavy.into_iter().enumerate() {
+            assert!(read.await.unwrap());
+            assert_eq!(runs.recv().await, Some((number, false)));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_stuck_trial_frees_its_lane_and_goes_on_with_the_permit_that_comes() {
+        let reads = admission(Duration::from_hours(1));
+        let permit = reads.permit().await;
+        let (sender, mut trials) = unbounded_channel();
+        let (release, released) = mpsc::channel::<()>();
+        let work = move |trial: Option<Arc<Trial>>| sender.send(trial.unwrap()).ok().and(released.recv().ok());
+        let shared = reads.clone();
+        let stuck = tokio::spawn(async move { shared.run(Wait::Usual, pending(), work).await.unwrap().1 });
+        let trial = trials.recv().await.unwrap();
+        assert!(light(&reads).await.is_none() && reads.spare_threads.available_permits() == 0);
+        drop(permit);
+        while trial.is_on() {
+            tokio::task::yield_now().await;
+        }
+        release.send(()).unwrap();
+        assert!(!trial.fail() && stuck.await.unwrap().is_some() && reads.spare_threads.available_permits() == 1);
+    }
+
+    #[tokio::test]
+    async fn a_wait_ends_with_the_cause_and_only_small_reads_pass_a_full_queue() {
+        let reads = admission(Duration::from_millis(1));
+        let _permit = reads.permit().await;
+        let (mut slot, wait) = reads.enqueue(None).unwrap();
+        while slot.grow(1024).is_ok() {}
+        assert!(reads.enqueue(None).is_err() && reads.enqueue(Some(MAX_OVERFLOW_BODY_BYTES + 1)).is_err());
+        let overflow_wait = reads.enqueue(Some(0)).unwrap().1;
+        assert!(reads.run(overflow_wait, pending(), |_| Some(())).await.is_ok());
+        for (wait, words) in [(wait, "--queue-timeout"), (overflow_wait, "queue is full")] {
+            let error = reads.run(wait, pending(), |_| None::<()>).await.unwrap_err();
+            assert!(error.status == 503 && error.message.contains(words), "{error:?}");
+        }
+    }
+
+    #[test]
+    fn waiting_answers_share_a_quarter_of_the_memory_limit() {
+        let reads = admission(Duration::ZERO);
+        let room = reads.room_for_answer(16 << 20).unwrap();
+        assert!(reads.room_for_answer(SMALL_ANSWER_BYTES).is_some() && reads.room_for_answer(1 << 20).is_none());
+        drop(room);
+        assert!(reads.room_for_answer(1 << 20).is_some());
+    }
+}

@@ -1,0 +1,120 @@
+//! What an operator can know about one store's queries: which are active, which have cost the most, which were slow,
+//! and which were running at a crash.
+
+mod active;
+mod crash_file;
+mod description;
+mod top;
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+pub use active::{ActiveQuery, Attempt, Phase};
+use crash_file::CrashFile;
+pub(crate) use description::log_query;
+pub use description::{Client, Description, bounded_text};
+use serde_json::{Value, json};
+pub use top::MAX_RANKED;
+use top::{RANKINGS, TopQueries, Totals};
+
+use crate::io::Folder;
+use crate::model::{Step, duration};
+use crate::runtime::TierPoints;
+use crate::sync::Mutex;
+
+/// The most active queries in a list: all that can run at once, and the oldest of the others.
+const MAX_LISTED: usize = 1000;
+
+/// The queries of one store.
+pub struct QueryRegistry {
+    /// The raw tier's first.
+    tier_names: Vec<String>,
+    /// The age from which a query is logged when it ends.
+    slow_age: Option<Duration>,
+    crash_file: CrashFile,
+    next_id: AtomicU64,
+    active: Mutex<BTreeMap<u64, Weak<ActiveQuery>>>,
+    top: Mutex<TopQueries>,
+}
+
+impl QueryRegistry {
+    /// The registry of the open store in `root`. Logs the queries that were running when the last process ended.
+    pub fn open(root: Folder, rollup_steps: &[Step], slow_age: Option<Duration>) -> Arc<Self> {
+        let (crash_file, interrupted) = CrashFile::open(root);
+        metrics::gauge!("promtier_interrupted_queries").increment(interrupted.len() as f64);
+        for description in &interrupted {
+            log_query!(warn, description, "this query was running when promtier last ended without a proper stop");
+        }
+        let rollup_names = rollup_steps.iter().map(|step| duration::print(step.ms()));
+        Arc::new(Self {
+            tier_names: ["raw".to_owned()].into_iter().chain(rollup_names).collect(),
+            slow_age,
+            crash_file,
+            next_id: 1.into(),
+            active: Mutex::default(),
+            top: Mutex::new(TopQueries::new(Instant::now())),
+        })
+    }
+
+    /// Notes that the process is about to stop properly.
+    pub fn close(&self) {
+        self.crash_file.remove();
+    }
+
+    /// Lists a query that has arrived.
+    pub fn begin(self: &Arc<Self>, route: &'static str, client: Client) -> Arc<ActiveQuery> {
+        let id = self.next_id.fetch_add(1, Relaxed);
+        let query = Arc::new(ActiveQuery::new(self.clone(), id, Description::new(route, client)));
+        self.active.lock().insert(id, Arc::downgrade(&query));
+        query
+    }
+
+    fn end(&self, id: u64, run: Totals, now: Instant) {
+        self.active.lock().remove(&id);
+        self.top.lock().add(run, now);
+    }
+
+    pub fn find(&self, id: u64) -> Option<Arc<ActiveQuery>> {
+        self.active.lock().get(&id)?.upgrade()
+    }
+
+    /// The active queries: the running ones first, and then by age.
+    pub fn active_json(&self) -> Value {
+        let mut queries = Vec::from_iter(self.active.lock().values().filter_map(Weak::upgrade));
+        queries.sort_by_cached_key(|query| query.phase());
+        queries.iter().take(MAX_LISTED).map(|query| query.to_json()).collect()
+    }
+
+    /// The first `count` queries of each ranking.
+    pub fn top_json(&self, count: usize) -> Value {
+        let entry = |totals: &Totals| {
+            let mut entry = self.entry_json(&totals.latest, &totals.points);
+            entry["timeRangeSeconds"] = totals.latest.range_s().into();
+            entry["count"] = totals.count.into();
+            entry["failures"] = totals.failures.into();
+            entry["sumDurationSeconds"] = totals.work_time.as_secs_f64().into();
+            entry["avgDurationSeconds"] = (totals.work_time.as_secs_f64() / totals.count as f64).into();
+            entry["maxDurationSeconds"] = totals.longest_work_time.as_secs_f64().into();
+            entry
+        };
+        let top = self.top.lock().clone();
+        let rankings = RANKINGS.iter().zip(top.into_rankings(count, Instant::now()));
+        rankings.map(|((name, _), ranked)| (*name, Value::from_iter(ranked.iter().map(entry)))).collect()
+    }
+
+    /// The fields that the entries of all lists have.
+    fn entry_json(&self, description: &Description, points: &TierPoints) -> Value {
+        let tiers = self.tier_names.iter().zip(points);
+        let mut entry = description.to_json();
+        entry["pointsRead"] = points.iter().sum::<u64>().into();
+        entry["tiers"] = tiers.map(|(name, count)| json!({"step": name, "pointsRead": count})).collect();
+        entry
+    }
+
+    /// Such as `raw=120 5m=0 1h=8760`.
+    fn printed_points(&self, points: &TierPoints) -> String {
+        Vec::from_iter(self.tier_names.iter().zip(points).map(|(name, count)| format!("{name}={count}"))).join(" ")
+    }
+}

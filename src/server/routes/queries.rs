@@ -1,0 +1,64 @@
+//! The routes that list and cancel queries. None of them needs a read permit, since they matter most when none is free.
+
+use std::sync::Arc;
+
+use hyper::StatusCode;
+use serde_json::Value;
+
+use super::envelope::{self, ApiError};
+use super::{Call, query_runner};
+use crate::runtime::Cancellation;
+use crate::server::admission::limiter::QueueSlot;
+use crate::server::app::App;
+use crate::server::http::error::HttpError;
+use crate::server::http::params::Params;
+use crate::server::http::path::split_target;
+use crate::server::http::reply::{self, Response};
+use crate::server::queries::{MAX_RANKED, QueryRegistry, log_query};
+
+/// The length of each ranking unless `topN` sets it. Both are as in VictoriaMetrics.
+const DEFAULT_RANKED: usize = 20;
+
+pub async fn active(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+    envelope::respond(list(app, call, |queries, _| Ok(queries.active_json())).await)
+}
+
+pub async fn top(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+    let rankings = |queries: &QueryRegistry, params: &Params| {
+        let count = params.get("topN").map_or(Some(DEFAULT_RANKED), |text| text.parse().ok());
+        let expected = || ApiError::bad_parameter("topN", format!("it must be a number from 1 to {MAX_RANKED}"));
+        Ok(queries.top_json(count.filter(|count| (1..=MAX_RANKED).contains(count)).ok_or_else(expected)?))
+    };
+    envelope::respond(list(app, call, rankings).await)
+}
+
+/// Makes a list off the reactor, with a permit for scrapes.
+async fn list(
+    app: &Arc<App>,
+    call: &mut Call,
+    make: fn(&QueryRegistry, &Params) -> Result<Value, ApiError>,
+) -> Result<Response, ApiError> {
+    let mut slot = app.scrapes.enqueue()?;
+    let params = params(call, &mut slot).await?;
+    app.blocking(slot.acquire().await?, move |app, _| Ok(envelope::immediate(&make(app.queries()?, &params)?))).await
+}
+
+/// Takes no admin permit either, which a flush or a snapshot may hold for minutes.
+pub async fn cancel(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+    let work = async {
+        let params = params(call, &mut app.admin.enqueue()?).await?;
+        let id = params.get("id").and_then(|text| text.parse::<u64>().ok());
+        let id = id.ok_or_else(|| ApiError::bad_parameter("id", "expected an id from status/active_queries"))?;
+        let query = app.queries()?.find(id);
+        let query = query.ok_or_else(|| HttpError::new(StatusCode::NOT_FOUND, format!("query {id} is not active")))?;
+        query.cancel(Cancellation::Admin);
+        let (admin, admin_credential) = (call.client.address, call.client.credential.as_deref());
+        log_query!(info, &query.description(), id, %admin, admin_credential, "an admin has cancelled a query");
+        Ok(reply::no_content())
+    };
+    envelope::respond(work.await)
+}
+
+async fn params(call: &mut Call, slot: &mut QueueSlot<'_>) -> Result<Params, HttpError> {
+    Params::parse(&query_runner::form(call, slot).await?, split_target(&call.head.uri).1)
+}
