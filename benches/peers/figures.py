@@ -16,6 +16,8 @@ class Figures:
     costs: dict[str, float] = field(default_factory=dict)
     # Per cent of an answer that is wrong. Any of promtier's above 0 fails the run.
     faults: dict[str, float] = field(default_factory=dict)
+    # Costs that are too many for the chart.
+    details: dict[str, float] = field(default_factory=dict)
 
 
 # By the server's name.
@@ -48,7 +50,8 @@ def costs_by_name(results: Results) -> dict[str, dict[str, float]]:
 def table(results: Results) -> str:
     """A column for each server. After a peer's cost comes promtier's, as a share of it."""
     rows = [["", *results]]
-    for name, costs in costs_by_name(results).items():
+    with_details = {server: Figures(figures.costs | figures.details) for server, figures in results.items()}
+    for name, costs in costs_by_name(with_details).items():
         cells = {server: rounded(cost) for server, cost in costs.items()}
         for peer in costs.keys() - {Promtier.name}:
             if Promtier.name in costs and costs[peer]:

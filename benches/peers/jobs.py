@@ -20,6 +20,8 @@ READ_BACK = "up|go_goroutines|go_memstats_mallocs_total"
 class Job(ABC):
     description: str
     kinds: tuple[type[Server], ...] = (Promtier, VictoriaMetrics, Prometheus, InfluxDB)
+    # promtier with other settings, which is measured whatever the peers.
+    variants: tuple[type[Promtier], ...] = ()
 
     @abstractmethod
     def measure(self, server: Server) -> Figures: ...
@@ -194,24 +196,23 @@ class PromqlJob(Job):
     def __init__(self) -> None:
         self.answers: dict[str, list[answers.Points]] = {}
 
+    def time_query(self, server: Server, query: str, start_ms: int, step_s: int) -> float:
+        """The median. Every run ends a step earlier, so no answer repeats."""
+
+        def ask(run: int) -> bytes:
+            return server.query_range(query, start_ms, END_MS - 1000 * run * step_s, step_s)
+
+        self.answers.setdefault(server.name, []).append(answers.points(query, ask(0)))
+        return median_ms(ask)
+
     def time_queries(self, server: Server, start_ms: int, step_s: int) -> float:
-        """The sum of each query's median. Every run ends a step earlier, so no answer repeats."""
-        total, found = 0.0, []
-        for query in self.queries:
-
-            def ask(run: int, query: str = query) -> bytes:
-                return server.query_range(query, start_ms, END_MS - 1000 * run * step_s, step_s)
-
-            found.append(answers.points(query, ask(0)))
-            total += median_ms(ask)
-        self.answers[server.name] = found
-        return total
+        return sum(self.time_query(server, query, start_ms, step_s) for query in self.queries)
 
     def conclude(self, results: Results) -> None:
-        if Prometheus.name not in self.answers:
+        if Prometheus.name not in results:
             self.description += ". Without Prometheus, the answers to PromQL are not verified"
             return
-        for name in self.answers.keys() - {Prometheus.name}:
+        for name in (results.keys() & self.answers.keys()) - {Prometheus.name}:
             wrong = answers.wrong_points(self.answers[name], self.answers[Prometheus.name])
             results[name].faults["Points unlike Prometheus's, %"] = wrong
 

@@ -24,6 +24,7 @@ from functools import partial
 from pathlib import Path
 
 import chart
+import dashboards
 import growth
 import jobs
 import latency
@@ -37,6 +38,8 @@ JOBS: dict[str, Callable[[float], jobs.Job]] = {
     "steady": jobs.Steady,
     "query": jobs.Query,
     "history": jobs.History,
+    "panels": dashboards.Panels,
+    "year": dashboards.Year,
 }
 GROWTH: dict[str, Callable[[float], Figures]] = {
     "growth-series": growth.series,
@@ -55,7 +58,7 @@ def parse_options() -> argparse.Namespace:
     jobs_help = f"{', '.join(JOBS)}, which are the default; or for promtier alone, growth or its parts: "
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=jobs_help + ", ".join(GROWTH))
     parser.add_argument("--peers", default=",".join(PEERS), help="some of %(default)s, or none")
-    scale_help = "multiplies the number of series; in weeks, the number of days; in disk, nothing"
+    scale_help = "multiplies the number of series; in weeks and year, the number of days; in disk, nothing"
     parser.add_argument("--scale", type=float, default=1.0, help=scale_help)
     parser.add_argument("--chart", type=Path, metavar="FILE", help="draws the compared costs as SVG")
     options = parser.parse_intermixed_args()
@@ -112,8 +115,9 @@ class Run:
     def _report(self, job: str, description: str, results: Results) -> None:
         if results:
             print(f"\n{job}: {description}.\n\n{table(results)}\n", flush=True)
-        faults = results.get(Promtier.name, Figures()).faults
-        self.problems += [f"{job}: promtier: {name}: {share:g}" for name, share in faults.items() if share]
+        for server in (server for server in results if server.startswith(Promtier.name)):
+            faults = results[server].faults
+            self.problems += [f"{job}: {server}: {name}: {share:g}" for name, share in faults.items() if share]
 
     def compare(self, name: str, job: jobs.Job, kinds: list[type[Server]]) -> None:
         def measure(kind: type[Server]) -> Figures:
@@ -121,12 +125,11 @@ class Run:
                 return job.measure(server)
 
         results: Results = {}
-        for kind in kinds:
-            if kind in job.kinds:
-                results |= self._attempt(name, kind.name, partial(measure, kind))
+        for kind in [*(kind for kind in kinds if kind in job.kinds), *job.variants]:
+            results |= self._attempt(name, kind.name, partial(measure, kind))
         job.conclude(results)
         self._report(name, job.description, results)
-        self.compared |= costs_by_name(results)
+        self.compared |= costs_by_name({kind.name: results[kind.name] for kind in kinds if kind.name in results})
 
     def alone(self, name: str, part: Callable[[float], Figures], scale: float) -> None:
         self._report(name, part.__doc__ or "", self._attempt(name, Promtier.name, partial(part, scale)))

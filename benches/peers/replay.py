@@ -5,7 +5,7 @@ grows in the recording goes on growing, by the steps that it takes there. So the
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 
@@ -21,10 +21,12 @@ LATE_SHARE, MAX_LATENESS_MS = 0.05, 11
 
 class Replay:
     """So many `scrapes` of each host, which end at `END_MS`. Each call goes on where the last one ended, and the same
-    calls give the same requests."""
+    calls give the same requests. With `metrics`, only the series of those names are played."""
 
-    def __init__(self, hosts: int, interval_ms: int, scrapes: int, read_back: str):
-        source = workloads.unbroken()
+    def __init__(
+        self, hosts: int, interval_ms: int, scrapes: int, read_back: str, metrics: Container[str] | None = None
+    ):
+        source = [s for s in workloads.unbroken() if metrics is None or dict(s.labels)["__name__"] in metrics]
         values = np.stack([series.words for series in source]).view(np.float64)
         self.values = np.where(np.isnan(values), np.nan, values)  # a stale marker would end its series
         self.counters = (np.diff(self.values) >= 0).all(axis=1) & (self.values[:, -1] > self.values[:, 0])

@@ -194,6 +194,13 @@ class Promtier(Server):
         self.post("/api/v1/admin/flush")
 
 
+class UntieredPromtier(Promtier):
+    name = "promtier, --tiers none"
+
+    def arguments(self) -> list[str]:
+        return [*super().arguments(), "--tiers=none"]
+
+
 class Prometheus(Server):
     name, program = "Prometheus", "prometheus"
 
