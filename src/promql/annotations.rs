@@ -104,10 +104,8 @@ impl Dents {
             Some(time) => time.strftime("%FT%TZ").to_string(),
             None => (time_ms / 1000).to_string(),
         });
-        let count = self.count;
-        format!(
-            ", from buckets {lowest} to {highest}, with a max diff of {depth}, over {count} samples from {first} to {last}"
-        )
+        let when = format!("over {} samples from {first} to {last}", self.count);
+        format!(", from buckets {lowest} to {highest}, with a max diff of {depth}, {when}")
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! series m{a="b"} every 1m: 1 2 _ stale 10+5x3 h:0:9:1,2    data from time 0. `_` is a missed scrape, `10+5x3` is 10 15
-//!                                                           20, and a histogram is h or g (a gauge):schema:sum:buckets,
+//!                                                           20, and a histogram is h or g (a gauge):schema:sum:buckets
 //!                                                           or c (custom buckets):bounds:sum:buckets
 //! at 5m: QUERY                                              an instant query
 //! from 0s to 5m by 1m: QUERY                                a range query

@@ -62,7 +62,8 @@ fn parse_query_gives_the_tree_that_prometheus_does() {
         tree("topk without (a) (1m, rate(m{a!~'\"'}[1m] anchored @ 2.5 offset -1s))"),
         json!({
             "type": "aggregation", "op": "topk", "grouping": ["a"], "without": true,
-            "param": { "type": "numberLiteral", "val": "60" }, "expr": { "type": "call", "func": rate, "args": [range] },
+            "param": { "type": "numberLiteral", "val": "60" },
+            "expr": { "type": "call", "func": rate, "args": [range] },
         })
     );
     assert_eq!(

@@ -127,7 +127,7 @@ impl<'a> Parser<'a> {
         node(left.offset, ExprKind::Binary(Binary { op, left, right, returns_bool, matching, many, fill }))
     }
 
-    /// Parses `fill`, or `fill_left` and `fill_right` in any order. Without a bracket after it, each is a metric's name.
+    /// Parses `fill`, or `fill_left` and `fill_right` in any order. Without a bracket after it, each names a metric.
     fn fill(&mut self) -> ParseResult<Fill> {
         if let Some(value) = self.fill_value("fill")? {
             return Ok(Fill { left: Some(value), right: Some(value) });

@@ -161,8 +161,8 @@ proptest! {
     fn whatever_parses_is_printed_as_something_that_parses_alike(
         pieces in prop::collection::vec(prop::sample::select(&[
             "a", "a", "sum", "abs", "by", "on", " or ", " offset ", "@", "1", "5m", "0x", "e", "-", "+", "^", "(", ")",
-            "[", "]", ":", "{", "}", "=", "'é'", "'\\", ",", " ", "[5m]", "[5m:]", "(a)", ".", "_", " smoothed", "step()", "</",
-            "+fill(1)", "[min_of(1,", "a[", "-1",
+            "[", "]", ":", "{", "}", "=", "'é'", "'\\", ",", " ", "[5m]", "[5m:]", "(a)", ".", "_",
+            " smoothed", "step()", "</", "+fill(1)", "[min_of(1,", "a[", "-1",
         ][..]), 1..8)
     ) {
         if let Ok(expr) = parse(&pieces.concat()) {

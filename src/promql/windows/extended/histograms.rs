@@ -72,9 +72,10 @@ impl<'a> HistogramBatch<'a> {
         let start_ms = window.start_ms - 1;
         let left = self.value_at(start_ms, used.start..inside.start + 1, is_counter, annotations)?;
         let mut change = self.value_at(window.end_ms, inside.end - 1..used.end, is_counter, annotations)?;
+        let are_gauges = left.is_gauge && change.is_gauge;
         if is_counter && !self.gauges.among(used.clone()).is_empty() {
             annotations.add(Annotation::NotCounter);
-        } else if !is_counter && !(left.is_gauge && change.is_gauge) {
+        } else if !is_counter && !are_gauges {
             annotations.add(Annotation::NotGauge);
         }
         subtract(&mut change, &left, annotations)?;
