@@ -19,6 +19,11 @@ pub fn hidden_from(matchers: &[Matcher]) -> Vec<Matcher> {
     matchers.iter().chain([&*NO_COMPANION]).cloned().collect()
 }
 
+/// The matcher that selects all companions.
+pub fn any() -> Matcher {
+    Matcher::compile(labels::COMPANION, MatchKind::NotEqual, "").expect("only a pattern can fail")
+}
+
 /// The labels of the companion that holds a series' anomaly flags.
 pub fn anomaly_labels(source: &Labels) -> Labels {
     Labels::new(source.iter().chain([(labels::COMPANION, ANOMALIES)]))

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use super::backup::{self, Backup, ColdStoreOwner};
 use super::compaction::Compactor;
+use super::companions;
 use super::disk_space::DiskSpace;
 use super::facade::Store;
 use super::filters::RetentionFilters;
@@ -22,7 +23,7 @@ use crate::engine::{self, Completion, Engine, Tiers, Wal};
 use crate::error::Error;
 use crate::index::SeriesIndex;
 use crate::io::{Anchors, Findings, Folder, rewrite_faulted};
-use crate::model::{Sample, SampleRun, SeriesId, TimeRange};
+use crate::model::{HOUR_MS, Sample, SampleRun, SeriesId, TimeRange};
 use crate::runtime::memory::Part;
 use crate::runtime::{Resources, Shutdown};
 use crate::sync::Mutex;
@@ -112,7 +113,11 @@ impl Store {
             // The time of a series' last write is not stored, so its newest sample stands in.
             let mut resumed = Vec::new();
             engine.each_in_memory(|series, range, _| resumed.push((series, range.end_ms)));
-            index.limit_active_series(limit, resumed);
+            // Companions are no sender's series. If a damaged index hides them, they hold places for an hour.
+            let recent = TimeRange::ALL.since(resources.clock.now_ms().saturating_sub(HOUR_MS));
+            let found = index.select(&[companions::any()], recent, u32::MAX as usize).ok().flatten();
+            let companions = HashSet::<SeriesId>::from_iter(found.into_iter().flatten().map(|(_, id)| id));
+            index.limit_active_series(limit, resumed.into_iter().filter(|(series, _)| !companions.contains(series)));
         }
 
         let filters = Arc::new(RetentionFilters::new(options.retention_filters.clone()));

@@ -93,6 +93,8 @@ fn active_series_keep_their_places_across_a_crash() {
     rig.options.max_active_series = Some(10);
     let store = rig.open();
     assert_eq!(offer(&rig, &store, 0..8).0, 8);
+    // A companion takes no place.
+    store.appender().flag_anomalies(&[(&find(&store, 0).unwrap(), &[rig.clock.now_ms()])]).unwrap();
     rig.kill(store);
     let store = rig.open();
     assert_eq!([offer(&rig, &store, 100..200).0, offer(&rig, &store, 0..8).0], [2, 8]);
