@@ -40,6 +40,9 @@ const LIGHT_QUERY_PERCENT: u64 = 83;
 const WRITE_PERCENT: u64 = 85;
 /// A write that runs alone gets memory up to this percentage, so that the bodies queued behind it cannot block it.
 const LONE_WRITE_PERCENT: u64 = 90;
+/// The same where an rlimit has set the limit. Idle stacks and the allocator's arena may then take so much that a large
+/// write would never fit. This percentage uses half of the fifth that the limit leaves of the rlimit.
+const LONE_WRITE_PERCENT_UNDER_RLIMIT: u64 = 112;
 /// Running queries are ended while the kernel counts more than this percentage.
 const OVERDRAWN_PERCENT: u64 = 90;
 /// A request is small up to the limit divided by this number.
@@ -104,6 +107,9 @@ pub(super) trait ProcessMeter: Send + Sync {
 
     /// Returns to the kernel the freed memory that the allocator still holds.
     fn release_freed(&self);
+
+    /// Whether the limit is a share of an rlimit, and no promise about resident memory.
+    fn is_under_rlimit(&self) -> bool;
 }
 
 /// The memory that all stores and requests of a process draw on.
@@ -218,6 +224,11 @@ impl MemoryPool {
 
     fn percent(&self, percent: u64) -> u64 {
         self.limit_bytes / 100 * percent
+    }
+
+    fn lone_write_percent(&self) -> u64 {
+        let is_under_rlimit = self.meter.as_ref().is_some_and(|meter| meter.is_under_rlimit());
+        if is_under_rlimit { LONE_WRITE_PERCENT_UNDER_RLIMIT } else { LONE_WRITE_PERCENT }
     }
 
     /// An empty lease.
@@ -427,7 +438,7 @@ impl MemoryLease {
     fn missing_bytes(&self, state: &State, bytes: u64) -> u64 {
         let light_bytes = (self.pool.limit_bytes / LIGHT_QUERY_SHARE).max(MIN_LIGHT_QUERY_BYTES);
         let (percent, left_free_bytes) = match self.part {
-            Part::Writes if state.passing_bytes() == self.bytes => (LONE_WRITE_PERCENT, 0),
+            Part::Writes if state.passing_bytes() == self.bytes => (self.pool.lone_write_percent(), 0),
             Part::Writes => (WRITE_PERCENT, 0),
             Part::Queues if self.is_small(bytes) => (WRITE_PERCENT, 0),
             Part::Queues => (WRITE_PERCENT, state.wanted_by_writes_bytes),

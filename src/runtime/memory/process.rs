@@ -134,6 +134,11 @@ impl ProcessMeter for KernelMeter {
         // SAFETY: any thread may call this at any time, and it touches only memory that has been freed.
         unsafe { mi_collect(true) };
     }
+
+    fn is_under_rlimit(&self) -> bool {
+        let ProcessLimit { bytes, rlimits, .. } = self.limit;
+        [rlimits.data_bytes, rlimits.address_space_bytes].contains(&Some(bytes))
+    }
 }
 
 /// Gathers the blocks of this thread that others have freed, and gives up the pages that this leaves empty.

@@ -18,6 +18,7 @@ const MB: usize = 1_000_000;
 struct FakeProcess {
     live_mb: AtomicU64,
     freed_mb: AtomicU64,
+    is_under_rlimit: bool,
 }
 
 impl ProcessMeter for Arc<FakeProcess> {
@@ -28,6 +29,10 @@ impl ProcessMeter for Arc<FakeProcess> {
     fn release_freed(&self) {
         self.freed_mb.store(0, Relaxed);
     }
+
+    fn is_under_rlimit(&self) -> bool {
+        self.is_under_rlimit
+    }
 }
 
 fn unmetered() -> Arc<MemoryPool> {
@@ -35,7 +40,7 @@ fn unmetered() -> Arc<MemoryPool> {
 }
 
 fn metered(live_mb: u64, freed_mb: u64) -> (Arc<MemoryPool>, Arc<FakeProcess>) {
-    let process = Arc::new(FakeProcess { live_mb: live_mb.into(), freed_mb: freed_mb.into() });
+    let process = Arc::new(FakeProcess { live_mb: live_mb.into(), freed_mb: freed_mb.into(), is_under_rlimit: false });
     (MemoryPool::new(100 * MB as u64, Some(Box::new(process.clone())), None), process)
 }
 
@@ -60,6 +65,18 @@ fn as_heads_grow_the_flush_comes_first_then_queries_fail_and_writes_fail_last() 
     assert_eq!(first_at(&|| ask(&pool, Part::Queues, 1).is_err()), Some(85));
     assert_eq!(first_at(&|| ask(&pool, Part::Writes, 1).is_err()), Some(90));
     assert_eq!(first_at(&|| pool.series_room_bytes() == 0), None, "a flush can free the heads");
+}
+
+#[test]
+fn only_under_an_rlimit_does_a_large_write_fit_beside_much_idle_memory_and_a_full_queue() {
+    for is_under_rlimit in [false, true] {
+        let process = Arc::new(FakeProcess { live_mb: 60.into(), freed_mb: 0.into(), is_under_rlimit });
+        let pool = MemoryPool::new(100 * MB as u64, Some(Box::new(process)), None);
+        let _bodies = holding(&pool, Part::Queues, 16);
+        assert_eq!(ask(&pool, Part::Writes, 50).is_ok(), is_under_rlimit);
+        let _query = holding(&pool, Part::Queries, 1);
+        assert!(ask(&pool, Part::Writes, 50).is_err());
+    }
 }
 
 #[test]
