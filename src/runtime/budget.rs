@@ -247,7 +247,8 @@ impl Budget {
         Err(Error::new(ErrorKind::Timeout, format!("the query took over {timeout}; ask for less, or raise {source}")))
     }
 
-    fn out_of_memory(&self, shortage: Shortage) -> Error {
+    /// Counts a shortage of memory, and returns its error.
+    pub fn out_of_memory(&self, shortage: Shortage) -> Error {
         self.hit(Limit::Memory);
         match shortage {
             Shortage::Busy => Error::unavailable(
@@ -275,9 +276,10 @@ impl Budget {
     #[cold]
     fn grow_lease(&self, charged_bytes: usize) -> Result<(), Error> {
         let mut lease = self.memory.lease.lock();
-        // A query on trial never waits for memory.
         if let Some(trial) = self.trial.as_ref().filter(|_| charged_bytes > lease.bytes()) {
-            if trial.allows_memory(charged_bytes) && lease.try_grow_to(charged_bytes + LEASE_STEP_BYTES).is_ok() {
+            // A query on trial waits only for its first step, without which not even the lightest can run.
+            let may_wait = || charged_bytes <= LEASE_STEP_BYTES && trial.has_time_left(self.started.elapsed());
+            if trial.allows_memory(charged_bytes) && lease.grow_to(charged_bytes + LEASE_STEP_BYTES, may_wait).is_ok() {
                 self.memory.leased_bytes.store(lease.bytes(), Relaxed);
             } else if self.fail_trial() {
                 return Err(Cancellation::FailedTrial.into());
@@ -464,7 +466,7 @@ mod tests {
     }
 
     #[test]
-    fn a_trial_fails_at_each_of_its_limits_and_at_a_wait_for_memory_unless_it_is_lifted() {
+    fn a_trial_fails_at_each_of_its_limits_and_waits_only_for_its_first_memory_unless_it_is_lifted() {
         let ample = crate::runtime::TrialLimits { cpu_time: Duration::MAX, time: Duration::MAX, memory_bytes: 8 << 20 };
         let pool = MemoryPool::unmetered(100 << 20);
         let on_trial = |limits| {
@@ -486,6 +488,15 @@ mod tests {
             trial.lift();
             assert!(budget.has_failed_trial() && !budget.start_over());
         }
+        let mut heads = pool.lease(Part::Heads);
+        heads.set(20 << 20);
+        let (light, _) = on_trial(ample);
+        std::thread::scope(|scope| {
+            let reserved = scope.spawn(|| light.reserve(1000));
+            std::thread::sleep(10 * MEASURE_INTERVAL);
+            drop(heads);
+            assert!(reserved.join().unwrap().is_ok() && light.is_on_trial());
+        });
     }
 
     #[test]

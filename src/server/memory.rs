@@ -8,8 +8,10 @@ use crate::runtime::memory::{MIN_LIMIT_BYTES, ProcessLimit};
 
 /// Exemplars may take the memory limit divided by this number.
 const EXEMPLAR_SHARE: u64 = 8;
-/// The most threads for reads that are stuck in a trial, where no rlimit counts their stacks.
-const MAX_SPARE_READ_THREADS: u32 = 64;
+/// The most further threads for the trials of reads, where no rlimit counts their stacks.
+const MAX_SPARE_READ_THREADS: u32 = 72;
+/// There is such a thread for each this many bytes of the limit, since the allocator keeps about 1 MiB for each.
+const LIMIT_BYTES_PER_SPARE_THREAD: u64 = 16 << 20;
 
 /// Finds the limit, and makes the process's resources within it. Lowers the settings that would not fit. Fails if the
 /// limit is too small to run under.
@@ -34,8 +36,8 @@ pub fn resources_within_limit(config: &mut Config) -> Result<Arc<Resources>, Str
     for permits in [&mut config.limits.concurrent_reads, &mut config.limits.concurrent_writes] {
         *permits = limit.max_concurrency().min(*permits);
     }
-    config.limits.spare_read_threads =
-        (limit.max_concurrency() - config.limits.concurrent_reads).min(MAX_SPARE_READ_THREADS);
+    let spare_threads = (bytes / LIMIT_BYTES_PER_SPARE_THREAD).min(MAX_SPARE_READ_THREADS.into()) as u32;
+    config.limits.spare_read_threads = spare_threads.min(limit.max_concurrency() - config.limits.concurrent_reads);
     let exemplar_bytes = bytes / EXEMPLAR_SHARE;
     if config.store.exemplar_store_bytes > exemplar_bytes {
         tracing::info!("the memory limit lowers --exemplar-store-size to {} MiB", exemplar_bytes >> 20);

@@ -75,7 +75,7 @@ pub struct Limits {
     pub query_memory_bytes: u64,
     pub concurrent_writes: u32,
     pub concurrent_reads: u32,
-    /// Threads for reads that are stuck in a trial. The memory limit sets this number.
+    /// Further threads for the trials of reads. The memory limit sets this number.
     pub spare_read_threads: u32,
     /// How long a request may wait for a permit.
     pub queue_timeout: Duration,

@@ -25,14 +25,19 @@ use crate::sync::Mutex;
 
 /// The first trial is so short that a burst of heavy reads soon clears its lane. The second is for a usual panel.
 const TRIALS: [TrialLimits; 2] = [
-    TrialLimits { cpu_time: Duration::from_millis(4), time: Duration::from_millis(100), memory_bytes: 8 << 20 },
-    TrialLimits { cpu_time: Duration::from_millis(100), time: Duration::from_secs(1), memory_bytes: 64 << 20 },
+    TrialLimits { cpu_time: Duration::from_millis(4), time: Duration::from_millis(250), memory_bytes: 8 << 20 },
+    TrialLimits { cpu_time: Duration::from_millis(100), time: Duration::from_secs(3), memory_bytes: 64 << 20 },
 ];
 /// How long a read waits for a permit before its first trial, so that a short queue wastes no work.
 const PATIENCE: Duration = Duration::from_millis(20);
 /// A lane has a place for each this many permits, within these bounds.
 const PERMITS_PER_PLACE: u32 = 4;
 const MAX_PLACES: u32 = 8;
+/// The first lane also gets this share of the spare threads. Threads share the cores equally, so that lane must
+/// outnumber the heavy reads to clear a burst within a second.
+const FIRST_LANE_SPARE_SHARE: u32 = 3;
+/// The longest that a trial keeps its place while a spare thread is free.
+const MAX_PLACE_TIME: Duration = Duration::from_millis(500);
 
 /// The read queue's size. Read requests are a few hundred bytes, and 4 MiB at most.
 const QUEUE_BYTES: usize = 32 << 20;
@@ -63,7 +68,7 @@ pub struct ReadAdmission {
     overflow: ConcurrencyLimiter,
     /// One for each of [`TRIALS`].
     lanes: [Lane; 2],
-    /// Threads for trials that are past their time and have not noticed yet, as during a fetch from the cold store.
+    /// Threads for trials that take long, as during a fetch from the cold store.
     spare_threads: Arc<Semaphore>,
     waiting_answer_kib: Arc<Semaphore>,
 }
@@ -112,11 +117,12 @@ impl ReadAdmission {
         let limiter =
             |permits, bytes| ConcurrencyLimiter::new("read", permits, bytes, limits.queue_timeout).within(memory);
         let places = (limits.concurrent_reads / PERMITS_PER_PLACE).clamp(1, MAX_PLACES);
+        let further_places = limits.spare_read_threads / FIRST_LANE_SPARE_SHARE;
         Self {
             limiter: limiter(limits.concurrent_reads, QUEUE_BYTES.min(memory.share(QUEUE_SHARE))),
             overflow: limiter(0, OVERFLOW_BYTES),
-            lanes: TRIALS.map(|_| Lane::new(places as usize)),
-            spare_threads: Arc::new(Semaphore::new(limits.spare_read_threads as usize)),
+            lanes: [places + further_places, places].map(|places| Lane::new(places as usize)),
+            spare_threads: Arc::new(Semaphore::new((limits.spare_read_threads - further_places) as usize)),
             waiting_answer_kib: Arc::new(Semaphore::new(memory.share(WAITING_ANSWER_SHARE) >> 10)),
         }
     }
@@ -160,7 +166,7 @@ impl ReadAdmission {
                 let trial = Arc::new(Trial::new(limits));
                 let run = Run::start(Seat::Trial { _place: place }, Some(trial.clone()), work);
                 let (outcome, permit);
-                (work, outcome, permit) = self.watch(run, &trial, limits.time, &mut queued).await?;
+                (work, outcome, permit) = self.watch(run, &trial, limits.time.min(MAX_PLACE_TIME), &mut queued).await?;
                 let name = if outcome.is_some() { "answered" } else { "outgrown" };
                 counter!("promtier_query_trials_total", "outcome" => name).increment(1);
                 match (outcome, permit) {

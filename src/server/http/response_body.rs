@@ -138,6 +138,11 @@ impl Producer {
         self.progress.sent_bytes.load(Relaxed) >= HELD_BYTES
     }
 
+    /// The most memory that the pieces which have been sent may still take.
+    pub fn buffered_bytes(&self) -> usize {
+        self.progress.sent_bytes.load(Relaxed).min(MAX_BUFFERED_BYTES)
+    }
+
     /// Sends a piece from a blocking thread, if the client has room for it within `patience`. Returns whether it had.
     pub fn offer(&self, piece: Bytes, patience: Duration) -> Result<bool, Error> {
         let room = self.runtime.block_on(self.room(1, patience))?;

@@ -19,7 +19,7 @@ use crate::error::Error;
 use crate::ingest::SizeLimit;
 use crate::prom::Encoding;
 use crate::remote_read::{Form, MAX_REQUEST_BYTES, Progress, Read, ReadStatus, Request};
-use crate::runtime::memory::{MemoryLease, Part};
+use crate::runtime::memory::{MemoryLease, Part, Shortage};
 use crate::runtime::{Budget, Cancellation, QueryLimits, Trial};
 use crate::server::admission::reads::{AnswerRoom, ReadAdmission, Wait};
 use crate::server::app::App;
@@ -37,6 +37,10 @@ const LIMIT: SizeLimit =
 const TURN_PATIENCE: Duration = Duration::from_millis(20);
 /// The largest streamed answer of a trial, which sends nothing before it is complete.
 const MAX_TRIAL_BYTES: usize = 4 << 20;
+/// A streamed answer beyond this size leases all the memory that a stalled client could make it hold.
+const SHORT_ANSWER_BYTES: usize = 256 << 10;
+/// That memory: the body's buffers, and the pieces that a turn makes before it can pause, unless a series is very long.
+const STREAM_BYTES: usize = MAX_BUFFERED_BYTES + (5 << 18);
 
 /// What all turns of a read share.
 struct Job {
@@ -69,6 +73,7 @@ struct Reading {
     /// `None` once all of the answer is encoded.
     progress: Option<Progress>,
     unsent: VecDeque<Bytes>,
+    /// The memory of the unsent pieces, and of those on their way.
     unsent_lease: MemoryLease,
     room: Option<AnswerRoom>,
 }
@@ -211,7 +216,7 @@ impl Job {
     fn advance(&self, mut reading: Reading) -> Result<Reading, HttpError> {
         let Reading { request, budget, progress, unsent, unsent_lease, room } = &mut reading;
         *room = None;
-        unsent_lease.set(0);
+        unsent_lease.set(unsent_lease.bytes().min(STREAM_BYTES));
         let read = Read {
             querier: self.app.store()?.querier(),
             max_samples_bytes: self.app.config.limits.read_bytes,
@@ -226,9 +231,8 @@ impl Job {
                 unsent.extend(pieces.into_iter().map(Bytes::from));
             }),
             Form::StreamedChunks => {
-                let Self { producer, .. } = self;
                 let mut outlet =
-                    Outlet { producer, budget, unsent, unsent_lease, patience: TURN_PATIENCE, is_behind: &is_behind };
+                    Outlet { job: self, budget, unsent, unsent_lease, patience: TURN_PATIENCE, is_behind: &is_behind };
                 read.chunks(request, progress, &|| is_behind.load(Relaxed), &mut |piece| outlet.take(piece))
             }
         };
@@ -238,9 +242,6 @@ impl Job {
         outcome?;
         if progress.is_none() {
             drop(budget.keep_only(0));
-        }
-        if is_behind.into_inner() {
-            unsent_lease.set(unsent_lease.bytes() + MAX_BUFFERED_BYTES);
         }
         *room = self.app.reads.room_for_answer(budget.usage().memory_bytes + unsent_lease.bytes());
         Ok(reading)
@@ -263,7 +264,7 @@ impl RawRequest {
 
 /// Takes the pieces of one turn. Sends them while the client keeps up, and keeps the rest.
 struct Outlet<'a> {
-    producer: &'a Producer,
+    job: &'a Job,
     budget: &'a Budget,
     unsent: &'a mut VecDeque<Bytes>,
     unsent_lease: &'a mut MemoryLease,
@@ -274,38 +275,50 @@ struct Outlet<'a> {
 
 impl Outlet<'_> {
     fn take(&mut self, piece: Vec<u8>) -> Result<(), Error> {
-        let kept_bytes = self.unsent_lease.bytes() + piece.capacity();
         self.unsent.push_back(piece.into());
-        if self.budget.is_on_trial()
-            && kept_bytes <= MAX_TRIAL_BYTES
-            && self.unsent_lease.try_grow_to(kept_bytes).is_ok()
-        {
+        if self.budget.is_on_trial() && self.held_bytes() <= MAX_TRIAL_BYTES && self.ask_for_memory() {
             return Ok(());
         }
         // A read that will start over must send nothing.
         if self.budget.fail_trial() {
             return Err(Cancellation::FailedTrial.into());
         }
-        while !self.is_behind.load(Relaxed)
-            && let Some(piece) = self.unsent.front()
-        {
+        if self.held_bytes() > SHORT_ANSWER_BYTES {
+            self.lease_for_stream()?;
+        }
+        while !self.is_behind.load(Relaxed) && !self.unsent.is_empty() {
             let started = Instant::now();
-            let is_taken = self.producer.offer(piece.clone(), self.patience)?;
+            let is_taken = self.offer_first(self.patience)?;
             self.patience = self.patience.saturating_sub(started.elapsed());
             self.is_behind.store(!is_taken, Relaxed);
-            self.unsent.pop_front_if(|_| is_taken);
         }
         // Without memory for the rest of a long series, the thread must wait after all.
-        if !self.unsent.is_empty() && self.unsent_lease.try_grow_to(kept_bytes).is_ok() {
-            return Ok(());
-        }
-        while let Some(piece) = self.unsent.front() {
+        while !self.unsent.is_empty() && !self.ask_for_memory() {
             self.budget.check()?;
-            if self.producer.offer(piece.clone(), TURN_PATIENCE)? {
-                self.unsent.pop_front();
-            }
+            self.offer_first(TURN_PATIENCE)?;
         }
-        self.unsent_lease.set(0);
         Ok(())
+    }
+
+    /// Waits for the memory like any query. This comes before the status, so a failure is a plain 503.
+    fn lease_for_stream(&mut self) -> Result<(), Error> {
+        let deadline = Instant::now() + self.job.app.config.limits.queue_timeout;
+        let leased =
+            self.unsent_lease.grow_to(STREAM_BYTES, || Instant::now() < deadline && self.budget.check().is_ok());
+        leased.or_else(|_| self.budget.check().and_then(|()| Err(self.budget.out_of_memory(Shortage::Busy))))
+    }
+
+    /// Returns whether the client has taken the first unsent piece.
+    fn offer_first(&mut self, patience: Duration) -> Result<bool, Error> {
+        let is_taken = self.job.producer.offer(self.unsent[0].clone(), patience)?;
+        Ok(self.unsent.pop_front_if(|_| is_taken).is_some())
+    }
+
+    fn held_bytes(&self) -> usize {
+        self.job.producer.buffered_bytes() + self.unsent.iter().map(Bytes::len).sum::<usize>()
+    }
+
+    fn ask_for_memory(&mut self) -> bool {
+        self.unsent_lease.try_grow_to(self.held_bytes()).is_ok()
     }
 }
