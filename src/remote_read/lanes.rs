@@ -174,22 +174,24 @@ mod tests {
 
     #[test]
     fn bytes_keep_their_order_in_bounded_pieces_whatever_the_pauses() {
-        for (count, turn_pieces) in [(0, 1), (1, 1), (7, 1), (300, 1), (300, 7), (300, 20), (300, usize::MAX)] {
+        for (count, turn_items) in [(0, 1), (1, 1), (7, 1), (300, 1), (300, 6), (300, 23), (300, usize::MAX)] {
             let items = Vec::from_iter((0..count).map(|at| vec![at as u8; [9000, 0, 3, PIECE_BYTES][at % 4]]));
             let mut pieces = Vec::new();
-            let encode = |item: &Vec<u8>, _: &mut (), out: &mut Output<'_, '_>| out.write(item).map(|()| item.len());
+            let mut sink = |piece| {
+                pieces.push(piece);
+                Ok(())
+            };
             let pool = WorkerPool::new("test", 4);
             let mut done = 0;
             while done < count {
-                let taken = AtomicUsize::new(0);
-                let mut sink = |piece| {
-                    taken.fetch_add(1, Relaxed);
-                    pieces.push(piece);
-                    Ok(())
+                let encoded = AtomicUsize::new(0);
+                let encode = |item: &Vec<u8>, _: &mut (), out: &mut Output<'_, '_>| {
+                    encoded.fetch_add(1, Relaxed);
+                    out.write(item).map(|()| item.len())
                 };
-                let should_pause = || taken.load(Relaxed) >= turn_pieces;
+                let should_pause = || encoded.load(Relaxed) >= turn_items;
                 done += encode_in_order(&pool, &items[done..], encode, &should_pause, &mut sink).unwrap();
-                assert!(taken.into_inner().saturating_sub(turn_pieces) <= QUEUED_PIECES);
+                assert!(encoded.into_inner().saturating_sub(turn_items) < MAX_LANES);
             }
             assert!(pieces.concat() == items.concat(), "{count}");
             assert!(pieces.iter().all(|piece| (1..=PIECE_BYTES).contains(&piece.len())));
