@@ -109,7 +109,7 @@ fn is_reset_as_counter(facts: &FloatFacts, kind: SeriesKind) -> bool {
     }
 }
 
-/// The last resort: the first value, then the extremes, then the last value.
+/// The last resort: the first value, then the extremes, then the last value. The others keep the sum if that is known.
 fn ends_and_extremes(facts: &FloatFacts) -> Vec<f64> {
     let middle = facts.count / 2;
     let mut values = vec![facts.first; facts.count];
@@ -117,6 +117,11 @@ fn ends_and_extremes(facts: &FloatFacts) -> Vec<f64> {
     let missing = [(facts.reaches_max, facts.max), (facts.reaches_min, facts.min), (facts.has_nan, f64::NAN)];
     let is_an_end = |value: f64| [facts.first, facts.last].iter().any(|end| end.total_cmp(&value).is_eq());
     let missing = Vec::from_iter(missing.into_iter().filter(|&(is_due, value)| is_due && !is_an_end(value)));
+    let others = facts.count.saturating_sub(2 + missing.len());
+    if let Some(inner_sum) = facts.inner_sum().filter(|_| facts.are_finite() && others > 0) {
+        let mean = (inner_sum - missing.iter().map(|(_, value)| value).sum::<f64>()) / others as f64;
+        values[1..facts.count - 1].fill(mean.max(facts.min).min(facts.max));
+    }
     let start = middle.saturating_sub(missing.len() / 2).max(1);
     values.iter_mut().skip(start).zip(missing).for_each(|(slot, (_, value))| *slot = value);
     values

@@ -19,6 +19,8 @@ use super::spread::Spread;
 const NOISE_SHARE_OF_RANGE: f64 = 0.12;
 /// Noise seldom has its first and last value more than so many of those distances apart. A trend has.
 const NOISE_DRIFT: f64 = 3.5;
+/// How often the way to an extreme that is only a bound is halved. One bucket in 10,000 that a floor cuts needs any.
+const BOUND_HALVINGS: u32 = 5;
 
 /// How the values of a set are chosen.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,12 +69,25 @@ struct Roles {
 /// The synthetic values. `None` if no strategy folds back, which happens only with infinities or a bucket that
 /// contradicts itself.
 pub fn values(facts: &FloatFacts) -> Option<Vec<f64>> {
-    // An extreme that is only a bound may lie far outside of these values, so the ends are tried in its place first.
-    let minima = (!facts.reaches_min).then(|| facts.first.min(facts.last)).into_iter().chain([facts.min]);
-    let maxima = (!facts.reaches_max).then(|| facts.first.max(facts.last)).into_iter().chain([facts.max]);
-    minima
-        .flat_map(|min| maxima.clone().map(move |max| FloatFacts { min, max, ..*facts }))
-        .find_map(|facts| search(&facts))
+    // An extreme that is only a bound may lie far outside of these values, and the strategies reach for the extremes. So
+    // the ends are tried in its place first, then the bound, and then ever finer steps between the two.
+    let finest = if facts.reaches_min && facts.reaches_max || !facts.are_finite() { 0 } else { BOUND_HALVINGS };
+    (0..=finest).find_map(|halvings| {
+        let minima = extremes_to_try(facts.reaches_min, facts.first.min(facts.last), facts.min, halvings);
+        let maxima = extremes_to_try(facts.reaches_max, facts.first.max(facts.last), facts.max, halvings);
+        let mut pairs = minima.iter().flat_map(|&min| maxima.iter().map(move |&max| (min, max)));
+        pairs.find_map(|(min, max)| search(&FloatFacts { min, max, ..*facts }))
+    })
+}
+
+/// The extreme itself if a value reaches it. Otherwise the points from `end` to `bound`, with the way halved so often.
+fn extremes_to_try(is_reached: bool, end: f64, bound: f64, halvings: u32) -> Vec<f64> {
+    if is_reached {
+        return vec![bound];
+    }
+    let parts = 1 << halvings;
+    let between = (1..parts).map(|part| end + (bound - end) * f64::from(part) / f64::from(parts));
+    [end].into_iter().chain(between).chain([bound]).collect()
 }
 
 fn search(facts: &FloatFacts) -> Option<Vec<f64>> {

@@ -202,6 +202,23 @@ fn synthetic_samples_and_the_real_ones_after_them_fold_back_together() {
 }
 
 #[test]
+fn few_samples_before_real_ones_that_hold_the_extremes_fold_back_or_at_least_keep_the_sum() {
+    let joined = |values: &[f64]| {
+        let real = scraped(values.iter().copied());
+        let later = TimeRange::ALL.after(real.times[real.len() - 4]);
+        let estimate =
+            Estimate::new(&fold(&real), &Bucket::of_range(&real, later), later.start_ms - 1, SeriesKind::Gauge);
+        let mut joined = all_of(&estimate);
+        joined.extend_from(&real, later);
+        (fold(&joined), fold(&real), real)
+    };
+    let (found, wanted, real) = joined(&[11.0, 81.1, 83.1, 41.5, 41.3, 89.4, 30.3]);
+    assert!(agree(&found, &wanted, &real), "{found:?}");
+    let (found, wanted, _) = joined(&[37.7, 30.4, 25.7, 94.9, 90.2, 97.9, 6.0, 7.0]);
+    assert!(is_near(found.sum, wanted.sum, 100.0) && (found.min, found.max) == (wanted.min, wanted.max), "{found:?}");
+}
+
+#[test]
 fn a_partial_aggregate_matches_its_samples_and_respects_the_minimum_gap() {
     for seed in seeds() {
         let mut rng = Rng::with_seed(seed);
