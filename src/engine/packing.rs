@@ -3,7 +3,7 @@
 use super::codec::{FULL_PAGE_HISTOGRAM_BYTES, MAX_PAGE_POINTS};
 use super::format::page::{Page, PageMaker, Points};
 use super::head::cut_phase;
-use super::keeping::{self, MAX_KEPT_SAMPLES, SampleSource};
+use super::keeping::{self, SampleSource};
 use crate::io::Result;
 use crate::model::{Bucket, DAY_MS, Placement, Samples, SeriesId, Step, TimeRange};
 
@@ -13,8 +13,8 @@ const BUCKETS_PER_PAGE: i64 = 128;
 const BUCKETS_PER_HOT_PAGE: i64 = 32;
 /// The length of a rollup page in a compacted file, where memory is no concern: a week or two of hourly buckets.
 const BUCKETS_PER_LONG_PAGE: usize = 384;
-/// The same for a page that may keep its samples.
-const BUCKETS_PER_KEEPING_PAGE: usize = MAX_PAGE_POINTS / MAX_KEPT_SAMPLES;
+/// The same for a page that may keep its samples, if those fit. At a scrape a minute it is then as long as a raw page.
+const BUCKETS_PER_KEEPING_PAGE: usize = 1024;
 /// An extent holds a few metrics of this many targets. With one target, a query for one metric would read an extent for
 /// each; with 64, no time column would be shared.
 const TARGETS_PER_EXTENT: u32 = 8;
@@ -123,14 +123,13 @@ pub fn materialized_pages(
     step: Step,
     maker: &mut PageMaker,
 ) -> Result<Vec<Page>> {
-    let max_len = if keeping::are_slow(buckets) { BUCKETS_PER_KEEPING_PAGE } else { BUCKETS_PER_LONG_PAGE };
     let mut samples_in = |range| {
         let mut part = Samples::default();
         part.extend_from(samples, range);
         Ok(part)
     };
     let mut pages = Vec::new();
-    for page in long_rollup_cuts(buckets, step, max_len, true) {
+    for page in long_rollup_cuts(buckets, step, keeping::are_slow(buckets).then_some(samples), true) {
         pages.extend(keeping::pages(page, step, maker, &mut samples_in)?);
     }
     Ok(pages)
@@ -163,8 +162,7 @@ pub fn long_rollup_pages(points: &mut Points, step: Step, is_last: bool, maker: 
     let mut packed = 0;
     for run in buckets.chunk_by(|a, b| keeps(a) == keeps(b)) {
         let is_whole = is_last || packed + run.len() < buckets.len();
-        let max_len = if keeps(&run[0]) { BUCKETS_PER_KEEPING_PAGE } else { BUCKETS_PER_LONG_PAGE };
-        for page in long_rollup_cuts(run, step, max_len, is_whole) {
+        for page in long_rollup_cuts(run, step, keeps(&run[0]).then_some(kept), is_whole) {
             let positions = kept.positions(keeping::spans(page, step));
             let fits = (1..=MAX_PAGE_POINTS).contains(&positions.len());
             pages.push(if fits { maker.kept(kept, positions) } else { maker.rollup(step, page) });
@@ -179,12 +177,18 @@ pub fn long_rollup_pages(points: &mut Points, step: Step, is_last: bool, maker: 
     pages
 }
 
-/// Cuts as many full pages as there are from the start of `buckets`, and with `is_last` the rest too.
-fn long_rollup_cuts(buckets: &[Bucket], step: Step, max_len: usize, is_last: bool) -> Vec<&[Bucket]> {
+/// Cuts as many full pages as there are from the start of `buckets`, and with `is_last` the rest too. If the pages
+/// may keep the samples `kept`, those of each page fit it.
+fn long_rollup_cuts<'b>(buckets: &'b [Bucket], step: Step, kept: Option<&Samples>, is_last: bool) -> Vec<&'b [Bucket]> {
     let ends_ms = Vec::from_iter(buckets.iter().map(|bucket| step.span_at(bucket.end_ms()).end_ms));
     let mut pages = Vec::new();
     let mut start = 0;
     loop {
+        let max_len = kept.zip(ends_ms.get(start)).map_or(BUCKETS_PER_LONG_PAGE, |(kept, &end_ms)| {
+            let first = kept.positions(step.span_at(end_ms)).start;
+            let excess_ms = kept.times.get(first + MAX_PAGE_POINTS).copied().unwrap_or(i64::MAX);
+            ends_ms[start..].partition_point(|&end_ms| end_ms < excess_ms).clamp(1, BUCKETS_PER_KEEPING_PAGE)
+        });
         let max_len = (buckets.len() - start).min(max_len);
         let max_len = len_until_full(Bucket::histogram_sizes(&buckets[start..start + max_len])).unwrap_or(max_len);
         let Some(len) = long_page_len(&ends_ms[start..], max_len, is_last) else { return pages };
