@@ -203,7 +203,7 @@ impl Engine {
     pub fn tick_caches(&self) {
         let caches = &self.resources.caches;
         self.report_usage();
-        caches.balloon();
+        caches.tick(std::time::Instant::now());
         let limit = if caches.is_open_cache_over_target() { IDLE_INDEX_CALLS_UNDER_PRESSURE } else { IDLE_INDEX_CALLS };
         self.tiers.iter().for_each(|tier| tier.view().unmap_idle(limit));
     }

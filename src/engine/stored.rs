@@ -4,13 +4,14 @@
 //!
 //! A damaged page is skipped and recorded, so that each caller can decide what a hole means for it.
 
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::dedup::Dedup;
 use super::format::page::{Page, Points};
-use super::head::Head;
-use super::tier::{PageRef, ReadAhead, Tiers, View};
+use super::head::{Head, HotRollups};
+use super::tier::{Caching, PageList, PageRef, ReadAhead, Tiers, View};
 use crate::io::{Folder, Result, StorageError};
 use crate::model::varint::Malformed;
 use crate::model::{Bucket, PerTier, Samples, SeriesId, TierId, TierSteps, TimeRange};
@@ -23,13 +24,14 @@ pub struct Stored<'a> {
     /// The data folder, for the error about a damaged hot page.
     pub root: &'a Folder,
     pub views: PerTier<Arc<View>>,
-    /// The head's hot rollup pages, by [`TierId::rollup_index`]. Empty if the series has none.
-    pub hot_rollups: Vec<Option<Page>>,
+    /// The head's hot rollup pages, and once one is needed their copies by [`TierId::rollup_index`].
+    hot_rollups: (HotRollups, OnceCell<Vec<Option<Page>>>),
     /// The damage that reads have skipped.
     pub damage: Vec<StorageError>,
-    /// Whether the pages that are read stay out of the main cache.
-    reads_once: bool,
+    pub caching: Caching,
     pub read_ahead: ReadAhead,
+    /// The series' pages in the tiers that [`Self::list_pages`] was called for.
+    page_lists: Vec<(TierId, PageList)>,
 }
 
 impl<'a> Stored<'a> {
@@ -43,7 +45,11 @@ impl<'a> Stored<'a> {
 
     /// The series in some files of one tier, for a single pass. The same files are read whichever tier is asked for.
     pub fn in_files(tiers: &'a Tiers, dedup: Dedup, series: SeriesId, files: &Arc<View>) -> Self {
-        Self { series, reads_once: true, ..Self::in_views(tiers, dedup, tiers.iter().map(|_| files.clone()).collect()) }
+        Self {
+            series,
+            caching: Caching::Never,
+            ..Self::in_views(tiers, dedup, tiers.iter().map(|_| files.clone()).collect())
+        }
     }
 
     /// A reader on these views, which [`Self::switch_to`] points at one series after another.
@@ -54,16 +60,17 @@ impl<'a> Stored<'a> {
             series: SeriesId::default(),
             root: tiers.root(),
             views,
-            hot_rollups: Vec::new(),
+            hot_rollups: Default::default(),
             damage: Vec::new(),
-            reads_once: false,
+            caching: Caching::Usual,
             read_ahead: ReadAhead::default(),
+            page_lists: Vec::new(),
         }
     }
 
     /// Keeps the pages that are read out of the main cache, for work that will not need them again.
     pub fn once(self) -> Self {
-        Self { reads_once: true, ..self }
+        Self { caching: Caching::Never, ..self }
     }
 
     /// Switches to another series. No flush of that series may have ended since the views were taken.
@@ -71,11 +78,22 @@ impl<'a> Stored<'a> {
         self.series = series;
         self.damage = Vec::new();
         self.read_ahead = ReadAhead::default();
-        self.hot_rollups = head.map_or_else(Vec::new, |head| head.rollups.pages(self.steps));
+        self.page_lists.clear();
+        self.hot_rollups = (head.map(|head| head.rollups.clone()).unwrap_or_default(), OnceCell::new());
+    }
+
+    /// Looks a tier's pages in `range` up once, for all later reads within that range. A second call does nothing.
+    pub fn list_pages(&mut self, tier: TierId, range: TimeRange) -> Result<()> {
+        if list_of(&self.page_lists, tier).is_none() {
+            self.page_lists.extend(self.views[tier].page_list(self.series, range)?.map(|list| (tier, list)));
+        }
+        Ok(())
     }
 
     fn hot_rollup(&self, tier: TierId) -> Option<&Page> {
-        self.hot_rollups.get(tier.rollup_index()?)?.as_ref()
+        let index = tier.rollup_index()?;
+        let (shared, copies) = &self.hot_rollups;
+        copies.get_or_init(|| shared.pages(self.steps)).get(index)?.as_ref()
     }
 
     /// Visits the range of each page of a tier that overlaps `range`, less the ends that are hidden. Reads no page.
@@ -83,10 +101,17 @@ impl<'a> Stored<'a> {
         if let Some(page) = self.hot_rollup(tier).filter(|page| page.range.overlaps(range)) {
             visit(page.range);
         }
-        visible_parts(&self.views[tier], self.series, range, &mut self.damage, |_, parts| {
-            visit(parts[0].hull(parts[parts.len() - 1]));
-            Ok(())
-        })
+        visible_parts(
+            &self.views[tier],
+            list_of(&self.page_lists, tier),
+            self.series,
+            range,
+            &mut self.damage,
+            |_, parts| {
+                visit(parts[0].hull(parts[parts.len() - 1]));
+                Ok(())
+            },
+        )
     }
 
     /// Whether a page on disk ends in `range`, at a time that no later tombstone hides.
@@ -110,14 +135,21 @@ impl<'a> Stored<'a> {
         mut visit: impl FnMut(&Arc<Points>, TimeRange),
     ) -> Result<()> {
         let mut unreadable = Vec::new();
-        visible_parts(&self.views[tier], self.series, range, &mut self.damage, |page, parts| {
-            match self.read_ahead.read(&self.views[tier], page, range, self.reads_once) {
-                Ok(points) => parts.iter().for_each(|part| visit(&points, part.intersect(range))),
-                Err(error) if error.is_damage() => unreadable.push(error),
-                Err(error) => return Err(error),
-            }
-            Ok(())
-        })?;
+        visible_parts(
+            &self.views[tier],
+            list_of(&self.page_lists, tier),
+            self.series,
+            range,
+            &mut self.damage,
+            |page, parts| {
+                match self.read_ahead.read(&self.views[tier], page, range, self.caching) {
+                    Ok(points) => parts.iter().for_each(|part| visit(&points, part.intersect(range))),
+                    Err(error) if error.is_damage() => unreadable.push(error),
+                    Err(error) => return Err(error),
+                }
+                Ok(())
+            },
+        )?;
         self.damage.append(&mut unreadable);
         Ok(())
     }
@@ -149,15 +181,23 @@ impl<'a> Stored<'a> {
         let mut sole = None;
         let mut count = 0;
         let known_damage = self.damage.len();
-        visible_parts(&self.views[tier], self.series, range, &mut self.damage, |page, parts| {
-            count += 1;
-            sole = (count == 1 && parts[0].covers(page.range().intersect(range))).then_some(page);
-            Ok(())
-        })?;
+        visible_parts(
+            &self.views[tier],
+            list_of(&self.page_lists, tier),
+            self.series,
+            range,
+            &mut self.damage,
+            |page, parts| {
+                count += 1;
+                sole = (count == 1 && parts[0].covers(page.range().intersect(range))).then_some(page);
+                Ok(())
+            },
+        )?;
         // Damage is left to the reads that copy, which may need less of the range.
         let is_intact = self.damage.len() == known_damage;
         self.damage.truncate(known_damage);
-        match sole.filter(|_| is_intact).map(|page| self.read_ahead.read(&self.views[tier], page, range, false)) {
+        match sole.filter(|_| is_intact).map(|page| self.read_ahead.read(&self.views[tier], page, range, self.caching))
+        {
             Some(Err(error)) if error.is_damage() => Ok(None),
             read => read.transpose(),
         }
@@ -310,17 +350,22 @@ impl<'a> Stored<'a> {
     }
 }
 
+fn list_of(lists: &[(TierId, PageList)], tier: TierId) -> Option<&PageList> {
+    lists.iter().find(|(listed, _)| *listed == tier).map(|(_, list)| list)
+}
+
 /// Visits the pages of a series that overlap `range`, in the order of writing, each with its visible parts that overlap
 /// `range`.
 fn visible_parts<'v>(
     view: &'v View,
+    list: Option<&PageList>,
     series: SeriesId,
     range: TimeRange,
     damage: &mut Vec<StorageError>,
     mut visit: impl FnMut(PageRef<'v>, &[TimeRange]) -> Result<()>,
 ) -> Result<()> {
     let mut pages = Vec::new();
-    view.pages(series, range, damage, |page| pages.push(page))?;
+    view.listed_pages(list, series, range, damage, |page| pages.push(page))?;
     if !pages.iter().any(PageRef::is_tombstone) {
         return pages.into_iter().try_for_each(|page| visit(page, &[page.range()]));
     }

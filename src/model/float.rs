@@ -4,11 +4,13 @@ use std::io::Write;
 
 /// Prometheus's API writes magnitudes in this range without an exponent.
 const PLAIN: std::ops::Range<f64> = 1e-6..1e21;
+/// The formatter writes these without an exponent too, and every digit of the whole numbers among them is needed.
+const NEVER_SCIENTIFIC: std::ops::Range<f64> = 1e-4..1e15;
 
 /// Appends `1`, `-0`, `0.25`, `1e-07`, `1e+21`, `NaN`, `+Inf` or `-Inf`. The finite ones are JSON numbers too.
 pub fn put(out: &mut Vec<u8>, value: f64) {
-    let whole = value as i32;
-    if f64::from(whole).to_bits() == value.to_bits() {
+    let whole = value as i64;
+    if (whole as f64).to_bits() == value.to_bits() && value.abs() < NEVER_SCIENTIFIC.end {
         return out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes());
     }
     if !value.is_finite() {
@@ -17,6 +19,9 @@ pub fn put(out: &mut Vec<u8>, value: f64) {
     }
     let mut buffer = zmij::Buffer::new();
     let text = buffer.format_finite(value);
+    if NEVER_SCIENTIFIC.contains(&value.abs()) {
+        return out.extend_from_slice(text.as_bytes());
+    }
     match text.split_once('e') {
         None => out.extend_from_slice(text.strip_suffix(".0").unwrap_or(text).as_bytes()),
         Some(_) if PLAIN.contains(&value.abs()) => _ = write!(out, "{value}"),
@@ -56,7 +61,8 @@ mod tests {
 
     #[test]
     fn exponents_appear_where_prometheus_has_them() {
-        let texts = "0 -0 1 -2.5 4294967296 0.000001 9.9e-07 -1e-300 5e-324 123000000000000000000 1e+21 NaN +Inf -Inf";
+        let texts = "0 -0 1 -2.5 4294967296 999999999999999.9 1000000000000000 0.0001 0.000099 0.000001 9.9e-07 \
+                     -1e-300 5e-324 123000000000000000000 1e+21 NaN +Inf -Inf";
         for text in texts.split(' ') {
             assert_eq!(print(text.parse().unwrap()), text);
         }

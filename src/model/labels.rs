@@ -107,7 +107,15 @@ fn text(bytes: &[u8]) -> &str {
 
 impl Ord for Labels {
     fn cmp(&self, other: &Self) -> Ordering {
-        match split(&self.0).zip(split(&other.0)).find(|(own, other)| own != other) {
+        // Both sets have the same labels up to the one with the first byte that differs.
+        let (own_words, other_words) = (self.0.as_chunks::<8>().0, other.0.as_chunks::<8>().0);
+        let shared = 8 * own_words.iter().zip(other_words).take_while(|(own, other)| own == other).count();
+        let ends = split(&self.0).scan(0, |end, label| {
+            *end += label.len();
+            Some(*end)
+        });
+        let start = ends.take_while(|&end| end <= shared).last().unwrap_or(0);
+        match split(&self.0[start..]).zip(split(&other.0[start..])).find(|(own, other)| own != other) {
             Some((own, other)) => pairs(own).next().cmp(&pairs(other).next()),
             None => self.0.len().cmp(&other.0.len()),
         }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::TimeRange;
 use super::histogram::Histogram;
+use super::{TimeRange, rise};
 
 /// The NaN with which Prometheus marks the end of a series.
 const STALE_BITS: u64 = 0x7ff0_0000_0000_0002;
@@ -87,6 +87,7 @@ impl Samples {
         self.histograms.truncate(len);
     }
 
+    #[inline]
     pub fn push(&mut self, sample: Sample) {
         self.times.push(sample.time_ms);
         self.values.push(sample.value);
@@ -234,7 +235,7 @@ impl Samples {
     /// Sorts samples by time and keeps one for each time, as `Sample::replaces` decides. They must be in the order of
     /// writing.
     pub fn sort_and_dedup(&mut self) {
-        if self.times.is_sorted_by(|a, b| a < b) {
+        if rise(&self.times) {
             return;
         }
         if self.histograms.is_empty() {

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::{Deref, DerefMut, Index, IndexMut, Range};
 
+use smallvec::SmallVec;
+
 use super::Step;
 
 /// The number of a tier: 0 for the raw samples, and from 1 on the rollup tiers, from fine to coarse.
@@ -71,6 +73,9 @@ impl DoubleEndedIterator for TierRange {
     }
 }
 
+/// A list for this many tiers needs no allocation. A query makes several lists for each series.
+const USUAL_TIERS: usize = 3;
+
 /// One value for each tier, the raw tier first.
 pub type PerTier<T> = TierList<T, 0>;
 
@@ -79,7 +84,7 @@ pub type PerRollup<T> = TierList<T, 1>;
 
 /// One value for each tier from number `FIRST` on, indexed by [`TierId`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct TierList<T, const FIRST: usize>(Vec<T>);
+pub struct TierList<T, const FIRST: usize>(SmallVec<[T; USUAL_TIERS]>);
 
 impl<T, const FIRST: usize> TierList<T, FIRST> {
     pub fn get(&self, tier: TierId) -> Option<&T> {
@@ -104,7 +109,7 @@ impl<T, const FIRST: usize> TierList<T, FIRST> {
 
 impl<T, const FIRST: usize> Default for TierList<T, FIRST> {
     fn default() -> Self {
-        Self(Vec::new())
+        Self(SmallVec::new())
     }
 }
 
@@ -138,13 +143,13 @@ impl<T, const FIRST: usize> DerefMut for TierList<T, FIRST> {
 
 impl<T, const FIRST: usize> FromIterator<T> for TierList<T, FIRST> {
     fn from_iter<I: IntoIterator<Item = T>>(values: I) -> Self {
-        Self(Vec::from_iter(values))
+        Self(SmallVec::from_iter(values))
     }
 }
 
 impl<T, const FIRST: usize> IntoIterator for TierList<T, FIRST> {
     type Item = T;
-    type IntoIter = std::vec::IntoIter<T>;
+    type IntoIter = smallvec::IntoIter<[T; USUAL_TIERS]>;
 
     fn into_iter(self) -> Self::IntoIter {
         self.0.into_iter()

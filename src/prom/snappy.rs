@@ -6,6 +6,8 @@
 
 use std::hint::select_unpredictable;
 
+use crate::model::simd::accelerated;
+
 /// The longest copy, and more than the longest literal whose length is in its tag.
 const BLOCK_BYTES: usize = 64;
 /// The spare room that the fast path needs after the decoded bytes.
@@ -48,6 +50,14 @@ static ELEMENTS: [Element; 256] = {
 /// Decodes the elements that follow a block's length into `out`, and returns how many bytes they make. An error is the
 /// offset of an element that is cut short, reaches before the start, or does not fit.
 pub fn decode(elements: &[u8], out: &mut [u8]) -> Result<usize, usize> {
+    accelerated(
+        #[inline(always)]
+        || decode_elements(elements, out),
+    )
+}
+
+#[inline(always)]
+fn decode_elements(elements: &[u8], out: &mut [u8]) -> Result<usize, usize> {
     let mut read = 0;
     let mut written = 0;
     let read_end = elements.len().saturating_sub(BLOCK_BYTES);

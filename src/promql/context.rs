@@ -25,6 +25,9 @@ pub struct Context<'q> {
     points_read: Vec<AtomicU64>,
     subquery_samples: AtomicU64,
     names_have_clashed: AtomicBool,
+    /// Whether to try the rollups whatever they cost, which in a test's small store is mostly more.
+    #[cfg(test)]
+    pub forces_rollups: bool,
 }
 
 impl<'q> Context<'q> {
@@ -41,6 +44,8 @@ impl<'q> Context<'q> {
             points_read: (0..source.tier_count()).map(|_| 0.into()).collect(),
             subquery_samples: 0.into(),
             names_have_clashed: false.into(),
+            #[cfg(test)]
+            forces_rollups: false,
         }
     }
 

@@ -151,7 +151,7 @@ pub fn over_range<'q>(context: &'q Context<'q>, expr: &'q Expr, range_fn: RangeF
         ExprKind::Subquery(subquery) => {
             let (windows, steps, inner) = subquery_of(context, subquery, grid)?;
             Ok(Vector::new(inner.metas.clone(), move |at| {
-                let mut read = |_| Ok(SampleSpan::new(TimeRange::ALL, as_samples(context, &inner.column(at)?, steps)?));
+                let mut read = |_| Ok(SampleSpan::new(TimeRange::ALL, as_samples(context, inner.column(at)?, steps)?));
                 let labels = &inner.metas[at].labels;
                 let mut annotations = SeriesAnnotations::default();
                 let column = windows::evaluate(context, &range_fn, windows, &mut read, &mut annotations)?;
@@ -187,8 +187,13 @@ fn subquery_of<'q>(
     Ok((windows, steps, inner))
 }
 
-fn as_samples(context: &Context<'_>, column: &Column, steps: Grid) -> Result<Samples> {
+fn as_samples(context: &Context<'_>, column: Column, steps: Grid) -> Result<Samples> {
     let mut samples = Samples::default();
+    if column.histograms.is_empty() && !column.floats.iter().fold(false, |found, value| found | value.is_nan()) {
+        samples.times.extend((0..column.len()).map(|step| steps.time_ms(step)));
+        samples.values = column.floats;
+        return context.spend_subquery_samples(samples.len()).map(|()| samples);
+    }
     for step in 0..column.len() {
         match column.get(step) {
             Some(StepValue::Float(value)) => samples.push(Sample::new(steps.time_ms(step), value)),
@@ -222,7 +227,7 @@ fn matrix<'q>(context: &'q Context<'q>, expr: &'q Expr, grid: Grid) -> Result<Ve
             let (_, steps, inner) = subquery_of(context, subquery, grid)?;
             let inner = inner.apply_name_drops(context);
             context.pool.map(inner.metas.len(), |at| {
-                let samples = as_samples(context, &inner.column(at)?, steps)?;
+                let samples = as_samples(context, inner.column(at)?, steps)?;
                 context.memory.keep(windows::size_bytes(&samples, 0..samples.len()))?;
                 Ok(AnswerSeries { labels: inner.metas[at].labels.clone(), points: samples })
             })?

@@ -1,6 +1,6 @@
 //! Writes an answer in the JSON format of Prometheus's HTTP API, straight into the response.
 
-use super::column::{Column, Grid, is_present};
+use super::column::{ABSENT, Column, Grid, is_present};
 use super::{Answer, AnswerSeries, Result, Value, memory, windows};
 use crate::model::histogram::FloatHistogram;
 use crate::model::{Labels, Samples, float, json};
@@ -61,7 +61,7 @@ impl Answer {
                 },
             ),
             Value::Matrix(series) => {
-                let prefixes = StepPrefixes::new(grid);
+                let prefixes = step_prefixes(grid);
                 put_series(
                     &self.pool,
                     Response { out, limit_bytes, budget },
@@ -139,37 +139,64 @@ pub fn put_labels(out: &mut Vec<u8>, labels: &Labels) {
     close_list(out, b'}');
 }
 
-/// The text `[time,` for each step. All series share it, so it is formatted once.
-struct StepPrefixes {
-    text: Vec<u8>,
-    starts: Vec<usize>,
+/// A short text in an array of fixed size, which is copied without a call or a loop.
+#[derive(Clone, Copy)]
+struct ShortText {
+    bytes: [u8; Self::ROOM],
+    len: u8,
 }
 
-impl StepPrefixes {
-    fn new(grid: Grid) -> Self {
-        let mut text = Vec::new();
-        let mut starts = vec![0];
-        for step in 0..grid.len {
-            open_pair(&mut text, grid.time_ms(step));
-            starts.push(text.len());
-        }
-        Self { text, starts }
-    }
+impl ShortText {
+    /// More than a time or a float takes, with the punctuation around it.
+    const ROOM: usize = 31;
 
+    /// The text that `out` has from `start` on.
     #[inline]
-    fn put(&self, out: &mut Vec<u8>, step: usize) {
-        out.extend_from_slice(&self.text[self.starts[step]..self.starts[step + 1]]);
+    fn copied(out: &mut Vec<u8>, start: usize) -> Self {
+        let len = out.len() - start;
+        out.extend_from_slice(&[0; Self::ROOM]);
+        let bytes = *out[start..].first_chunk().unwrap_or(&[0; Self::ROOM]);
+        out.truncate(start + len);
+        Self { bytes, len: len as u8 }
+    }
+
+    #[inline(always)]
+    fn put(&self, out: &mut Vec<u8>) {
+        let len = out.len() + usize::from(self.len);
+        out.extend_from_slice(&self.bytes);
+        out.truncate(len);
     }
 }
 
-fn put_steps(out: &mut Vec<u8>, column: &Column, prefixes: &StepPrefixes) {
-    let floats = column.floats.iter().enumerate().filter(|(_, value)| is_present(**value));
-    put_field(out, "values", floats, |out, (step, &value)| {
-        prefixes.put(out, step);
-        close_with_float(out, value);
+/// The text `[time,` for each step. All series share it, so it is formatted once.
+fn step_prefixes(grid: Grid) -> Vec<ShortText> {
+    let mut text = Vec::new();
+    let prefix = |step| {
+        text.clear();
+        open_pair(&mut text, grid.time_ms(step));
+        ShortText::copied(&mut text, 0)
+    };
+    (0..grid.len).map(prefix).collect()
+}
+
+fn put_steps(out: &mut Vec<u8>, column: &Column, prefixes: &[ShortText]) {
+    let floats = column.floats.iter().zip(prefixes).filter(|(value, _)| is_present(**value));
+    // The last value, and its text once the value has come twice.
+    let mut last = (ABSENT.to_bits(), None);
+    put_field(out, "values", floats, |out, (&value, prefix)| {
+        prefix.put(out);
+        match &mut last {
+            (bits, Some(text)) if *bits == value.to_bits() => ShortText::put(text, out),
+            (bits, text) => {
+                let start = out.len();
+                close_with_float(out, value);
+                *text = (*bits == value.to_bits()).then(|| ShortText::copied(out, start));
+                *bits = value.to_bits();
+            }
+        }
     });
     put_field(out, "histograms", column.each_histogram(), |out, (step, histogram)| {
-        prefixes.put(out, step);
+        prefixes[step].put(out);
         close_with_histogram(out, histogram);
     });
 }
@@ -189,7 +216,7 @@ fn put_samples(out: &mut Vec<u8>, samples: &Samples) {
 
 /// Appends a comma and a field that holds a list, unless the list is empty.
 #[inline]
-fn put_field<T>(out: &mut Vec<u8>, name: &str, items: impl Iterator<Item = T>, put: impl Fn(&mut Vec<u8>, T)) {
+fn put_field<T>(out: &mut Vec<u8>, name: &str, items: impl Iterator<Item = T>, mut put: impl FnMut(&mut Vec<u8>, T)) {
     let mut items = items.peekable();
     if items.peek().is_some() {
         [",\"", name, "\":["].iter().for_each(|piece| out.extend_from_slice(piece.as_bytes()));

@@ -5,6 +5,9 @@
 
 use std::cmp::Ordering;
 
+use super::column::is_present;
+use crate::model::simd::accelerated;
+
 /// A factor that scales values so far down that no sum of them overflows.
 const SHRINK: f64 = 1.0 / (1u128 << 64) as f64;
 
@@ -53,6 +56,63 @@ impl Total {
     }
 }
 
+/// A [`Total`] for each step, field by field, so that several steps are added at a time.
+pub struct StepTotals {
+    counts: Vec<u64>,
+    sums: Vec<f64>,
+    errors: Vec<f64>,
+    shrunk: Vec<f64>,
+}
+
+impl StepTotals {
+    pub fn new(steps: usize) -> Self {
+        let Total { count, sum, error, shrunk } = Total::EMPTY;
+        Self {
+            counts: vec![count; steps],
+            sums: vec![sum; steps],
+            errors: vec![error; steps],
+            shrunk: vec![shrunk; steps],
+        }
+    }
+
+    pub fn steps(&self) -> usize {
+        self.counts.len()
+    }
+
+    #[inline(always)]
+    pub fn get(&self, step: usize) -> Total {
+        Total { count: self.counts[step], sum: self.sums[step], error: self.errors[step], shrunk: self.shrunk[step] }
+    }
+
+    /// Adds a value to each step, unless the value is absent.
+    pub fn add(&mut self, values: &[f64]) {
+        self.join_each(values.iter().map(|&value| {
+            let is_present = is_present(value);
+            let sum = if is_present { value } else { Total::EMPTY.sum };
+            Total { count: is_present.into(), sum, error: 0.0, shrunk: sum * SHRINK }
+        }));
+    }
+
+    pub fn join(&mut self, later: &Self) {
+        let fields = later.counts.iter().zip(&later.sums).zip(later.errors.iter().zip(&later.shrunk));
+        self.join_each(fields.map(|((&count, &sum), (&error, &shrunk))| Total { count, sum, error, shrunk }));
+    }
+
+    #[inline(always)]
+    fn join_each(&mut self, later: impl Iterator<Item = Total>) {
+        let fields = self.counts.iter_mut().zip(&mut self.sums).zip(self.errors.iter_mut().zip(&mut self.shrunk));
+        accelerated(
+            #[inline(always)]
+            || {
+                for (((count, sum), (error, shrunk)), later) in fields.zip(later) {
+                    let own = Total { count: *count, sum: *sum, error: *error, shrunk: *shrunk };
+                    Total { count: *count, sum: *sum, error: *error, shrunk: *shrunk } = own.join(later);
+                }
+            },
+        );
+    }
+}
+
 /// The sum and its exact rounding error, by Knuth's TwoSum.
 #[inline(always)]
 fn two_sum(a: f64, b: f64) -> (f64, f64) {
@@ -74,6 +134,10 @@ pub struct Moments {
 
 impl Moments {
     pub const EMPTY: Self = Self { count: 0.0, base: 0.0, mean_above_base: 0.0, squares: 0.0 };
+
+    pub fn new(count: f64, base: f64, mean_above_base: f64, squares: f64) -> Self {
+        Self { count, base, mean_above_base, squares }
+    }
 
     #[inline]
     pub fn of(values: impl ExactSizeIterator<Item = f64> + Clone) -> Self {

@@ -18,6 +18,7 @@ mod labels;
 mod math;
 mod memory;
 mod operators;
+mod repeats;
 mod scan;
 mod select;
 mod source;
@@ -96,6 +97,7 @@ impl Request<'_> {
 pub fn evaluate(source: &dyn Source, budget: &Budget, request: Request<'_>) -> Result<Answer> {
     request.check_durations()?;
     let spent_before = budget.spent();
+    let source = &repeats::SelectOnce::new(source, request.expr);
     let context = Context::new(source, budget, request, false);
     match eval::answer(&context) {
         // Dropping metric names at once can make series collide. Prometheus has an experimental mode that keeps the

@@ -62,7 +62,10 @@ fn column(
 ) -> Result<Column> {
     let reach = range_fn.reach(series.querier.tier_steps(), windows);
     let mut scan = SeriesScan::new(context, series, reach);
-    if rollups::are_better(&mut scan.planner, range_fn, windows)? {
+    let prefers_rollups = windows::prefers_rollups(&mut scan.planner, range_fn, windows)?;
+    #[cfg(test)]
+    let prefers_rollups = prefers_rollups || (context.forces_rollups && !scan.planner.steps().is_empty());
+    if prefers_rollups {
         let mut from_rollups = SeriesAnnotations::default();
         let has_all_samples = scan.planner.has_all_samples();
         let column = rollups::evaluate(&mut scan, range_fn, windows, &mut from_rollups)?;
@@ -95,7 +98,7 @@ pub fn matrix(
         let mut rest = range;
         while !rest.is_empty() {
             let piece = scan.real_samples(rest)?;
-            context.memory.keep(windows::append(&mut all, &piece, true))?;
+            context.memory.keep(windows::append(&mut all, piece.samples(), piece.range, true))?;
             rest = rest.after(piece.range.end_ms);
         }
         scan.finish(&mut annotations)?;

@@ -27,6 +27,7 @@ pub trait Source: Sync {
 }
 
 /// A series that a [`Source`] selected, with the store that holds its samples.
+#[derive(Clone)]
 pub struct SelectedSeries<'s> {
     pub querier: &'s Querier,
     /// The series as `querier` selected it.

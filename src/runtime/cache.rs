@@ -6,22 +6,30 @@
 //!
 //! All three grow and shrink (*balloon*) with the hot pages, as more active series mean larger queries. Pages and
 //! extents are evicted by a scan-resistant policy: entries that are read once do not displace entries that are read
-//! repeatedly. The memory pool limits clean pages and extents further when memory is short.
+//! repeatedly. Clean pages get further room while queries decode the same pages again and again. The memory pool limits
+//! clean pages and extents when memory is short.
 
 use std::any::Any;
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Instant;
 
 use quick_cache::sync::Cache;
 use quick_cache::{Lifecycle, OptionsBuilder, Weighter};
 
 use super::file_handles::FileHandles;
+use super::rereads::Rereads;
 use crate::io::Result;
 use crate::model::SeriesId;
 
 /// The extent cache and the open cache each get the main cache's target divided by this number, on top of that target.
 const SIDE_CACHE_SHARE: u64 = 20;
+/// Repeated queries can earn this fraction of the room that the memory pool leaves for caches, up to the size below.
+const REREAD_FRACTION: u64 = 8;
+const MAX_REREAD_BYTES: u64 = 512 << 20;
+/// The cache is resized whenever that room has grown by this much.
+const REREAD_STEP_BYTES: u64 = 2 << 20;
 /// Roughly what the cache itself spends on an entry.
 const ENTRY_BYTES: usize = 96;
 
@@ -31,7 +39,7 @@ const ENTRY_BYTES: usize = 96;
 pub struct FileKey(u32);
 
 #[cfg(not(test))]
-type KeyHasher = quick_cache::DefaultHashBuilder;
+type KeyHasher = hashbrown::DefaultHashBuilder;
 /// A fixed hasher. Evictions decide which reads reach the simulated disk, and a test's seed must reproduce their
 /// faults.
 #[cfg(test)]
@@ -140,6 +148,8 @@ pub struct Caches {
     floor_bytes: u64,
     /// What the memory pool leaves for clean pages and extents together.
     room_bytes: AtomicU64,
+    rereads: Rereads,
+    page_hasher: KeyHasher,
     files_opened: AtomicU32,
 }
 
@@ -196,8 +206,37 @@ impl Caches {
             usage: SharedUsage::default(),
             floor_bytes,
             room_bytes: u64::MAX.into(),
+            rereads: Rereads::default(),
+            page_hasher: KeyHasher::default(),
             files_opened: 0.into(),
         }
+    }
+
+    /// As `clean.get`, for a query that is likely to come again. The cache grows for a page that has to be decoded twice,
+    /// but only under a limit on memory, which says how much there is to spare.
+    pub fn get_repeated<V: Any + Send + Sync>(
+        &self,
+        key: PageKey,
+        size: fn(&V) -> usize,
+        decode: impl FnOnce() -> Result<V>,
+    ) -> Result<Arc<V>> {
+        self.clean.get(key, size, || {
+            let page = decode()?;
+            let spare_bytes = Some(self.room_bytes.load(Relaxed)).filter(|&bytes| bytes < u64::MAX).unwrap_or(0);
+            let max_bytes = (spare_bytes / REREAD_FRACTION).min(MAX_REREAD_BYTES);
+            let steps_before = self.rereads.room_bytes() / REREAD_STEP_BYTES;
+            self.rereads.note_decoded(self.page_hasher.hash_one(key), (size(&page) + ENTRY_BYTES) as u64, max_bytes);
+            if self.rereads.room_bytes() / REREAD_STEP_BYTES > steps_before {
+                self.balloon();
+            }
+            Ok(page)
+        })
+    }
+
+    /// Takes back some of the room that repeated queries have earned, and resizes the caches.
+    pub fn tick(&self, now: Instant) {
+        self.rereads.decay(now);
+        self.balloon();
     }
 
     /// Drops what is held for a file that no view has any more. A compaction leaves its input's extents behind.
@@ -213,12 +252,17 @@ impl Caches {
 
     /// The most that hot, dirty and clean pages should take together.
     fn main_target(&self) -> u64 {
+        self.base_target().saturating_add(self.rereads.room_bytes())
+    }
+
+    /// The same, without the room for repeated queries.
+    fn base_target(&self) -> u64 {
         (self.usage.hot_bytes.load(Relaxed) * 3 / 2).saturating_add(self.floor_bytes)
     }
 
     /// The size of the extent cache, and the size above which the open cache unmaps eagerly.
     fn side_target(&self) -> u64 {
-        (self.main_target() / SIDE_CACHE_SHARE).max(self.floor_bytes / 2)
+        (self.base_target() / SIDE_CACHE_SHARE).max(self.floor_bytes / 2)
     }
 
     fn unflushed_bytes(&self) -> u64 {
@@ -231,11 +275,12 @@ impl Caches {
 
     /// Resizes the caches for the reported usage. Dirty pages take their room from clean ones. When that puts the main
     /// cache over its target, clean pages are evicted at once, below their floor if need be.
-    pub fn balloon(&self) {
+    fn balloon(&self) {
         let room_bytes = self.room_bytes.load(Relaxed);
         let extent_bytes = self.side_target().min(room_bytes / 3);
         let clean_bytes = self.clean_target().min(room_bytes - extent_bytes);
-        if self.clean.size() > clean_bytes {
+        // The room for repeated queries shrinks all the time, which is no sign of pressure.
+        if self.clean.size() > clean_bytes + self.rereads.room_bytes() / REREAD_FRACTION {
             metrics::counter!("promtier_cache_critical_evictions_total").increment(1);
         }
         self.clean.entries.set_capacity(clean_bytes);
@@ -329,6 +374,28 @@ mod tests {
         read(&caches, 1000..6000);
         assert_eq!(read(&caches, 0..200), 0);
         assert!(caches.clean.size() <= 8 * MIB && caches.stats().main.evictions > 4000);
+    }
+
+    #[test]
+    fn the_cache_grows_for_pages_that_queries_decode_twice_and_shrinks_again() {
+        let caches = Caches::new(4 * MIB, 1024);
+        let decoded = |pages: std::ops::Range<u64>| {
+            let before = caches.stats().main.misses;
+            for page in pages {
+                caches.get_repeated((FileKey(1), 0, SeriesId(page), 0), |()| 16 << 10, || Ok(())).unwrap();
+            }
+            caches.stats().main.misses - before
+        };
+        assert!([(); 4].map(|()| decoded(0..1000))[3] > 700, "without a limit on memory");
+        caches.limit_to(256 * MIB);
+        assert_eq!(decoded(1000..3000), 2000);
+        assert!(caches.clean.size() <= 4 * MIB, "a query that runs once");
+        assert!([(); 4].map(|()| decoded(3000..4000))[3] < 50, "a dashboard");
+        (0..4).for_each(|_| _ = decoded(4000..9000));
+        assert!((30 * MIB..=36 * MIB).contains(&caches.clean.size()), "a dashboard that does not fit");
+        let now = Instant::now();
+        [now, now + std::time::Duration::from_secs(3600)].into_iter().for_each(|now| caches.tick(now));
+        assert!(caches.clean.size() < 5 * MIB, "an hour later");
     }
 
     #[test]

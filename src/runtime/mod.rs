@@ -10,6 +10,7 @@ mod file_handles;
 mod limit;
 pub mod memory;
 mod pool;
+mod rereads;
 mod resources;
 mod scheduler;
 mod shutdown;

@@ -32,8 +32,8 @@ pub use facade::Store;
 pub use filters::RetentionFilter;
 pub use options::Options;
 pub use read::{
-    CardinalityStats, ClientWindows, LabelQuery, Lookup, Need, Planner, Querier, RollupFill, SampleSpan, Series,
-    SeriesSummary, Thinning,
+    CardinalityStats, ClientWindows, LabelQuery, Lookup, Need, Planner, Querier, RollupFill, SampleSpan, Scrapes,
+    Series, SeriesSummary, Thinning,
 };
 pub use stats::{Overview, StoreStats};
 pub use write::{PendingWrite, WriteObserver, WriteReport};

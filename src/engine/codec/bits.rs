@@ -45,6 +45,12 @@ impl BitWriter<'_> {
         self.pending %= 8;
     }
 
+    /// A count of bits that grows by what is written.
+    #[inline]
+    pub fn position(&self) -> usize {
+        8 * self.at + self.pending as usize
+    }
+
     /// Writes the lowest `len` bits of the number, 0 to 64.
     #[inline]
     pub fn put_low(&mut self, number: u64, len: u32) {
@@ -72,13 +78,9 @@ impl<'a> BitReader<'a> {
     }
 
     /// The next 64 bits, of which [`STEP_BITS`] may then be skipped.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&mut self) -> u64 {
-        let next = match self.bytes.get(self.at..self.at + 8).and_then(|bytes| bytes.first_chunk()) {
-            Some(&bytes) => u64::from_be_bytes(bytes),
-            None => padded_tail(self.bytes, self.at),
-        };
-        self.word |= next >> self.ready;
+        self.word |= word_at(self.bytes, self.at) >> self.ready;
         self.at += (63 - self.ready as usize) / 8;
         self.ready |= STEP_BITS;
         self.word
@@ -92,7 +94,7 @@ impl<'a> BitReader<'a> {
     }
 
     /// Reads 0 to [`STEP_BITS`] bits.
-    #[inline]
+    #[inline(always)]
     pub fn get(&mut self, len: u32) -> u64 {
         let number = self.peek() >> 1 >> (63 - len);
         self.skip(len);
@@ -109,10 +111,26 @@ impl<'a> BitReader<'a> {
         self.get(len - low) << low | self.get(low)
     }
 
+    /// How many bits have been consumed.
+    #[inline]
+    pub fn position(&self) -> usize {
+        8 * self.at - self.ready as usize
+    }
+
     /// Moves `reader` past the stream.
     #[inline]
     pub fn finish(self, reader: &mut Reader) -> Result<(), Malformed> {
         reader.take(self.at - self.ready as usize / 8).map(drop)
+    }
+}
+
+/// The eight bytes from `at` on, with zeros past the end.
+#[inline(always)]
+pub fn word_at(bytes: &[u8], at: usize) -> u64 {
+    if at + 8 <= bytes.len() {
+        u64::from_be_bytes(*bytes[at..].first_chunk().unwrap_or(&[0; 8]))
+    } else {
+        padded_tail(bytes, at)
     }
 }
 

@@ -2,13 +2,13 @@
 //! if none of these is smaller, the plain bytes.
 
 use super::scale::{SCALE_BITS, Scale, corrected};
-use super::scratch::Scratch;
+use super::scratch::{Column, Scratch};
 use super::{ints, require};
 use crate::model::varint::{self, Malformed, Reader, zigzag};
 
 /// The forms of a column. The form takes the bits of the first byte above the scale.
 pub const CONSTANT: u8 = 0;
-const EXACT: u8 = 1;
+pub const EXACT: u8 = 1;
 const CORRECTED: u8 = 2;
 const RUNS: u8 = 3;
 pub const BUCKETS: u8 = 4;
@@ -20,6 +20,8 @@ pub const LINKED: u8 = 7;
 
 /// A correction this large is no rounding error: the scale does not fit the value.
 const MISFIT: u64 = 1 << 20;
+/// The decoder writes this many values for any run that is no longer.
+const SHORT_RUN: usize = 16;
 
 pub fn tag(form: u8, scale: Scale) -> u8 {
     form << SCALE_BITS | scale.number()
@@ -158,18 +160,23 @@ fn decode_runs(reader: &mut Reader, count: usize, out: &mut Vec<f64>) -> Result<
     require(change_count < count)?;
     let (form, scale) = read_tag(reader)?;
     let mut levels = Vec::new();
-    let mut repeats = vec![0; change_count];
+    let mut repeats = Column::new(change_count);
     decode_scaled(reader, form, scale, change_count + 1, &mut levels)?;
     ints::decode(reader, &mut repeats)?;
     let start = out.len();
     out.resize(start + count, levels[change_count]);
     let mut rest = &mut out[start..];
-    for (&level, &repeats) in levels.iter().zip(&repeats) {
+    for (&level, &repeats) in levels.iter().zip(repeats.iter()) {
         require((0..rest.len() as i64 - 1).contains(&repeats))?;
-        let (run, after) = rest.split_at_mut(repeats as usize + 1);
-        run.fill(level);
-        rest = after;
+        let len = repeats as usize + 1;
+        // A run's length cannot be predicted. Writing past the end of a short run spares the branch.
+        match rest.first_chunk_mut::<SHORT_RUN>() {
+            Some(ahead) if len <= SHORT_RUN => *ahead = [level; SHORT_RUN],
+            _ => rest[..len].fill(level),
+        }
+        rest = &mut rest[len..];
     }
+    rest.iter_mut().take(SHORT_RUN).for_each(|value| *value = levels[change_count]);
     Ok(())
 }
 
@@ -182,12 +189,12 @@ fn decode_scaled(
 ) -> Result<(), Malformed> {
     require(form == EXACT || form == CORRECTED)?;
     let start = out.len();
-    let mut column = vec![0; count];
+    let mut column = Column::new(count);
     ints::decode(reader, &mut column)?;
     scale.append_floats(&column, out);
     if form == CORRECTED {
         ints::decode(reader, &mut column)?;
-        out[start..].iter_mut().zip(column).for_each(|(value, by)| *value = corrected(*value, by));
+        out[start..].iter_mut().zip(column.iter()).for_each(|(value, &by)| *value = corrected(*value, by));
     }
     Ok(())
 }

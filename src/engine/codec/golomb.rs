@@ -6,6 +6,7 @@
 
 use super::bits::{BitReader, BitWriter, STEP_BITS, width};
 use super::require;
+use crate::model::simd::accelerated;
 use crate::model::varint::{Malformed, Reader, unzigzag, zigzag};
 
 const K_BITS: u32 = 6;
@@ -64,6 +65,14 @@ impl Golomb {
 }
 
 pub fn decode(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
+    accelerated(
+        #[inline(always)]
+        || read_codes(reader, out),
+    )
+}
+
+#[inline(always)]
+fn read_codes(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
     let mut bits = BitReader::new(reader);
     let k = bits.get(K_BITS) as u32;
     for residual in out {

@@ -8,8 +8,10 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::bits::{BitReader, BitWriter, STEP_BITS, width};
-use super::prefix_code::{self, MAX_LEN, MAX_USED};
+use super::huffman_stream::{LANES, Table, lane_len};
+use super::prefix_code::{self, MAX_USED};
 use super::{require, sampling};
+use crate::model::simd::accelerated;
 use crate::model::varint::{self, Malformed, Reader, unzigzag, zigzag};
 
 /// Classes are numbered in the order of their residuals, and this is the one that starts at zero.
@@ -25,6 +27,16 @@ const REPEAT_BITS: u32 = 20;
 /// The bits that listing a literal costs beyond the raw bits of its class: its code length, and its entry in the list
 /// of literals.
 const LITERAL_BITS: f32 = 9.0;
+/// A stream gets lanes from this many residuals and bytes on. Its four or five further bytes are then under 2%.
+const MIN_LANED_LEN: usize = 256;
+const MIN_LANED_BYTES: usize = 256;
+
+/// Whether a stream says where its [lanes](super::huffman_stream) start.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Layout {
+    Plain,
+    Laned,
+}
 
 /// The reusable buffers of the Huffman encoder.
 #[derive(Default)]
@@ -151,13 +163,18 @@ fn rough_log2(number: f32) -> f32 {
     number.to_bits() as f32 / (1 << 23) as f32 - 127.0
 }
 
-/// Writes the residuals and returns true. Writes nothing and returns false if there is only one symbol, or if the
-/// Golomb code, whose size `golomb_bits` gives for a short column, does about as well.
-pub fn encode(buffers: &mut HuffmanBuffers, residuals: &[i64], golomb_bits: Option<usize>, out: &mut Vec<u8>) -> bool {
+/// Writes the residuals. Writes nothing and returns `None` if there is only one symbol, or if the Golomb code, whose
+/// size `golomb_bits` gives for a short column, does about as well.
+pub fn encode(
+    buffers: &mut HuffmanBuffers,
+    residuals: &[i64],
+    golomb_bits: Option<usize>,
+    out: &mut Vec<u8>,
+) -> Option<Layout> {
     let (shift, has_repeats) = inspect_sample(residuals);
     // A table does little for a short column of scattered residuals, and is slow to build.
     if golomb_bits.is_some() && shift > 0 && !has_repeats {
-        return false;
+        return None;
     }
     let mut counts = [0; MAX_SYMBOLS];
     buffers.symbols.clear();
@@ -175,7 +192,7 @@ pub fn encode(buffers: &mut HuffmanBuffers, residuals: &[i64], golomb_bits: Opti
     counts.copy_within(CLASSES..CLASSES + literals.len(), end);
     let counts = &counts[classes.start..end + literals.len()];
     if counts.len() < 2 {
-        return false;
+        return None;
     }
     let lens = &mut [0; MAX_SYMBOLS][..counts.len()];
     prefix_code::fit_lengths(counts, lens);
@@ -198,22 +215,24 @@ pub fn encode(buffers: &mut HuffmanBuffers, residuals: &[i64], golomb_bits: Opti
     write_literals(literals, out);
     if golomb_bits.is_some_and(|golomb_bits| golomb_bits <= 8 * (out.len() - start) + bits) {
         out.truncate(start);
-        return false;
+        return None;
     }
+    let is_laned = residuals.len() >= MIN_LANED_LEN && bits >= 8 * MIN_LANED_BYTES;
+    let mut lane_bits = [0; LANES];
     BitWriter::append(out, bits, |writer| {
         prefix_code::write_lengths(writer, lens);
         let coded = |residual: i64, symbol: u16| {
             let symbol = usize::from(symbol) % MAX_SYMBOLS;
             (residual.wrapping_add(offsets[symbol]) as u64, u32::from(sizes[symbol].0))
         };
-        for (residuals, symbols) in residuals.chunks(2).zip(symbols.chunks(2)) {
+        let put_pair = |writer: &mut BitWriter<'_>, residuals: &[i64], symbols: &[u16]| {
             // Two residuals nearly always fit one step.
             if let (&[a, b], &[a_symbol, b_symbol]) = (residuals, symbols) {
                 let (a, a_size) = coded(a, a_symbol);
                 let (b, b_size) = coded(b, b_symbol);
                 if a_size + b_size <= STEP_BITS {
                     writer.put(a << b_size | b, a_size + b_size);
-                    continue;
+                    return;
                 }
             }
             for (&residual, &symbol) in residuals.iter().zip(symbols) {
@@ -225,9 +244,28 @@ pub fn encode(buffers: &mut HuffmanBuffers, residuals: &[i64], golomb_bits: Opti
                     writer.put_low(number, size.min(64));
                 }
             }
+        };
+        for (lane, size) in lane_bits.iter_mut().enumerate() {
+            let start = lane * lane_len(residuals.len());
+            let end = if lane + 1 < LANES { start + lane_len(residuals.len()) } else { residuals.len() };
+            let start_bit = writer.position();
+            for (residuals, symbols) in residuals[start..end].chunks(2).zip(symbols[start..end].chunks(2)) {
+                put_pair(writer, residuals, symbols);
+            }
+            *size = writer.position() - start_bit;
         }
     });
-    true
+    if !is_laned {
+        return Some(Layout::Plain);
+    }
+    let end = out.len();
+    lane_bits[..LANES - 1].iter().fold(0, |before, &size| {
+        varint::put_signed(out, size as i64 - before);
+        size as i64
+    });
+    let added = out.len() - end;
+    out[start..].rotate_right(added);
+    Some(Layout::Laned)
 }
 
 /// The lowest residual and the raw bits of a letter of the code's alphabet.
@@ -259,54 +297,41 @@ fn read_literals(reader: &mut Reader) -> Result<Vec<i64>, Malformed> {
     Ok(literals)
 }
 
-pub fn decode(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
+/// Reads where the lanes start, in bits from the start of the first.
+fn read_lane_starts(reader: &mut Reader) -> Result<[usize; LANES], Malformed> {
+    let mut starts = [0; LANES];
+    let mut size = 0i64;
+    for lane in 1..LANES {
+        size = size.wrapping_add(reader.signed()?);
+        require((0..=8 * reader.0.len() as i64).contains(&size))?;
+        starts[lane] = starts[lane - 1] + size as usize;
+    }
+    Ok(starts)
+}
+
+pub fn decode(reader: &mut Reader, layout: Layout, out: &mut [i64]) -> Result<(), Malformed> {
+    let lane_starts = (layout == Layout::Laned).then(|| read_lane_starts(reader)).transpose()?;
     let [shift, first_class, class_count] = reader.array::<HEADER_BYTES>()?.map(usize::from);
     let classes = first_class..first_class + class_count;
     require(classes.end <= CLASSES)?;
     let literals = read_literals(reader)?;
-    let mut bits = BitReader::new(reader);
-    let lens = &mut [0; MAX_SYMBOLS][..classes.len() + literals.len()];
-    prefix_code::read_lengths(&mut bits, lens)?;
-
-    // The decoding table, indexed by the next `MAX_LEN` bits: how many bits make the residual, and which offset turns
-    // those bits into the residual.
-    let mut table = [0u16; 1 << MAX_LEN];
-    let mut offsets = [0i64; MAX_USED];
-    for (used, (letter, code, len)) in prefix_code::codes(lens).enumerate() {
-        let (lowest, raw_bits) = letter_range(letter, &classes, shift as u32, &literals);
-        require(raw_bits < 64)?;
-        offsets[used] = lowest.wrapping_sub((code << raw_bits) as i64);
-        table[(code as usize) << (MAX_LEN - len)..][..1 << (MAX_LEN - len)]
-            .fill((used << 8) as u16 | (len + raw_bits) as u16);
-    }
-    let look_up = |word: u64| {
-        let entry = table[(word >> (64 - MAX_LEN)) as usize];
-        (offsets[usize::from(entry >> 8)], u32::from(entry & 0xff))
-    };
-    // The first lookup does not wait for the reader's refill, as the bits that a pair leaves in the word hold the next
-    // code.
-    let mut ahead = bits.peek();
-    let (pairs, odd) = out.as_chunks_mut();
-    for [a, b] in pairs {
-        let word = bits.peek();
-        let (a_offset, a_size) = look_up(ahead);
-        let rest = word.wrapping_shl(a_size);
-        let (b_offset, b_size) = look_up(rest);
-        if a_size + b_size <= 64 - MAX_LEN {
-            *a = a_offset.wrapping_add((word >> (64 - a_size)) as i64);
-            *b = b_offset.wrapping_add((rest >> (64 - b_size)) as i64);
-            ahead = rest << b_size;
-            bits.skip(a_size + b_size);
-        } else {
-            *a = a_offset.wrapping_add(bits.get_long(a_size) as i64);
-            let (b_offset, b_size) = look_up(bits.peek());
-            *b = b_offset.wrapping_add(bits.get_long(b_size) as i64);
-            ahead = bits.peek();
-        }
-    }
-    if let [last] = odd {
-        let (offset, size) = look_up(ahead);
-        *last = offset.wrapping_add(bits.get_long(size) as i64);
-    }
-    bits.finish(reader)
+    accelerated(
+        #[inline(always)]
+        || {
+            let mut bits = BitReader::new(reader);
+            let lens = &mut [0; MAX_SYMBOLS][..classes.len() + literals.len()];
+            prefix_code::read_lengths(&mut bits, lens)?;
+            let mut table = Table::new();
+            for (letter, code, len) in prefix_code::codes(lens) {
+                let (lowest, raw_bits) = letter_range(letter, &classes, shift as u32, &literals);
+                require(raw_bits < 64)?;
+                table.add(code, len, lowest, raw_bits);
+            }
+            if let Some(starts) = lane_starts.filter(|_| table.fits_lanes()) {
+                return table.read_lanes(reader, starts.map(|start| bits.position() + start), out);
+            }
+            table.read(&mut bits, out);
+            bits.finish(reader)
+        },
+    )
 }

@@ -9,9 +9,10 @@ use std::hint::select_unpredictable;
 use super::bits::width;
 use super::factor::Factor;
 use super::golomb::{self, Golomb};
+use super::huffman::{self, Layout};
+use super::require;
 use super::sampling::{hash, spread};
-use super::scratch::Scratch;
-use super::{huffman, require};
+use super::scratch::{Column, Scratch};
 use crate::model::varint::{self, Malformed, Reader, zigzag};
 
 const MAX_ORDER: usize = 2;
@@ -24,6 +25,7 @@ const ZEROS: u8 = 0;
 const GOLOMB: u8 = 1;
 const HUFFMAN: u8 = 2;
 const SPARSE: u8 = 3;
+const LANED_HUFFMAN: u8 = 4;
 
 /// A header byte saves nothing on columns as short as this.
 const MAX_BARE: usize = 2;
@@ -178,8 +180,10 @@ fn encode_body(scratch: &mut Scratch, residuals: &[i64], nesting: u32, out: &mut
         }
         out.truncate(start);
     }
-    if len >= TRY_HUFFMAN && huffman::encode(&mut scratch.huffman, residuals, golomb_bits, out) {
-        return HUFFMAN;
+    if len >= TRY_HUFFMAN
+        && let Some(layout) = huffman::encode(&mut scratch.huffman, residuals, golomb_bits, out)
+    {
+        return if layout == Layout::Laned { LANED_HUFFMAN } else { HUFFMAN };
     }
     golomb.unwrap_or_else(|| Golomb::fit(residuals)).encode(residuals, out);
     GOLOMB
@@ -234,7 +238,8 @@ fn decode_nested(reader: &mut Reader, nesting: u32, out: &mut [i64]) -> Result<(
     match header >> BODY_SHIFT {
         ZEROS => rest.fill(0),
         GOLOMB => golomb::decode(reader, rest)?,
-        HUFFMAN => huffman::decode(reader, rest)?,
+        HUFFMAN => huffman::decode(reader, Layout::Plain, rest)?,
+        LANED_HUFFMAN => huffman::decode(reader, Layout::Laned, rest)?,
         SPARSE if nesting < MAX_NESTING => decode_sparse(reader, nesting, rest)?,
         _ => return Err(Malformed),
     }
@@ -242,13 +247,7 @@ fn decode_nested(reader: &mut Reader, nesting: u32, out: &mut [i64]) -> Result<(
     match heads {
         [] if header & (HAS_CENTRE | HAS_FACTOR) == 0 => {}
         [] => rest.iter_mut().for_each(|number| *number = restored(*number)),
-        [first] => {
-            let mut sum = *first;
-            for number in rest {
-                sum = sum.wrapping_add(restored(*number));
-                *number = sum;
-            }
-        }
+        [first] => accumulate(*first, centre, factor, rest),
         [first, second, ..] => {
             let mut slope = *second;
             let mut sum = first.wrapping_add(*second);
@@ -263,10 +262,28 @@ fn decode_nested(reader: &mut Reader, nesting: u32, out: &mut [i64]) -> Result<(
     Ok(())
 }
 
+/// Replaces each residual with the sum of `first` and all numbers up to its own.
+#[inline(never)]
+fn accumulate(first: i64, centre: i64, factor: i64, residuals: &mut [i64]) {
+    let mut sum = first;
+    // The compiler does not unroll this loop, whose counting would cost as much as its work.
+    let (eights, others) = residuals.as_chunks_mut::<8>();
+    for eight in eights {
+        for number in eight {
+            sum = sum.wrapping_add(number.wrapping_mul(factor).wrapping_add(centre));
+            *number = sum;
+        }
+    }
+    for number in others {
+        sum = sum.wrapping_add(number.wrapping_mul(factor).wrapping_add(centre));
+        *number = sum;
+    }
+}
+
 fn decode_sparse(reader: &mut Reader, nesting: u32, out: &mut [i64]) -> Result<(), Malformed> {
     let nonzero: usize = reader.narrow()?;
     require(nonzero <= out.len() / 2)?;
-    let mut both = vec![0; 2 * nonzero];
+    let mut both = Column::new(2 * nonzero);
     let (gaps, numbers) = both.split_at_mut(nonzero);
     decode_nested(reader, nesting + 1, gaps)?;
     decode_nested(reader, nesting + 1, numbers)?;

@@ -4,11 +4,12 @@
 //! used memory rises as free memory falls. A *linked* column holds only how it differs from its *base*, which is an
 //! earlier column of the same extent. A base may be linked itself, so a read decodes a short chain.
 
-use super::floats::{self, LINKED};
+use super::floats::{self, EXACT, LINKED};
 use super::scale::{SCALE_BITS, Scale, corrected};
-use super::scratch::Scratch;
-use super::{ints, require};
-use crate::model::varint::{Malformed, Reader};
+use super::scratch::{Column, Scratch};
+use super::{ints, read_whole, require};
+use crate::model::simd::accelerated;
+use crate::model::varint::Malformed;
 
 /// The most links from a column to one that stands alone. Longer chains save under 1%, and slow every read.
 pub const MAX_CHAIN: usize = 3;
@@ -111,25 +112,16 @@ fn rough_bits(changes: &[i64]) -> u32 {
     changes.iter().map(|change| ints::rough_bits(change.wrapping_sub(centre))).sum()
 }
 
+#[inline(always)]
 fn signed(int: i64, is_opposed: bool) -> i64 {
     if is_opposed { int.wrapping_neg() } else { int }
-}
-
-/// The integers that a base predicts. A value that is off the scale repeats the integer before it.
-fn predictions(base: &[f64], scale: Scale, is_opposed: bool) -> impl Iterator<Item = i64> {
-    base.iter().scan(0, move |before, &value| {
-        *before = scale.to_int(value).unwrap_or(*before);
-        Some(signed(*before, is_opposed))
-    })
 }
 
 fn encode(scratch: &mut Scratch, own: &Candidate, base: &Candidate, is_opposed: bool) -> Vec<u8> {
     let mut column = vec![0; own.values.len()];
     let mut corrections = vec![0; own.values.len()];
     own.scale.split(&own.values, &mut column, &mut corrections);
-    for (int, prediction) in column.iter_mut().zip(predictions(&base.values, own.scale, is_opposed)) {
-        *int = int.wrapping_sub(prediction);
-    }
+    own.scale.add_ints(&base.values, !is_opposed, &mut column);
     let is_corrected = !ints::is_zero(&corrections);
     let flags = u8::from(is_opposed) * IS_OPPOSED + u8::from(is_corrected) * IS_CORRECTED;
     let mut out = vec![floats::tag(LINKED, own.scale), (own.position - base.position) as u8 | flags];
@@ -148,21 +140,51 @@ pub fn distance_to_base(coded: &[u8]) -> Option<usize> {
     }
 }
 
-/// Replaces the values of a linked column's base with the column's own.
-pub fn decode(reader: &mut Reader, values: &mut Vec<f64>) -> Result<(), Malformed> {
-    let (form, scale) = floats::read_tag(reader)?;
-    let flags = reader.byte()?;
-    require(form == LINKED)?;
-    let mut column = vec![0; values.len()];
-    ints::decode(reader, &mut column)?;
-    for (int, prediction) in column.iter_mut().zip(predictions(values, scale, flags & IS_OPPOSED != 0)) {
-        *int = int.wrapping_add(prediction);
+/// Fills `values`, which is empty, with the `count` values at the end of a chain of `links` from the column `base`.
+pub fn decode(base: &[u8], links: &[&[u8]], count: usize, values: &mut Vec<f64>) -> Result<(), Malformed> {
+    // The last column, while its integers are exact and have not been turned into `values`.
+    let mut exact = None;
+    read_whole(base, |reader| match floats::read_tag(&mut { *reader })? {
+        (EXACT, scale) => {
+            let (_, column) = exact.insert((scale, Column::new(count)));
+            reader.byte().and_then(|_| ints::decode(reader, column))
+        }
+        _ => floats::decode(reader, count, values),
+    })?;
+    for link in links {
+        read_whole(link, |reader| {
+            let (form, scale) = floats::read_tag(reader)?;
+            let flags = reader.byte()?;
+            let is_opposed = flags & IS_OPPOSED != 0;
+            require(form == LINKED)?;
+            let mut column = Column::new(count);
+            ints::decode(reader, &mut column)?;
+            match exact.take() {
+                Some((base_scale, base)) if base_scale == scale && scale.round_trips(&base) => accelerated(
+                    #[inline(always)]
+                    || {
+                        column
+                            .iter_mut()
+                            .zip(&*base)
+                            .for_each(|(int, &base)| *int = int.wrapping_add(signed(base, is_opposed)))
+                    },
+                ),
+                base => {
+                    base.inspect(|(base_scale, base)| base_scale.append_floats(base, values));
+                    scale.add_ints(values, is_opposed, &mut column);
+                    values.clear();
+                }
+            }
+            if flags & IS_CORRECTED == 0 {
+                exact = Some((scale, column));
+                return Ok(());
+            }
+            scale.append_floats(&column, values);
+            ints::decode(reader, &mut column)?;
+            values.iter_mut().zip(&*column).for_each(|(value, &by)| *value = corrected(*value, by));
+            Ok(())
+        })?;
     }
-    values.clear();
-    scale.append_floats(&column, values);
-    if flags & IS_CORRECTED != 0 {
-        ints::decode(reader, &mut column)?;
-        values.iter_mut().zip(column).for_each(|(value, by)| *value = corrected(*value, by));
-    }
+    exact.inspect(|(scale, column)| scale.append_floats(column, values));
     Ok(())
 }

@@ -15,6 +15,7 @@ mod golomb;
 mod histogram_buckets;
 mod histograms;
 mod huffman;
+mod huffman_stream;
 mod ints;
 mod links;
 mod prefix_code;
@@ -104,9 +105,11 @@ pub fn decode_values(bytes: &[u8], count: usize, out: &mut Vec<f64>) -> Result<(
     append_or_undo(out, |out| read_whole(bytes, |reader| floats::decode(reader, count, out)))
 }
 
-/// Replaces the values of a linked column's base with those that [`Linker::link`] wrote.
-pub fn decode_linked(bytes: &[u8], values: &mut Vec<f64>) -> Result<(), Malformed> {
-    read_whole(bytes, |reader| links::decode(reader, values))
+/// The samples of a page whose values [`Linker::link`] wrote. `links` lead from the `base` column to the page's own.
+pub fn decode_linked(times: &[u8], base: &[u8], links: &[&[u8]]) -> Result<Samples, Malformed> {
+    let mut samples = Samples::default();
+    decode_times(times, &mut samples.times)?;
+    links::decode(base, links, samples.times.len(), &mut samples.values).map(|()| samples)
 }
 
 /// The number of samples in a raw page, or in a rollup page that keeps samples, going by its time column.

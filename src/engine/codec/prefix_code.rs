@@ -88,7 +88,7 @@ pub fn write_lengths(writer: &mut BitWriter, lens: &[u8]) {
 }
 
 /// Reads lengths, and checks that they make a code in which any bits start with exactly one symbol.
-#[inline]
+#[inline(always)]
 pub fn read_lengths(bits: &mut BitReader, lens: &mut [u8]) -> Result<(), Malformed> {
     let mut len = UNUSED;
     let mut used = 0;

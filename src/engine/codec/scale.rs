@@ -4,6 +4,7 @@
 //! value: the difference between a float's bits and those that its integer gives back is stored as a correction.
 
 use super::require;
+use crate::model::simd::{accelerated, append};
 use crate::model::varint::Malformed;
 
 /// The powers of ten that a float holds exactly, so that dividing by one gives what parsing the decimal gave.
@@ -21,6 +22,9 @@ const MAX_SCALED: f64 = (1u64 << 62) as f64;
 /// The limit for testing whether a scaled value is a decimal. Above it floats are so sparse that too many pass the test
 /// by chance.
 const MAX_DECIMAL_TEST: f64 = (1u64 << 49) as f64;
+/// Floats near this one are whole numbers, and their low bits are their distance from it. Adding it thus rounds a float,
+/// and converts between floats and integers within `2^51`, in a form that the compiler vectorises.
+const SHIFT: f64 = (3u64 << 51) as f64;
 /// Values are converted in blocks, so that one odd value sends only its block down the slow path.
 const BLOCK: usize = 128;
 /// A sample this large shows a page's digits, but for exceptions that are too rare to matter.
@@ -94,14 +98,67 @@ impl Scale {
 
     /// [`Scale::to_float`] for a column, with the choice of scale outside the loop.
     pub fn append_floats(self, ints: &[i64], out: &mut Vec<f64>) {
-        match self {
-            Self::Decimal(0) => out.extend(ints.iter().map(|&int| int as f64)),
-            Self::Decimal(digits) => {
-                let power = POWERS[usize::from(digits)];
-                out.extend(ints.iter().map(move |&int| int as f64 / power));
+        let Self::Decimal(digits) = self else {
+            return match self {
+                Self::Single => out.extend(ints.iter().map(|&int| Self::Single.to_float(int))),
+                _ => out.extend(ints.iter().map(|&int| Self::Double.to_float(int))),
+            };
+        };
+        let power = POWERS[usize::from(digits)];
+        accelerated(
+            #[inline(always)]
+            || {
+                let whole = |&int: &i64| corrected(SHIFT, int) - SHIFT;
+                if ints.iter().fold(0, |all, int| all | int.wrapping_add(1 << 51)) >> 52 != 0 {
+                    out.extend(ints.iter().map(|&int| int as f64 / power));
+                } else if digits == 0 {
+                    append(out, ints.iter().map(whole));
+                } else {
+                    append(out, ints.iter().map(move |int| whole(int) / power));
+                }
+            },
+        )
+    }
+
+    /// Whether each of these integers is sure to come back from its float.
+    pub fn round_trips(self, ints: &[i64]) -> bool {
+        let are_small = accelerated(
+            #[inline(always)]
+            || ints.iter().fold(0, |all, int| all | int.wrapping_add(1 << 49)) >> 50 == 0,
+        );
+        are_small && matches!(self, Self::Decimal(_))
+    }
+
+    /// Adds the integer of each value to `column`, or subtracts it. A value that is off the scale repeats the integer
+    /// before it, or counts as 0.
+    pub fn add_ints(self, values: &[f64], subtracts: bool, column: &mut [i64]) {
+        let sign = -i64::from(subtracts);
+        let add = move |sum: &mut i64, int: i64| *sum = sum.wrapping_add((int ^ sign).wrapping_sub(sign));
+        if let Self::Decimal(digits) = self {
+            let power = POWERS[usize::from(digits)];
+            let is_done = accelerated(
+                #[inline(always)]
+                || {
+                    // Far from a tie, and within `2^51`, adding `SHIFT` rounds as `to_int` does.
+                    let is_plain =
+                        |scaled: f64| (scaled.abs() < SHIFT / 4.0) & ((scaled + SHIFT - SHIFT - scaled).abs() < 0.25);
+                    let are_plain = values.iter().fold(-1, |all, value| all & -i64::from(is_plain(value * power))) != 0;
+                    if are_plain {
+                        for (sum, value) in column.iter_mut().zip(values) {
+                            add(sum, correction(value * power + SHIFT, SHIFT));
+                        }
+                    }
+                    are_plain
+                },
+            );
+            if is_done {
+                return;
             }
-            Self::Single => out.extend(ints.iter().map(|&int| Self::Single.to_float(int))),
-            Self::Double => out.extend(ints.iter().map(|&int| Self::Double.to_float(int))),
+        }
+        let mut before = 0;
+        for (sum, &value) in column.iter_mut().zip(values) {
+            before = self.to_int(value).unwrap_or(before);
+            add(sum, before);
         }
     }
 
@@ -178,8 +235,6 @@ pub fn corrected(guess: f64, correction: i64) -> f64 {
 /// integers are within `2^51`.
 #[inline(always)]
 fn split_small(values: &[f64], power: f64, ints: &mut [i64], corrections: &mut [i64]) -> bool {
-    // Floats near this one are whole numbers, so adding it rounds, and leaves the integer in the low bits.
-    const SHIFT: f64 = (3u64 << 51) as f64;
     let mut exponents = 0;
     for ((&value, int), by) in values.iter().zip(ints).zip(corrections) {
         let shifted = value * power + SHIFT;

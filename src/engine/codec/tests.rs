@@ -181,6 +181,42 @@ fn integer_columns_round_trip() {
 }
 
 #[test]
+fn long_streams_have_lanes_at_every_width_and_a_wrong_start_is_rejected() {
+    for_cases(200, |rng, encoder| {
+        let width = rng.u32(3..64);
+        let column = Vec::from_iter((0..rng.usize(1000..=MAX_PAGE_POINTS)).map(|_| rng.i64(..) >> (64 - width)));
+        let mut bytes = Vec::new();
+        let layout = huffman::encode(&mut encoder.scratch.huffman, &column, None, &mut bytes);
+        assert!(layout == Some(huffman::Layout::Laned));
+        let mut back = vec![7; column.len()];
+        let mut decode =
+            |bytes: &[u8]| read_whole(bytes, |reader| huffman::decode(reader, huffman::Layout::Laned, &mut back));
+        let mut moved = bytes.clone();
+        moved[0] ^= 2;
+        assert!(width > 50 || decode(&moved).is_err());
+        assert_eq!(decode(&bytes), Ok(()));
+        assert_eq!(back, column);
+    });
+}
+
+#[test]
+fn the_integers_of_a_base_are_the_same_whether_converted_together_or_alone() {
+    for_cases(2000, |rng, _| {
+        let scale = scale::Scale::Decimal(rng.u8(..4));
+        let near_tie =
+            |rng: &mut Rng| (any_int(rng) >> 11) as f64 + rng.choice([0.0, 0.0, 0.2, 0.25, 0.5, -0.5]).unwrap();
+        let values = Vec::from_iter((0..rng.usize(1..9)).map(|_| near_tie(rng)));
+        let alone = values.iter().scan(0, |before, &value| {
+            *before = scale.to_int(value).unwrap_or(*before);
+            Some(5 - *before)
+        });
+        let mut column = vec![5; values.len()];
+        scale.add_ints(&values, true, &mut column);
+        assert_eq!(column, Vec::from_iter(alone), "{values:?}");
+    });
+}
+
+#[test]
 fn time_columns_round_trip_and_encode_deterministically() {
     check_times(&mut Encoder::default(), &[i64::MIN, i64::MAX]);
     check_times(&mut Encoder::default(), &[i64::MIN, i64::MIN + 1, i64::MIN + 2, -1, i64::MAX]);

@@ -3,8 +3,10 @@
 //! A scraper aims at a fixed grid, so a late scrape is one offset, where differences would show it twice. Times that
 //! drift instead have offsets that the integer codec then differences.
 
-use super::scratch::Scratch;
+use super::scratch::{Column, Scratch};
 use super::{ints, is_page_size, require};
+use crate::model::rise;
+use crate::model::simd::{accelerated, append};
 use crate::model::varint::{self, Malformed, Reader};
 
 const HAS_SKIPS: u64 = 1;
@@ -63,30 +65,34 @@ pub fn decode(reader: &mut Reader, out: &mut Vec<i64>) -> Result<(), Malformed> 
     let (count, flags) = read_head(reader)?;
     let first = reader.signed()?;
     let step = if count > 1 { reader.varint()? as i64 } else { 0 };
-    let mut skips = Vec::new();
-    if flags & HAS_SKIPS != 0 {
-        skips.resize(count - 1, 0);
-        ints::decode(reader, &mut skips)?;
-    }
+    let mut read_column = |flag: u64| {
+        let column = (flags & flag != 0).then(|| Column::new(count - 1));
+        column.map(|mut column| ints::decode(reader, &mut column).map(|()| column)).transpose()
+    };
+    let skips = read_column(HAS_SKIPS)?;
+    let offsets = read_column(HAS_OFFSETS)?;
 
     let start = out.len();
-    out.resize(start + count, 0);
-    out[start] = first;
-    let later = &mut out[start + 1..];
-    if flags & HAS_OFFSETS != 0 {
-        ints::decode(reader, later)?;
-    }
-    let mut slot = first;
-    if skips.is_empty() {
-        for time in later {
-            slot = slot.wrapping_add(step);
-            *time = time.wrapping_add(slot);
-        }
-    } else {
-        for (time, skip) in later.iter_mut().zip(skips) {
-            slot = slot.wrapping_add(step.wrapping_mul(skip.wrapping_add(1)));
-            *time = time.wrapping_add(slot);
-        }
-    }
-    require(out[start..].is_sorted_by(|a, b| a < b))
+    out.reserve(count);
+    out.push(first);
+    accelerated(
+        #[inline(always)]
+        || {
+            let mut slot = first;
+            let mut next_slot = move |slots: i64| {
+                slot = slot.wrapping_add(step.wrapping_mul(slots));
+                slot
+            };
+            match (&skips, &offsets) {
+                (None, None) => append(out, (1..count).map(move |_| next_slot(1))),
+                (None, Some(offsets)) => append(out, offsets.iter().map(move |by| by.wrapping_add(next_slot(1)))),
+                (Some(skips), _) => {
+                    out.extend(skips.iter().map(move |skip| next_slot(skip.wrapping_add(1))));
+                    let offsets = offsets.as_deref().unwrap_or_default();
+                    out[start + 1..].iter_mut().zip(offsets).for_each(|(time, by)| *time = time.wrapping_add(*by));
+                }
+            }
+        },
+    );
+    require(rise(&out[start..]))
 }

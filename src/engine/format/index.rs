@@ -5,12 +5,11 @@
 //! index only a few bytes each.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::extent::{Directory, DirectoryEntry};
 use crate::io::Mapped;
 use crate::io::framing::format::{self, FileKind, HEADER_BYTES};
-use crate::io::framing::packed::{self, Packed};
+use crate::io::framing::packed::{self, Packed, Signposts};
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{SeriesId, TimeRange};
 
@@ -19,8 +18,6 @@ pub const INDEX_JOURNAL: FileKind = FileKind { magic: *b"PTIERJV2", version: 1 }
 /// The open index keeps the pages of this many neighbouring ids together, which makes its tree small enough for the
 /// processor's cache.
 const BLOCK_SERIES: u32 = 8;
-/// A search first tries this many pages after the last result, where a pass over all series finds the next one.
-const NEAR_PAGES: usize = 8;
 
 /// One time column of one extent: the extent's offset and length in its datafile, and the column's time range.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,8 +140,7 @@ pub struct IndexJournal {
     ends: Packed,
     series: Packed,
     spans: Packed,
-    /// Where the last search ended. Only a hint.
-    last_found: AtomicUsize,
+    series_signposts: Signposts,
 }
 
 impl IndexJournal {
@@ -167,7 +163,8 @@ impl IndexJournal {
         if size != datafile_size || series.len() as u64 > datafile_size {
             return Err(Malformed);
         }
-        Ok(Self { map, unindexed_damage, offsets, lens, starts, ends, series, spans, last_found: 0.into() })
+        let series_signposts = Signposts::new(&series, bytes);
+        Ok(Self { map, unindexed_damage, offsets, lens, starts, ends, series, spans, series_signposts })
     }
 
     fn bytes(&self) -> &[u8] {
@@ -188,15 +185,7 @@ impl IndexJournal {
 
     /// The positions of the pages from this series' first on.
     fn pages_from(&self, series: SeriesId) -> std::ops::Range<usize> {
-        let bytes = self.bytes();
-        let len = self.series.len();
-        let start = self.last_found.load(Relaxed);
-        let end = len.min(start + NEAR_PAGES);
-        let is_below = |page| self.series.get(bytes, page) < series.0;
-        let is_near = (start == 0 || is_below(start - 1)) && (end == len || !is_below(end));
-        let found = self.series.lower_bound(bytes, if is_near { start..end } else { 0..len }, series.0);
-        self.last_found.store(found, Relaxed);
-        found..len
+        self.series_signposts.lower_bound(&self.series, self.bytes(), series.0)..self.series.len()
     }
 }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use crate::engine::codec::{self, Encoder, KEPT_SAMPLES};
 use crate::model::varint::Malformed;
-use crate::model::{Bucket, Samples, Step, TimeRange};
+use crate::model::{Bucket, Outline, Samples, Step, TimeRange};
 
 /// A coded page: a time column followed by a value column.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -101,6 +101,8 @@ impl PageMaker {
 pub struct Points {
     /// Empty for a rollup page.
     pub samples: Samples,
+    /// What is known of `samples` as a whole.
+    pub outline: Outline,
     /// Empty for a raw page.
     pub buckets: Vec<Bucket>,
     /// The samples of the buckets, if a rollup page keeps them.
@@ -108,6 +110,10 @@ pub struct Points {
 }
 
 impl Points {
+    pub fn of_samples(samples: Samples) -> Self {
+        Self { outline: Outline::of(&samples), samples, ..Self::default() }
+    }
+
     /// Decodes the columns of a page from the tier with this step, or from the raw tier.
     pub fn decode(step: Option<Step>, times: &[u8], values: &[u8]) -> Result<Self, Malformed> {
         Self::decode_chain(step, times, values, &[])
@@ -116,15 +122,16 @@ impl Points {
     /// As `decode`, for a page whose values may be linked. `links` lead from the `base` column to the page's own.
     pub fn decode_chain(step: Option<Step>, times: &[u8], base: &[u8], links: &[&[u8]]) -> Result<Self, Malformed> {
         let decode_samples = |times| {
-            let mut samples = codec::decode_samples(times, base)?;
-            if !samples.histograms.is_empty() && (step.is_some() || !links.is_empty()) {
-                return Err(Malformed);
-            }
-            links.iter().try_for_each(|link| codec::decode_linked(link, &mut samples.values)).map(|()| samples)
+            let samples = if links.is_empty() {
+                codec::decode_samples(times, base)
+            } else {
+                codec::decode_linked(times, base, links)
+            }?;
+            if step.is_some() && !samples.histograms.is_empty() { Err(Malformed) } else { Ok(samples) }
         };
         let mut points = Self::default();
         match (step, times) {
-            (None, _) => points.samples = decode_samples(times)?,
+            (None, _) => points = Self::of_samples(decode_samples(times)?),
             (Some(step), [KEPT_SAMPLES, times @ ..]) => {
                 points.kept = decode_samples(times)?;
                 points.buckets.extend(Bucket::on_grid(&points.kept, TimeRange::ALL, step));

@@ -100,8 +100,13 @@ impl<'a> Block<'a> {
             out.truncate(start);
             return Err(Malformed);
         }
-        if !range.covers(self.range) {
+        if !range.covers(self.range) && (self.times.is_empty() || !out.histograms.is_empty()) {
             out.retain_from(start, |time_ms| range.contains(time_ms));
+        } else if !range.covers(self.range) {
+            out.truncate(start + out.times[start..].partition_point(|&time_ms| time_ms <= range.end_ms));
+            let early = start..start + out.times[start..].partition_point(|&time_ms| time_ms < range.start_ms);
+            out.times.drain(early.clone());
+            out.values.drain(early);
         }
         Ok(())
     }

@@ -23,7 +23,7 @@ mod stretches;
 use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 pub use hot_page::HotPage;
-use hot_rollups::HotRollups;
+pub use hot_rollups::HotRollups;
 pub use series::{Head, SWEEP_INTERVAL_MS, cut_phase};
 use shard::Shard;
 pub use shard::Usage;

@@ -26,7 +26,12 @@ pub struct Stretch {
 impl Stretch {
     #[inline]
     fn times(self) -> impl Iterator<Item = i64> {
-        (0..i64::from(self.len)).map(move |nth| self.first.time_ms.wrapping_add(self.gap_ms.wrapping_mul(nth)))
+        let mut next_ms = self.first.time_ms;
+        (0..usize::from(self.len)).map(move |_| {
+            let time_ms = next_ms;
+            next_ms = next_ms.wrapping_add(self.gap_ms);
+            time_ms
+        })
     }
 
     /// From the oldest sample to the newest.
@@ -40,14 +45,17 @@ impl Stretch {
     }
 
     /// Appends the samples that lie in `range`.
-    #[inline]
+    #[inline(always)]
     pub fn append_within(self, range: TimeRange, out: &mut Samples) {
-        if self.len == 1 {
-            if range.contains(self.first.time_ms) {
-                out.push(self.first);
-            }
-            return;
+        if self.len > 1 {
+            self.append_run_within(range, out);
+        } else if range.contains(self.first.time_ms) {
+            out.push(self.first);
         }
+    }
+
+    #[inline]
+    fn append_run_within(self, range: TimeRange, out: &mut Samples) {
         match self.range() {
             own if range.covers(own) => out.times.extend(self.times()),
             own if range.overlaps(own) => out.times.extend(self.times().filter(|&time_ms| range.contains(time_ms))),

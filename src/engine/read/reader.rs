@@ -10,7 +10,7 @@ use crate::engine::head::{Heads, HotPage};
 use crate::engine::retention::{FilterSet, Retention};
 use crate::engine::rollup::{self, Folded};
 use crate::engine::stored::Stored;
-use crate::engine::tier::{PrefetchHint, ReadAhead, Tiers};
+use crate::engine::tier::{Caching, PrefetchHint, ReadAhead, Tiers};
 use crate::engine::{keeping, virtual_buckets};
 use crate::io::{Result, StorageError};
 use crate::model::{Bucket, Horizon, PerTier, Samples, SeriesId, Step, TierId, TierSteps, TimeRange};
@@ -68,6 +68,12 @@ impl<'a> SeriesReader<'a> {
         self
     }
 
+    /// Announces that the same read is likely to come again, as a dashboard's does.
+    pub fn repeated(mut self) -> Self {
+        self.stored.caching = Caching::Repeated;
+        self
+    }
+
     pub fn steps(&self) -> &'a TierSteps {
         self.stored.steps
     }
@@ -87,6 +93,11 @@ impl<'a> SeriesReader<'a> {
     /// The damage that reads have had to skip since the last call.
     pub fn take_damage(&mut self) -> Vec<StorageError> {
         std::mem::take(&mut self.stored.damage)
+    }
+
+    /// Prepares for several reads of a tier within `range`, which then need no lookup in the datafiles' indexes.
+    pub fn list_pages(&mut self, tier: TierId, range: TimeRange) -> Result<()> {
+        self.stored.list_pages(tier, self.stored.dedup.context(range))
     }
 
     /// The ranges of a tier's pages that overlap `range`, in no order. Pages not yet flushed count for every tier, and
@@ -123,6 +134,20 @@ impl<'a> SeriesReader<'a> {
     /// The part of `range` that lies at or below the raw tier's floor.
     pub fn expired_part(&self, range: TimeRange) -> TimeRange {
         self.floor_ms(TierId::RAW).map_or(TimeRange::EMPTY, |floor_ms| range.until(floor_ms))
+    }
+
+    /// The end of `range` in which a rollup tier may have virtual buckets and the raw tier has all samples. If that is
+    /// not the whole range, it starts with a bucket of every tier.
+    pub fn virtual_part(&self, tier: TierId, range: TimeRange) -> TimeRange {
+        let after_ms = self.stored.views[tier]
+            .virtual_after_ms
+            .unwrap_or(i64::MAX)
+            .max(self.floor_ms(TierId::RAW).unwrap_or(i64::MIN));
+        if after_ms < range.start_ms {
+            range
+        } else {
+            range.after(rollup::widest_step(self.steps()).span_at(after_ms).end_ms)
+        }
     }
 
     /// Whether all of a rollup tier's buckets in `range` are virtual, so that reading them is no quicker than reading

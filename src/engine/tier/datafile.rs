@@ -35,6 +35,16 @@ pub enum PageSource {
     Disk,
 }
 
+/// How a read of pages uses the main cache.
+#[derive(Clone, Copy)]
+pub enum Caching {
+    /// Not at all, for work that will not need a page again.
+    Never,
+    Usual,
+    /// The read is likely to come again, so the cache may grow for it.
+    Repeated,
+}
+
 /// What the datafiles of one tier share.
 pub struct TierContext {
     pub folder: Folder,
@@ -253,10 +263,21 @@ impl DataFile {
     }
 
     /// Reads a page through the caches.
-    pub fn page(&self, series: SeriesId, span: ExtentSpan, fetch: ColdFetch<'_>) -> Result<Arc<Points>> {
+    pub fn page(
+        &self,
+        series: SeriesId,
+        span: ExtentSpan,
+        caching: Caching,
+        fetch: ColdFetch<'_>,
+    ) -> Result<Arc<Points>> {
         let mut source = PageSource::MainCache;
-        let decode = || self.decode_page(series, span, &mut source, fetch);
-        let page = self.context.caches.clean.get(self.page_key(series, span), Points::size, decode)?;
+        let mut decode = || self.decode_page(series, span, &mut source, fetch);
+        let (caches, key) = (&self.context.caches, self.page_key(series, span));
+        let page = match caching {
+            Caching::Never => return decode().map(Arc::new),
+            Caching::Usual => caches.clean.get(key, Points::size, decode)?,
+            Caching::Repeated => caches.get_repeated(key, Points::size, decode)?,
+        };
         self.context.pages_read[source as usize].fetch_add(1, Relaxed);
         Ok(page)
     }
@@ -266,7 +287,7 @@ impl DataFile {
     }
 
     /// Reads a page through the extent cache, and sets `source` to where the extent was found.
-    pub fn decode_page(
+    fn decode_page(
         &self,
         series: SeriesId,
         span: ExtentSpan,

@@ -28,6 +28,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 pub use audit::{FileAudit, TierAudit, audit_tiers, stored_steps};
+pub use datafile::Caching;
 use datafile::{IndexState, TierContext};
 pub use drop_plan::{DropLimits, DropPlan};
 use dropping::DataDropper;
@@ -35,6 +36,7 @@ pub use limits::HeldFiles;
 use limits::TierLimits;
 use offload::Offloader;
 pub use output::CompactionOutput;
+pub use page_list::PageList;
 pub use picker::CompactionJob;
 use picker::CompactionPicker;
 pub use read_ahead::{PrefetchHint, ReadAhead};

@@ -1,14 +1,17 @@
 //! The pages of one series, searchable by time.
 //!
-//! A datafile's index finds a series, and then goes through all its pages. That is quick for a query, but quadratic for
-//! work that looks up each of many pages, as compaction does for a series with one sample a day.
+//! A datafile's index finds a series, and then goes through all its pages. That is quadratic for work that looks up
+//! each of many pages, as a long query does, or compaction for a series with one sample a day.
 
 use crate::engine::format::index::ExtentSpan;
 use crate::model::{SeriesId, TimeRange};
 
+/// Up to this many pages stay in the order of writing, and are searched one by one.
+const MAX_SCANNED: usize = 16;
+
 /// An interval tree, laid out in a list that is sorted by start. The root of each stretch of the list is its middle.
 #[derive(Clone)]
-pub(super) struct PageList {
+pub struct PageList {
     pub series: SeriesId,
     /// The list has every page that overlaps this range.
     pub range: TimeRange,
@@ -33,21 +36,38 @@ struct Node {
 }
 
 impl PageList {
-    /// Takes the pages in the order of writing.
-    pub fn new(series: SeriesId, range: TimeRange, pages: Vec<PageLocation>) -> Self {
-        let node = |(order, page)| Node { page, order, latest_end_ms: i64::MIN };
-        let mut nodes = Vec::from_iter(pages.into_iter().enumerate().map(node));
-        nodes.sort_unstable_by_key(|node| node.page.span.range.start_ms);
-        set_latest_ends(&mut nodes);
-        Self { series, range, nodes }
+    pub(super) fn new(series: SeriesId, range: TimeRange) -> Self {
+        Self { series, range, nodes: Vec::new() }
     }
 
-    /// The pages that overlap `range`, in the order of writing.
-    pub fn overlapping(&self, range: TimeRange) -> impl Iterator<Item = PageLocation> {
+    /// Takes the next page in the order of writing.
+    pub(super) fn push(&mut self, page: PageLocation) {
+        self.nodes.push(Node { page, order: self.nodes.len(), latest_end_ms: i64::MIN });
+    }
+
+    /// The list, ready to be searched.
+    pub(super) fn finished(mut self) -> Self {
+        if self.nodes.len() > MAX_SCANNED {
+            self.nodes.sort_unstable_by_key(|node| node.page.span.range.start_ms);
+            set_latest_ends(&mut self.nodes);
+        }
+        self
+    }
+
+    /// Visits the pages that overlap `range`, in the order of writing.
+    pub(super) fn overlapping(&self, range: TimeRange, visit: impl FnMut(PageLocation)) {
+        if self.nodes.len() <= MAX_SCANNED {
+            return self
+                .nodes
+                .iter()
+                .map(|node| node.page)
+                .filter(|page| page.span.range.overlaps(range))
+                .for_each(visit);
+        }
         let mut found = Vec::new();
         search(&self.nodes, range, &mut found);
         found.sort_unstable_by_key(|node| node.order);
-        found.into_iter().map(|node| node.page)
+        found.into_iter().map(|node| node.page).for_each(visit);
     }
 }
 
@@ -89,10 +109,14 @@ mod tests {
             let page =
                 |file_index| PageLocation { file_index, span: ExtentSpan { offset: 0, len: 1, range: any_range() } };
             let pages = Vec::from_iter((0..len).map(page));
-            let list = PageList::new(SeriesId(0), TimeRange::ALL, pages.clone());
+            let mut list = PageList::new(SeriesId(0), TimeRange::ALL);
+            pages.iter().for_each(|&page| list.push(page));
+            let list = list.finished();
             for range in (0..50).map(|_| any_range()) {
                 let scanned = pages.iter().copied().filter(|page| page.span.range.overlaps(range));
-                assert!(list.overlapping(range).eq(scanned), "{range:?} in {pages:?}");
+                let mut found = Vec::new();
+                list.overlapping(range, |page| found.push(page));
+                assert!(found.into_iter().eq(scanned), "{range:?} in {pages:?}");
             }
         }
     }

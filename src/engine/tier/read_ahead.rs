@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::datafile::Caching;
 use super::view::{PageRef, View};
 use crate::engine::format::page::Points;
 use crate::engine::format::stub::Stub;
@@ -95,11 +96,11 @@ impl ReadAhead {
         Self { hint, range, coarsest_tier_read: TierId::RAW, edge_fetches: 0 }
     }
 
-    /// Reads a page of `view`, for a caller that wants the times `asked` now. With `once`, it skips the main cache.
+    /// Reads a page of `view`, for a caller that wants the times `asked` now.
     #[inline]
-    pub fn read(&mut self, view: &View, page: PageRef<'_>, asked: TimeRange, once: bool) -> Result<Arc<Points>> {
+    pub fn read(&mut self, view: &View, page: PageRef<'_>, asked: TimeRange, caching: Caching) -> Result<Arc<Points>> {
         self.coarsest_tier_read = self.coarsest_tier_read.max(page.file.context.tier);
-        page.read(once, &mut || self.fetch(view, page, asked))
+        page.read(caching, &mut || self.fetch(view, page, asked))
     }
 
     /// The page's extent, from an earlier fetch or a new one. `None` if the page's file has become local meanwhile.

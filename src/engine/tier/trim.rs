@@ -134,7 +134,7 @@ impl Trimmer<'_> {
         if kept.range == page.range() {
             return page.coded().map(Some);
         }
-        let points = page.read(true, &mut || Ok(None))?;
+        let points = page.read(super::Caching::Never, &mut || Ok(None))?;
         Ok(match self.tier.options.step {
             None => {
                 let positions = points.samples.positions(kept.range);

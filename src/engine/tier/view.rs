@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use super::ages::AgeProfile;
-use super::datafile::{ColdFetch, DataFile, PageSource};
+use super::datafile::{Caching, ColdFetch, DataFile, PageSource};
 use super::drop_plan::{Leftover, PendingCut};
 use super::page_list::{PageList, PageLocation};
 use crate::engine::format::extent::Extent;
@@ -113,13 +113,9 @@ impl PageRef<'_> {
         self.span.len == 0
     }
 
-    /// Decodes the page. With `once`, the read bypasses the main cache, for work that will not need the page again.
-    pub(super) fn read(&self, once: bool, fetch: ColdFetch<'_>) -> Result<Arc<Points>> {
-        if once {
-            self.file.decode_page(self.series, self.span, &mut PageSource::Disk, fetch).map(Arc::new)
-        } else {
-            self.file.page(self.series, self.span, fetch)
-        }
+    /// Decodes the page, or takes it from the main cache.
+    pub(super) fn read(&self, caching: Caching, fetch: ColdFetch<'_>) -> Result<Arc<Points>> {
+        self.file.page(self.series, self.span, caching, fetch)
     }
 
     pub(super) fn extent_key(&self) -> ExtentKey {
@@ -184,12 +180,24 @@ impl View {
         series: SeriesId,
         range: TimeRange,
         damage: &mut Vec<StorageError>,
+        visit: impl FnMut(PageRef<'a>),
+    ) -> Result<()> {
+        self.listed_pages(None, series, range, damage, visit)
+    }
+
+    /// As `pages`, and takes the pages from one of this view's lists if that has them all.
+    pub fn listed_pages<'a>(
+        &'a self,
+        list: Option<&PageList>,
+        series: SeriesId,
+        range: TimeRange,
+        damage: &mut Vec<StorageError>,
         mut visit: impl FnMut(PageRef<'a>),
     ) -> Result<()> {
         let mut visit =
             |PageLocation { file_index, span }| visit(PageRef { file: &self.files[file_index].file, series, span });
-        match self.page_list.as_ref().filter(|list| list.series == series && list.range.covers(range)) {
-            Some(list) => list.overlapping(range).for_each(visit),
+        match list.or(self.page_list.as_ref()).filter(|list| list.series == series && list.range.covers(range)) {
+            Some(list) => list.overlapping(range, visit),
             None => self.scan_indexes(series, range, damage, &mut visit)?,
         }
         Ok(())
@@ -223,17 +231,16 @@ impl View {
     /// The same files, prepared for `lookups` calls of `pages` for one series within `range`. Each call then takes
     /// logarithmic time, however many pages the series has.
     pub fn with_page_list(self: &Arc<Self>, series: SeriesId, range: TimeRange, lookups: usize) -> Result<Arc<Self>> {
-        if lookups < MIN_LISTED_LOOKUPS {
-            return Ok(self.clone());
-        }
-        let mut pages = Vec::new();
+        let page_list = if lookups < MIN_LISTED_LOOKUPS { None } else { self.page_list(series, range)? };
+        Ok(if page_list.is_some() { Arc::new(Self { page_list, ..Self::clone(self) }) } else { self.clone() })
+    }
+
+    /// A series' pages within `range`. `None` if there is damage, as only a scan finds out which lookups that concerns.
+    pub fn page_list(&self, series: SeriesId, range: TimeRange) -> Result<Option<PageList>> {
+        let mut list = PageList::new(series, range);
         let mut damage = Vec::new();
-        self.scan_indexes(series, range, &mut damage, |page| pages.push(page))?;
-        // Only a scan can find out which lookups the damage concerns.
-        if !damage.is_empty() {
-            return Ok(self.clone());
-        }
-        Ok(Arc::new(Self { page_list: Some(PageList::new(series, range, pages)), ..Self::clone(self) }))
+        self.scan_indexes(series, range, &mut damage, |page| list.push(page))?;
+        Ok(damage.is_empty().then(|| list.finished()))
     }
 
     /// The lowest id from `series` on that has a page.

@@ -96,6 +96,38 @@ impl Packed {
     }
 }
 
+/// The positions of evenly spaced numbers in a sorted array. A search between two of them stays within a few of the
+/// processor's cache lines, where a search of the whole array would miss the cache at each step.
+pub struct Signposts {
+    /// How many low bits of a number's distance from the smallest lie between two posts.
+    shift: u32,
+    positions: Box<[u32]>,
+}
+
+impl Signposts {
+    /// There is at most one post for this many numbers, and so at most a thirtieth of their size.
+    const SPACING: usize = 64;
+    const MAX_POSTS: usize = 1024;
+
+    pub fn new(array: &Packed, file: &[u8]) -> Self {
+        let spread = array.get(file, array.len.saturating_sub(1)).wrapping_sub(array.min);
+        let posts = (array.len / Self::SPACING).clamp(2, Self::MAX_POSTS);
+        let shift = (u64::BITS - spread.leading_zeros()).saturating_sub(posts.ilog2());
+        let position =
+            |post: u64| array.lower_bound(file, 0..array.len, array.min.saturating_add(post << shift)) as u32;
+        Self { shift, positions: (0..=spread >> shift).map(position).chain([array.len as u32]).collect() }
+    }
+
+    /// As [`Packed::lower_bound`], in all of the array that the posts were made for.
+    pub fn lower_bound(&self, array: &Packed, file: &[u8], number: u64) -> usize {
+        let post = usize::try_from(number.saturating_sub(array.min) >> self.shift).unwrap_or(usize::MAX);
+        match self.positions.get(post..) {
+            Some(&[start, end, ..]) => array.lower_bound(file, start as usize..end as usize, number),
+            _ => array.len,
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -104,7 +136,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn numbers_of_any_width_come_back(numbers: Vec<u64>, shift in 0..64u32, base: u64) {
+        fn numbers_of_any_width_come_back(numbers in prop::collection::vec(any::<u64>(), 0..400), shift in 0..64u32, base: u64) {
             let mut numbers = Vec::from_iter(numbers.iter().map(|number| (number >> shift).saturating_add(base >> 1)));
             numbers.sort_unstable();
             let mut file = vec![0xff];
@@ -113,9 +145,11 @@ mod tests {
             let packed = Packed::locate(&file, &mut reader).unwrap();
             prop_assert!(reader.is_empty());
             prop_assert_eq!(&Vec::from_iter((0..packed.len()).map(|at| packed.get(&file, at))), &numbers);
-            for &number in &numbers {
+            let signposts = Signposts::new(&packed, &file);
+            for number in numbers.iter().flat_map(|&number| [number, number.wrapping_add(1)]).chain([0, u64::MAX]) {
                 let expected = numbers.partition_point(|&n| n < number);
                 prop_assert_eq!(packed.lower_bound(&file, 0..packed.len(), number), expected);
+                prop_assert_eq!(signposts.lower_bound(&packed, &file, number), expected);
             }
         }
     }

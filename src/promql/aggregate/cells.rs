@@ -6,7 +6,7 @@ use crate::promql::annotations::{Annotation, SeriesAnnotations};
 use crate::promql::column::{ABSENT, Column, is_present};
 use crate::promql::context::Context;
 use crate::promql::histograms::HistogramTotal;
-use crate::promql::math::{Moments, Total};
+use crate::promql::math::{Moments, StepTotals, Total};
 use crate::promql::syntax::Aggregator;
 use crate::promql::vector::Vector;
 
@@ -59,34 +59,30 @@ pub fn spreads<'q>(grouped: &GroupedInput<'q, '_>) -> Result<Vector<'q>> {
 
 /// The sums of each step's floats, and of its histograms.
 struct Totals {
-    floats: Vec<Total>,
+    floats: StepTotals,
     /// Empty until there is a histogram.
     histograms: Vec<HistogramTotal>,
 }
 
 impl Totals {
     fn new(steps: usize) -> Self {
-        Self { floats: vec![Total::EMPTY; steps], histograms: Vec::new() }
+        Self { floats: StepTotals::new(steps), histograms: Vec::new() }
     }
 
     fn histograms_at(&mut self, step: usize) -> &mut HistogramTotal {
-        self.histograms.resize_with(self.floats.len(), Default::default);
+        self.histograms.resize_with(self.floats.steps(), Default::default);
         &mut self.histograms[step]
     }
 }
 
 impl Fold for Totals {
     fn add(&mut self, _: usize, column: &Column) {
-        for (total, &value) in self.floats.iter_mut().zip(&column.floats) {
-            if is_present(value) {
-                *total = total.plus(value);
-            }
-        }
+        self.floats.add(&column.floats);
         column.each_histogram().for_each(|(step, histogram)| self.histograms_at(step).add(histogram));
     }
 
     fn join(&mut self, later: Self) {
-        self.floats.iter_mut().zip(later.floats).for_each(|(total, later)| *total = total.join(later));
+        self.floats.join(&later.floats);
         for (step, later) in later.histograms.iter().enumerate() {
             let total = self.histograms_at(step);
             *total = std::mem::take(total).joined(later);
@@ -94,23 +90,29 @@ impl Fold for Totals {
     }
 
     fn size_bytes(&self) -> usize {
-        size_of_val(&*self.floats) + self.histograms.iter().map(HistogramTotal::size_bytes).sum::<usize>()
+        self.floats.steps() * size_of::<Total>() + self.histograms.iter().map(HistogramTotal::size_bytes).sum::<usize>()
     }
 }
 
 /// `sum` and `avg`.
 pub fn totals<'q>(grouped: &GroupedInput<'q, '_>) -> Result<Vector<'q>> {
     let as_mean = grouped.aggregation.op == Aggregator::Avg;
-    let float = |total: &Total| (total.count > 0).then(|| if as_mean { total.mean() } else { total.sum() });
+    let float = |total: Total| (total.count > 0).then(|| if as_mean { total.mean() } else { total.sum() });
     grouped.reduce(
         || Totals::new(grouped.steps),
         |Totals { floats, histograms }| {
-            let mut column = Column::from(Vec::from_iter(floats.iter().map(|total| float(total).unwrap_or(ABSENT))));
+            let mut column =
+                Column::from(Vec::from_iter((0..floats.steps()).map(|step| float(floats.get(step)).unwrap_or(ABSENT))));
             let mut annotations = SeriesAnnotations::default();
             for (step, total) in histograms.into_iter().enumerate() {
                 column.set(
                     step,
-                    total.finish(as_mean, float(&floats[step]), Annotation::MixedKindsInAggregation, &mut annotations),
+                    total.finish(
+                        as_mean,
+                        float(floats.get(step)),
+                        Annotation::MixedKindsInAggregation,
+                        &mut annotations,
+                    ),
                 );
             }
             grouped.context.annotations.add_all(annotations, "", grouped.aggregation.inner.offset);

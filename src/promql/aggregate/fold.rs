@@ -15,6 +15,10 @@ const PARTS: usize = 32;
 
 /// The running state of an aggregation over one group, or over a part of one.
 pub trait Fold: Send {
+    /// Whether the state is costly to make and to join, and the result is the same however a group is cut. There are
+    /// then only enough parts to keep the threads busy.
+    const WANTS_FEW_PARTS: bool = false;
+
     /// Adds the series at this position of the vector.
     fn add(&mut self, position: usize, column: &Column);
     /// Merges in the state of later members of the group.
@@ -37,7 +41,8 @@ pub fn fold<'q, F: Fold, T: Send>(
     new: impl Fn() -> F + Sync,
     finish: impl Fn(usize, F) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    let part_len = groups.iter().map(|members| members.as_ref().len()).sum::<usize>().div_ceil(PARTS);
+    let parts = if F::WANTS_FEW_PARTS { PARTS.min(2 * context.pool.max_workers()) } else { PARTS };
+    let part_len = groups.iter().map(|members| members.as_ref().len()).sum::<usize>().div_ceil(parts);
     let tasks = groups.iter().enumerate();
     let tasks =
         Vec::from_iter(tasks.flat_map(|(group, all)| all.as_ref().chunks(part_len).map(move |part| (group, part))));

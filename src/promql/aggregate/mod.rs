@@ -103,6 +103,8 @@ struct FloatsOnly<'q, F> {
 }
 
 impl<F: Fold> Fold for FloatsOnly<'_, F> {
+    const WANTS_FEW_PARTS: bool = F::WANTS_FEW_PARTS;
+
     fn add(&mut self, position: usize, column: &Column) {
         if column.has_histograms() {
             let Aggregation { op, inner, .. } = self.aggregation;

@@ -58,6 +58,8 @@ impl Best<'_> {
 }
 
 impl Fold for Best<'_> {
+    const WANTS_FEW_PARTS: bool = true;
+
     fn add(&mut self, position: usize, column: &Column) {
         for (step, &value) in column.floats.iter().enumerate().filter(|(_, value)| is_present(**value)) {
             // Adding 0 makes both zeros the same. A float's bits then order as its size does, on either side of 0.

@@ -53,11 +53,24 @@ fn histogram(level: f64, schema: i32) -> Arc<Histogram> {
     Arc::new(Histogram::from_float(&float).unwrap())
 }
 
-fn ask(source: &dyn Source, text: &str, steps: Grid) -> Answer {
+fn with_request<T>(text: &str, steps: Grid, run: impl FnOnce(Request<'_>) -> T) -> T {
     let times = Times::Range { start_ms: steps.start_ms, end_ms: steps.end_ms(), step_ms: steps.step_ms };
     let expr = parse(text).unwrap();
-    let request = Request { text, expr: &expr, times, lookback_ms: DEFAULT_LOOKBACK_MS, max_memory_bytes: u64::MAX };
-    evaluate(source, &Budget::default(), request).unwrap()
+    run(Request { text, expr: &expr, times, lookback_ms: DEFAULT_LOOKBACK_MS, max_memory_bytes: u64::MAX })
+}
+
+fn ask(source: &dyn Source, text: &str, steps: Grid) -> Answer {
+    with_request(text, steps, |request| evaluate(source, &Budget::default(), request).unwrap())
+}
+
+/// As `ask`, from the rollups wherever they suffice, whatever they cost.
+fn ask_rollups(source: &dyn Source, text: &str, steps: Grid) -> Answer {
+    with_request(text, steps, |request| {
+        let budget = Budget::default();
+        let mut context = Context::new(source, &budget, request, false);
+        context.forces_rollups = true;
+        eval::answer(&context).unwrap()
+    })
 }
 
 fn is_allowed(source: &dyn Source, text: &str, limits: QueryLimits) -> bool {

@@ -55,7 +55,7 @@ fn two_tenants() -> Tenants {
 
 #[test]
 fn an_aggregation_spans_stores_with_different_numbers_of_tiers() {
-    let answer = ask(&two_tenants(), "sum(sum_over_time(m[1h]))", STEPS);
+    let answer = ask_rollups(&two_tenants(), "sum(sum_over_time(m[1h]))", STEPS);
     assert_eq!(answer.numbers(), [Some(660.0); 4]);
     // The first store has only raw samples to give, and the second gives hourly buckets.
     assert_eq!(answer.stats.points_read, [240, 0, 4]);
@@ -73,4 +73,40 @@ fn the_series_of_all_stores_count_against_one_budget() {
     let tenants = two_tenants();
     let allows = |series| is_allowed(&tenants, "m", QueryLimits { series, ..QueryLimits::default() });
     assert!(allows(2) && !allows(1));
+}
+
+#[test]
+fn a_selector_that_repeats_is_selected_once() {
+    struct Counted(Tenants, std::sync::atomic::AtomicUsize);
+
+    impl Source for Counted {
+        fn select_series(
+            &self,
+            matchers: &[Matcher],
+            range: TimeRange,
+            budget: &Budget,
+        ) -> Result<Vec<SelectedSeries<'_>>> {
+            self.1.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            self.0.select_series(matchers, range, budget)
+        }
+
+        fn tier_count(&self) -> usize {
+            self.0.tier_count()
+        }
+
+        fn pool(&self) -> &Arc<crate::runtime::WorkerPool> {
+            self.0.pool()
+        }
+    }
+
+    for (query, selections, value) in [
+        ("sum(m) / (sum(m) + sum(m))", 1, 0.5),
+        ("sum(max_over_time(m[10m]) + m)", 1, 22.0),
+        ("sum(m + m offset 2h)", 2, 22.0),
+        (r#"sum(m) + sum(m{tenant="a"})"#, 2, 12.0),
+    ] {
+        let source = Counted(two_tenants(), 0.into());
+        assert_eq!(ask(&source, query, STEPS).numbers(), [Some(value); 4], "{query}");
+        assert_eq!(source.1.into_inner(), selections, "{query}");
+    }
 }

@@ -12,13 +12,15 @@ use crate::store::RollupFill;
 const STEPS_MS: [i64; 2] = [5000, 20_000];
 const QUERIES_PER_SEED: usize = 40;
 const FUNCTIONS: &str = "rate increase delta resets min_over_time max_over_time sum_over_time count_over_time \
-                         avg_over_time last_over_time present_over_time ts_of_last_over_time changes irate";
+                         avg_over_time last_over_time present_over_time ts_of_last_over_time";
+/// The functions that need more than a window's aggregate, unless the window is constant.
+const OF_SAMPLES: &str = "changes irate irate idelta deriv stddev_over_time mad_over_time";
 /// Functions and modifiers that need a window's first sample or its neighbours.
 const OF_EDGES: &str = "first_over_time: ts_of_first_over_time: rate:anchored increase:anchored delta:anchored \
                         resets:anchored changes:anchored rate:smoothed increase:smoothed delta:smoothed :smoothed";
 const EDGE_QUERIES_PER_SEED: usize = 12;
 
-/// An hour of a counter or a gauge, with jitter, gaps, resets, stale markers, odd numbers and perhaps histograms.
+/// An hour of a counter or a gauge, with constant stretches, jitter, gaps, resets, stale markers, odd numbers and perhaps histograms.
 fn random_samples(rng: &mut Rng) -> Samples {
     let interval_ms = rng.choice([500, 1000, 1000, 3000, 30_000]).unwrap();
     let jitter_ms = rng.choice([0, 0, 20]).unwrap();
@@ -26,21 +28,26 @@ fn random_samples(rng: &mut Rng) -> Samples {
     let has_odd_numbers = rng.u8(..4) == 0;
     let may_switch = rng.u8(..6) == 0;
     let mut is_histogram = rng.u8(..5) == 0;
+    // One in this many samples changes the value, and sometimes as few are special.
+    let change_odds = rng.choice([1, 1, 1, 200, 5000]).unwrap();
+    let rarity = rng.choice([1, 1, 30]).unwrap();
     let mut schema = 0;
     let mut samples = Samples::default();
-    let mut level = 0.0;
+    let mut level = rng.choice([0.0, 7.5]).unwrap();
     let mut slot_ms = NOW - HOUR_MS + if rng.bool() { 0 } else { rng.i64(0..interval_ms) };
     while slot_ms < NOW - interval_ms {
         let time_ms = slot_ms + rng.i64(0..=jitter_ms);
-        level = if is_counter { level + f64::from(rng.u8(..9)) } else { 0.1 + 100.0 * rng.f64() };
-        match rng.u32(..400) {
+        if rng.u32(..change_odds) == 0 {
+            level = if is_counter { level + f64::from(rng.u8(..9)) } else { 0.1 + 100.0 * rng.f64() };
+        }
+        match rng.u32(..400 * rarity) {
             0..2 => level = f64::from(rng.u8(..3)),
             2 => slot_ms += interval_ms * rng.i64(1..120),
             3 => is_histogram ^= may_switch,
             4 => schema = rng.i32(0..2),
             _ => {}
         }
-        match rng.u32(..300) {
+        match rng.u32(..300 * rarity) {
             0..3 => samples.push(Sample::stale(time_ms)),
             _ if is_histogram => samples.push_histogram(time_ms, histogram(level, schema)),
             3 if has_odd_numbers => {
@@ -88,7 +95,11 @@ impl RandomQuery {
             let most_ms = rng.choice([10_000, 60_000, 600_000, 2_000_000]).unwrap();
             grain_ms * rng.i64(1..=(most_ms / grain_ms).max(1))
         };
-        let functions = Vec::from_iter(FUNCTIONS.split_whitespace().chain(["", "", "timestamp"]));
+        let functions = Vec::from_iter([FUNCTIONS, OF_SAMPLES].into_iter().flat_map(str::split_whitespace).chain([
+            "",
+            "",
+            "timestamp",
+        ]));
         let function = rng.choice(functions).unwrap();
         let range_ms = match function {
             "" | "timestamp" => DEFAULT_LOOKBACK_MS,
@@ -156,7 +167,8 @@ fn assert_same_points(found: &Answer, wanted: &Answer, context: &str) {
             [histogram.schema.into(), histogram.count, histogram.sum].into_iter().chain(buckets).collect()
         }
     };
-    let is_close = |(a, b): (&f64, &f64)| a == b || (a - b).abs() <= 1e-9 * b.abs() || (a.is_nan() && b.is_nan());
+    let is_close =
+        |(a, b): (&f64, &f64)| a == b || (a - b).abs() <= 1e-9 * b.abs().max(1e-3) || (a.is_nan() && b.is_nan());
     for (step, (found, wanted)) in found.points().into_iter().zip(wanted.points()).enumerate() {
         let found = numbers(found);
         let wanted = numbers(wanted);
@@ -200,8 +212,9 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
             let context = format!("seed {seed}: {} at {:?}", query.text(), query.steps);
             let wanted = ask(raw.querier(), &query.text(), query.steps);
             assert!(query.plain_answer(&samples).is_none_or(|plain| plain == wanted.numbers()), "{context}");
-            let found = ask(tiered.querier(), &query.text(), query.steps);
-            assert_same(&found, &wanted, &context);
+            assert_same(&ask(tiered.querier(), &query.text(), query.steps), &wanted, &context);
+            let found = ask_rollups(tiered.querier(), &query.text(), query.steps);
+            assert_same(&found, &wanted, &format!("{context}, from rollups"));
             asked += 1;
             from_rollups += usize::from(found.stats.points_read[1..] != [0, 0]);
             (query, wanted, context)
@@ -212,7 +225,7 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
         let aged = open(&disk, &STEPS_MS, &retention_ms);
         let estimated = copy_with_estimates(&aged);
         for (query, wanted, context) in cases {
-            let found = ask(aged.querier(), &query.text(), query.steps);
+            let found = if rng.bool() { ask } else { ask_rollups }(aged.querier(), &query.text(), query.steps);
             let context = format!("{context}, kept {retention_ms:?}");
             let margin_ms = if query.modifier.is_empty() { 0 } else { DEFAULT_LOOKBACK_MS };
             let has_samples = query.window(0).start_ms - margin_ms > NOW - retention_ms[0];
@@ -228,9 +241,10 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
                     &format!("{context}, copied"),
                 );
             }
+            let needs_samples = OF_SAMPLES.split_whitespace().any(|function| function == query.function);
             if found.is_estimate() {
                 assert!(!has_samples, "{context}");
-                assert!(!is_aligned || !is_plain || matches!(query.function, "changes" | "irate"), "{context}");
+                assert!(!is_aligned || !is_plain || needs_samples, "{context}");
             } else {
                 assert_same(&found, &wanted, &context);
                 exact_without_samples += usize::from(!has_samples);
@@ -244,11 +258,11 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
 }
 
 #[test]
-fn grafanas_windows_read_only_the_coarsest_tier_that_fits() {
+fn grafanas_windows_read_the_tiers_that_cost_least() {
     let store = open(&SimDisk::new(1), &[5 * MINUTE_MS, HOUR_MS], &[]);
     // The 5-minute buckets of the fast series are stored, and those of the usual one are virtual.
-    for (name, interval_ms) in [("fast", 5000), ("usual", 15_000)] {
-        let sample = |at| Sample::new(NOW - 4 * DAY_MS + interval_ms * at + 2000, at as f64);
+    for (name, interval_ms, rise) in [("fast", 5000, 1.0), ("usual", 15_000, 1.0), ("constant", 15_000, 0.0)] {
+        let sample = |at| Sample::new(NOW - 4 * DAY_MS + interval_ms * at + 2000, rise * at as f64);
         let samples = Samples::from_iter((0..4 * DAY_MS / interval_ms).map(sample));
         write(&store, name, &samples, 0..samples.len());
     }
@@ -263,8 +277,15 @@ fn grafanas_windows_read_only_the_coarsest_tier_that_fits() {
         ("rate(usual[5m15s])", 5 * MINUTE_MS, [21 + 39 * 20, 0, 0]),
         // Overlapping windows share their buckets, from the second window on.
         ("increase(usual[1d])", HOUR_MS, [0, 0, 24 + 24 + 38]),
-        ("rate(fast[1h1m])", HOUR_MS, [480, 40, 80]),
-        ("rate(usual[1h1m])", HOUR_MS, [160, 0, 80]),
+        // Edges that cut buckets lead into every raw page, so the buckets would only add to the cost.
+        ("rate(usual[1h1m])", HOUR_MS, [4 + 40 * 240, 0, 0]),
+        ("max_over_time(usual[1h] offset 30m)", HOUR_MS, [40 * 240, 0, 0]),
+        // Edges that cut only hourly buckets, as from a browser at UTC+5:30, open the finer tier.
+        ("max_over_time(fast[1h] offset 30m)", HOUR_MS, [0, 40 * 12, 80]),
+        ("irate(usual[1h])", HOUR_MS, [40 * 240, 0, 0]),
+        ("irate(constant[1h])", HOUR_MS, [0, 0, 40]),
+        ("changes(constant[1h])", HOUR_MS, [0, 0, 40]),
+        ("changes(usual[1h])", HOUR_MS, [40 * 240, 0, 0]),
         ("first_over_time(usual[1h])", HOUR_MS, [0, 0, 40]),
         ("rate(usual[1h] anchored)", HOUR_MS, [0, 0, 80]),
         ("rate(usual[1h] smoothed)", HOUR_MS, [0, 0, 120]),
@@ -273,6 +294,9 @@ fn grafanas_windows_read_only_the_coarsest_tier_that_fits() {
     ] {
         assert_eq!(ask(store.querier(), query, steps(step_ms)).stats.points_read, points, "{query}");
     }
+    // A few long windows leave most raw pages unread, although their edges cut buckets.
+    let daily = Grid { start_ms: NOW - 2 * DAY_MS, step_ms: 2 * DAY_MS, len: 2 };
+    assert_eq!(ask(store.querier(), "rate(fast[2d1m])", daily).stats.points_read, [12, 1, 97]);
 }
 
 #[test]

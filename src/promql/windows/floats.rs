@@ -3,9 +3,8 @@
 use std::ops::Range;
 
 use super::slide::slide;
-use super::summary::Formula;
-use super::{RangeFn, WindowBatch, order, trend};
-use crate::model::{Bucket, TimeRange};
+use super::{RangeFn, WindowBatch, order, rates, summary, trend};
+use crate::model::{Bucket, ValueShape};
 use crate::promql::Result;
 use crate::promql::column::{ABSENT, is_present};
 use crate::promql::context::Context;
@@ -32,33 +31,26 @@ pub fn evaluate(context: &Context<'_>, range_fn: &RangeFn, batch: WindowBatch<'_
     };
     let parameter = |number: usize| &parameters[number][batch.first_step..];
     let mut put = |at: usize, value: f64| out.push(if bounds[at].is_empty() { ABSENT } else { value });
-    let mut formula = Formula::new(function);
+    let never_falls = || ValueShape::of(&values[batch.positions()]) <= ValueShape::Rising;
     match function {
-        Rate | Increase
-            if !values[batch.positions()].windows(2).fold(false, |fell, pair| fell | (pair[1] < pair[0])) =>
-        {
-            of_ends(batch, out, |ends, window| formula.change(ends, window));
+        Delta => rates::of_samples(function, batch, &[], out),
+        Rate | Increase if batch.shape <= ValueShape::Rising || never_falls() => {
+            rates::of_samples(function, batch, &[], out);
         }
         Rate | Increase => {
             let loss =
                 |range| pairs(values, range).filter(|(before, now)| now < before).map(|(before, _)| before).sum();
-            slide(
-                bounds,
-                1,
-                loss,
-                |a: &f64, b| a + b,
-                |at, &reset_loss| {
-                    out.push(formula.change(&Bucket { reset_loss, ..ends(batch, at) }, batch.window(at)));
-                },
-            );
+            let mut reset_losses = Vec::with_capacity(bounds.len());
+            slide(bounds, 1, loss, |a: &f64, b| a + b, |_, &loss| reset_losses.push(loss));
+            rates::of_samples(function, batch, &reset_losses, out);
         }
-        Delta | Count | First | Last | Present | TimeOfFirst | TimeOfLast => {
-            of_ends(batch, out, |ends, window| formula.apply(ends, window));
+        Count | First | Last | Present | TimeOfFirst | TimeOfLast => {
+            out.extend((0..bounds.len()).map(|at| summary::of_floats(function, &ends(batch, at), batch.window(at))));
         }
         Resets => count_pairs(batch, put, |before, now| now < before),
         Changes => count_pairs(batch, put, is_change),
-        Min => extreme(batch, put, least),
-        Max => extreme(batch, put, greatest),
+        Min => extreme(batch, put, least, |kept, value| value < kept),
+        Max => extreme(batch, put, greatest, |kept, value| value > kept),
         Sum | Avg => slide(
             bounds,
             0,
@@ -143,11 +135,6 @@ fn ends(batch: WindowBatch<'_>, at: usize) -> Bucket {
     }
 }
 
-#[inline(always)]
-fn of_ends(batch: WindowBatch<'_>, out: &mut Vec<f64>, mut result: impl FnMut(&Bucket, TimeRange) -> f64) {
-    out.extend((0..batch.bounds.len()).map(|at| result(&ends(batch, at), batch.window(at))));
-}
-
 /// The value at each of these positions, paired with its predecessor as `(before, now)`.
 #[inline(always)]
 fn pairs(values: &[f64], range: Range<usize>) -> impl Iterator<Item = (f64, f64)> {
@@ -159,8 +146,28 @@ fn count_pairs(batch: WindowBatch<'_>, mut put: impl FnMut(usize, f64), counts: 
     slide(batch.bounds, 1, count, |a, b| a + b, |at, &count| put(at, count as f64));
 }
 
-fn extreme(batch: WindowBatch<'_>, mut put: impl FnMut(usize, f64), choose: impl Fn(f64, f64) -> f64) {
-    let of =
-        |range: Range<usize>| batch.samples.values[range].iter().fold(f64::NAN, |kept, &value| choose(kept, value));
+/// `choose` takes any floats, and `is_beaten` only numbers.
+fn extreme(
+    batch: WindowBatch<'_>,
+    mut put: impl FnMut(usize, f64),
+    choose: impl Fn(f64, f64) -> f64,
+    is_beaten: impl Fn(f64, f64) -> bool,
+) {
+    let of = |range: Range<usize>| {
+        let values = &batch.samples.values[range];
+        if batch.shape <= ValueShape::Numbers
+            && let Some(&(mut lanes)) = values.first_chunk::<4>()
+        {
+            let pick = |kept, value| if is_beaten(kept, value) { value } else { kept };
+            // Lanes do not wait for each other. The last four values may be seen twice, which does no harm.
+            for four in values.as_chunks::<4>().0.iter().chain(values.last_chunk()) {
+                lanes = std::array::from_fn(|lane| pick(lanes[lane], four[lane]));
+            }
+            let best = pick(pick(lanes[0], lanes[1]), pick(lanes[2], lanes[3]));
+            // Of 0 and -0, the earlier one counts.
+            return if best == 0.0 { values.iter().copied().find(|&value| value == 0.0).unwrap_or(best) } else { best };
+        }
+        values.iter().fold(f64::NAN, |kept, &value| choose(kept, value))
+    };
     slide(batch.bounds, 0, of, |&a, &b| choose(a, b), |at, &value| put(at, value));
 }

@@ -1,67 +1,53 @@
 //! Evaluates the range functions that need only each window's aggregate, which the planner takes from the rollups.
 
-use super::summary::{self, Formula};
-use super::{Extended, RangeFn, Windows};
-use crate::model::{Bucket, TierId, TierSteps, TimeRange};
+use super::{Extended, RangeFn, Windows, constant, floats, samples, summary};
+use crate::model::{Bucket, TierId, TimeRange};
 use crate::promql::Result;
 use crate::promql::annotations::{Annotation, SeriesAnnotations};
 use crate::promql::column::{ABSENT, Column, StepValue};
 use crate::promql::scan::SeriesScan;
 use crate::promql::syntax::RangeFnKind::{self, *};
-use crate::store::Planner;
 
-/// A window whose edges cut buckets costs about as much as the raw samples of this many of the finest buckets.
-const RAGGED_COST_BUCKETS: i64 = 6;
-/// A page in memory holds the samples of about this many of the finest buckets. Its rollups have to be computed from
-/// all those samples.
-const UNFLUSHED_BUCKETS: i64 = 72;
 /// The budget is charged after this many windows: some tens of microseconds, unless they have to be read from disk.
 const WINDOWS_PER_CHARGE: usize = 256;
 
-/// The function whose formula computes `range_fn` from an aggregate, if there is one.
-fn function_of(range_fn: &RangeFn) -> Option<RangeFnKind> {
-    match *range_fn {
-        RangeFn::Latest => Some(Last),
-        RangeFn::LatestTime => Some(TimeOfLast),
-        RangeFn::Function { function, .. } | RangeFn::Extended(Extended { function, .. }) => {
-            let follows = matches!(function, Rate | Increase | Delta | Resets | Min | Max | Sum | Count | Avg)
-                || matches!(function, First | TimeOfFirst);
-            (follows || needs_only_last(function)).then_some(function)
+/// What a function needs of a window, where buckets can give that.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Need {
+    Aggregate,
+    Last,
+    LastTwo,
+    /// All samples, unless the aggregate shows that they are equal.
+    Constants,
+}
+
+impl Need {
+    pub fn of(range_fn: &RangeFn) -> Option<Self> {
+        let is_plain = !matches!(range_fn, RangeFn::Extended(_));
+        match function_of(range_fn) {
+            Rate | Increase | Delta | Resets | Min | Max | Sum | Count | Avg | First | TimeOfFirst => {
+                Some(Self::Aggregate)
+            }
+            Last | Present | TimeOfLast => Some(Self::Last),
+            Irate | Idelta if is_plain => Some(Self::LastTwo),
+            Changes | Deriv | Stddev | Stdvar | Mad if is_plain => Some(Self::Constants),
+            _ => None,
         }
     }
-}
 
-fn needs_only_last(function: RangeFnKind) -> bool {
-    matches!(function, Last | Present | TimeOfLast)
-}
-
-/// The coarsest tier in which every window ends where a bucket does.
-fn aligned_tier(steps: &TierSteps, windows: Windows) -> TierId {
-    steps.coarsest_while(|step| windows.ends.start_ms % step.ms() == 0 && windows.ends.step_ms % step.ms() == 0)
-}
-
-/// Whether to evaluate `range_fn` from aggregates. They must suffice for the function, and either be quicker than the
-/// raw samples or be all that is left of some samples.
-pub fn are_better(planner: &mut Planner<'_>, range_fn: &RangeFn, windows: Windows) -> Result<bool> {
-    let Some(function) = function_of(range_fn) else { return Ok(false) };
-    let Some(finest) = planner.steps().first() else { return Ok(false) };
-    if !planner.has_all_samples() {
-        return Ok(true);
+    /// Whether only the end of a window matters.
+    pub fn is_of_end(self) -> bool {
+        matches!(self, Self::Last | Self::LastTwo)
     }
-    let steps = planner.steps();
-    let hull = windows.hull();
-    let length_ms = hull.end_ms - hull.start_ms + 1;
-    let count = if windows.ends.step_ms == 0 { 1 } else { windows.ends.len as i64 };
-    let is_quicker = |tier: TierId| {
-        let step_ms = steps.step(tier).ms();
-        let window_cost = if aligned_tier(steps, windows) < tier { RAGGED_COST_BUCKETS } else { 1 };
-        length_ms / step_ms >= (count * window_cost - 1).max(1)
-            && (windows.range_ms >= step_ms || needs_only_last(function))
-    };
-    // The last condition takes a lookup, which the others spare short queries.
-    Ok(is_quicker(TierId::RAW.coarser())
-        && (length_ms / finest.ms() > UNFLUSHED_BUCKETS || !planner.has_unflushed())
-        && is_quicker(planner.first_stored_tier().map_err(crate::error::Error::from)?))
+}
+
+/// The function whose formula computes `range_fn`.
+fn function_of(range_fn: &RangeFn) -> RangeFnKind {
+    match *range_fn {
+        RangeFn::Latest => Last,
+        RangeFn::LatestTime => TimeOfLast,
+        RangeFn::Function { function, .. } | RangeFn::Extended(Extended { function, .. }) => function,
+    }
 }
 
 /// Applies `range_fn` to each window's aggregate. `None` if some aggregate is not enough, and the samples must be read.
@@ -71,22 +57,108 @@ pub fn evaluate(
     windows: Windows,
     annotations: &mut SeriesAnnotations,
 ) -> Result<Option<Column>> {
-    let Some(function) = function_of(range_fn) else { return Ok(None) };
-    if let RangeFn::Extended(extended) = range_fn {
-        return extended.of_buckets(scan, windows);
+    match (range_fn, Need::of(range_fn)) {
+        (_, None) => Ok(None),
+        (RangeFn::Extended(extended), _) => extended.of_buckets(scan, windows),
+        (_, Some(Need::LastTwo)) => of_last_two(scan, function_of(range_fn), windows),
+        (_, Some(Need::Constants)) => of_constants(scan, range_fn, windows, annotations).map(Some),
+        (_, Some(need)) => of_aggregates(scan, range_fn, need, windows, annotations),
     }
-    let tier = aligned_tier(scan.planner.steps(), windows);
+}
+
+/// `irate` and `idelta`. `None` if a window ends with histograms.
+fn of_last_two(scan: &mut SeriesScan<'_>, function: RangeFnKind, windows: Windows) -> Result<Option<Column>> {
+    let tier = windows.aligned_tier(scan.planner.steps());
+    let mut out = Vec::with_capacity(windows.ends.len);
+    for step in 0..windows.distinct() {
+        let window = windows.at(step);
+        let mut latest = |range, tier| {
+            let found = scan.planner.latest(range, tier, false);
+            found.map(|found| {
+                scan.is_exact &= found.is_exact;
+                found.bucket
+            })
+        };
+        let run = latest(window, tier)?;
+        if run.histograms.is_some() {
+            return Ok(None);
+        } else if run.count == 0 {
+            out.push(ABSENT);
+        } else if constant::is_constant(&run) && window.contains(run.first.time_ms) {
+            out.push(0.0);
+        } else {
+            let earlier = latest(window.before(run.last.time_ms), TierId::RAW)?;
+            if earlier.histograms.is_some() {
+                return Ok(None);
+            }
+            let (before, now) = (earlier.last, run.last);
+            let change = || floats::last_change(function, before.value, now.value, now.time_ms - before.time_ms);
+            out.push(if earlier.count == 0 { ABSENT } else { change() });
+        }
+        if (step + 1) % WINDOWS_PER_CHARGE == 0 {
+            scan.charge()?;
+        }
+    }
+    out.resize(windows.ends.len, out[0]);
+    Ok(Some(out.into()))
+}
+
+/// A function without parameters that needs all samples. Those are read only for the windows that are not constant.
+fn of_constants(
+    scan: &mut SeriesScan<'_>,
+    range_fn: &RangeFn,
+    windows: Windows,
+    annotations: &mut SeriesAnnotations,
+) -> Result<Column> {
+    let mut out = Vec::with_capacity(windows.ends.len);
+    let mut add_from_samples = |scan: &mut SeriesScan<'_>, out: &mut Vec<f64>, end: usize| -> Result<()> {
+        if out.len() < end {
+            let (context, part) = (scan.context, windows.part(out.len()..end));
+            out.extend(
+                samples::evaluate(context, range_fn, part, &mut |range| scan.samples(range), annotations)?.floats,
+            );
+        }
+        Ok(())
+    };
+    for step in 0..windows.distinct() {
+        let aggregate = scan.planner.aggregate(windows.at(step))?;
+        let known = match &aggregate.bucket {
+            bucket if bucket.measurements() == 0 => Some(ABSENT),
+            bucket => constant::result(range_fn, bucket.min).filter(|_| constant::is_constant(bucket)),
+        };
+        if let Some(result) = known {
+            scan.is_exact &= aggregate.is_exact;
+            add_from_samples(scan, &mut out, step)?;
+            out.push(result);
+        }
+        if (step + 1) % WINDOWS_PER_CHARGE == 0 {
+            scan.charge()?;
+        }
+    }
+    add_from_samples(scan, &mut out, windows.distinct())?;
+    out.resize(windows.ends.len, out[0]);
+    Ok(out.into())
+}
+
+fn of_aggregates(
+    scan: &mut SeriesScan<'_>,
+    range_fn: &RangeFn,
+    need: Need,
+    windows: Windows,
+    annotations: &mut SeriesAnnotations,
+) -> Result<Option<Column>> {
+    let function = function_of(range_fn);
+    let tier = windows.aligned_tier(scan.planner.steps());
     let heeds_stale_markers = !matches!(range_fn, RangeFn::Function { .. });
     let mut out = Column::from(Vec::with_capacity(windows.ends.len));
     let mut lease = scan.context.memory.lease(0)?;
-    let mut formula = Formula::new(function);
     for step in 0..windows.ends.len {
         if step > 0 && windows.ends.step_ms == 0 {
             out.push(out.get(0));
             continue;
         }
         let window = windows.at(step);
-        let aggregate = if needs_only_last(function) {
+        let aggregate = if need == Need::Last {
             scan.planner.latest(window, tier, heeds_stale_markers)
         } else {
             scan.planner.aggregate(window)
@@ -109,7 +181,7 @@ pub fn evaluate(
             out.push(with_histograms(range_fn, function, bucket, window, annotations));
             lease.grow(out.histogram(step).map_or(0, |histogram| histogram.size()))?;
         } else {
-            out.floats.push(formula.apply(bucket, window));
+            out.floats.push(summary::of_floats(function, bucket, window));
         }
         if (step + 1) % WINDOWS_PER_CHARGE == 0 {
             scan.charge()?;
@@ -136,7 +208,7 @@ fn with_histograms(
         Resets => bucket.histograms.as_ref().map(|run| StepValue::Float(run.resets as f64)),
         Min | Max if bucket.count > 0 => {
             annotations.add(Annotation::HistogramsInRange);
-            Some(StepValue::Float(Formula::new(function).apply(bucket, window)))
+            Some(StepValue::Float(summary::of_floats(function, bucket, window)))
         }
         Min | Max => None,
         _ => summary::of_any(range_fn, bucket, window, annotations),

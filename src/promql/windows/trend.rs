@@ -21,12 +21,26 @@ pub struct Regression {
 
 impl Regression {
     fn through(times: &[i64], values: &[f64]) -> Self {
-        let times = times.iter().map(|&time_ms| time_ms as f64);
-        let values = values.iter().copied();
-        let x = Moments::of(times.clone());
-        let y = Moments::of(values.clone());
-        let products = times.zip(values).map(|(time, value)| x.distance(time) * y.distance(value)).sum();
-        Self { times: x, values: y, products }
+        let (Some(&base_ms), Some(&base)) = (times.first(), values.first()) else {
+            return Self { times: Moments::EMPTY, values: Moments::EMPTY, products: 0.0 };
+        };
+        // Counted from the first sample, the sums are small enough to be taken in one pass.
+        let [mut x_sum, mut y_sum, mut xx_sum, mut xy_sum] = [0.0; 4];
+        for (&time_ms, &value) in times.iter().zip(values) {
+            let (x, y) = ((time_ms - base_ms) as f64, value - base);
+            x_sum += x;
+            y_sum += y;
+            xx_sum += x * x;
+            xy_sum += x * y;
+        }
+        let count = times.len() as f64;
+        let x_mean = x_sum / count;
+        Self {
+            times: Moments::new(count, base_ms as f64, x_mean, xx_sum - x_mean * x_sum),
+            // A line needs only the mean of the values.
+            values: Moments::new(count, base, y_sum / count, 0.0),
+            products: xy_sum - x_mean * y_sum,
+        }
     }
 
     fn join(&self, later: &Self) -> Self {

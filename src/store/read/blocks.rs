@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::tiers;
 use crate::engine::{Points, SeriesReader, widest_step};
 use crate::io::Result;
-use crate::model::{Bucket, PerTier, TierId, TimeRange};
+use crate::model::{Bucket, Outline, PerTier, TierId, TimeRange};
 
 /// How many blocks of each tier are cached: those on either side of both edges of a sliding window.
 const CACHED_PER_TIER: usize = 4;
@@ -22,20 +22,31 @@ pub struct Block {
     pub range: TimeRange,
     /// Points outside `range` must be ignored: they may have expired or been replaced.
     pub points: Arc<Points>,
+    /// The step of a rollup tier.
+    step_ms: i64,
     /// The last result of `buckets_before`.
     last_position: Cell<usize>,
 }
 
 impl Block {
-    /// How many buckets end before this time. Windows mostly move on by one bucket, which takes no search.
+    /// How many buckets end before this time. A tier mostly has a bucket for every step, so the position is first tried
+    /// as many buckets from the last result as there are steps between. A search would miss the processor's cache.
     #[inline]
     pub fn buckets_before(&self, time_ms: i64) -> usize {
         let buckets = &self.points.buckets;
-        let next = self.last_position.get() + 1;
         let is_before = |bucket: &Bucket| bucket.end_ms() < time_ms;
-        let position = match buckets.get(next - 1..=next) {
-            Some([last, first]) if is_before(last) && !is_before(first) => next,
-            _ => buckets.partition_point(is_before),
+        let is_at = |position: usize| matches!(buckets.get(position.wrapping_sub(1)..=position), Some([last, first]) if is_before(last) && !is_before(first));
+        let last = self.last_position.get().min(buckets.len().saturating_sub(1));
+        let position = if is_at(last + 1) {
+            last + 1
+        } else {
+            let steps =
+                buckets.get(last).map_or(0, |bucket| time_ms.saturating_sub(bucket.end_ms()).div_euclid(self.step_ms));
+            let guess = last.saturating_add_signed(steps as isize).min(buckets.len());
+            [guess + 1, guess]
+                .into_iter()
+                .find(|&guess| is_at(guess))
+                .unwrap_or_else(|| buckets.partition_point(is_before))
         };
         self.last_position.set(position);
         position
@@ -56,6 +67,8 @@ pub struct Blocks<'a> {
     pub reader: SeriesReader<'a>,
     /// The range that may be read, widened to whole buckets of every tier.
     range: TimeRange,
+    /// The same for the raw tier. It is widened only if buckets may have to be checked against their samples.
+    raw_range: TimeRange,
     /// Whether finer tiers make up for what a tier lacks.
     merges_finer: bool,
     by_tier: PerTier<TierBlocks>,
@@ -67,9 +80,10 @@ pub struct Blocks<'a> {
 impl<'a> Blocks<'a> {
     pub fn new(reader: SeriesReader<'a>, range: TimeRange, merges_finer: bool) -> Self {
         let tiers = reader.steps().tiers();
-        let range = widest_step(reader.steps()).widen(range);
+        let widened = widest_step(reader.steps()).widen(range);
+        let raw_range = if reader.floor_ms(TierId::RAW) < Some(widened.start_ms) { range } else { widened };
         let by_tier = tiers.clone().map(|_| TierBlocks::default()).collect();
-        Self { reader, range, merges_finer, by_tier, points_read: tiers.map(|_| 0).collect() }
+        Self { reader, range: widened, raw_range, merges_finer, by_tier, points_read: tiers.map(|_| 0).collect() }
     }
 
     /// The block of a tier that holds this time.
@@ -94,20 +108,23 @@ impl<'a> Blocks<'a> {
     }
 
     fn load(&mut self, tier: TierId, time_ms: i64) -> Result<Block> {
+        let whole = self.range_of(tier);
+        let step_ms = self.reader.steps().step_if_rollup(tier).map_or(1, |step| step.ms());
+        let block = |range, points| Ok(Block { range, points, step_ms, last_position: Cell::default() });
+        self.reader.list_pages(tier, whole)?;
         let borders = match self.by_tier[tier].borders.take() {
             Some(borders) => borders,
             None if tier.is_raw()
-                && !self.may_be_kept(self.range)
-                && let Some(points) = self.reader.sole_page(TierId::RAW, self.range)? =>
+                && !self.may_be_kept(whole)
+                && let Some(points) = self.reader.sole_page(TierId::RAW, whole)? =>
             {
-                // One page has all the samples, as is usual for a short range in the past. This saves a lookup in the
-                // datafiles' indexes.
-                return Ok(Block { range: self.range, points, last_position: Cell::default() });
+                // One page has all the samples, as is usual for a short range in the past. The borders are then not needed.
+                return block(whole, points);
             }
             None => self.borders(tier)?,
         };
         let (earlier, later) = borders.split_at(borders.partition_point(|&border_ms| border_ms <= time_ms));
-        let range = earlier.last().map_or(self.range, |&border_ms| self.range.since(border_ms));
+        let range = earlier.last().map_or(whole, |&border_ms| whole.since(border_ms));
         let range = later.first().map_or(range, |&border_ms| range.before(border_ms));
         self.by_tier[tier].borders = Some(borders);
 
@@ -118,13 +135,18 @@ impl<'a> Blocks<'a> {
         } else if tier.is_raw() && self.may_be_kept(range) {
             self.reader.real_samples(range, &mut points.samples)?;
         } else if let Some(points) = self.reader.sole_page(tier, range)? {
-            return Ok(Block { range, points, last_position: Cell::default() });
+            return block(range, points);
         } else if !tier.is_raw() {
             points.buckets = self.reader.buckets(tier, range)?;
         } else {
             self.reader.samples(range, &mut points.samples)?;
         }
-        Ok(Block { range, points: Arc::new(points), last_position: Cell::default() })
+        points.outline = Outline::of(&points.samples);
+        block(range, Arc::new(points))
+    }
+
+    fn range_of(&self, tier: TierId) -> TimeRange {
+        if tier.is_raw() { self.raw_range } else { self.range }
     }
 
     /// Whether the raw tier's block for `range` takes the samples that rollup pages keep.
@@ -141,16 +163,18 @@ impl<'a> Blocks<'a> {
     }
 
     fn borders(&mut self, tier: TierId) -> Result<Vec<i64>> {
-        let mut pages = self.page_ranges(tier, self.range)?;
+        let whole = self.range_of(tier);
+        if tier.is_raw() && self.may_be_kept(whole) {
+            self.reader.steps().rollup_tiers().try_for_each(|tier| self.reader.list_pages(tier, whole))?;
+        }
+        let mut pages = self.page_ranges(tier, whole)?;
         if let Some(step) = self.reader.steps().step_if_rollup(tier) {
-            let incomplete = tiers::incomplete_range(&self.reader, tier, self.range, step);
+            let incomplete = tiers::incomplete_range(&self.reader, tier, whole, step);
             if self.merges_finer && !incomplete.is_empty() {
                 for finer in TierId::RAW.before(tier) {
                     pages.extend(self.page_ranges(finer, incomplete)?);
                 }
-                pages.extend(
-                    [incomplete, self.range.after(incomplete.end_ms)].into_iter().filter(|part| !part.is_empty()),
-                );
+                pages.extend([incomplete, whole.after(incomplete.end_ms)].into_iter().filter(|part| !part.is_empty()));
             }
             pages.iter_mut().for_each(|page| *page = step.span_at(page.start_ms));
         }

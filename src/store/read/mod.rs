@@ -8,6 +8,7 @@ mod estimate;
 mod lookups;
 mod planner;
 mod queue;
+mod scrapes;
 mod search;
 mod summary;
 mod thinning;
@@ -18,6 +19,7 @@ pub use lookups::{CardinalityStats, LabelQuery, Lookup};
 #[cfg(test)]
 pub use planner::Aggregate;
 pub use planner::{Planner, SampleSpan};
+pub use scrapes::Scrapes;
 pub use summary::SeriesSummary;
 pub use thinning::{ClientWindows, Need, Thinning};
 

@@ -12,17 +12,20 @@ use std::sync::Arc;
 use super::blocks::Blocks;
 use super::estimate::Estimate;
 use super::queue::BucketQueue;
+use super::scrapes::Scrapes;
 use super::{Querier, Series};
 use crate::engine::Points;
 use crate::error::Error;
 use crate::io::{Result, StorageError};
-use crate::model::{Bucket, Samples, SeriesKind, TierId, TierSteps, TimeRange};
+use crate::model::{Bucket, Outline, Samples, SeriesKind, TierId, TierSteps, TimeRange};
 
 /// The numbers of buckets at which overlapping windows share their buckets through a queue. With fewer buckets, joining
 /// them anew costs less. The upper limit takes 15 MiB, and is 15 years of hourly buckets.
 const QUEUED_BUCKETS: RangeInclusive<i64> = 6..=1 << 17;
 /// How many estimates are cached: those at both edges of a sliding window, in two tiers.
 const CACHED_ESTIMATES: usize = 4;
+/// A piece of synthetic floats ends with the bucket that brings it to this many, about as a raw page does.
+const PIECE_SAMPLES: u64 = 2048;
 
 /// The aggregate of a series' samples in one window.
 #[derive(Clone, Debug)]
@@ -46,12 +49,17 @@ pub struct SampleSpan {
 
 impl SampleSpan {
     pub fn new(range: TimeRange, samples: Samples) -> Self {
-        Self { range, is_exact: true, points: Arc::new(Points { samples, ..Points::default() }) }
+        Self { range, is_exact: true, points: Arc::new(Points::of_samples(samples)) }
     }
 
     /// The samples. Those outside `range` must be ignored.
     pub fn samples(&self) -> &Samples {
         &self.points.samples
+    }
+
+    /// What is known of the samples as a whole.
+    pub fn outline(&self) -> Outline {
+        self.points.outline
     }
 }
 
@@ -70,6 +78,15 @@ struct CheckedBucket {
     estimate: Option<Rc<Estimate>>,
 }
 
+/// The rollup tiers that have only virtual buckets of a series from some time on. Their buckets would be folded from the
+/// raw samples, which are therefore read instead.
+#[derive(Clone, Copy)]
+struct VirtualTiers {
+    since_ms: i64,
+    /// The finest rollup tier that is not among them.
+    first_stored: TierId,
+}
+
 /// Reads one series as aggregates or samples, and picks the tiers to read for each window.
 pub struct Planner<'a> {
     blocks: Blocks<'a>,
@@ -77,8 +94,8 @@ pub struct Planner<'a> {
     range: TimeRange,
     finest: TierId,
     coarsest: TierId,
-    /// The finest rollup tier that is worth reading. `None` until it is first needed.
-    first_stored: Option<TierId>,
+    /// `None` until it is first needed.
+    virtual_tiers: Option<VirtualTiers>,
     kind: SeriesKind,
     /// The cached checks, the most recently used first.
     checked: Vec<CheckedBucket>,
@@ -91,7 +108,7 @@ impl Querier {
     ///
     /// With `only_tier`, which must exist, no other tier is read, even where that costs exactness.
     pub fn planner(&self, series: &Series, range: TimeRange, only_tier: Option<TierId>) -> Planner<'_> {
-        let reader = self.reader(series, range);
+        let reader = self.reader(series, range).repeated();
         let steps = reader.steps();
         let (finest, coarsest) = only_tier.map_or((TierId::RAW, steps.coarsest()), |tier| (tier, tier));
         // A bucket stays while its last sample does. Where no tier outlasts the raw tier, what has expired is cut off.
@@ -105,7 +122,7 @@ impl Querier {
             range,
             finest,
             coarsest,
-            first_stored: None,
+            virtual_tiers: None,
             kind: SeriesKind::Unknown,
             checked: Vec::new(),
             last_window: TimeRange::EMPTY,
@@ -130,31 +147,54 @@ impl<'a> Planner<'a> {
         self.complete_tier(TierId::RAW, self.range.start_ms).is_raw()
     }
 
-    /// The finest rollup tier that is quicker to read than the raw tier. The tiers before it have only virtual buckets
-    /// of the series, which would be folded from the raw samples anyway.
-    pub fn first_stored_tier(&mut self) -> Result<TierId> {
-        if let Some(tier) = self.first_stored {
-            return Ok(tier);
-        }
-        let mut tier = TierId::RAW.coarser();
-        if self.finest.is_raw() && self.has_all_samples() {
-            while tier < self.coarsest && self.blocks.reader.is_virtual(tier, self.range)? {
-                tier = tier.coarser();
-            }
-        }
-        Ok(*self.first_stored.insert(tier))
+    /// The finest rollup tier that is quicker to read than the raw tier somewhere in the planner's range.
+    pub fn first_stored_tier(&mut self) -> std::result::Result<TierId, Error> {
+        let VirtualTiers { since_ms, first_stored } = self.virtual_tiers()?;
+        Ok(if since_ms <= self.range.start_ms { first_stored } else { TierId::RAW.coarser() })
     }
 
-    /// The tier itself, or the raw tier in place of a virtual one.
     #[inline]
-    fn stored_or_raw(&mut self, tier: TierId) -> Result<TierId> {
-        Ok(if !tier.is_raw() && tier < self.first_stored_tier()? { TierId::RAW } else { tier })
+    fn virtual_tiers(&mut self) -> Result<VirtualTiers> {
+        if let Some(known) = self.virtual_tiers {
+            return Ok(known);
+        }
+        let mut first_stored = TierId::RAW.coarser();
+        let mut part = TimeRange::EMPTY;
+        if self.finest.is_raw() && first_stored < self.coarsest {
+            part = self.blocks.reader.virtual_part(first_stored, self.range);
+            while first_stored < self.coarsest
+                && !part.is_empty()
+                && self.blocks.reader.is_virtual(first_stored, part)?
+            {
+                first_stored = first_stored.coarser();
+            }
+        }
+        Ok(*self.virtual_tiers.insert(VirtualTiers { since_ms: part.start_ms, first_stored }))
+    }
+
+    /// The tier to read from `since_ms` on: the tier itself, or the raw tier in place of a virtual one.
+    #[inline]
+    fn stored_or_raw(&mut self, tier: TierId, since_ms: i64) -> Result<TierId> {
+        if tier.is_raw() || tier == self.coarsest {
+            return Ok(tier);
+        }
+        let known = self.virtual_tiers()?;
+        Ok(if tier < known.first_stored && known.since_ms <= since_ms { TierId::RAW } else { tier })
     }
 
     /// Whether some samples in or near the range are not yet in the rollups, so that their buckets must be computed on
     /// the fly.
     pub fn has_unflushed(&self) -> bool {
         self.blocks.reader.has_unflushed()
+    }
+
+    /// How the series is scraped, going by one of the first buckets of a rollup tier. `None` if there is none.
+    pub fn scrapes(&mut self, tier: TierId) -> std::result::Result<Option<Scrapes>, Error> {
+        if self.range.is_empty() {
+            return Ok(None);
+        }
+        let block = self.blocks.at(tier, self.range.start_ms)?;
+        Ok(Scrapes::of(&block.points.buckets, self.range, self.steps.step(tier)))
     }
 
     /// How many points have been read from each tier.
@@ -181,7 +221,7 @@ impl<'a> Planner<'a> {
         let length_ms = window.end_ms.saturating_sub(window.start_ms).saturating_add(1);
         let fitting = self.steps.coarsest_while(|step| step.ms() <= length_ms);
         let tier = self.complete_tier(fitting.clamp(self.finest, self.coarsest), window.start_ms);
-        let tier = self.stored_or_raw(tier)?;
+        let tier = self.stored_or_raw(tier, window.start_ms)?;
         let moved_ms = window.start_ms.saturating_sub(self.last_window.start_ms);
         self.last_window = window;
         if !tier.is_raw()
@@ -206,7 +246,7 @@ impl<'a> Planner<'a> {
     ) -> std::result::Result<Aggregate, Error> {
         let mut rest = window.intersect(self.range);
         let mut found = Aggregate::EMPTY;
-        for tier in self.stored_or_raw(tier.clamp(self.finest, self.coarsest))?.through(self.coarsest) {
+        for tier in self.stored_or_raw(tier.clamp(self.finest, self.coarsest), rest.start_ms)?.through(self.coarsest) {
             let floor_ms = self.blocks.reader.floor_ms(tier).filter(|_| tier < self.coarsest);
             let complete = floor_ms.map_or(rest, |floor_ms| rest.after(floor_ms));
             if self.find_last(tier, complete, markers_count, &mut found)? {
@@ -244,8 +284,13 @@ impl<'a> Planner<'a> {
             self.blocks.points_read[TierId::RAW] += block.points.samples.positions(range).len() as u64;
             return Ok(SampleSpan { range, is_exact: true, points: block.points.clone() });
         }
-        let next = block.points.buckets.get(block.buckets_before(wanted.start_ms));
-        let end_ms = next.map_or(i64::MAX, |next| self.steps.step(tier).span_at(next.end_ms()).end_ms);
+        let mut count = 0u64;
+        let is_last = |bucket: &&Bucket| {
+            count = count.saturating_add(bucket.count);
+            count >= PIECE_SAMPLES || bucket.histograms.is_some() || bucket.end_ms() >= wanted.end_ms
+        };
+        let last = block.points.buckets[block.buckets_before(wanted.start_ms)..].iter().find(is_last);
+        let end_ms = last.map_or(i64::MAX, |last| self.steps.step(tier).span_at(last.end_ms()).end_ms);
         let range = wanted.until(end_ms).until(block.range.end_ms).until(self.finer_floor_ms(tier));
         let mut samples = Samples::default();
         let mut is_exact = true;
@@ -321,7 +366,7 @@ impl<'a> Planner<'a> {
         }
         let part = window.intersect(self.steps.step(tier).span_at(bucket.end_ms()));
         let Some(estimate) = self.estimate_of(tier, bucket, part)? else {
-            let finer = self.stored_or_raw(tier.finer())?;
+            let finer = self.stored_or_raw(tier.finer(), part.start_ms)?;
             return self.add(finer, part, aggregate);
         };
         if part.start_ms <= estimate.border_ms() {
@@ -391,7 +436,7 @@ impl<'a> Planner<'a> {
                 } else {
                     let estimate = self.estimate_of(tier, bucket, cut)?;
                     let finer = estimate.as_ref().map_or(cut, |estimate| cut.after(estimate.border_ms()));
-                    let finer_tier = self.stored_or_raw(tier.finer())?;
+                    let finer_tier = self.stored_or_raw(tier.finer(), finer.start_ms)?;
                     if self.find_last(finer_tier, finer, markers_count, found)? {
                         return Ok(true);
                     }

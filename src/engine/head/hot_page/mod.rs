@@ -314,8 +314,6 @@ impl HotPage {
 
     /// Like `decode_within`, for all samples.
     pub fn decode(&self, out: &mut Samples) -> Result<(), Malformed> {
-        out.times.reserve(self.len());
-        out.values.reserve(self.len());
         self.decode_within(TimeRange::ALL, out)
     }
 
@@ -323,7 +321,16 @@ impl HotPage {
     /// undecodable, and that only its samples are left out.
     pub fn decode_within(&self, range: TimeRange, out: &mut Samples) -> Result<(), Malformed> {
         let mut outcome = Ok(());
-        for block in self.frozen.image().blocks.iter().filter(|block| block.range.overlaps(range)) {
+        let mut blocks = self.frozen.image().blocks.iter();
+        let mut most = self.len();
+        let first = blocks.find(|block| {
+            let is_needed = block.range.overlaps(range);
+            most -= if is_needed { 0 } else { block.len };
+            is_needed
+        });
+        out.times.reserve(most);
+        out.values.reserve(most);
+        for block in first.into_iter().chain(blocks.filter(|block| block.range.overlaps(range))) {
             outcome = outcome.and(block.decode_within(range, out));
         }
         self.decode_log(range, out);

@@ -98,6 +98,21 @@ impl SyntheticColumn {
         self.put_at(at, self.times.time_ms(at), out);
     }
 
+    /// Appends the samples at these positions.
+    pub fn put_all(&self, positions: Range<usize>, out: &mut Samples) {
+        let ColumnValues::Floats(facts, kind, values) = &self.values else {
+            return positions.for_each(|at| self.put(at, out));
+        };
+        if positions.len() <= 2 || !out.histograms.is_empty() {
+            return positions.for_each(|at| self.put(at, out));
+        }
+        let start = out.len();
+        self.times.put(positions.clone(), &mut out.times);
+        values.get_or_init(|| SyntheticFloats::new(facts, *kind)).put(positions.clone(), &mut out.values);
+        out.values[start] = self.value(positions.start);
+        out.values[start + positions.len() - 1] = self.value(positions.end - 1);
+    }
+
     /// As `put`, with another time.
     #[inline]
     pub(super) fn put_at(&self, at: usize, time_ms: i64, out: &mut Samples) {

@@ -48,6 +48,14 @@ impl SyntheticFloats {
         }
     }
 
+    /// Appends the values at these positions.
+    pub fn put(&self, positions: Range<usize>, out: &mut Vec<f64>) {
+        match self {
+            Self::Ramp(ramp) => out.extend(positions.map(|at| ramp.value(at))),
+            Self::List(values) => out.extend_from_slice(&values[positions]),
+        }
+    }
+
     /// The aggregate of the values at these positions, of which there is at least one. `time_ms` gives their times.
     pub fn aggregate(&self, positions: Range<usize>, time_ms: impl Fn(usize) -> i64) -> Bucket {
         let [first, last] = [positions.start, positions.end - 1].map(|at| Sample::new(time_ms(at), self.value(at)));

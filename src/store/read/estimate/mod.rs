@@ -69,7 +69,7 @@ impl Estimate {
     pub fn put_samples(&self, range: TimeRange, out: &mut Samples) {
         let range = range.until(self.border_ms);
         if let Some(column) = self.sole_column() {
-            column.times().positions(range).for_each(|at| column.put(at, out));
+            column.put_all(column.times().positions(range), out);
         } else if let (Some(floats), Some(histograms)) = (&self.floats, &self.histograms) {
             out.extend_from(&interleaved(floats, histograms), range);
         }

@@ -70,6 +70,14 @@ impl SyntheticTimes {
         }
     }
 
+    /// Appends the times at these positions.
+    pub fn put(&self, positions: Range<usize>, out: &mut Vec<i64>) {
+        let (start, end) = (positions.start as i64, positions.end as i64);
+        let knee = self.early.gaps;
+        self.early.put(start..end.min(knee + 1), out);
+        self.late.put((start - knee).max(1)..end - knee, out);
+    }
+
     /// The positions of the times in `range`.
     pub fn positions(&self, range: TimeRange) -> Range<usize> {
         let range = range.intersect(self.span());
@@ -99,6 +107,25 @@ impl EvenTimes {
     #[inline]
     fn time_ms(self, at: i64) -> i64 {
         self.span.start_ms + self.length_ms() * at / self.gaps.max(1)
+    }
+
+    /// Appends `time_ms` of each position, without a division for each.
+    fn put(self, positions: Range<i64>, out: &mut Vec<i64>) {
+        if positions.is_empty() {
+            return;
+        }
+        let gaps = self.gaps.max(1);
+        let (gap_ms, excess) = (self.length_ms() / gaps, self.length_ms() % gaps);
+        let mut next_ms = self.time_ms(positions.start);
+        let mut carried = excess * positions.start % gaps;
+        out.extend(positions.map(move |_| {
+            let time_ms = next_ms;
+            carried += excess;
+            let carries = carried >= gaps;
+            carried -= if carries { gaps } else { 0 };
+            next_ms = next_ms.wrapping_add(gap_ms + i64::from(carries));
+            time_ms
+        }));
     }
 
     fn count_before(self, time_ms: i64) -> i64 {
