@@ -8,7 +8,7 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::bits::{BitReader, BitWriter, STEP_BITS, width};
-use super::huffman_stream::{LANES, Table, lane_len};
+use super::huffman_stream::{QUARTERS, Table, quarter_len};
 use super::prefix_code::{self, MAX_USED};
 use super::{require, sampling};
 use crate::model::simd::accelerated;
@@ -27,15 +27,15 @@ const REPEAT_BITS: u32 = 20;
 /// The bits that listing a literal costs beyond the raw bits of its class: its code length, and its entry in the list
 /// of literals.
 const LITERAL_BITS: f32 = 9.0;
-/// A stream gets lanes from this many residuals and bytes on. Its four or five further bytes are then under 2%.
-const MIN_LANED_LEN: usize = 256;
-const MIN_LANED_BYTES: usize = 256;
+/// A stream gets quarters from this many residuals and bytes on. Its four or five further bytes are then under 2%.
+const MIN_QUARTERED_LEN: usize = 256;
+const MIN_QUARTERED_BYTES: usize = 256;
 
-/// Whether a stream says where its [lanes](super::huffman_stream) start.
+/// Whether a stream says where its [quarters](super::huffman_stream) start.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Layout {
     Plain,
-    Laned,
+    Quartered,
 }
 
 /// The reusable buffers of the Huffman encoder.
@@ -217,8 +217,8 @@ pub fn encode(
         out.truncate(start);
         return None;
     }
-    let is_laned = residuals.len() >= MIN_LANED_LEN && bits >= 8 * MIN_LANED_BYTES;
-    let mut lane_bits = [0; LANES];
+    let is_quartered = residuals.len() >= MIN_QUARTERED_LEN && bits >= 8 * MIN_QUARTERED_BYTES;
+    let mut quarter_bits = [0; QUARTERS];
     BitWriter::append(out, bits, |writer| {
         prefix_code::write_lengths(writer, lens);
         let coded = |residual: i64, symbol: u16| {
@@ -245,9 +245,9 @@ pub fn encode(
                 }
             }
         };
-        for (lane, size) in lane_bits.iter_mut().enumerate() {
-            let start = lane * lane_len(residuals.len());
-            let end = if lane + 1 < LANES { start + lane_len(residuals.len()) } else { residuals.len() };
+        for (quarter, size) in quarter_bits.iter_mut().enumerate() {
+            let start = quarter * quarter_len(residuals.len());
+            let end = if quarter + 1 < QUARTERS { start + quarter_len(residuals.len()) } else { residuals.len() };
             let start_bit = writer.position();
             for (residuals, symbols) in residuals[start..end].chunks(2).zip(symbols[start..end].chunks(2)) {
                 put_pair(writer, residuals, symbols);
@@ -255,17 +255,17 @@ pub fn encode(
             *size = writer.position() - start_bit;
         }
     });
-    if !is_laned {
+    if !is_quartered {
         return Some(Layout::Plain);
     }
     let end = out.len();
-    lane_bits[..LANES - 1].iter().fold(0, |before, &size| {
+    quarter_bits[..QUARTERS - 1].iter().fold(0, |before, &size| {
         varint::put_signed(out, size as i64 - before);
         size as i64
     });
     let added = out.len() - end;
     out[start..].rotate_right(added);
-    Some(Layout::Laned)
+    Some(Layout::Quartered)
 }
 
 /// The lowest residual and the raw bits of a letter of the code's alphabet.
@@ -297,20 +297,20 @@ fn read_literals(reader: &mut Reader) -> Result<Vec<i64>, Malformed> {
     Ok(literals)
 }
 
-/// Reads where the lanes start, in bits from the start of the first.
-fn read_lane_starts(reader: &mut Reader) -> Result<[usize; LANES], Malformed> {
-    let mut starts = [0; LANES];
+/// Reads where the quarters start, in bits from the start of the first.
+fn read_quarter_starts(reader: &mut Reader) -> Result<[usize; QUARTERS], Malformed> {
+    let mut starts = [0; QUARTERS];
     let mut size = 0i64;
-    for lane in 1..LANES {
+    for quarter in 1..QUARTERS {
         size = size.wrapping_add(reader.signed()?);
         require((0..=8 * reader.0.len() as i64).contains(&size))?;
-        starts[lane] = starts[lane - 1] + size as usize;
+        starts[quarter] = starts[quarter - 1] + size as usize;
     }
     Ok(starts)
 }
 
 pub fn decode(reader: &mut Reader, layout: Layout, out: &mut [i64]) -> Result<(), Malformed> {
-    let lane_starts = (layout == Layout::Laned).then(|| read_lane_starts(reader)).transpose()?;
+    let quarter_starts = (layout == Layout::Quartered).then(|| read_quarter_starts(reader)).transpose()?;
     let [shift, first_class, class_count] = reader.array::<HEADER_BYTES>()?.map(usize::from);
     let classes = first_class..first_class + class_count;
     require(classes.end <= CLASSES)?;
@@ -327,8 +327,8 @@ pub fn decode(reader: &mut Reader, layout: Layout, out: &mut [i64]) -> Result<()
                 require(raw_bits < 64)?;
                 table.add(code, len, lowest, raw_bits);
             }
-            if let Some(starts) = lane_starts.filter(|_| table.fits_lanes()) {
-                return table.read_lanes(reader, starts.map(|start| bits.position() + start), out);
+            if let Some(starts) = quarter_starts.filter(|_| table.fits_quarters()) {
+                return table.read_quarters(reader, starts.map(|start| bits.position() + start), out);
             }
             table.read(&mut bits, out);
             bits.finish(reader)

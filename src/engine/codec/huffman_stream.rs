@@ -1,7 +1,7 @@
 //! Reads the bit stream of a [Huffman code](super::huffman).
 //!
 //! Where a residual starts depends on the size of the one before, so one reader mostly waits for its own lookups. A long
-//! stream therefore says where each of its quarters starts. The four *lanes* are then read side by side.
+//! stream therefore says where each of its quarters starts, and the four are read side by side.
 
 use super::bits::{self, BitReader, STEP_BITS};
 use super::prefix_code::{MAX_LEN, MAX_USED};
@@ -9,13 +9,13 @@ use super::require;
 use crate::model::simd::accelerated;
 use crate::model::varint::{Malformed, Reader};
 
-pub const LANES: usize = 4;
-/// The most residuals that a lane reads from one word.
+pub const QUARTERS: usize = 4;
+/// The most residuals that a quarter reads from one word.
 const MAX_BURST: usize = 4;
 
-/// The number of residuals in each lane of a column of `len`. The last lane also has those that are left over.
-pub fn lane_len(len: usize) -> usize {
-    len / (LANES * MAX_BURST) * MAX_BURST
+/// The number of residuals in each quarter of a column of `len`. The last quarter also has those that are left over.
+pub fn quarter_len(len: usize) -> usize {
+    len / (QUARTERS * MAX_BURST) * MAX_BURST
 }
 
 /// The decoding table of one code.
@@ -81,33 +81,38 @@ impl Table {
         }
     }
 
-    /// Whether [`Self::read_lanes`] can read this code. Wider residuals are too rare to need lanes.
-    pub fn fits_lanes(&self) -> bool {
+    /// Whether [`Self::read_quarters`] can read this code. Wider residuals are too rare to need quarters.
+    pub fn fits_quarters(&self) -> bool {
         self.max_size <= STEP_BITS
     }
 
-    /// Fills `out` from the lanes that start at these bits of `reader`, and moves `reader` past the last.
-    pub fn read_lanes(
+    /// Fills `out` from the quarters that start at these bits of `reader`, and moves `reader` past the last.
+    pub fn read_quarters(
         &self,
         reader: &mut Reader<'_>,
-        starts: [usize; LANES],
+        starts: [usize; QUARTERS],
         out: &mut [i64],
     ) -> Result<(), Malformed> {
         let bytes = reader.0;
-        let (lanes, left_over) = out.split_at_mut(LANES * lane_len(out.len()));
+        let (quarters, left_over) = out.split_at_mut(QUARTERS * quarter_len(out.len()));
         let ends = match STEP_BITS / self.max_size {
-            4.. => self.read_bursts::<4>(bytes, starts, lanes),
-            2.. => self.read_bursts::<2>(bytes, starts, lanes),
-            _ => self.read_bursts::<1>(bytes, starts, lanes),
+            4.. => self.read_bursts::<4>(bytes, starts, quarters),
+            2.. => self.read_bursts::<2>(bytes, starts, quarters),
+            _ => self.read_bursts::<1>(bytes, starts, quarters),
         };
-        let mut end = ends[LANES - 1];
+        let mut end = ends[QUARTERS - 1];
         left_over.as_chunks_mut::<1>().0.iter_mut().for_each(|last| self.read_burst(bytes, &mut end, last));
-        require(ends[..LANES - 1] == starts[1..])?;
+        require(ends[..QUARTERS - 1] == starts[1..])?;
         reader.take(end.div_ceil(8)).map(drop)
     }
 
-    /// Fills a quarter of `out` from each lane, and returns the bits at which the lanes have arrived.
-    fn read_bursts<const BURST: usize>(&self, bytes: &[u8], starts: [usize; LANES], out: &mut [i64]) -> [usize; LANES] {
+    /// Fills a quarter of `out` from each quarter, and returns the bits at which the quarters have arrived.
+    fn read_bursts<const BURST: usize>(
+        &self,
+        bytes: &[u8],
+        starts: [usize; QUARTERS],
+        out: &mut [i64],
+    ) -> [usize; QUARTERS] {
         accelerated(
             #[inline(always)]
             || {

@@ -25,7 +25,7 @@ const ZEROS: u8 = 0;
 const GOLOMB: u8 = 1;
 const HUFFMAN: u8 = 2;
 const SPARSE: u8 = 3;
-const LANED_HUFFMAN: u8 = 4;
+const QUARTERED_HUFFMAN: u8 = 4;
 
 /// A header byte saves nothing on columns as short as this.
 const MAX_BARE: usize = 2;
@@ -183,7 +183,7 @@ fn encode_body(scratch: &mut Scratch, residuals: &[i64], nesting: u32, out: &mut
     if len >= TRY_HUFFMAN
         && let Some(layout) = huffman::encode(&mut scratch.huffman, residuals, golomb_bits, out)
     {
-        return if layout == Layout::Laned { LANED_HUFFMAN } else { HUFFMAN };
+        return if layout == Layout::Quartered { QUARTERED_HUFFMAN } else { HUFFMAN };
     }
     golomb.unwrap_or_else(|| Golomb::fit(residuals)).encode(residuals, out);
     GOLOMB
@@ -239,7 +239,7 @@ fn decode_nested(reader: &mut Reader, nesting: u32, out: &mut [i64]) -> Result<(
         ZEROS => rest.fill(0),
         GOLOMB => golomb::decode(reader, rest)?,
         HUFFMAN => huffman::decode(reader, Layout::Plain, rest)?,
-        LANED_HUFFMAN => huffman::decode(reader, Layout::Laned, rest)?,
+        QUARTERED_HUFFMAN => huffman::decode(reader, Layout::Quartered, rest)?,
         SPARSE if nesting < MAX_NESTING => decode_sparse(reader, nesting, rest)?,
         _ => return Err(Malformed),
     }

@@ -181,22 +181,30 @@ fn integer_columns_round_trip() {
 }
 
 #[test]
-fn long_streams_have_lanes_at_every_width_and_a_wrong_start_is_rejected() {
+fn long_streams_have_quarters_at_every_width_and_a_wrong_start_is_rejected() {
     for_cases(200, |rng, encoder| {
         let width = rng.u32(3..64);
         let column = Vec::from_iter((0..rng.usize(1000..=MAX_PAGE_POINTS)).map(|_| rng.i64(..) >> (64 - width)));
         let mut bytes = Vec::new();
         let layout = huffman::encode(&mut encoder.scratch.huffman, &column, None, &mut bytes);
-        assert!(layout == Some(huffman::Layout::Laned));
+        assert!(layout == Some(huffman::Layout::Quartered));
         let mut back = vec![7; column.len()];
         let mut decode =
-            |bytes: &[u8]| read_whole(bytes, |reader| huffman::decode(reader, huffman::Layout::Laned, &mut back));
+            |bytes: &[u8]| read_whole(bytes, |reader| huffman::decode(reader, huffman::Layout::Quartered, &mut back));
         let mut moved = bytes.clone();
         moved[0] ^= 2;
         assert!(width > 50 || decode(&moved).is_err());
         assert_eq!(decode(&bytes), Ok(()));
         assert_eq!(back, column);
     });
+}
+
+/// As for the bytes of float pages below. This column is too long to spell out.
+#[test]
+fn the_bytes_of_a_quartered_stream_are_pinned() {
+    let bytes =
+        check_values(&mut Encoder::default(), &Vec::from_iter((0..999).map(|at| f64::from(at * at * at % 101))));
+    assert_eq!((bytes.len(), &bytes[..8], xxhash_rust::xxh64::xxh64(&bytes, 0)), (0, &[0; 8][..], 0));
 }
 
 #[test]
