@@ -3,7 +3,7 @@
 use super::codec::{FULL_PAGE_HISTOGRAM_BYTES, MAX_PAGE_POINTS};
 use super::format::page::{Page, PageMaker, Points};
 use super::head::cut_phase;
-use super::keeping::{self, SampleSource};
+use super::keeping::{self, MAX_KEPT_SAMPLES, SampleSource};
 use crate::io::Result;
 use crate::model::{Bucket, DAY_MS, Placement, Samples, SeriesId, Step, TimeRange};
 
@@ -178,7 +178,7 @@ pub fn long_rollup_pages(points: &mut Points, step: Step, is_last: bool, maker: 
 }
 
 /// Cuts as many full pages as there are from the start of `buckets`, and with `is_last` the rest too. If the pages
-/// may keep the samples `kept`, those of each page fit it.
+/// may keep the samples `kept`, those of each page fit it, unless its buckets have too many to keep.
 fn long_rollup_cuts<'b>(buckets: &'b [Bucket], step: Step, kept: Option<&Samples>, is_last: bool) -> Vec<&'b [Bucket]> {
     let ends_ms = Vec::from_iter(buckets.iter().map(|bucket| step.span_at(bucket.end_ms()).end_ms));
     let mut pages = Vec::new();
@@ -187,7 +187,9 @@ fn long_rollup_cuts<'b>(buckets: &'b [Bucket], step: Step, kept: Option<&Samples
         let max_len = kept.zip(ends_ms.get(start)).map_or(BUCKETS_PER_LONG_PAGE, |(kept, &end_ms)| {
             let first = kept.positions(step.span_at(end_ms)).start;
             let excess_ms = kept.times.get(first + MAX_PAGE_POINTS).copied().unwrap_or(i64::MAX);
-            ends_ms[start..].partition_point(|&end_ms| end_ms < excess_ms).clamp(1, BUCKETS_PER_KEEPING_PAGE)
+            ends_ms[start..]
+                .partition_point(|&end_ms| end_ms < excess_ms)
+                .clamp(MAX_PAGE_POINTS / MAX_KEPT_SAMPLES, BUCKETS_PER_KEEPING_PAGE)
         });
         let max_len = (buckets.len() - start).min(max_len);
         let max_len = len_until_full(Bucket::histogram_sizes(&buckets[start..start + max_len])).unwrap_or(max_len);

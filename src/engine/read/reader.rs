@@ -90,6 +90,11 @@ impl<'a> SeriesReader<'a> {
         self.stored.views[tier].floor_ms.max(self.horizons[tier].floor_ms()).max(filtered_ms)
     }
 
+    /// Whether [`Self::take_damage`] would give any.
+    pub fn has_damage(&self) -> bool {
+        !self.stored.damage.is_empty()
+    }
+
     /// The damage that reads have had to skip since the last call.
     pub fn take_damage(&mut self) -> Vec<StorageError> {
         std::mem::take(&mut self.stored.damage)
@@ -138,7 +143,7 @@ impl<'a> SeriesReader<'a> {
 
     /// The end of `range` in which a rollup tier may have virtual buckets and the raw tier has all samples. If that is
     /// not the whole range, it starts with a bucket of every tier.
-    pub fn virtual_part(&self, tier: TierId, range: TimeRange) -> TimeRange {
+    pub fn foldable_part(&self, tier: TierId, range: TimeRange) -> TimeRange {
         let after_ms = self.stored.views[tier]
             .virtual_after_ms
             .unwrap_or(i64::MAX)

@@ -40,6 +40,7 @@ pub fn evaluate<'q>(
 ) -> Result<Vec<Vec<HeldSeries<'q>>>> {
     let is_shared = |name: &[u8]| name != BOUND_LABEL.as_bytes();
     let groups = SeriesGroups::of(input.labels(), is_shared).members;
+    let result_bytes = statistics.len() * grid.len * size_of::<f64>();
     let results = context.pool.map(groups.len(), |group| {
         let first = &input.metas[groups[group][0]];
         let mut buckets = Vec::new();
@@ -53,6 +54,7 @@ pub fn evaluate<'q>(
             let column = input.column(position)?;
             lease.grow(size_of_val(&*column.floats))?;
             if column.has_histograms() {
+                lease.grow(result_bytes)?;
                 let columns = statistics.iter().map(|statistic| of_native(&column, statistic, &mut annotations));
                 results.push((meta.clone(), columns.collect()));
             }
@@ -68,6 +70,7 @@ pub fn evaluate<'q>(
             }
         }
         if !buckets.is_empty() {
+            lease.grow(result_bytes)?;
             buckets.sort_by(|a, b| a.upper.total_cmp(&b.upper));
             let meta = SeriesMeta { labels: labels::filtered(&first.labels, is_shared), drops_name: first.drops_name };
             let mut dents = None;
@@ -84,6 +87,7 @@ pub fn evaluate<'q>(
             dents.into_iter().for_each(|dents| context.annotations.add_dents(dents, first.labels.name(), offset));
         }
         context.annotations.add_for_series(annotations, &first.labels, offset);
+        drop((buckets, lease));
         let mut held = Vec::new();
         for (meta, columns) in results {
             for (nth, column) in columns.into_iter().enumerate() {

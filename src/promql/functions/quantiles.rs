@@ -1,7 +1,5 @@
 //! `histogram_quantiles`: several quantiles of each histogram, told apart by a label.
 
-use std::collections::BTreeMap;
-
 use super::distribution::{self, Statistic};
 use crate::error::Error;
 use crate::model::float;
@@ -29,16 +27,23 @@ pub fn evaluate<'q>(
     for (all, series) in
         quantiles.iter().zip(distribution::evaluate(context, input, args[0].offset, grid, &statistics)?)
     {
-        // A quantile may change from step to step, and its label changes with it.
-        let mut steps_of = BTreeMap::<String, Vec<usize>>::new();
-        all.iter().enumerate().for_each(|(step, &quantile)| steps_of.entry(spelled(quantile)).or_default().push(step));
+        if series.is_empty() {
+            continue;
+        }
+        // A quantile may change from step to step, and its label changes with it. Adding 0 makes both zeros the same.
+        let key = |step: &usize| if all[*step].is_nan() { f64::NAN } else { all[*step] + 0.0 }.to_bits();
+        let _lease = context.memory.lease(grid.len * size_of::<usize>())?;
+        let mut steps = Vec::from_iter(0..grid.len);
+        steps.sort_unstable_by_key(key);
         for HeldSeries { meta, column, .. } in series {
-            for (value, steps) in &steps_of {
+            for steps in steps.chunk_by(|a, b| key(a) == key(b)) {
                 context.budget.check()?;
-                let mut part = Column::absent(grid.len);
-                steps.iter().for_each(|&step| part.floats[step] = column.floats[step]);
-                let meta = SeriesMeta { labels: labels::with(&meta.labels, label, value), ..meta };
-                results.extend(HeldSeries::new(context, meta, part)?);
+                if steps.iter().any(|&step| column.has(step)) {
+                    let mut part = Column::absent(grid.len);
+                    steps.iter().for_each(|&step| part.floats[step] = column.floats[step]);
+                    let labels = labels::with(&meta.labels, label, &spelled(all[steps[0]]));
+                    results.extend(HeldSeries::new(context, SeriesMeta { labels, ..meta }, part)?);
+                }
             }
         }
     }

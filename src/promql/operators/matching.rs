@@ -142,7 +142,7 @@ pub fn evaluate<'q>(
     let combined = combiner(context, binary, one, firsts, one_sides.clone());
     let many = many.lazy_column;
     let groups_of_pairs = Vec::from_iter(pairs.iter().map(|pair| pair.group));
-    let mut bases = Vector::new(metas, move |at| {
+    let bases = Vector::new(metas, move |at| {
         let pair = &pairs[at];
         let base = many(pair.many)?;
         Ok(match &one_sides[pair.group] {
@@ -157,8 +157,9 @@ pub fn evaluate<'q>(
         return Ok(if is_unique { result } else { result.merged_or(clash) });
     }
     if may_differ {
-        bases = Vector::from_iter(bases.hold(context)?);
-        let groups = SeriesGroups::of(bases.labels(), &in_key).members;
+        // The few series that share a match are read twice, so that the many others need not be held.
+        let mut groups = SeriesGroups::of(bases.labels(), &in_key).members;
+        groups.retain(|members| members.len() > 1);
         if fold(context, &bases, &groups, || OneSide::new(steps), |_, all| Ok(!all.clashes.is_empty()))?.contains(&true)
         {
             return Err(clash());

@@ -7,6 +7,7 @@ use crate::promql::annotations::{Annotation, SeriesAnnotations};
 use crate::promql::column::{ABSENT, Column, StepValue};
 use crate::promql::scan::SeriesScan;
 use crate::promql::syntax::RangeFnKind::{self, *};
+use crate::store::SampleSpan;
 
 /// The budget is charged after this many windows: some tens of microseconds, unless they have to be read from disk.
 const WINDOWS_PER_CHARGE: usize = 256;
@@ -69,6 +70,8 @@ pub fn evaluate(
 /// `irate` and `idelta`. `None` if a window ends with histograms.
 fn of_last_two(scan: &mut SeriesScan<'_>, function: RangeFnKind, windows: Windows) -> Result<Option<Column>> {
     let tier = windows.aligned_tier(scan.planner.steps());
+    // The extremes do not tell 0 from -0, and a step from the one to the other is -0.
+    let is_minus_zero = |value: f64| value == 0.0 && value.is_sign_negative();
     let mut out = Vec::with_capacity(windows.ends.len);
     for step in 0..windows.distinct() {
         let window = windows.at(step);
@@ -84,7 +87,7 @@ fn of_last_two(scan: &mut SeriesScan<'_>, function: RangeFnKind, windows: Window
             return Ok(None);
         } else if run.count == 0 {
             out.push(ABSENT);
-        } else if constant::is_constant(&run) && window.contains(run.first.time_ms) {
+        } else if constant::is_constant(&run) && window.contains(run.first.time_ms) && !is_minus_zero(run.last.value) {
             out.push(0.0);
         } else {
             let earlier = latest(window.before(run.last.time_ms), TierId::RAW)?;
@@ -111,13 +114,22 @@ fn of_constants(
     annotations: &mut SeriesAnnotations,
 ) -> Result<Column> {
     let mut out = Vec::with_capacity(windows.ends.len);
+    // Several runs of windows may lie in one piece, which is read and charged once.
+    let mut last_piece: Option<SampleSpan> = None;
     let mut add_from_samples = |scan: &mut SeriesScan<'_>, out: &mut Vec<f64>, end: usize| -> Result<()> {
-        if out.len() < end {
-            let (context, part) = (scan.context, windows.part(out.len()..end));
-            out.extend(
-                samples::evaluate(context, range_fn, part, &mut |range| scan.samples(range), annotations)?.floats,
-            );
+        if out.len() == end {
+            return Ok(());
         }
+        let context = scan.context;
+        let mut read = |range: TimeRange| {
+            let mut piece = match last_piece.take().filter(|piece| piece.range.contains(range.start_ms)) {
+                Some(piece) => piece,
+                None => scan.samples(range)?,
+            };
+            piece.range = piece.range.since(range.start_ms);
+            Ok(last_piece.insert(piece).clone())
+        };
+        out.extend(samples::evaluate(context, range_fn, windows.part(out.len()..end), &mut read, annotations)?.floats);
         Ok(())
     };
     for step in 0..windows.distinct() {

@@ -35,7 +35,10 @@ impl Block {
     pub fn buckets_before(&self, time_ms: i64) -> usize {
         let buckets = &self.points.buckets;
         let is_before = |bucket: &Bucket| bucket.end_ms() < time_ms;
-        let is_at = |position: usize| matches!(buckets.get(position.wrapping_sub(1)..=position), Some([last, first]) if is_before(last) && !is_before(first));
+        let is_at = |position: usize| match buckets.get(position.wrapping_sub(1)..=position) {
+            Some([last, first]) => is_before(last) && !is_before(first),
+            _ => false,
+        };
         let last = self.last_position.get().min(buckets.len().saturating_sub(1));
         let position = if is_at(last + 1) {
             last + 1

@@ -40,6 +40,7 @@ impl Aggregate {
 }
 
 /// All samples of a series in a stretch of time.
+#[derive(Clone)]
 pub struct SampleSpan {
     pub range: TimeRange,
     /// False if some samples are synthetic.
@@ -161,7 +162,7 @@ impl<'a> Planner<'a> {
         let mut first_stored = TierId::RAW.coarser();
         let mut part = TimeRange::EMPTY;
         if self.finest.is_raw() && first_stored < self.coarsest {
-            part = self.blocks.reader.virtual_part(first_stored, self.range);
+            part = self.blocks.reader.foldable_part(first_stored, self.range);
             while first_stored < self.coarsest
                 && !part.is_empty()
                 && self.blocks.reader.is_virtual(first_stored, part)?
@@ -188,13 +189,15 @@ impl<'a> Planner<'a> {
         self.blocks.reader.has_unflushed()
     }
 
-    /// How the series is scraped, going by one of the first buckets of a rollup tier. `None` if there is none.
+    /// How the series is scraped, going by one of the first buckets of a rollup tier. `None` if there is none, or
+    /// the tier is damaged there.
     pub fn scrapes(&mut self, tier: TierId) -> std::result::Result<Option<Scrapes>, Error> {
         if self.range.is_empty() {
             return Ok(None);
         }
         let block = self.blocks.at(tier, self.range.start_ms)?;
-        Ok(Scrapes::of(&block.points.buckets, self.range, self.steps.step(tier)))
+        let scrapes = Scrapes::of(&block.points.buckets, self.range, self.steps.step(tier));
+        Ok(scrapes.filter(|_| !self.blocks.reader.has_damage()))
     }
 
     /// How many points have been read from each tier.

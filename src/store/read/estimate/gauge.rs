@@ -21,6 +21,8 @@ const NOISE_SHARE_OF_RANGE: f64 = 0.12;
 const NOISE_DRIFT: f64 = 3.5;
 /// How often the way to an extreme that is only a bound is halved. One bucket in 10,000 that a floor cuts needs any.
 const BOUND_HALVINGS: u32 = 5;
+/// More values than this leave the strategies enough room, and would make the many tries slow.
+const MAX_HALVED_COUNT: usize = 16;
 
 /// How the values of a set are chosen.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,7 +73,8 @@ struct Roles {
 pub fn values(facts: &FloatFacts) -> Option<Vec<f64>> {
     // An extreme that is only a bound may lie far outside of these values, and the strategies reach for the extremes. So
     // the ends are tried in its place first, then the bound, and then ever finer steps between the two.
-    let finest = if facts.reaches_min && facts.reaches_max || !facts.are_finite() { 0 } else { BOUND_HALVINGS };
+    let has_bound = !(facts.reaches_min && facts.reaches_max);
+    let finest = if has_bound && facts.are_finite() && facts.count <= MAX_HALVED_COUNT { BOUND_HALVINGS } else { 0 };
     (0..=finest).find_map(|halvings| {
         let minima = extremes_to_try(facts.reaches_min, facts.first.min(facts.last), facts.min, halvings);
         let maxima = extremes_to_try(facts.reaches_max, facts.first.max(facts.last), facts.max, halvings);
