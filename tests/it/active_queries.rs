@@ -79,6 +79,9 @@ fn a_heavy_query_is_listed_cancelled_logged_and_ranked() {
     assert!(by_points["query"] == HEAVY && by_points["failures"] == 1);
     assert_eq!(slow["points"], format!("raw={} 5m=0 1h=0", by_points["pointsRead"]));
     client.get("/api/v1/status/top_queries?topN=101").expect(400, "from 1 to 100");
+    let long_form = form(&[("topN", &"1".repeat(2000))]).into_bytes();
+    let as_form = [("Content-Type", "application/x-www-form-urlencoded")];
+    client.post("/api/v1/status/top_queries", &as_form, long_form).expect(413, "send only topN");
 }
 
 #[test]

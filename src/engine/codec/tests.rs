@@ -204,7 +204,10 @@ fn long_streams_have_quarters_at_every_width_and_a_wrong_start_is_rejected() {
 fn the_bytes_of_a_quartered_stream_are_pinned() {
     let bytes =
         check_values(&mut Encoder::default(), &Vec::from_iter((0..999).map(|at| f64::from(at * at * at % 101))));
-    assert_eq!((bytes.len(), &bytes[..8], xxhash_rust::xxh64::xxh64(&bytes, 0)), (0, &[0; 8][..], 0));
+    assert_eq!(
+        (bytes.len(), &bytes[..8], xxhash_rust::xxh64::xxh64(&bytes, 0)),
+        (811, &[32, 69, 0, 2, 246, 22, 5, 20][..], 0xd3c6_1ece_e8b1_8668)
+    );
 }
 
 #[test]

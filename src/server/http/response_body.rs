@@ -5,8 +5,8 @@
 
 use std::collections::VecDeque;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
 
@@ -39,18 +39,21 @@ pub struct Body {
     held: VecDeque<Bytes>,
     /// `None` once all of the body is in `held`.
     rest: Option<mpsc::Receiver<Event>>,
+    /// Keeps what [`Producer::keep_until_sent`] was given.
+    _progress: Option<Arc<SendProgress>>,
 }
 
 impl Body {
     pub fn whole(bytes: impl Into<Bytes>) -> Self {
-        Self { held: [bytes.into()].into(), rest: None }
+        Self { held: [bytes.into()].into(), rest: None, _progress: None }
     }
 
     /// A body and its producer. The producer gives up when the client takes no piece for `stall_timeout`.
     pub fn streamed(stall_timeout: Duration) -> (Producer, Self) {
         let (events, rest) = mpsc::channel(QUEUED_PIECES);
         let producer = Producer { events, stall_timeout, runtime: Handle::current(), progress: Arc::default() };
-        (producer, Self { held: VecDeque::new(), rest: Some(rest) })
+        let body = Self { held: VecDeque::new(), rest: Some(rest), _progress: Some(producer.progress.clone()) };
+        (producer, body)
     }
 
     /// Waits until a streamed body has `HELD_BYTES` or has ended. An error until then can still set the status.
@@ -125,6 +128,7 @@ struct SendProgress {
     stalled_us: AtomicU64,
     /// Set when the client has been too slow. A piece may be lost, and no later piece may be sent after a gap.
     gave_up: AtomicBool,
+    accounts: OnceLock<Box<dyn Send + Sync>>,
 }
 
 impl Producer {
@@ -141,6 +145,11 @@ impl Producer {
     /// The most memory that the pieces which have been sent may still take.
     pub fn buffered_bytes(&self) -> usize {
         self.progress.sent_bytes.load(Relaxed).min(MAX_BUFFERED_BYTES)
+    }
+
+    /// Keeps what accounts for the buffered pieces, such as a lease of memory, for as long as the body has them.
+    pub fn keep_until_sent(&self, accounts: impl Send + Sync + 'static) {
+        _ = self.progress.accounts.set(Box::new(accounts));
     }
 
     /// Sends a piece from a blocking thread, if the client has room for it within `patience`. Returns whether it had.
@@ -259,6 +268,19 @@ mod tests {
         assert_eq!(outcome(1, None).await, Err(StatusCode::INTERNAL_SERVER_ERROR));
         assert_eq!(outcome(20, Some(Err(HttpError::invalid("")))).await, Ok(None));
         assert_eq!(outcome(20, None).await, Ok(None));
+    }
+
+    #[tokio::test]
+    async fn the_accounts_of_a_finished_answer_last_as_long_as_its_body() {
+        let (producer, body) = Body::streamed(Duration::from_secs(60));
+        let lease = Arc::new(());
+        producer.send(vec![0; 10].into()).await.unwrap();
+        producer.keep_until_sent(lease.clone());
+        producer.finish(Ok(())).await;
+        let body = body.started().await.unwrap();
+        assert_eq!(Arc::strong_count(&lease), 2);
+        drop(body);
+        assert_eq!(Arc::strong_count(&lease), 1);
     }
 
     #[tokio::test]

@@ -32,7 +32,7 @@ pub async fn delete_series(app: &Arc<App>, call: &mut Call) -> Result<Response, 
 
 async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), ApiError> {
     let mut slot = app.admin.enqueue()?;
-    let form = query_runner::form(call, &mut slot).await?;
+    let form = query_runner::form(call, &mut slot, query_runner::FORM_LIMIT).await?;
     let uri = call.head.uri.clone();
     // A delete may select any number of series.
     let limits = QueryLimits { timeout: app.config.limits.query.timeout, ..QueryLimits::default() };

@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::envelope::{self, ApiError};
 use super::{Call, query_runner};
+use crate::ingest::SizeLimit;
 use crate::runtime::Cancellation;
 use crate::server::admission::limiter::QueueSlot;
 use crate::server::app::App;
@@ -18,6 +19,8 @@ use crate::server::queries::{MAX_RANKED, QueryRegistry, log_query};
 
 /// The length of each ranking unless `topN` sets it. Both are as in VictoriaMetrics.
 const DEFAULT_RANKED: usize = 20;
+/// These routes take one number. A large form could fill the queue that they share with scrapes.
+const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 1 << 10, advice: "send only topN or id", counted_as: None };
 
 pub async fn active(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     envelope::respond(list(app, call, |queries, _| Ok(queries.active_json())).await)
@@ -60,5 +63,5 @@ pub async fn cancel(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpErr
 }
 
 async fn params(call: &mut Call, slot: &mut QueueSlot<'_>) -> Result<Params, HttpError> {
-    Params::parse(&query_runner::form(call, slot).await?, split_target(&call.head.uri).1)
+    Params::parse(&query_runner::form(call, slot, FORM_LIMIT).await?, split_target(&call.head.uri).1)
 }

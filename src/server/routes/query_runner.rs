@@ -26,7 +26,7 @@ use crate::server::queries::{ActiveQuery, Attempt, bounded_text};
 use crate::server::query_context::QueryContext;
 
 /// The limit on a form. As for a remote read, it leaves room for several patterns of the greatest length.
-const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 4 << 20, advice: "send a shorter query", counted_as: None };
+pub const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 4 << 20, advice: "send a shorter query", counted_as: None };
 /// The memory that parsing takes for each byte of a query, mostly for the trees of regular expressions.
 pub const PARSED_BYTES_PER_BYTE: usize = 32;
 /// The parameters that make up the text of a query that is not PromQL. Others are never shown, since a proxy may add a
@@ -57,7 +57,7 @@ pub async fn run(
     work: impl Fn(&QueryContext<'_>) -> Result<BufferedResponse, HttpError> + Send + 'static,
 ) -> Result<Response, HttpError> {
     let (mut slot, wait) = app.reads.enqueue(call.body.declared_bytes())?;
-    let form = form(call, &mut slot).await?;
+    let form = form(call, &mut slot, FORM_LIMIT).await?;
     let query = call.begin_query(app)?;
     let job = Job {
         app: app.clone(),
@@ -144,18 +144,18 @@ impl Job {
 }
 
 /// Receives the request's body if it is a form.
-pub async fn form(call: &mut Call, slot: &mut QueueSlot<'_>) -> Result<FormBody, HttpError> {
+pub async fn form(call: &mut Call, slot: &mut QueueSlot<'_>, limit: SizeLimit) -> Result<FormBody, HttpError> {
     if !matches!(call.head.method, Method::POST | Method::PUT) || call.body.is_absent() {
         return Ok(FormBody::None);
     }
     let content_type = call.head.headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or_default();
     match headers::without_parameters(content_type).to_ascii_lowercase().as_str() {
-        "application/x-www-form-urlencoded" => Ok(FormBody::UrlEncoded(call.body.receive(FORM_LIMIT, slot).await?)),
+        "application/x-www-form-urlencoded" => Ok(FormBody::UrlEncoded(call.body.receive(limit, slot).await?)),
         "multipart/form-data" => {
             let boundary = headers::parameter(content_type, "boundary").filter(|boundary| !boundary.is_empty());
             let boundary = boundary
                 .ok_or_else(|| HttpError::invalid("Content-Type is multipart/form-data, but has no boundary"))?;
-            Ok(FormBody::Multipart { body: call.body.receive(FORM_LIMIT, slot).await?, boundary })
+            Ok(FormBody::Multipart { body: call.body.receive(limit, slot).await?, boundary })
         }
         _ => Ok(FormBody::None),
     }

@@ -171,6 +171,8 @@ impl Job {
                 self.producer.send(piece).await?;
             }
             if reading.progress.is_none() {
+                reading.unsent_lease.set(reading.unsent_lease.bytes().min(self.producer.buffered_bytes()));
+                self.producer.keep_until_sent((reading.unsent_lease, reading.room, permit));
                 return Ok(());
             }
             self.producer.wait_until_drained().await?;
@@ -237,8 +239,12 @@ impl Job {
             }
         };
         let form = if request.form == Form::Samples { "samples" } else { "chunks" };
-        counter!("promtier_remote_read_samples_total", "form" => form)
-            .increment(self.head.status.samples.swap(0, Relaxed));
+        let samples = self.head.status.samples.swap(0, Relaxed);
+        counter!("promtier_remote_read_samples_total", "form" => form).increment(if budget.has_failed_trial() {
+            0
+        } else {
+            samples
+        });
         outcome?;
         if progress.is_none() {
             drop(budget.keep_only(0));
