@@ -1,7 +1,8 @@
 //! A write's lease of memory, which is raised before each step that allocates.
 //!
 //! The size of a message says little about its batch: symbols and histograms expand many times over. So a message is
-//! first decoded within an *allowance* that is small beside the memory limit, and again within a larger one if that fails.
+//! first decoded within an *allowance* that is small beside the memory limit, and again within a larger one if that
+//! fails.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -36,7 +37,8 @@ impl WriteMemory {
         Self { lease: pool.lease(Part::Writes), deadline: Instant::now() + MAX_WAIT }
     }
 
-    /// Reserves room for a message and its batch. Asking for both at once lets most writes wait while they hold nothing.
+    /// Reserves room for a message and its batch. Asking for both at once lets most writes wait while they hold
+    /// nothing.
     pub fn reserve_for_message(&mut self, message_bytes: usize) -> Result<(), Error> {
         self.grow_to((1 + BATCH_BYTES_PER_BYTE) * message_bytes)
     }

@@ -42,8 +42,8 @@ pub struct Read<'a> {
     pub querier: &'a Querier,
     /// The limit on an answer in the samples form, before compression.
     pub max_samples_bytes: u64,
-    /// The read's memory, and the limit on the series that each query selects. Time and samples should have no limit, so
-    /// that exports can finish.
+    /// The read's memory, and the limit on the series that each query selects. Time and samples should have no limit,
+    /// so that exports can finish.
     pub budget: &'a Budget,
     pub status: &'a ReadStatus,
 }

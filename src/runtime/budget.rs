@@ -357,8 +357,8 @@ impl Budget {
         lease
     }
 
-    /// Runs pattern matching or a search of the index under a meter. The meter charges the memory that `work` announces,
-    /// and interrupts `work` once that or [`Self::check`] fails. The incomplete result is then discarded.
+    /// Runs pattern matching or a search of the index under a meter. The meter charges the memory that `work`
+    /// announces, and interrupts `work` once that or [`Self::check`] fails. The incomplete result is then discarded.
     pub fn metered<T>(&self, work: impl FnOnce(&Meter<'_>) -> T) -> Result<T, Error> {
         let failure = Cell::new(None);
         let succeeds = |outcome: Result<(), Error>| outcome.map_err(|error| failure.set(Some(error))).is_ok();
@@ -379,8 +379,8 @@ impl Budget {
         self.check()
     }
 
-    /// As `spend_samples`, for stored points, which the list of queries shows by tier. `read` is what one reader has read
-    /// so far, and `charged` is the part that has been charged.
+    /// As `spend_samples`, for stored points, which the list of queries shows by tier. `read` is what one reader has
+    /// read so far, and `charged` is the part that has been charged.
     #[inline]
     pub fn spend_points(&self, read: &[u64], charged: &mut TierPoints) -> Result<(), Error> {
         let mut count = 0;

@@ -212,8 +212,8 @@ impl Caches {
         }
     }
 
-    /// As `clean.get`, for a query that is likely to come again. The cache grows for a page that has to be decoded twice,
-    /// but only under a limit on memory, which says how much there is to spare.
+    /// As `clean.get`, for a query that is likely to come again. The cache grows for a page that has to be decoded
+    /// twice, but only under a limit on memory, which says how much there is to spare.
     pub fn get_repeated<V: Any + Send + Sync>(
         &self,
         key: PageKey,

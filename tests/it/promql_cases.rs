@@ -1,7 +1,8 @@
 //! The PromQL cases in `tests/promql`, run on promtier and on the Prometheus that their answers were recorded from.
 //!
 //! ```text
-//! series m{a="b"} every 1m: 1 2 _ stale 10+5x3 h:0:9:1,2    data from time 0. `_` is a missed scrape, `10+5x3` is 10 15
+//! series m{a="b"} every 1m: 1 2 _ stale 10+5x3 h:0:9:1,2    data from time 0. `_` is a missed scrape, `10+5x3` is 10
+//! 15
 //!                                                           20, and a histogram is h or g (a gauge):schema:sum:buckets
 //!                                                           or c (custom buckets):bounds:sum:buckets
 //! at 5m: QUERY                                              an instant query

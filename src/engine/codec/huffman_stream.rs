@@ -1,7 +1,7 @@
 //! Reads the bit stream of a [Huffman code](super::huffman).
 //!
-//! Where a residual starts depends on the size of the one before, so one reader mostly waits for its own lookups. A long
-//! stream therefore says where each of its quarters starts, and the four are read side by side.
+//! Where a residual starts depends on the size of the one before, so one reader mostly waits for its own lookups. A
+//! long stream therefore says where each of its quarters starts, and the four are read side by side.
 
 use super::bits::{self, BitReader, STEP_BITS};
 use super::prefix_code::{MAX_LEN, MAX_USED};

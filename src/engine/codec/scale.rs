@@ -22,8 +22,8 @@ const MAX_SCALED: f64 = (1u64 << 62) as f64;
 /// The limit for testing whether a scaled value is a decimal. Above it floats are so sparse that too many pass the test
 /// by chance.
 const MAX_DECIMAL_TEST: f64 = (1u64 << 49) as f64;
-/// Floats near this one are whole numbers, and their low bits are their distance from it. Adding it thus rounds a float,
-/// and converts between floats and integers within `2^51`, in a form that the compiler vectorises.
+/// Floats near this one are whole numbers, and their low bits are their distance from it. Adding it thus rounds a
+/// float, and converts between floats and integers within `2^51`, in a form that the compiler vectorises.
 const SHIFT: f64 = (3u64 << 51) as f64;
 /// Values are converted in blocks, so that one odd value sends only its block down the slow path.
 const BLOCK: usize = 128;

@@ -100,8 +100,8 @@ impl Maintenance {
         outcome
     }
 
-    /// Writes some buckets of the oldest raw datafile before the file is due, if they add little to the store. That file
-    /// can then go at once, even from a disk without a free byte, and makes room for the next file's buckets.
+    /// Writes some buckets of the oldest raw datafile before the file is due, if they add little to the store. That
+    /// file can then go at once, even from a disk without a free byte, and makes room for the next file's buckets.
     pub(super) fn materialize_ahead(&mut self) -> Result<()> {
         let raw = self.tiers.raw();
         let Some(first_ms) = raw.view().file_ranges().map(|range| range.end_ms).min() else { return Ok(()) };

@@ -20,7 +20,8 @@ const OF_EDGES: &str = "first_over_time: ts_of_first_over_time: rate:anchored in
                         resets:anchored changes:anchored rate:smoothed increase:smoothed delta:smoothed :smoothed";
 const EDGE_QUERIES_PER_SEED: usize = 12;
 
-/// An hour of a counter or a gauge, with constant stretches, jitter, gaps, resets, stale markers, odd numbers and perhaps histograms.
+/// An hour of a counter or a gauge, with constant stretches, jitter, gaps, resets, stale markers, odd numbers and
+/// perhaps histograms.
 fn random_samples(rng: &mut Rng) -> Samples {
     let interval_ms = rng.choice([500, 1000, 1000, 3000, 30_000]).unwrap();
     let jitter_ms = rng.choice([0, 0, 20]).unwrap();

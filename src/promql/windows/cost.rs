@@ -1,7 +1,7 @@
 //! Chooses, for one series, between reading its samples and reading its buckets.
 //!
-//! A read decodes whole pages. So buckets save nothing once the windows' edges lead into every raw page, as they do when
-//! a chart's step is shorter than a page and cuts the buckets. Costs are in units of one decoded raw sample.
+//! A read decodes whole pages. So buckets save nothing once the windows' edges lead into every raw page, as they do
+//! when a chart's step is shorter than a page and cuts the buckets. Costs are in units of one decoded raw sample.
 
 use super::rollups::Need;
 use super::{RangeFn, Windows};

@@ -37,7 +37,8 @@ impl SampleLayout {
         }
     }
 
-    /// The factor that turns a change from the value `first` into the result. It has no branches, so that it vectorises.
+    /// The factor that turns a change from the value `first` into the result. It has no branches, so that it
+    /// vectorises.
     #[inline(always)]
     pub fn factor(self, function: RangeFnKind, first: f64, change: f64) -> f64 {
         let sampled = self.sampled_ms / 1000.0;
@@ -71,7 +72,8 @@ pub fn of_bucket(function: RangeFnKind, bucket: &Bucket, window: TimeRange) -> f
     SampleLayout::of(window, TimeRange::new(first.time_ms, last.time_ms), count).result(function, first.value, change)
 }
 
-/// Appends the result for each window. `reset_losses` has what resets took away in each, or is empty if there were none.
+/// Appends the result for each window. `reset_losses` has what resets took away in each, or is empty if there were
+/// none.
 pub fn of_samples(function: RangeFnKind, batch: WindowBatch<'_>, reset_losses: &[f64], out: &mut Vec<f64>) {
     let (times, values) = (&batch.samples.times[..], &batch.samples.values[..]);
     let length_ms = batch.windows.range_ms as f64;

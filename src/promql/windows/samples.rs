@@ -1,7 +1,7 @@
 //! Evaluates a range function on the samples of one series, which arrive in pieces.
 //!
-//! A piece is used where it lies. Only the samples of windows that span several pieces are copied, so memory holds about
-//! two windows, however long the range.
+//! A piece is used where it lies. Only the samples of windows that span several pieces are copied, so memory holds
+//! about two windows, however long the range.
 
 use std::ops::Range;
 

@@ -27,7 +27,8 @@ const COLLECT_PERCENT: u64 = 30;
 const STANDING_PERCENT: u64 = 55;
 /// The caches shrink so that all use stays within this percentage.
 const CACHE_PERCENT: u64 = 65;
-/// Heads are also flushed early while all use besides caches and requests is over this percentage, if only for a moment.
+/// Heads are also flushed early while all use besides caches and requests is over this percentage, if only for a
+/// moment.
 const FLUSH_PERCENT: u64 = 70;
 /// Queries and merges get memory up to this percentage.
 const QUERY_PERCENT: u64 = 75;
@@ -36,7 +37,8 @@ const SMALL_QUERY_PERCENT: u64 = 80;
 /// Light queries get memory up to this percentage, so that many small ones, or large ones that are still growing, do
 /// not shut them out.
 const LIGHT_QUERY_PERCENT: u64 = 83;
-/// Writes and the requests' queues get memory up to this percentage. The rest is for flushes and for errors of estimate.
+/// Writes and the requests' queues get memory up to this percentage. The rest is for flushes and for errors of
+/// estimate.
 const WRITE_PERCENT: u64 = 85;
 /// A write that runs alone gets memory up to this percentage, so that the bodies queued behind it cannot block it.
 const LONE_WRITE_PERCENT: u64 = 90;

@@ -55,7 +55,8 @@ impl Rlimits {
     }
 
     fn less_headroom(self) -> Self {
-        // A buffer counts with its whole capacity as soon as it grows, and the first failed allocation ends the process.
+        // A buffer counts with its whole capacity as soon as it grows, and the first failed allocation ends the
+        // process.
         let usable = |bytes: u64| (bytes - bytes / 5).saturating_sub(STACK_HEADROOM_BYTES);
         Self { data_bytes: self.data_bytes.map(usable), address_space_bytes: self.address_space_bytes.map(usable) }
     }

@@ -121,7 +121,8 @@ impl<'a> Blocks<'a> {
                 && !self.may_be_kept(whole)
                 && let Some(points) = self.reader.sole_page(TierId::RAW, whole)? =>
             {
-                // One page has all the samples, as is usual for a short range in the past. The borders are then not needed.
+                // One page has all the samples, as is usual for a short range in the past. The borders are then not
+                // needed.
                 return block(whole, points);
             }
             None => self.borders(tier)?,

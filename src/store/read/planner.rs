@@ -79,8 +79,8 @@ struct CheckedBucket {
     estimate: Option<Rc<Estimate>>,
 }
 
-/// The rollup tiers that have only virtual buckets of a series from some time on. Their buckets would be folded from the
-/// raw samples, which are therefore read instead.
+/// The rollup tiers that have only virtual buckets of a series from some time on. Their buckets would be folded from
+/// the raw samples, which are therefore read instead.
 #[derive(Clone, Copy)]
 struct VirtualTiers {
     since_ms: i64,

@@ -71,8 +71,8 @@ struct Roles {
 /// The synthetic values. `None` if no strategy folds back, which happens only with infinities or a bucket that
 /// contradicts itself.
 pub fn values(facts: &FloatFacts) -> Option<Vec<f64>> {
-    // An extreme that is only a bound may lie far outside of these values, and the strategies reach for the extremes. So
-    // the ends are tried in its place first, then the bound, and then ever finer steps between the two.
+    // An extreme that is only a bound may lie far outside of these values, and the strategies reach for the extremes.
+    // So the ends are tried in its place first, then the bound, and then ever finer steps between the two.
     let has_bound = !(facts.reaches_min && facts.reaches_max);
     let finest = if has_bound && facts.are_finite() && facts.count <= MAX_HALVED_COUNT { BOUND_HALVINGS } else { 0 };
     (0..=finest).find_map(|halvings| {
