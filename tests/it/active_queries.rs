@@ -81,7 +81,7 @@ fn a_heavy_query_is_listed_cancelled_logged_and_ranked() {
     client.get("/api/v1/status/top_queries?topN=101").expect(400, "from 1 to 100");
     let long_form = form(&[("topN", &"1".repeat(2000))]).into_bytes();
     let as_form = [("Content-Type", "application/x-www-form-urlencoded")];
-    client.post("/api/v1/status/top_queries", &as_form, long_form).expect(413, "send only topN");
+    client.post("/api/v1/status/top_queries", &as_form, long_form).expect(400, "send only topN");
 }
 
 #[test]

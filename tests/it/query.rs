@@ -159,16 +159,16 @@ fn the_deepest_allowed_expressions_are_evaluated() {
 #[test]
 fn limit_truncates_with_a_warning_and_stats_count_the_points_of_each_tier() {
     let server = Server::start(&["--enable-admin-api", "--tiers", "10s,100s"]);
-    server.client.write(&noise(3, 1000)).expect(204, "");
+    server.client.write(&noise(3, 20_000)).expect(204, "");
     assert!(server.client.post("/api/v1/admin/flush", &[], Vec::new()).status < 300);
     let answer = body(ask_range(server.client, r#"{__name__=~"noise.*"}"#, &[("limit", "2")]));
     assert_eq!(answer["data"]["result"].as_array().unwrap().len(), 2);
     assert_eq!(answer["warnings"], json!(["results truncated due to limit"]));
 
-    let parameters = [("query", "count_over_time(noise_0001[523s])"), ("time", "1700000723"), ("stats", "all")];
+    let parameters = [("query", "count_over_time(noise_0001[15523s])"), ("time", "1700015723"), ("stats", "all")];
     let data = &body(ask(server.client, "query", &parameters))["data"];
-    assert_eq!(data["result"][0]["value"][1], "523");
+    assert_eq!(data["result"][0]["value"][1], "15523");
     let tier = |step, points| json!({ "step": step, "pointsRead": points });
     // The buckets of 10 s are virtual, so the window's edge is read as raw samples.
-    assert_eq!(data["stats"]["tiers"], json!([tier("raw", 23), tier("10s", 0), tier("1m40s", 6)]));
+    assert_eq!(data["stats"]["tiers"], json!([tier("raw", 23), tier("10s", 0), tier("1m40s", 156)]));
 }

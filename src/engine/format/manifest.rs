@@ -139,6 +139,10 @@ impl Manifest {
         let dropped = (0..reader.varint()?).map(|_| reader.varint()).collect::<std::result::Result<_, _>>()?;
         // Version 1 always ends here.
         let virtual_after_ms = (!reader.is_empty()).then(|| reader.signed()).transpose()?;
+        // The raw tier has no buckets.
+        if step_ms == 0 && virtual_after_ms.is_some() {
+            return Err(Malformed);
+        }
         Ok(Self {
             step_ms,
             floor_ms,
@@ -190,5 +194,18 @@ impl Manifest {
         self.virtual_after_ms.into_iter().for_each(|time_ms| varint::put_signed(&mut out, time_ms));
         format::append_checksum(&mut out, 0);
         folder.replace(NAME, &out).map(|()| out.len() as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_rollup_tier_may_have_virtual_buckets() {
+        // After the step: the fields of a tier without files, and the time 4.
+        let parse = |step_ms: u8| Manifest::parse(&mut Reader(&[step_ms, 0, 0, 0, 1, 0, 1, 0, 0, 0, 0, 8]));
+        assert_eq!(parse(2).map(|manifest| manifest.virtual_after_ms), Ok(Some(4)));
+        assert_eq!(parse(0), Err(Malformed));
     }
 }
