@@ -32,6 +32,7 @@ pub struct Error {
     is_disk_full: bool,
     is_cold: bool,
     is_too_large: bool,
+    retry_after_s: Option<u16>,
 }
 
 impl Error {
@@ -56,12 +57,19 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), is_disk_full: false, is_cold: false, is_too_large: false }
+        Self {
+            kind,
+            message: message.into(),
+            is_disk_full: false,
+            is_cold: false,
+            is_too_large: false,
+            retry_after_s: None,
+        }
     }
 
     /// An error of the disk or the cold store.
     pub(crate) fn of_storage(kind: ErrorKind, message: String, is_disk_full: bool, is_cold: bool) -> Self {
-        Self { kind, message, is_disk_full, is_cold, is_too_large: false }
+        Self { kind, message, is_disk_full, is_cold, is_too_large: false, retry_after_s: None }
     }
 
     /// Adds advice to the message.
@@ -76,6 +84,15 @@ impl Error {
     /// The error for a message that a decoder would accept under a higher limit.
     pub(crate) fn too_large(message: impl Into<String>) -> Self {
         Self { is_too_large: true, ..Self::invalid(message) }
+    }
+
+    /// The error for a request that can succeed after this many seconds, and no sooner.
+    pub(crate) fn too_soon(message: impl Into<String>, retry_after_s: u16) -> Self {
+        Self { retry_after_s: Some(retry_after_s), ..Self::unavailable(message) }
+    }
+
+    pub(crate) fn retry_after_s(&self) -> Option<u16> {
+        self.retry_after_s
     }
 
     pub(crate) fn unavailable(message: impl Into<String>) -> Self {

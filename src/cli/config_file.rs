@@ -1,33 +1,72 @@
-//! The config file: flat TOML, read into the same texts that the flags take.
+//! The config file: TOML with a key for each setting and a table for each tenant, read into the texts that the flags take.
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
 use toml::{Table, Value};
 
-use super::settings::SETTINGS;
+use super::settings::{Applies, SETTINGS, Setting};
 use crate::io::text_file;
+use crate::model::TenantId;
 
-/// The texts of the settings in the file, by name. An error names the file.
-pub fn read(path: &Path) -> Result<BTreeMap<&'static str, String>, String> {
-    let texts = text_file::read(path).and_then(|text| {
+const TENANTS: &str = "tenants";
+
+/// The texts of some settings, by name.
+pub type Texts = BTreeMap<&'static str, String>;
+
+#[derive(Default)]
+pub struct ConfigFile {
+    pub top: Texts,
+    pub tenants: BTreeMap<TenantId, Texts>,
+}
+
+/// An error names the file.
+pub fn read(path: &Path) -> Result<ConfigFile, String> {
+    let file = text_file::read(path).and_then(|text| {
         // A failed copy can leave an empty file, and the default retention could then drop years of data.
         if text.trim().is_empty() && path.is_file() {
             return Err("it is empty; if the defaults are meant, put a comment in it".into());
         }
         parse(&text)
     });
-    texts.map_err(|error| format!("config file {}: {error}", path.display()))
+    file.map_err(|error| format!("config file {}: {error}", path.display()))
 }
 
-fn parse(text: &str) -> Result<BTreeMap<&'static str, String>, String> {
-    let table: Table = text.parse().map_err(|error| syntax_error(text, &error))?;
-    let mut texts = BTreeMap::new();
-    for (key, value) in &table {
+fn parse(text: &str) -> Result<ConfigFile, String> {
+    let mut table: Table = text.parse().map_err(|error| syntax_error(text, &error))?;
+    let mut file = ConfigFile::default();
+    let expected_table = || format!("expected a table for each tenant, as in [{TENANTS}.team-a]");
+    for (name, value) in
+        &table.remove(TENANTS).map_or(Ok(Table::new()), Value::try_into).map_err(|_| expected_table())?
+    {
+        let in_table = |error: String| format!("[{TENANTS}.{}]: {error}", name.escape_debug());
+        let id = TenantId::parse(name).map_err(|id| in_table(format!("expected {id}")))?;
+        let own = value
+            .as_table()
+            .ok_or_else(|| format!("{TENANTS}.{id} is a {}; {}", value.type_str(), expected_table()))?;
+        if let Some((key, _)) = own.iter().find(|(_, value)| value.is_table()) {
+            return Err(in_table(format!(
+                "an id with a dot needs quotes, as in [{TENANTS}.{:?}]",
+                format!("{id}.{key}")
+            )));
+        }
+        file.tenants.insert(id, texts(own, |setting| setting.applies == Applies::PerTenant).map_err(in_table)?);
+    }
+    file.top = texts(&table, |_| true)?;
+    Ok(file)
+}
+
+fn texts(table: &Table, is_allowed: fn(&Setting) -> bool) -> Result<Texts, String> {
+    let mut texts = Texts::new();
+    for (key, value) in table {
         let Some(setting) = SETTINGS.iter().find(|setting| setting.name == key.replace('_', "-")) else {
-            let known = Vec::from_iter(SETTINGS.iter().map(|setting| setting.name)).join(", ");
-            return Err(format!("unknown key {key:?}; expected one of {known}"));
+            let known =
+                Vec::from_iter(SETTINGS.iter().filter(|setting| is_allowed(setting)).map(|setting| setting.name));
+            return Err(format!("unknown key {key:?}; expected one of {}", known.join(", ")));
         };
+        if !is_allowed(setting) {
+            return Err(format!("{key} is the same for all tenants; move it above the first table"));
+        }
         let text = match value {
             Value::Array(items) => items.iter().map(scalar).collect::<Option<Vec<_>>>().map(|items| items.join(",")),
             value => scalar(value),
@@ -45,14 +84,7 @@ fn parse(text: &str) -> Result<BTreeMap<&'static str, String>, String> {
 fn syntax_error(text: &str, error: &toml::de::Error) -> String {
     let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
     let line = text.lines().nth(before.matches('\n').count()).unwrap_or_default();
-    let is_lookalike =
-        |&found: &char| !found.is_ascii() && (found.is_whitespace() || "\u{200b}\u{feff}“”‘’".contains(found));
-    let hint = match line.chars().find(is_lookalike) {
-        Some(found) => format!("; the line has U+{:04X}, where TOML takes only plain spaces and quotes", found as u32),
-        None if line.starts_with("```") => "; remove the Markdown fences".into(),
-        None => String::new(),
-    };
-    format!("{}{hint}", error.to_string().trim_end())
+    format!("{}{}", error.to_string().trim_end(), text_file::paste_hint(line).unwrap_or_default())
 }
 
 fn scalar(value: &Value) -> Option<String> {
@@ -79,7 +111,7 @@ mod tests {
         {
             let utf16 = |unit: fn(u16) -> [u8; 2]| Vec::from_iter(text.encode_utf16().flat_map(unit));
             for bytes in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
-                assert_eq!(parse(&decode(&bytes).unwrap()).unwrap(), expected);
+                assert_eq!(parse(&decode(&bytes).unwrap()).unwrap().top, expected);
             }
         }
     }
@@ -96,8 +128,14 @@ mod tests {
             (b"retension = '90d'", "unknown key \"retension\"; expected one of data-dir"),
             (b"[listen]\nport = 1", "listen is a table"),
             (b"data-dir = 'a'\ndata_dir = 'b'", "data-dir is set twice"),
+            (b"[tenants.a]\nlisten = ':1'", "[tenants.a]: listen is the same for all tenants"),
+            (b"[tenants.a]\nretension = '1d'", "[tenants.a]: unknown key \"retension\"; expected one of retention,"),
+            (b"[tenants.a.b]\nretention = '1d'", "as in [tenants.\"a.b\"]"),
+            (b"[tenants.'a/b']", "[tenants.a/b]: expected a tenant id"),
+            (b"[tenants]\nretention = '1d'", "tenants.retention is a string"),
+            (b"tenants = ['a']", "expected a table for each tenant"),
         ] {
-            let error = decode(bytes).and_then(|text| parse(&text)).unwrap_err();
+            let error = decode(bytes).and_then(|text| parse(&text)).err().unwrap();
             assert!(error.contains(expected), "{error}");
         }
     }

@@ -3,13 +3,16 @@
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::fmt;
 use std::io::{IsTerminal, Write};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 use serde_json::Value;
 use tracing::field::{Field, Visit};
-use tracing::{Event, Level, Subscriber};
-use tracing_subscriber::filter::Targets;
+use tracing::span::{Attributes, Id};
+use tracing::{Event, Level, Metadata, Subscriber};
+use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::layer::{Context, Layer};
 use tracing_subscriber::prelude::*;
+use tracing_subscriber::registry::LookupSpan;
 
 use crate::io::{Clock, SystemClock};
 use crate::model::{TimeRange, json};
@@ -21,13 +24,29 @@ pub enum LogFormat {
     Json,
 }
 
+/// The level of the log, which a reload may change. It is set before any event.
+static LEVEL: AtomicU8 = AtomicU8::new(0);
+const LEVELS: [Level; 4] = [Level::ERROR, Level::WARN, Level::INFO, Level::DEBUG];
+
+pub fn set_level(level: Level) {
+    LEVEL.store(LEVELS.iter().rposition(|&known| known <= level).unwrap_or(0) as u8, Relaxed);
+    // Each place that logs remembers whether it is on.
+    tracing::callsite::rebuild_interest_cache();
+}
+
+fn is_on(metadata: &Metadata<'_>) -> bool {
+    let level = LEVELS[usize::from(LEVEL.load(Relaxed))];
+    // The cold store's client would log each retry, several times a second during an outage.
+    *metadata.level() <= if metadata.target().starts_with("object_store") { level.min(Level::WARN) } else { level }
+}
+
 /// Installs the process's log.
 pub fn start(level: Level, format: LogFormat) -> Result<(), String> {
-    // The cold store's client would log each retry, several times a second during an outage.
-    let filter = Targets::new().with_default(level).with_target("object_store", level.min(Level::WARN));
+    set_level(level);
+    let filter = filter_fn(is_on);
     let started = match format {
         LogFormat::Text => tracing_subscriber::fmt()
-            .with_max_level(level)
+            .with_max_level(Level::DEBUG)
             .with_target(false)
             .with_writer(std::io::stderr)
             .with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
@@ -65,10 +84,24 @@ fn panic_line(message: &str) -> JsonLine {
 
 struct JsonLayer;
 
-impl<S: Subscriber> Layer<S> for JsonLayer {
-    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+/// The fields of a span, which every line within the span gets.
+struct SpanFields(Vec<u8>);
+
+impl<S: Subscriber + for<'a> LookupSpan<'a>> Layer<S> for JsonLayer {
+    fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        let mut fields = JsonLine(Vec::new());
+        attributes.record(&mut fields);
+        if let Some(span) = context.span(id) {
+            span.extensions_mut().insert(SpanFields(fields.0));
+        }
+    }
+
+    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
         let mut line = JsonLine::new(*event.metadata().level());
         event.record(&mut line);
+        if let Some(span) = context.event_span(event) {
+            line.0.extend(span.extensions().get::<SpanFields>().into_iter().flat_map(|fields| &fields.0));
+        }
         line.write();
     }
 }

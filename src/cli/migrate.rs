@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
+use super::folder::{FolderStore, FolderStores};
 use super::values::{self, ParseResult};
-use super::{CliError, USAGE_STATUS, folder_flags, print, resolve};
-use crate::migrate::{self, CredentialFiles, Endpoint, Import, Selection};
+use super::{CliError, folder_flags, print, usage};
+use crate::migrate::{CredentialFiles, Endpoint, Export, Import, Selection};
 use crate::model::{Matcher, TimeRange, calendar};
 use crate::store;
 
@@ -89,10 +90,6 @@ fn time(text: &str) -> ParseResult<i64> {
     time_ms.ok_or_else(|| "expected a time such as 2026-01-31T12:00:00Z, a date, or seconds since 1970".into())
 }
 
-fn usage(message: String) -> CliError {
-    CliError { status: USAGE_STATUS, message }
-}
-
 fn selection(matches: &ArgMatches) -> Result<Selection, CliError> {
     let time_ms = |name, default| matches.get_one(name).copied().unwrap_or(default);
     let range = TimeRange::new(time_ms("start", i64::MIN), time_ms("end", i64::MAX));
@@ -127,18 +124,26 @@ pub fn import(matches: &ArgMatches) -> Result<(), CliError> {
 }
 
 pub fn export(matches: &ArgMatches) -> Result<(), CliError> {
-    let config = resolve(matches)?.settings.server;
+    let FolderStores { stores, names_tenants, damage } = FolderStores::find(matches)?;
     let selection = selection(matches)?;
     let print_line = |line: &str| _ = writeln!(std::io::stderr(), "{line}");
-    let (store, findings) = store::open_read_only(&config.data_dir, &config.store);
-    findings.damage.iter().for_each(|line| print_line(&format!("damage: {line}")));
-    let store = store.map_err(|error| error.to_string())?;
-    if !findings.damage.is_empty() && !config.store.skip_damaged {
-        return Err("the folder is damaged; --skip-damaged exports the rest".to_owned().into());
+    let report_damage = |damage: &[String]| damage.iter().for_each(|line| print_line(&format!("damage: {line}")));
+    let require_sound = |damage: &[String], is_skipped: bool| match damage.is_empty() || is_skipped {
+        true => Ok(()),
+        false => Err("the folder is damaged; --skip-damaged exports the rest".to_owned()),
+    };
+    report_damage(&damage);
+    require_sound(&damage, stores.first().is_some_and(|store| store.options.skip_damaged))?;
+    let out = &mut std::io::stdout().lock();
+    let mut export = Export::new(&selection, out);
+    for FolderStore { id, path, options } in &stores {
+        let (store, findings) = store::open_read_only(path, options);
+        report_damage(&findings.damage);
+        let store = store.map_err(|error| error.to_string())?;
+        require_sound(&findings.damage, options.skip_damaged)?;
+        export.add(store.querier(), names_tenants.then_some(id))?;
     }
-    migrate::export(store.querier(), &selection, &mut std::io::stdout().lock())?
-        .iter()
-        .for_each(|line| print_line(line));
+    export.finish()?.iter().for_each(|line| print_line(line));
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! The command line: gathers the settings, then serves or runs a subcommand.
 
 mod config_file;
+mod folder;
 mod logging;
 mod migrate;
 mod report;
@@ -15,9 +16,12 @@ use std::process::ExitCode;
 
 use crate::io::Reporter;
 use crate::io::objects::ObjectClients;
+use crate::model::TenantId;
+use crate::server::Reloaded;
 use clap::{Arg, ArgMatches, Command};
 use logging::LogFormat;
-use sources::ResolvedSettings;
+use settings::Settings;
+use sources::SettingTexts;
 
 /// The exit status for bad usage, the same as clap's for an unknown flag.
 const USAGE_STATUS: u8 = 2;
@@ -95,12 +99,15 @@ fn command() -> Command {
 /// The flags of a subcommand that works on a data folder. The subcommand accepts all of the server's flags, so that one
 /// config file or command line serves both. Its help shows only the common ones and those in `used`.
 fn folder_flags(used: &'static [&str]) -> impl Iterator<Item = Arg> {
-    sources::flags().map(move |flag| match flag.get_id().as_str() {
+    let tenant = Arg::new("tenant").long("tenant").value_name("ID").help("Only this tenant [default: all]");
+    let tenant = tenant.value_parser(|text: &str| TenantId::parse(text).map_err(|id| format!("expected {id}")));
+    let settings = sources::flags().map(move |flag| match flag.get_id().as_str() {
         "data-dir" => flag.help("The data folder or snapshot [default: ./data]"),
         "config" | "cold-store" | "cold-endpoint" | "cold-credentials" => flag.help_heading(None),
         name if used.contains(&name) => flag.help_heading(None),
         _ => flag.hide(true),
-    })
+    });
+    settings.chain([tenant])
 }
 
 /// A message for standard error, and the exit status.
@@ -115,36 +122,60 @@ impl From<String> for CliError {
     }
 }
 
-fn resolve(matches: &ArgMatches) -> Result<ResolvedSettings, CliError> {
-    sources::resolve(matches, |name| std::env::var_os(name))
-        .map_err(|message| CliError { status: USAGE_STATUS, message })
+fn usage(message: String) -> CliError {
+    CliError { status: USAGE_STATUS, message }
+}
+
+fn gather(matches: &ArgMatches) -> Result<SettingTexts, String> {
+    SettingTexts::gather(matches, |name| std::env::var_os(name))
+}
+
+fn resolve(matches: &ArgMatches) -> Result<Settings, CliError> {
+    gather(matches).and_then(|texts| texts.parse()).map_err(usage)
 }
 
 /// Like `resolve`, and also checks the files and keys that only a server needs.
-fn resolve_for_server(matches: &ArgMatches) -> Result<ResolvedSettings, CliError> {
-    let resolved = resolve(matches)?;
-    resolved.settings.server.access.check().map_err(|message| CliError { status: USAGE_STATUS, message })?;
-    resolved
-        .settings
-        .server
-        .store
-        .connect_cold(&ObjectClients::default(), &Reporter::default())
-        .map_err(|error| CliError { status: USAGE_STATUS, message: error.to_string() })?;
-    Ok(resolved)
+fn resolve_for_server(matches: &ArgMatches) -> Result<(SettingTexts, Settings), CliError> {
+    let texts = gather(matches).map_err(usage)?;
+    let settings = texts.parse_with_rules().map_err(usage)?;
+    settings.server.access.check().map_err(usage)?;
+    let cold = settings.tenant.store.connect_cold(&ObjectClients::default(), &Reporter::default());
+    cold.map_err(|error| usage(error.to_string()))?;
+    Ok((texts, settings))
 }
 
 fn serve(matches: &ArgMatches) -> Result<(), CliError> {
     crate::server::survive_hangups().map_err(|error| format!("cannot listen for signals: {error}"))?;
-    let settings = resolve_for_server(matches)?.settings;
+    let (mut running, settings) = resolve_for_server(matches)?;
     logging::start(settings.log_level, settings.log_format)?;
     for warning in variables::warnings(std::env::vars_os()) {
         tracing::warn!("{warning}");
     }
-    Ok(crate::server::serve(settings.server)?)
+    warn_of_unused_tables(&settings);
+    let matches = matches.clone();
+    let reload = move || {
+        let mut texts = gather(&matches)?;
+        // A file that the next start would refuse is refused now, when somebody is watching.
+        texts.parse()?;
+        let needs_restart = texts.keep_fixed(&running);
+        let settings = texts.parse_with_rules()?;
+        running = texts;
+        logging::set_level(settings.log_level);
+        warn_of_unused_tables(&settings);
+        Ok(Reloaded { tenants: settings.server.tenants, slow_query_age: settings.server.slow_query_age, needs_restart })
+    };
+    Ok(crate::server::serve(settings.server, Box::new(reload))?)
+}
+
+fn warn_of_unused_tables(settings: &Settings) {
+    let tenants = &settings.server.tenants;
+    if let Some(id) = tenants.overrides.keys().find(|id| !id.is_anonymous()).filter(|_| !tenants.is_multi_tenant) {
+        tracing::warn!("the config file has a table for the tenant {id}, which has no effect without --multi-tenant");
+    }
 }
 
 fn print_config(matches: &ArgMatches) -> Result<(), CliError> {
-    print(&resolve_for_server(matches)?.to_toml())
+    print(&resolve_for_server(matches)?.0.to_toml())
 }
 
 fn print(text: &str) -> Result<(), CliError> {

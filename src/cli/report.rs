@@ -4,7 +4,8 @@ use std::fmt::Write;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
-use super::{CliError, folder_flags, print, resolve};
+use super::folder::{FolderStore, FolderStores};
+use super::{CliError, folder_flags, print};
 use crate::model::{TimeRange, duration};
 use crate::store::{Audit, FileAudit, MetricCost, TierAudit};
 
@@ -23,9 +24,8 @@ pub fn commands() -> [Command; 2] {
     ]
 }
 
-fn audit(matches: &ArgMatches) -> Result<Audit, CliError> {
-    let config = resolve(matches)?.settings.server;
-    Ok(Audit::of(&config.data_dir, &config.store).map_err(|error| error.to_string())?)
+fn audit(store: &FolderStore) -> Result<Audit, CliError> {
+    Ok(Audit::of(&store.path, &store.options).map_err(|error| error.to_string())?)
 }
 
 fn damage_count(audit: &Audit) -> u64 {
@@ -33,7 +33,11 @@ fn damage_count(audit: &Audit) -> u64 {
 }
 
 pub fn verify(matches: &ArgMatches) -> Result<(), CliError> {
-    let audit = audit(matches)?;
+    FolderStores::find(matches)?.report_each(verify_store)
+}
+
+fn verify_store(store: &FolderStore) -> Result<(), CliError> {
+    let audit = audit(store)?;
     let mut out = String::new();
     audit.findings.notes.iter().for_each(|line| _ = writeln!(out, "note: {line}"));
     audit.findings.damage.iter().for_each(|line| _ = writeln!(out, "damage: {line}"));
@@ -53,7 +57,11 @@ pub fn verify(matches: &ArgMatches) -> Result<(), CliError> {
 }
 
 pub fn inspect(matches: &ArgMatches) -> Result<(), CliError> {
-    let mut audit = audit(matches)?;
+    FolderStores::find(matches)?.report_each(|store| inspect_store(store, matches))
+}
+
+fn inspect_store(store: &FolderStore, matches: &ArgMatches) -> Result<(), CliError> {
+    let mut audit = audit(store)?;
     let mut out = folders(&audit);
     if matches.get_flag("files") {
         let rows = audit.tiers.iter().flat_map(|tier| tier.files.iter().map(move |file| file_row(tier, file)));

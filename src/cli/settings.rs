@@ -4,15 +4,19 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use tracing::Level;
 
+use self::Applies::{AtStart, OnReload, PerTenant};
 use super::logging::LogFormat;
 use super::values::{self, ParseResult};
 use crate::io::objects;
 use crate::server::{Config, CorsOrigins, Limits};
-use crate::store::Options;
+use crate::tenant::{TenantSettings, TenantsSettings};
 
 /// The parsed values of all settings.
+#[derive(Clone)]
 pub struct Settings {
     pub server: Config,
+    /// The settings of one tenant while they are parsed. They then go into the server's.
+    pub tenant: TenantSettings,
     pub log_level: Level,
     pub log_format: LogFormat,
 }
@@ -23,17 +27,30 @@ impl Settings {
         let server = Config {
             data_dir: Default::default(),
             listen: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)),
-            store: Options::default(),
+            tenants: TenantsSettings::default(),
             enable_admin_api: false,
             access: Default::default(),
             cors_origins: CorsOrigins::default(),
             limits: Limits::default(),
             slow_query_age: None,
-            flags: Vec::new(),
         };
-        Self { server, log_level: Level::INFO, log_format: LogFormat::Text }
+        Self { server, tenant: TenantSettings::default(), log_level: Level::INFO, log_format: LogFormat::Text }
     }
 }
+
+/// When and for whom a setting can change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Applies {
+    /// To the whole server, at its start.
+    AtStart,
+    /// To the whole server, also by a reload.
+    OnReload,
+    /// To each tenant, which may have a value of its own. Also by a reload.
+    PerTenant,
+}
+
+/// The settings whose values mean something else under other `--tiers`.
+pub const FOLLOWING_TIERS: [&str; 5] = ["retention", "retention-filter", "disk-quota", "cold-after", "dedup-interval"];
 
 /// One row of the table of settings.
 pub struct Setting {
@@ -43,6 +60,7 @@ pub struct Setting {
     pub value_name: &'static str,
     pub default: &'static str,
     pub help: &'static str,
+    pub applies: Applies,
     /// Parses a value and stores it. An error states what was expected.
     pub apply: fn(&mut Settings, &str) -> ParseResult<()>,
 }
@@ -63,12 +81,13 @@ macro_rules! set {
 }
 
 /// The headings of the help, each with the first setting that stands under it.
-pub const HEADINGS: [(&str, &str); 7] = [
+pub const HEADINGS: [(&str, &str); 8] = [
     ("Tiers and retention", "tiers"),
     ("Cold store", "cold-store"),
     ("Redundant senders", "dedup-interval"),
     ("Storage", "exemplar-store-size"),
     ("Anomalies", "detect-anomalies"),
+    ("Tenants and relabelling", "multi-tenant"),
     ("Access", "enable-admin-api"),
     ("Limits", "min-free-disk"),
 ];
@@ -79,6 +98,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "FOLDER",
         default: "./data",
         help: "Where the data is kept. Created if missing",
+        applies: AtStart,
         apply: set!(server.data_dir, values::path),
     },
     Setting {
@@ -86,6 +106,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "HOST:PORT",
         default: "127.0.0.1:9201",
         help: "Where to serve HTTP. :9201 is every IPv4 interface",
+        applies: AtStart,
         apply: set!(server.listen, values::address),
     },
     Setting {
@@ -93,6 +114,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "LEVEL",
         default: "info",
         help: "How much to log: error, warn, info, or debug, which shows each refused request and failed query",
+        applies: OnReload,
         apply: set!(log_level, values::log_level),
     },
     Setting {
@@ -100,6 +122,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "FORMAT",
         default: "text",
         help: "text, or json for one object a line",
+        applies: AtStart,
         apply: set!(log_format, values::log_format),
     },
     Setting {
@@ -107,6 +130,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "DURATION",
         default: "10s",
         help: "Log each query that has taken this long, or none",
+        applies: OnReload,
         apply: set!(server.slow_query_age, values::optional_duration),
     },
     Setting {
@@ -114,28 +138,32 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "STEPS",
         default: "5m,1h",
         help: "Steps of the rollup tiers: up to four, each a multiple of the one before, or none",
-        apply: set!(server.store.tiers, values::steps),
+        applies: AtStart,
+        apply: set!(tenant.store.tiers, values::steps),
     },
     Setting {
         name: "retention",
         value_name: "DURATIONS",
         default: "90d,2y,10y",
         help: "How long each tier keeps samples, raw first, or forever. The last value stands for further tiers",
-        apply: set!(server.store.retention, |text| values::per_tier(text, "forever", values::duration)),
+        applies: PerTenant,
+        apply: set!(tenant.store.retention, |text| values::per_tier(text, "forever", values::duration)),
     },
     Setting {
         name: "retention-filter",
         value_name: "SELECTOR:DURATIONS,...",
         default: "none",
         help: "A shorter retention for some series, per tier like --retention, as in '{env=\"dev\"}:7d,30d'",
-        apply: set!(server.store.retention_filters, values::retention_filters),
+        applies: PerTenant,
+        apply: set!(tenant.store.retention_filters, values::retention_filters),
     },
     Setting {
         name: "disk-quota",
         value_name: "SIZES",
         default: "none",
         help: "The most disk that each tier may use, raw first, or none. The last value stands for further tiers",
-        apply: set!(server.store.disk_quota, |text| values::per_tier(text, "none", values::size)),
+        applies: PerTenant,
+        apply: set!(tenant.store.disk_quota, |text| values::per_tier(text, "none", values::size)),
     },
     Setting {
         name: "grace-period",
@@ -143,57 +171,64 @@ pub static SETTINGS: &[Setting] = &[
         // Long enough for a mistake of one evening to be noticed on the next day.
         default: "24h",
         help: "How long data stays on disk after a stricter setting has hidden it. 0 frees it at once",
-        apply: set!(server.store.grace_period, values::duration),
+        applies: PerTenant,
+        apply: set!(tenant.store.grace_period, values::duration),
     },
     Setting {
         name: "cold-store",
         value_name: "URL",
         default: "none",
         help: "Where a copy of everything goes, and old datafiles stay: s3://BUCKET/PREFIX or file:///PATH",
-        apply: set!(server.store.cold_store, |text| values::optional_url(text, objects::check_url)),
+        applies: AtStart,
+        apply: set!(tenant.store.cold_store, |text| values::optional_url(text, objects::check_url)),
     },
     Setting {
         name: "cold-after",
         value_name: "DURATIONS",
         default: "30d",
         help: "The age from which each tier's datafiles are only in the cold store, raw first, or never",
-        apply: set!(server.store.cold_after, |text| values::per_tier(text, "never", values::duration)),
+        applies: PerTenant,
+        apply: set!(tenant.store.cold_after, |text| values::per_tier(text, "never", values::duration)),
     },
     Setting {
         name: "cold-sync-interval",
         value_name: "DURATION",
-        // Each time, the checkpoint is uploaded whole.
         default: "1h",
         help: "How often a restore point is made in the cold store",
-        apply: set!(server.store.cold_sync_interval, values::duration),
+        applies: OnReload,
+        apply: set!(tenant.store.cold_sync_interval, values::duration),
     },
     Setting {
         name: "cold-endpoint",
         value_name: "URL",
         default: "none",
         help: "The S3 service of the cold store. With none, AWS_ENDPOINT_URL or else Amazon's",
-        apply: set!(server.store.cold_endpoint, |text| values::optional_url(text, objects::check_endpoint)),
+        applies: AtStart,
+        apply: set!(tenant.store.cold_endpoint, |text| values::optional_url(text, objects::check_endpoint)),
     },
     Setting {
         name: "cold-credentials",
         value_name: "SOURCE",
         default: "env",
         help: "env for AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or role to ask the pod's or instance's metadata service",
-        apply: set!(server.store.cold_asks_for_role, values::asks_for_role),
+        applies: AtStart,
+        apply: set!(tenant.store.cold_asks_for_role, values::asks_for_role),
     },
     Setting {
         name: "cold-read-only",
         value_name: SWITCH,
         default: "false",
         help: "Change nothing in the cold store: for a copy or a snapshot of the data folder that owns it",
-        apply: set!(server.store.cold_read_only, values::switch),
+        applies: AtStart,
+        apply: set!(tenant.store.cold_read_only, values::switch),
     },
     Setting {
         name: "dedup-interval",
         value_name: "DURATION",
         default: "0",
         help: "Keep only the last sample of a series in each such interval: the scrape interval of a redundant pair",
-        apply: set!(server.store.dedup_interval, |text| values::duration(text)
+        applies: PerTenant,
+        apply: set!(tenant.store.dedup_interval, |text| values::duration(text)
             .map(|step| Some(step).filter(|step| !step.is_zero()))),
     },
     Setting {
@@ -201,14 +236,16 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "LABEL",
         default: "none",
         help: "The label in which redundant senders differ. One of them is stored, without this label",
-        apply: set!(server.store.ha_replica_label, values::label_name),
+        applies: PerTenant,
+        apply: set!(tenant.store.ha_replica_label, values::label_name),
     },
     Setting {
         name: "ha-cluster-label",
         value_name: "LABEL",
         default: "none",
         help: "The label that names a group of replicas. With none, each series is decided on its own",
-        apply: set!(server.store.ha_cluster_label, values::label_name),
+        applies: PerTenant,
+        apply: set!(tenant.store.ha_cluster_label, values::label_name),
     },
     Setting {
         name: "ha-failover-timeout",
@@ -216,7 +253,8 @@ pub static SETTINGS: &[Setting] = &[
         // Two usual scrapes, and well over the 5 s for which Prometheus holds a batch back.
         default: "30s",
         help: "How far a standby's samples must be past the stored replica's for it to take over",
-        apply: set!(server.store.ha_failover_timeout, values::timeout),
+        applies: PerTenant,
+        apply: set!(tenant.store.ha_failover_timeout, values::timeout),
     },
     Setting {
         name: "exemplar-store-size",
@@ -224,41 +262,72 @@ pub static SETTINGS: &[Setting] = &[
         // Some 150,000 exemplars. Prometheus keeps 100,000.
         default: "64MiB",
         help: "The room for exemplars, of which the oldest make way. 0 keeps none",
-        apply: set!(server.store.exemplar_store_bytes, |text| values::size_within(text, "0", "2GiB")),
+        applies: PerTenant,
+        apply: set!(tenant.store.exemplar_store_bytes, |text| values::size_within(text, "0", "2GiB")),
     },
     Setting {
         name: "page-cache-size",
         value_name: "SIZE",
         default: "32MiB",
         help: "The least memory for pages that queries have read",
-        apply: set!(server.store.page_cache_bytes, |text| values::size_within(text, "0", "1TiB")),
+        applies: AtStart,
+        apply: set!(tenant.store.page_cache_bytes, |text| values::size_within(text, "0", "1TiB")),
     },
     Setting {
         name: "skip-damaged",
         value_name: SWITCH,
         default: "false",
         help: "Answer reads around a damaged extent instead of failing",
-        apply: set!(server.store.skip_damaged, values::switch),
+        applies: PerTenant,
+        apply: set!(tenant.store.skip_damaged, values::switch),
     },
     Setting {
         name: "detect-anomalies",
         value_name: "SELECTOR,...",
         default: "none",
         help: "Flag the unusual samples of these series. May be repeated",
-        apply: set!(server.store.detect_anomalies, values::selectors),
+        applies: PerTenant,
+        apply: set!(tenant.store.detect_anomalies, values::selectors),
     },
     Setting {
         name: "max-anomaly-series",
         value_name: "COUNT",
         default: "20000",
         help: "The most series that the anomaly detector watches at a time",
-        apply: set!(server.store.max_anomaly_series, values::count),
+        applies: PerTenant,
+        apply: set!(tenant.store.max_anomaly_series, values::count),
+    },
+    Setting {
+        name: "multi-tenant",
+        value_name: SWITCH,
+        default: "false",
+        help: "Give each tenant that X-Scope-OrgID or THANOS-TENANT names a store of its own",
+        applies: AtStart,
+        apply: set!(server.tenants.is_multi_tenant, values::switch),
+    },
+    Setting {
+        name: "max-tenants",
+        value_name: "COUNT",
+        // More than the teams of any company, and a bound on what mistyped or made-up ids can cost.
+        default: "10000",
+        help: "The most tenants besides anonymous. The first write of a further one gets 400",
+        applies: OnReload,
+        apply: set!(server.tenants.max_tenants, values::count),
+    },
+    Setting {
+        name: "relabel-config",
+        value_name: "FILE",
+        default: "none",
+        help: "Rules that change or drop series before they are stored: a YAML list, as Prometheus's write_relabel_configs",
+        applies: PerTenant,
+        apply: set!(tenant.relabel_path, values::optional_file),
     },
     Setting {
         name: "enable-admin-api",
         value_name: SWITCH,
         default: "false",
-        help: "Open the routes under /api/v1/admin/",
+        help: "Open /-/reload and the routes under /api/v1/admin/",
+        applies: AtStart,
         apply: set!(server.enable_admin_api, values::switch),
     },
     Setting {
@@ -266,6 +335,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "FILE",
         default: "none",
         help: "Passwords and tokens, a line each, with their rights. Without it, everyone may do everything",
+        applies: AtStart,
         apply: set!(server.access.auth, values::optional_file),
     },
     Setting {
@@ -273,6 +343,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "FILE",
         default: "none",
         help: "The server's certificate, then any intermediate ones, in PEM. Turns TLS on",
+        applies: AtStart,
         apply: set!(server.access.tls_cert, values::optional_file),
     },
     Setting {
@@ -280,6 +351,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "FILE",
         default: "none",
         help: "The private key of that certificate, in PEM",
+        applies: AtStart,
         apply: set!(server.access.tls_key, values::optional_file),
     },
     Setting {
@@ -287,6 +359,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "FILE",
         default: "none",
         help: "Certificate authorities in PEM. Only clients with a certificate from one of them can connect",
+        applies: AtStart,
         apply: set!(server.access.tls_client_ca, values::optional_file),
     },
     Setting {
@@ -294,6 +367,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "ORIGINS",
         default: "none",
         help: "Web pages that may read answers in a browser: origins separated by commas, or * for all",
+        applies: AtStart,
         apply: set!(server.cors_origins, CorsOrigins::parse),
     },
     Setting {
@@ -301,13 +375,15 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "SIZE",
         default: "10MiB",
         help: "Refuse writes with 503 while the disk has less free",
-        apply: set!(server.store.min_free_disk_bytes, values::size),
+        applies: OnReload,
+        apply: set!(tenant.store.min_free_disk_bytes, values::size),
     },
     Setting {
         name: "memory-limit",
         value_name: "SIZE",
         default: "auto",
         help: "The most resident memory, mapped files aside. auto is what the cgroup, the rlimits and the machine allow, less headroom",
+        applies: AtStart,
         apply: set!(server.limits.memory, values::memory_limit),
     },
     Setting {
@@ -315,21 +391,40 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "COUNT",
         default: "none",
         help: "The most series that were written to in the last hour. Further ones get 400, and active ones go on",
-        apply: set!(server.store.max_active_series, values::optional_count),
+        applies: PerTenant,
+        apply: set!(tenant.store.max_active_series, values::optional_count),
     },
     Setting {
         name: "max-hourly-series",
         value_name: "COUNT",
         default: "none",
         help: "The most new series in any hour. Further ones get 400, and known ones go on",
-        apply: set!(server.store.max_hourly_series, values::optional_count),
+        applies: PerTenant,
+        apply: set!(tenant.store.max_hourly_series, values::optional_count),
     },
     Setting {
         name: "max-daily-series",
         value_name: "COUNT",
         default: "none",
         help: "The most new series in any 24 hours",
-        apply: set!(server.store.max_daily_series, values::optional_count),
+        applies: PerTenant,
+        apply: set!(tenant.store.max_daily_series, values::optional_count),
+    },
+    Setting {
+        name: "max-sample-rate",
+        value_name: "COUNT",
+        default: "none",
+        help: "The most samples a second. Further writes get 503 with Retry-After, and senders try them again",
+        applies: PerTenant,
+        apply: set!(tenant.intake.rate.per_second, values::optional_count),
+    },
+    Setting {
+        name: "max-sample-burst",
+        value_name: "COUNT",
+        default: "auto",
+        help: "The most samples that may come at once under that rate. auto is a minute's worth",
+        applies: PerTenant,
+        apply: set!(tenant.intake.rate.burst, values::count_or_auto),
     },
     Setting {
         name: "max-write-size",
@@ -337,15 +432,17 @@ pub static SETTINGS: &[Setting] = &[
         // What Prometheus and VictoriaMetrics take, and so what senders are built to stay under.
         default: "32MiB",
         help: "The largest remote-write request, once decompressed",
-        apply: set!(server.limits.write_bytes, |text| values::size_within(text, "1KiB", "1GiB")),
+        applies: PerTenant,
+        apply: set!(tenant.intake.write_bytes, |text| values::size_within(text, "1KiB", "1GiB")),
     },
     Setting {
         name: "max-read-size",
         value_name: "SIZE",
         default: "512MiB",
         help: "The largest remote-read answer that is not streamed, at 18 bytes a sample",
+        applies: PerTenant,
         // A protobuf message must stay under 2 GiB.
-        apply: set!(server.limits.read_bytes, |text| values::size_within(text, "1KiB", "2047MiB")),
+        apply: set!(tenant.reads.remote_read_bytes, |text| values::size_within(text, "1KiB", "2047MiB")),
     },
     Setting {
         name: "max-query-series",
@@ -353,7 +450,8 @@ pub static SETTINGS: &[Setting] = &[
         // Their labels are in memory together, at a few hundred bytes each.
         default: "2000000",
         help: "The most series that one query or remote read may select",
-        apply: set!(server.limits.query.series, values::count),
+        applies: PerTenant,
+        apply: set!(tenant.reads.query.series, values::count),
     },
     Setting {
         name: "max-query-samples",
@@ -361,7 +459,8 @@ pub static SETTINGS: &[Setting] = &[
         // A month of raw samples for over 5,000 series, at a scrape every 15 seconds.
         default: "1000000000",
         help: "The most samples and rollup buckets that one query may read. Remote read is exempt",
-        apply: set!(server.limits.query.samples, values::count),
+        applies: PerTenant,
+        apply: set!(tenant.reads.query.samples, values::count),
     },
     Setting {
         name: "max-query-memory",
@@ -369,7 +468,8 @@ pub static SETTINGS: &[Setting] = &[
         // An answer of 40 million points, about where Prometheus's default limit ends a query.
         default: "1GiB",
         help: "The most memory that one PromQL query, lookup or list of charts may hold, and the largest answer that it may have",
-        apply: set!(server.limits.query_memory_bytes, |text| values::size_within(text, "1KiB", "1TiB")),
+        applies: PerTenant,
+        apply: set!(tenant.reads.memory_bytes, |text| values::size_within(text, "1KiB", "1TiB")),
     },
     Setting {
         name: "query-timeout",
@@ -377,13 +477,15 @@ pub static SETTINGS: &[Setting] = &[
         // As in Prometheus.
         default: "2m",
         help: "How long a query may work. Remote read is exempt",
-        apply: set!(server.limits.query.timeout, values::timeout),
+        applies: PerTenant,
+        apply: set!(tenant.reads.query.timeout, values::timeout),
     },
     Setting {
         name: "max-concurrent-writes",
         value_name: "COUNT",
         default: "auto",
         help: "Writes that work at once. auto is two per core",
+        applies: AtStart,
         apply: set!(server.limits.concurrent_writes, |text| values::concurrency(text, 2, 1)),
     },
     Setting {
@@ -391,6 +493,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "COUNT",
         default: "auto",
         help: "Reads that work at once, not counting light ones that pass the queue. auto is two per core, and at least 8",
+        applies: AtStart,
         // More than the cores, since a read may wait for a disk or the cold store.
         apply: set!(server.limits.concurrent_reads, |text| values::concurrency(text, 2, 8)),
     },
@@ -400,6 +503,7 @@ pub static SETTINGS: &[Setting] = &[
         // Under the 30 seconds after which Prometheus gives up on a write and learns nothing.
         default: "20s",
         help: "How long a request waits for a permit before it gets 503",
+        applies: AtStart,
         apply: set!(server.limits.queue_timeout, values::timeout),
     },
     Setting {
@@ -407,6 +511,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "DURATION",
         default: "1m",
         help: "How long a client may take to send its headers or its body, stall an answer, or stay idle",
+        applies: AtStart,
         apply: set!(server.limits.client_timeout, values::timeout),
     },
 ];

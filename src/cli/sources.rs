@@ -1,13 +1,18 @@
 //! Where each setting comes from: a flag, else a `PROMTIER_*` variable, else the config file, else its default.
+//! A tenant's table in the config file comes before all of those.
 
+use std::collections::{BTreeMap, HashMap};
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
 use super::logging::LogFormat;
-use super::settings::{HEADINGS, REPEATED, SETTINGS, SWITCH, Setting, Settings};
+use super::settings::{Applies, FOLLOWING_TIERS, HEADINGS, REPEATED, SETTINGS, SWITCH, Setting, Settings};
 use super::{config_file, values, variables};
+use crate::ingest::RelabelRules;
+use crate::model::TenantId;
 
 const CONFIG: &str = "config";
 
@@ -32,55 +37,157 @@ fn heading_started_by(setting: &Setting) -> Option<&'static str> {
     HEADINGS.iter().find(|(_, first)| *first == setting.name).map(|(title, _)| *title)
 }
 
-/// The settings in force, and the source of each.
-pub struct ResolvedSettings {
-    pub settings: Settings,
-    values: Vec<ResolvedValue>,
+/// The texts of all settings, and where each came from.
+#[derive(Clone)]
+pub struct SettingTexts {
+    /// In the order of the table of settings.
+    top: Vec<SettingText>,
+    /// Each tenant's own, in the same order.
+    tenants: BTreeMap<TenantId, Vec<SettingText>>,
 }
 
-/// The text of one setting, and where it came from.
-struct ResolvedValue {
+#[derive(Clone)]
+struct SettingText {
     setting: &'static Setting,
-    text: String,
+    text: Arc<str>,
     source: String,
 }
 
-/// Takes each setting from its source, then parses and validates it. `variable` looks up an environment variable.
-pub fn resolve(matches: &ArgMatches, variable: impl Fn(&str) -> Option<OsString>) -> Result<ResolvedSettings, String> {
-    let given = |name: &str| {
-        let variable_name = variables::name_for(name);
-        match matches.get_raw(name) {
-            Some(texts) => Some((Vec::from_iter(texts).join(OsStr::new(",")), format!("the flag --{name}"))),
-            // Templates for containers leave variables empty to mean unset.
-            None => Some((
-                variable(&variable_name).filter(|text| !text.is_empty())?,
-                format!("the variable {variable_name}"),
-            )),
-        }
-    };
-    let path = given(CONFIG).map(|(path, _)| PathBuf::from(path));
-    let mut in_file = path.as_deref().map(config_file::read).transpose()?.unwrap_or_default();
+impl SettingText {
+    fn apply(&self, settings: &mut Settings) -> Result<(), String> {
+        (self.setting.apply)(settings, &self.text).map_err(|expected| self.error(&expected))
+    }
 
-    let mut resolved = ResolvedSettings { settings: Settings::blank(), values: Vec::new() };
-    for setting in SETTINGS {
-        let name = setting.name;
-        let (text, source) = given(name)
-            .or_else(|| Some((in_file.remove(name)?.into(), format!("the config file {:?}", path.as_ref()?))))
-            .unwrap_or_else(|| (setting.default.into(), "the default".into()));
+    fn error(&self, expected: &str) -> String {
+        let Self { setting, text, source } = self;
         // A URL may have been given with credentials in it.
         let shown = if setting.value_name == "URL" { "unusable".into() } else { format!("{text:?}") };
-        let bad = |expected: &str| format!("{name} is {shown}, from {source}: {expected}");
-        let text = text.to_str().ok_or_else(|| bad("expected UTF-8"))?;
-        (setting.apply)(&mut resolved.settings, text).map_err(|expected| bad(&expected))?;
-        // The store's rules are checked after each setting, so that an error names the setting that broke them.
-        let store = &resolved.settings.server.store;
-        if let Err(error) = store.per_tier().and(store.dedup()).and(store.filters()) {
-            return Err(bad(error.to_string().trim_start_matches(&format!("{name}: "))));
-        }
-        resolved.settings.server.flags.push((name, text.into()));
-        resolved.values.push(ResolvedValue { setting, text: text.into(), source });
+        format!(
+            "{} is {shown}, from {source}: {}",
+            setting.name,
+            expected.trim_start_matches(&format!("{}: ", setting.name))
+        )
     }
-    Ok(resolved)
+
+    fn toml_line(&self) -> String {
+        let value = match self.text.parse() {
+            Ok(on) if self.setting.value_name == SWITCH => toml::Value::Boolean(on),
+            _ => toml::Value::String(self.text.to_string()),
+        };
+        format!("{:<40} # from {}\n", format!("{} = {value}", self.setting.name), self.source)
+    }
+}
+
+impl SettingTexts {
+    /// Takes each setting from its source. `variable` looks up an environment variable.
+    pub fn gather(matches: &ArgMatches, variable: impl Fn(&str) -> Option<OsString>) -> Result<Self, String> {
+        let given = |name: &str| {
+            let variable_name = variables::name_for(name);
+            match matches.get_raw(name) {
+                Some(texts) => Some((Vec::from_iter(texts).join(OsStr::new(",")), format!("the flag --{name}"))),
+                // Templates for containers leave variables empty to mean unset.
+                None => Some((
+                    variable(&variable_name).filter(|text| !text.is_empty())?,
+                    format!("the variable {variable_name}"),
+                )),
+            }
+        };
+        let path = given(CONFIG).map(|(path, _)| PathBuf::from(path));
+        let mut file = path.as_deref().map(config_file::read).transpose()?.unwrap_or_default();
+        let in_file = format!("the config file {:?}", path.unwrap_or_default());
+
+        let mut texts = Self { top: Vec::new(), tenants: BTreeMap::new() };
+        for setting in SETTINGS {
+            let (text, source) = given(setting.name)
+                .or_else(|| Some((file.top.remove(setting.name)?.into(), in_file.clone())))
+                .unwrap_or_else(|| (setting.default.into(), "the default".into()));
+            let value = SettingText { setting, text: text.to_string_lossy().into(), source };
+            text.to_str().ok_or_else(|| value.error("expected UTF-8"))?;
+            texts.top.push(value);
+        }
+        for (id, mut own) in file.tenants {
+            let source = format!("[tenants.{id}] in {in_file}");
+            let value = |setting: &'static Setting| {
+                Some(SettingText { setting, text: own.remove(setting.name)?.into(), source: source.clone() })
+            };
+            texts.tenants.insert(id, SETTINGS.iter().filter_map(value).collect());
+        }
+        Ok(texts)
+    }
+
+    /// Parses and validates the settings.
+    pub fn parse(&self) -> Result<Settings, String> {
+        let mut settings = Settings::blank();
+        for value in &self.top {
+            value.apply(&mut settings)?;
+            // The store's rules are checked after each setting, so that an error names the setting that broke them.
+            settings.tenant.store.validate().map_err(|error| value.error(&error.to_string()))?;
+            settings.tenant.texts.push((value.setting.name, value.text.clone()));
+        }
+        let mut overrides = BTreeMap::new();
+        for (id, values) in &self.tenants {
+            let mut own = settings.clone();
+            for value in values {
+                value.apply(&mut own)?;
+                let texts = own.tenant.texts.iter_mut().filter(|(name, _)| *name == value.setting.name);
+                texts.for_each(|(_, text)| *text = value.text.clone());
+            }
+            own.tenant.store.validate().map_err(|error| format!("[tenants.{id}] in the config file: {error}"))?;
+            overrides.insert(id.clone(), Arc::new(own.tenant));
+        }
+        settings.server.tenants.overrides = overrides;
+        settings.server.tenants.defaults = Arc::new(settings.tenant.clone());
+        Ok(settings)
+    }
+
+    /// As `parse`, and also reads the relabelling rules, which only a server needs.
+    pub fn parse_with_rules(&self) -> Result<Settings, String> {
+        let mut settings = self.parse()?;
+        let mut by_path = HashMap::<PathBuf, Arc<RelabelRules>>::new();
+        for tenant in settings.server.tenants.all_mut() {
+            let Some(path) = &tenant.relabel_path else { continue };
+            let rules = by_path.get(path).cloned().map_or_else(|| RelabelRules::load(path).map(Arc::new), Ok)?;
+            by_path.insert(path.clone(), rules.clone());
+            tenant.intake.rules = Some(rules);
+        }
+        Ok(settings)
+    }
+
+    /// Puts back the values of `running` for the settings that need a restart, and returns the names of those that
+    /// differed.
+    pub fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
+        let has_other_tiers =
+            self.top.iter().zip(&running.top).any(|(a, b)| a.setting.name == "tiers" && a.text != b.text);
+        let is_fixed = |value: &SettingText| {
+            value.setting.applies == Applies::AtStart
+                || has_other_tiers && FOLLOWING_TIERS.contains(&value.setting.name)
+        };
+        let mut changed = Vec::new();
+        for (new, old) in
+            self.top.iter_mut().zip(&running.top).filter(|(new, old)| is_fixed(new) && new.text != old.text)
+        {
+            changed.push(new.setting.name);
+            *new = old.clone();
+        }
+        if has_other_tiers {
+            self.tenants.values_mut().for_each(|values| values.retain(|value| !is_fixed(value)));
+            for (id, values) in &running.tenants {
+                self.tenants
+                    .entry(id.clone())
+                    .or_default()
+                    .extend(values.iter().filter(|value| is_fixed(value)).cloned());
+            }
+        }
+        changed
+    }
+
+    /// A config file that gives the same settings.
+    pub fn to_toml(&self) -> String {
+        let table = |(id, values): (&TenantId, &Vec<SettingText>)| {
+            format!("\n[tenants.{id:?}]\n{}", String::from_iter(values.iter().map(SettingText::toml_line)))
+        };
+        self.top.iter().map(SettingText::toml_line).chain(self.tenants.iter().map(table)).collect()
+    }
 }
 
 /// The format of the log, as far as it can be told when the arguments or other settings may be bad.
@@ -94,23 +201,9 @@ pub fn log_format(arguments: &[OsString], variable: impl Fn(&str) -> Option<OsSt
         let in_variable = || variable(&variables::name_for(name)).filter(|text| !text.is_empty());
         (0..arguments.len()).find_map(value_at).or_else(in_variable)
     };
-    let in_file = || Some(config_file::read(given(CONFIG)?.as_ref()).ok()?.remove(NAME)?.into());
+    let in_file = || Some(config_file::read(given(CONFIG)?.as_ref()).ok()?.top.remove(NAME)?.into());
     let format = given(NAME).or_else(in_file).and_then(|text| values::log_format(text.to_str()?).ok());
     format.unwrap_or(LogFormat::Text)
-}
-
-impl ResolvedSettings {
-    /// A config file that gives the same settings.
-    pub fn to_toml(&self) -> String {
-        let line = |ResolvedValue { setting, text, source }: &ResolvedValue| {
-            let value = match text.parse() {
-                Ok(on) if setting.value_name == SWITCH => toml::Value::Boolean(on),
-                _ => toml::Value::String(text.clone()),
-            };
-            format!("{:<40} # from {source}\n", format!("{} = {value}", setting.name))
-        };
-        self.values.iter().map(line).collect()
-    }
 }
 
 #[cfg(test)]
@@ -120,13 +213,48 @@ mod tests {
     use super::*;
     use crate::store::Options;
 
-    fn resolved(flags: &[&str], variables: &[(&str, &str)], file: &str) -> Result<ResolvedSettings, String> {
+    fn gathered(flags: &[&str], variables: &[(&str, &str)], file: &str) -> SettingTexts {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("my.toml");
         std::fs::write(&path, format!("{file}\n# Not empty.")).unwrap();
         let matches = crate::cli::command().get_matches_from([&["promtier"], flags].concat());
         let variables = [variables, &[("PROMTIER_CONFIG", path.to_str().unwrap())]].concat();
-        resolve(&matches, |name| variables.iter().find(|(own, _)| *own == name).map(|(_, text)| text.into()))
+        let variable = |name: &str| variables.iter().find(|(own, _)| *own == name).map(|(_, text)| text.into());
+        SettingTexts::gather(&matches, variable).unwrap()
+    }
+
+    fn resolved(flags: &[&str], variables: &[(&str, &str)], file: &str) -> Result<Settings, String> {
+        gathered(flags, variables, file).parse()
+    }
+
+    #[test]
+    fn a_tenants_table_beats_a_flag_and_leaves_the_rest_as_it_is() {
+        let flags =
+            ["--retention", "9d", "--max-query-series", "7", "--ha-replica-label", "r", "--ha-cluster-label", "c"];
+        let file = "[tenants.a]\nretention = '1d'\nha-replica-label = 'none'\nha_cluster_label = 'none'";
+        let tenants = resolved(&flags, &[], file).unwrap().server.tenants;
+        let [a, b] = ["a", "b"].map(|id| tenants.of(&TenantId::parse(id).unwrap()));
+        assert_eq!([a, b].map(|own| own.store.retention[0].unwrap().as_secs() / 86_400), [1, 9]);
+        assert_eq!((a.reads.query.series, &a.store.ha_replica_label), (7, &None));
+        assert!(a.texts.contains(&("retention", "1d".into())));
+        let error = resolved(&[], &[], "[tenants.a]\nretention = '1'").err().unwrap();
+        assert!(error.starts_with("retention is \"1\", from [tenants.a] in the config file"), "{error}");
+        let error = resolved(&[], &[], "[tenants.a]\ndedup-interval = '7s'").err().unwrap();
+        assert!(error.starts_with("[tenants.a] in the config file: dedup-interval:"), "{error}");
+    }
+
+    #[test]
+    fn a_reload_keeps_what_needs_a_restart_and_the_lists_that_follow_changed_tiers() {
+        let running = gathered(&[], &[], "retention = '1d,2d,3d'\n[tenants.a]\nretention = '4d'");
+        let reloaded = |file: &str| {
+            let mut texts = gathered(&[], &[], &format!("retention = '5d'\nmax-query-series = 6\n{file}"));
+            let needs_restart = texts.keep_fixed(&running);
+            let tenants = texts.parse().unwrap().server.tenants;
+            let days = |id| tenants.of(&TenantId::parse(id).unwrap()).store.retention[0].unwrap().as_secs() / 86_400;
+            (needs_restart, ["a", "b", "c"].map(days), tenants.defaults.reads.query.series)
+        };
+        assert_eq!(reloaded("listen = ':1'\n[tenants.b]\nretention = '7d'"), (vec!["listen"], [5, 7, 5], 6));
+        assert_eq!(reloaded("tiers = '1h'\n[tenants.b]\nretention = '7d'"), (vec!["tiers", "retention"], [4, 1, 1], 6));
     }
 
     #[test]
@@ -134,10 +262,10 @@ mod tests {
         let variables = [("PROMTIER_DATA_DIR", "variable"), ("PROMTIER_TIERS", "2m"), ("PROMTIER_RETENTION", "")];
         let file = "data-dir = 'file'\ntiers = '3m'\nretention = 'forever'\nskip-damaged = true";
         let flags = ["--data-dir", "flag", "--skip-damaged=false", "--enable-admin-api"];
-        let server = resolved(&flags, &variables, file).unwrap().settings.server;
+        let Settings { server, tenant, .. } = resolved(&flags, &variables, file).unwrap();
         assert_eq!(server.data_dir, PathBuf::from("flag"));
-        assert_eq!((server.store.tiers, server.store.retention), (vec![Duration::from_mins(2)], vec![None]));
-        assert!(!server.store.skip_damaged && server.enable_admin_api);
+        assert_eq!((tenant.store.tiers, tenant.store.retention), (vec![Duration::from_mins(2)], vec![None]));
+        assert!(!tenant.store.skip_damaged && server.enable_admin_api);
     }
 
     #[test]
@@ -153,7 +281,7 @@ mod tests {
     #[test]
     fn selectors_come_as_repeats_a_list_or_an_array() {
         let sizes = |flags: &[&str], file| {
-            let store = resolved(flags, &[], file)?.settings.server.store;
+            let store = resolved(flags, &[], file)?.tenant.store;
             Ok::<_, String>(Vec::from_iter(store.detect_anomalies.iter().map(Vec::len)))
         };
         let flag = "--detect-anomalies";
@@ -168,21 +296,23 @@ mod tests {
 
     #[test]
     fn default_settings_equal_the_default_options_of_the_library() {
-        let store = resolved(&[], &[], "").unwrap().settings.server.store;
+        let store = resolved(&[], &[], "").unwrap().tenant.store;
         assert_eq!(format!("{store:?}"), format!("{:?}", Options::default()));
     }
 
     #[test]
     fn printed_settings_read_back_as_a_config_file() {
-        let first = resolved(&["--data-dir", "a\"\\\nb", "--skip-damaged", "--tiers", "none"], &[], "").unwrap();
+        let flags = ["--data-dir", "a\"\\\nb", "--skip-damaged", "--tiers", "none"];
+        let first = gathered(&flags, &[], "[tenants.\"a.'b\"]\nskip-damaged = false");
         let second = resolved(&[], &[], &first.to_toml()).unwrap();
-        assert_eq!(format!("{:?}", first.settings.server), format!("{:?}", second.settings.server));
+        assert_eq!(format!("{:?}", first.parse().unwrap().server), format!("{:?}", second.server));
     }
 
     #[test]
     fn the_manual_has_each_setting_with_its_default() {
-        for Setting { name, default, .. } in SETTINGS {
-            let row = format!("| `--{name}` | `{default}` |");
+        for Setting { name, default, applies, .. } in SETTINGS {
+            let changes = ["restart", "reload", "tenant"][*applies as usize];
+            let row = format!("| `--{name}` | `{default}` | {changes} |");
             assert!(include_str!("../../docs/configuration.md").contains(&row), "docs/configuration.md lacks: {row}");
         }
     }

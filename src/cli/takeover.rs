@@ -4,9 +4,11 @@ use std::fmt::Write;
 
 use clap::{Arg, ArgMatches, Command, value_parser};
 
+use super::folder::{FolderStore, FolderStores};
 use super::{CliError, folder_flags, print, resolve};
 use crate::model::{TimeRange, duration};
-use crate::store::{Restored, Takeover};
+use crate::store::{Restored, Takeover, Tenancy};
+use crate::tenant;
 
 pub fn commands() -> [Command; 2] {
     let point = Arg::new("point").long("point").value_name("NUMBER").value_parser(value_parser!(u64));
@@ -30,27 +32,44 @@ pub fn commands() -> [Command; 2] {
 }
 
 pub fn restore(matches: &ArgMatches) -> Result<(), CliError> {
-    let config = resolve(matches)?.settings.server;
-    let restored = Takeover::new(&config.data_dir, &config.store)
-        .and_then(|takeover| takeover.restore(matches.get_one("point").copied()));
-    let Restored { point, taken_ms, files, bytes, steps, damage } = restored.map_err(|error| error.to_string())?;
+    let config = resolve(matches)?.server;
+    let all = tenant::restore(
+        &config.data_dir,
+        &config.tenants,
+        matches.get_one("tenant"),
+        matches.get_one("point").copied(),
+    );
     let mut out = String::new();
-    damage.iter().for_each(|line| _ = writeln!(out, "damage: {line}"));
-    let size = indicatif::HumanBytes(bytes);
-    let time = TimeRange::print_time(taken_ms);
-    _ = writeln!(out, "restored point {point} into {}: {files} files, {size}", config.data_dir.display());
-    _ = writeln!(out, "it holds what was acknowledged before {time}, and may lack anything later");
-    let tiers = Vec::from_iter(steps.iter().map(|step| duration::print(step.ms()))).join(",");
-    let tiers = if tiers.is_empty() { "none" } else { &tiers };
-    let mode = if config.store.cold_read_only { " --cold-read-only" } else { "" };
-    _ = writeln!(out, "start promtier on it with the same --cold-store and --retention, and --tiers {tiers}{mode}");
+    let mut flags = String::new();
+    let mut has_tenants = false;
+    for (id, restored) in all.map_err(|error| error.to_string())? {
+        has_tenants |= !id.is_anonymous();
+        let Some(Restored { point, taken_ms, files, bytes, steps, damage }) = restored else {
+            _ = writeln!(out, "the tenant {id} has nothing to restore, as its first upload had not ended");
+            continue;
+        };
+        damage.iter().for_each(|line| _ = writeln!(out, "damage: {line}"));
+        let size = indicatif::HumanBytes(bytes);
+        let time = TimeRange::print_time(taken_ms);
+        let path = Tenancy::path(&config.data_dir, &id);
+        _ = writeln!(out, "restored point {point} into {}: {files} files, {size}", path.display());
+        _ = writeln!(out, "it holds what was acknowledged before {time}, and may lack anything later");
+        let tiers = Vec::from_iter(steps.iter().map(|step| duration::print(step.ms()))).join(",");
+        if flags.is_empty() {
+            flags = format!("--tiers {}", if tiers.is_empty() { "none" } else { &tiers });
+        }
+    }
+    flags.extend(config.tenants.defaults.store.cold_read_only.then_some(" --cold-read-only"));
+    flags.extend(has_tenants.then_some(" --multi-tenant"));
+    _ = writeln!(out, "start promtier on it with the same --cold-store and --retention, and {flags}");
     print(&out)
 }
 
 pub fn adopt(matches: &ArgMatches) -> Result<(), CliError> {
-    let config = resolve(matches)?.settings.server;
-    let kept = Takeover::new(&config.data_dir, &config.store).and_then(|takeover| takeover.adopt());
-    let kept = kept.map_err(|error| error.to_string())?;
-    let former = kept.map_or(String::new(), |point| format!("; its former owner's last restore point is {point}"));
-    print(&format!("{} now owns the cold store{former}\n", config.data_dir.display()))
+    FolderStores::find(matches)?.report_each(|FolderStore { path, options, .. }| {
+        let kept =
+            Takeover::new(path, options).and_then(|takeover| takeover.adopt()).map_err(|error| error.to_string())?;
+        let former = kept.map_or(String::new(), |point| format!("; its former owner's last restore point is {point}"));
+        print(&format!("{} now owns the cold store{former}\n", path.display()))
+    })
 }

@@ -155,6 +155,10 @@ pub fn optional_count(text: &str) -> ParseResult<Option<u64>> {
     }
 }
 
+pub fn count_or_auto(text: &str) -> ParseResult<Option<u64>> {
+    if text == "auto" { Ok(None) } else { count(text).map(Some).map_err(|expected| expected + ", or auto") }
+}
+
 /// A number of concurrent requests. `auto` is `auto_per_core` for each core, and at least `auto_least`.
 pub fn concurrency(text: &str, auto_per_core: u32, auto_least: u32) -> ParseResult<u32> {
     if text == "auto" {

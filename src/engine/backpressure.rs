@@ -24,7 +24,7 @@ const SEGMENT_LIMIT_FACTOR: u64 = 4;
 /// replays the segments into memory, so writers wait when those have twice that size.
 const MEMORY_SHARE: u64 = 16;
 /// How long a write waits for flushes to catch up: well within the 30 s after which Prometheus gives up.
-const MAX_STALL: Duration = Duration::from_secs(10);
+pub const MAX_STALL: Duration = Duration::from_secs(10);
 
 /// How far the maintenance is behind the writers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -80,6 +80,15 @@ impl Backpressure {
 
     pub fn pressure(&self) -> Pressure {
         self.flush_pressure().max(self.wal_pressure())
+    }
+
+    /// Whether a write would wait for room. Wakes the maintenance if so.
+    pub fn is_stalled(&self) -> bool {
+        let is_stalled = self.pressure() == Pressure::Critical;
+        if is_stalled {
+            self.wakeup.wake();
+        }
+        is_stalled
     }
 
     /// Waits until the engine has room for a write. Returns false if the wait has timed out.

@@ -28,9 +28,9 @@ mod wal;
 
 use std::sync::Arc;
 
-pub use backpressure::Backpressure;
 #[cfg(test)]
 pub use backpressure::Pressure;
+pub use backpressure::{Backpressure, MAX_STALL};
 pub use compaction::Compaction;
 pub use dedup::Dedup;
 pub use format::datafile::folder_name;
@@ -98,7 +98,7 @@ impl Engine {
     ) -> Result<Self> {
         let tiers = Arc::new(tiers);
         let heads = Arc::new(Heads::new(Dedup::from_ms(tiers.raw().dedup_ms())));
-        let retention = Arc::new(Retention::new(tiers.clone(), heads.clone(), resources.clock.clone(), dedup, filters));
+        let retention = Arc::new(Retention::new(tiers.clone(), heads.clone(), resources, dedup, filters));
         let mut has_replayed = false;
         let wal = Wal::open(wal_folder.clone(), &mut |entry| {
             has_replayed |= !matches!(entry, ReplayEvent::Image(_));
@@ -116,6 +116,7 @@ impl Engine {
             wal_folder.report_fault("has lost its checkpoint", Wal::LOSS_OUTCOME);
             tiers.request_backfill();
         }
+        resources.newest_sample.note(retention.seen().last_ms());
         let wal = Arc::new(wal);
         let backpressure = Arc::new(Backpressure::new(heads.clone(), wal.clone(), resources.memory.clone()));
         let maintenance = Maintenance::new(&tiers, &heads, &wal, &retention, &backpressure, resources, has_replayed)?;
@@ -156,7 +157,9 @@ impl Engine {
     /// The samples can be read at once, and are durable when [`Wal::commit`] has returned for the ticket.
     pub fn append(&self, runs: &[SampleRun<'_>]) -> Ticket {
         let record = WalRecord::of(runs);
-        self.heads.append(runs, || self.wal.append(record))
+        let ticket = self.heads.append(runs, || self.wal.append(record));
+        self.resources.newest_sample.note(self.heads.seen().last_ms());
+        ticket
     }
 
     /// A reader for a series within `range`. A reader keeps the files that it can see on disk, so it should be dropped

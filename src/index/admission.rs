@@ -19,6 +19,9 @@ const HEAD_BYTES: usize = 768;
 const CACHE_ENTRY_BYTES: usize = 64;
 /// The cache may take the memory limit divided by this number. Growing the cache and evicting from it make a copy.
 const CACHE_SHARE: u64 = 8;
+/// A store that shares its memory leaves the others what it has been promised, divided by this number. So no store takes
+/// more than four fifths of the room that it finds.
+const NEIGHBOURS_SHARE: u64 = 4;
 
 /// The error for a series that a limit keeps out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -46,6 +49,8 @@ pub struct SeriesAdmission {
     pub rates: SeriesRateLimiter,
     /// `None` without a limit on active series.
     pub active: Option<ActiveSeries>,
+    /// Whether the stores of other tenants draw on the same memory.
+    pub has_neighbours: bool,
     /// The cache's size as last reported, plus an estimate for the series that were created since.
     cache_bytes: usize,
     /// The series that have a head or a place in the cache, counted in the same way.
@@ -60,6 +65,8 @@ pub struct Allowance {
     rate: Option<(u64, SeriesLimitReached)>,
     room_bytes: u64,
     pub created: u64,
+    /// The id after that of the series that was created last. Series that are created under one lock have ids in a row.
+    next_id: u64,
     now_ms: i64,
 }
 
@@ -75,6 +82,7 @@ impl SeriesAdmission {
         Self {
             rates: SeriesRateLimiter::default(),
             active: None,
+            has_neighbours: false,
             cache_bytes: 0,
             resident_series: 0,
             index_lease: memory.lease(Part::Index),
@@ -88,8 +96,9 @@ impl SeriesAdmission {
     }
 
     pub fn allowance(&self, now_ms: i64) -> Allowance {
-        let room_bytes = self.promise.pool().series_room_bytes();
-        Allowance { rate: self.rates.remaining(now_ms), room_bytes, created: 0, now_ms }
+        let left_bytes = if self.has_neighbours { self.promise.bytes() as u64 / NEIGHBOURS_SHARE } else { 0 };
+        let room_bytes = self.promise.pool().series_room_bytes().saturating_sub(left_bytes);
+        Allowance { rate: self.rates.remaining(now_ms), room_bytes, created: 0, next_id: 0, now_ms }
     }
 
     /// Decides whether a series may be registered. `find_id` looks the series up, and is called only at a limit.
@@ -127,6 +136,7 @@ impl SeriesAdmission {
         }
         if is_new {
             allowance.created += 1;
+            allowance.next_id = id.0 + 1;
             allowance.room_bytes = allowance.room_bytes.saturating_sub((HEAD_BYTES + CACHE_ENTRY_BYTES) as u64);
             self.cache_bytes += CACHE_ENTRY_BYTES + label_bytes;
             self.resident_series += 1;
@@ -135,7 +145,7 @@ impl SeriesAdmission {
 
     /// Charges what has been taken from an allowance.
     pub fn settle(&mut self, allowance: Allowance) {
-        self.rates.record_created(allowance.created, allowance.now_ms);
+        self.rates.record_created(allowance.next_id - allowance.created..allowance.next_id, allowance.now_ms);
         self.index_lease.set(self.index_lease.bytes() + allowance.created as usize * CACHE_ENTRY_BYTES);
         self.promise.set(self.resident_series * HEAD_BYTES);
     }
@@ -164,6 +174,11 @@ impl ActiveSeries {
 
     pub fn note(&mut self, id: SeriesId, written_ms: i64) {
         self.written_ms.insert(id, written_ms);
+    }
+
+    /// Frees the places of these series.
+    pub fn forget(&mut self, ids: &[SeriesId]) {
+        ids.iter().for_each(|id| _ = self.written_ms.remove(id));
     }
 
     /// Takes in the times of the cache's last hits, which are rounded down to the minute. Then removes and returns the

@@ -154,6 +154,23 @@ impl LabelSets {
         wire
     }
 
+    /// Appends the set in wire form.
+    #[inline]
+    pub fn put(&self, set: usize, out: &mut Vec<u8>) {
+        /// Most labels fit in this many bytes, and a copy of a fixed size needs no call.
+        const USUAL_BYTES: usize = 48;
+        for &pair in self.members(set) {
+            let [start, end] = [0, 1].map(|side| self.pair_bounds[pair as usize + side]);
+            match self.text[start..].first_chunk::<USUAL_BYTES>().filter(|_| end - start <= USUAL_BYTES) {
+                Some(chunk) => {
+                    out.extend_from_slice(chunk);
+                    out.truncate(out.len() - (USUAL_BYTES - (end - start)));
+                }
+                None => out.extend_from_slice(&self.text[start..end]),
+            }
+        }
+    }
+
     /// The number of a label in wire form, which is added if it is new.
     pub fn intern(&mut self, wire: &[u8]) -> u32 {
         let Self { hasher, pair_numbers, text, pair_bounds, .. } = self;

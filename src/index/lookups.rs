@@ -95,6 +95,8 @@ impl LowestStrings {
 #[derive(Default)]
 pub struct CardinalityStats {
     ids: HashSet<SeriesId>,
+    /// The series of other stores that have been added.
+    added_series: u64,
     /// The number of series with each pair, keyed by the pair in wire form.
     pairs: HashMap<Box<[u8]>, u64>,
     pair_bytes: usize,
@@ -102,7 +104,18 @@ pub struct CardinalityStats {
 
 impl CardinalityStats {
     pub fn series(&self) -> u64 {
-        self.ids.len() as u64
+        self.ids.len() as u64 + self.added_series
+    }
+
+    /// Adds the series of another store, with the names, values and counts of their pairs.
+    pub fn add_store<'a>(&mut self, series: u64, pairs: impl Iterator<Item = (impl AsRef<[u8]>, &'a [u8], u64)>) {
+        self.added_series += series;
+        let mut wire = Vec::new();
+        for (name, value, count) in pairs.filter(|&(.., count)| count > 0) {
+            wire.clear();
+            labels::put_label(&mut wire, name.as_ref(), value);
+            self.count_pair(&wire, count);
+        }
     }
 
     /// Names, values and counts, in no order.

@@ -83,7 +83,7 @@ impl SeriesIndex {
         }
     }
 
-    fn evict_idle(&self, now: Minute) {
+    pub(super) fn evict_idle(&self, now: Minute) {
         // Writes to known series go on while the copy is made.
         let cache = self.cache.upgradable_read();
         let mut lease = self.memory.lease(Part::Merges);

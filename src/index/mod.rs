@@ -18,6 +18,7 @@ mod cache;
 mod companions;
 mod hash;
 mod hours;
+mod label_map;
 mod label_sets;
 mod limits;
 mod log;
@@ -44,11 +45,12 @@ pub use self::admission::SeriesLimitReached;
 use self::admission::{ActiveSeries, SeriesAdmission};
 use self::cache::SeriesCache;
 use self::hours::{Hour, Hours};
+pub use self::label_map::{LabelMap, Mapping};
 use self::limits::IndexLimits;
 use self::log::IndexLog;
 pub use self::lookups::{CardinalityStats, LabelQuery, LookupScope, SeriesFilter};
 use self::manifest::IndexManifest;
-pub use self::rate_limiter::NewSeriesCount;
+pub use self::rate_limiter::{CreatedSeries, NewSeriesCount};
 pub use self::resolve::{ResolveError, ResolvedBatch, ResolvedSeries, SeriesToResolve};
 use self::selected::SelectedSeries;
 use self::state::IndexState;
@@ -157,13 +159,45 @@ impl SeriesIndex {
         rates.daily = daily;
     }
 
-    /// Sets the most series that may have been written to in the last hour. `resumed` has the series from before the
-    /// start, each with the time of its last write, so that new series cannot take their places.
-    pub fn limit_active_series(&self, limit: u64, resumed: impl IntoIterator<Item = (SeriesId, i64)>) {
+    /// Sets the most series that may have been written to in the last hour. If there was no limit, `resumed` gives the
+    /// series that were written to before, each with the time of its last write, so that new series cannot take their
+    /// places.
+    pub fn limit_active_series(&self, limit: Option<u64>, resumed: impl FnOnce() -> Vec<(SeriesId, i64)>) {
+        let mut admission = self.admission.lock();
+        let Some(limit) = limit else { return admission.active = None };
+        if let Some(active) = &mut admission.active {
+            return active.limit = limit;
+        }
+        drop(admission);
         let now_ms = self.clock.now_ms();
         let mut active = ActiveSeries::new(limit);
-        active.expire(resumed.into_iter().map(|(id, written_ms)| (id, written_ms.min(now_ms))), now_ms);
+        active.expire(resumed().into_iter().map(|(id, written_ms)| (id, written_ms.min(now_ms))), now_ms);
+        let cache = self.cache.read();
+        active.expire(cache.last_hits(now_ms), now_ms);
         self.admission.lock().active = Some(active);
+    }
+
+    /// Makes the index leave some of the memory for series to the stores of other tenants.
+    pub fn share_memory(&self) {
+        self.admission.lock().has_neighbours = true;
+    }
+
+    /// Exchanges the record of recently created series, which thus outlasts a store that is closed and opened again.
+    pub fn swap_created_series(&self, created: CreatedSeries) -> CreatedSeries {
+        std::mem::replace(&mut self.admission.lock().rates.created, created)
+    }
+
+    /// Frees what these series take of every limit on series, after all their samples have been deleted. The ids rise.
+    pub fn release(&self, ids: &[SeriesId]) {
+        let mut cache = self.cache.write();
+        cache.invalidate(|id| ids.binary_search(&id).is_ok());
+        let mut admission = self.admission.lock();
+        admission.rates.record_deleted(ids);
+        if let Some(active) = &mut admission.active {
+            active.forget(ids);
+        }
+        drop((admission, cache));
+        self.evict_idle(cache::Minute::of(self.clock.now_ms()));
     }
 
     pub fn new_series_counts(&self) -> [NewSeriesCount; 2] {

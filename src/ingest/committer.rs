@@ -1,8 +1,12 @@
-//! Group commit: one thread fsyncs writes in groups, so that no write holds a thread or a permit while it waits.
+//! Group commit: a few threads fsync writes in groups, so that no write holds a thread or a permit while it waits.
 //!
 //! An fsync costs as much CPU as some hundred samples. The committer therefore delays it for a moment while few writes
 //! wait and more are expected.
+//!
+//! A group has the writes to one store. Different stores sync side by side, and a store never takes a second thread, so
+//! a slow disk holds up only its own stores.
 
+use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -11,7 +15,7 @@ use std::{io, thread};
 
 use crate::error::Error;
 use crate::store::{PendingWrite, Store, WriteReport};
-use crate::sync::{Condvar, Mutex};
+use crate::sync::{Condvar, Mutex, MutexGuard};
 
 /// The longest delay of an fsync: the time of a few usual requests, and far less than a sender would notice.
 const MAX_DELAY: Duration = Duration::from_millis(2);
@@ -22,13 +26,13 @@ const FULL_GROUP: usize = 3;
 /// permits meanwhile, which bounds the WAL's queue.
 const MAX_WAITING_BYTES: usize = 64 << 20;
 
-/// The owner of the commit thread, which serves any number of stores.
+/// The owner of the commit threads, which serve any number of stores.
 ///
 /// The committer belongs to the process's one [`Pipeline`](super::Pipeline), and not to `Resources`, which lies below the
 /// stores and cannot know them. Grouping needs both the writes that the pipeline expects and the store of each write,
 /// since only writes to the same store share an fsync. More stores still mean no more threads.
 ///
-/// After the committer is dropped, the thread completes the writes that still wait, and ends.
+/// After the committer is dropped, the threads complete the writes that still wait, and end.
 pub struct Committer {
     queue: Arc<CommitQueue>,
 }
@@ -54,15 +58,16 @@ impl Drop for ExpectedWrite {
 }
 
 impl Committer {
-    pub fn start() -> io::Result<Self> {
-        let queue = Arc::new(CommitQueue::default());
-        let thread_queue = queue.clone();
-        thread::Builder::new().name("commit".into()).spawn(move || {
-            while let Some(group) = thread_queue.next_group() {
-                commit(group);
-            }
-        })?;
-        Ok(Self { queue })
+    pub fn start(threads: usize) -> io::Result<Self> {
+        let committer = Self { queue: Arc::default() };
+        for queue in std::iter::repeat_n(committer.queue.clone(), threads) {
+            thread::Builder::new().name("commit".into()).spawn(move || {
+                while let Some(group) = queue.next_group() {
+                    queue.commit(group);
+                }
+            })?;
+        }
+        Ok(committer)
     }
 
     /// Announces a write that has yet to be decoded and applied.
@@ -78,29 +83,69 @@ impl Committer {
 
 impl Drop for Committer {
     fn drop(&mut self) {
-        // Joining the thread could deadlock, since a completion may drop the committer's last owner.
+        // Joining the threads could deadlock, since a completion may drop the committer's last owner.
         self.queue.state.lock().is_closed = true;
-        self.queue.wake_thread.notify_one();
+        self.queue.wake_leader.notify_one();
     }
 }
 
 /// The writes that wait for an fsync, and the rule by which they form groups.
+///
+/// One idle thread at a time is the *leader*, which watches for due writes. The other idle threads wait to be called.
 #[derive(Default)]
 struct CommitQueue {
     /// No other lock is taken while this one is held.
     state: Mutex<State>,
-    wake_thread: Condvar,
+    wake_leader: Condvar,
+    wake_follower: Condvar,
     /// The number of live [`ExpectedWrite`] guards.
     expected: Arc<AtomicUsize>,
+}
+
+/// A store's address, which tells it from the others while a write holds it.
+type StoreKey = usize;
+
+/// Writes to one store, in order.
+struct Group {
+    store: StoreKey,
+    writes: Vec<UnsyncedWrite>,
 }
 
 #[derive(Default)]
 struct State {
     waiting: Vec<UnsyncedWrite>,
+    /// The groups that are due, and have no thread yet.
+    ready: VecDeque<Group>,
+    /// The decoded bytes of the writes in both.
     waiting_bytes: usize,
-    /// Whether the commit thread sleeps without a deadline.
+    /// The stores that have a group which is ready or being committed.
+    busy: Vec<StoreKey>,
+    has_leader: bool,
+    /// Whether the leader sleeps without a deadline.
     is_idle: bool,
     is_closed: bool,
+}
+
+impl State {
+    /// The number of waiting writes that could join a group now.
+    fn free_writes(&self) -> usize {
+        self.waiting.iter().filter(|write| !self.busy.contains(&write.store_key())).count()
+    }
+
+    fn form_groups(&mut self) {
+        let Self { waiting, ready, busy, .. } = self;
+        for write in waiting.extract_if(.., |write| !busy.contains(&write.store_key())) {
+            match ready.iter_mut().find(|group| group.store == write.store_key()) {
+                Some(group) => group.writes.push(write),
+                None => ready.push_back(Group { store: write.store_key(), writes: vec![write] }),
+            }
+        }
+        busy.extend(ready.iter().map(|group| group.store));
+    }
+
+    fn has_ended(&self) -> bool {
+        self.is_closed && self.waiting.is_empty()
+    }
 }
 
 impl CommitQueue {
@@ -118,42 +163,73 @@ impl CommitQueue {
         }
         state.waiting_bytes += write.decoded_bytes;
         state.waiting.push(write);
-        let must_wake = state.is_idle || self.is_due(&state);
+        self.wake_leader_if_needed(state);
+    }
+
+    fn wake_leader_if_needed(&self, state: MutexGuard<'_, State>) {
+        let must_wake = if state.is_idle { state.free_writes() > 0 } else { state.has_leader && self.is_due(&state) };
         drop(state);
         if must_wake {
-            self.wake_thread.notify_one();
+            self.wake_leader.notify_one();
         }
     }
 
-    /// Whether the group is full, or no further write is expected to join it.
+    /// Whether enough writes wait, or no further write is expected to join them.
     fn is_due(&self, state: &State) -> bool {
-        state.waiting.len() >= FULL_GROUP || !state.waiting.is_empty() && self.expected.load(Relaxed) == 0
+        let count = state.free_writes();
+        count >= FULL_GROUP || count > 0 && self.expected.load(Relaxed) == 0
     }
 
-    /// Blocks until a group is due or has waited for [`MAX_DELAY`]. `None` once the queue is closed and empty.
-    fn next_group(&self) -> Option<Vec<UnsyncedWrite>> {
+    /// Blocks until this thread has a group to commit. `None` once the queue is closed and empty.
+    fn next_group(&self) -> Option<Group> {
         let mut state = self.state.lock();
-        // Start with a deadline, so that under steady load a group's first write need not wake this thread to set one.
-        self.wake_thread.wait_while_for(&mut state, |state| !self.is_due(state), MAX_DELAY);
-        if state.waiting.is_empty() {
-            state.is_idle = true;
-            self.wake_thread.wait_while(&mut state, |state| state.waiting.is_empty() && !state.is_closed);
-            state.is_idle = false;
-            self.wake_thread.wait_while_for(&mut state, |state| !self.is_due(state), MAX_DELAY);
+        loop {
+            if let Some(group) = state.ready.pop_front() {
+                state.waiting_bytes -= group.writes.iter().map(|write| write.decoded_bytes).sum::<usize>();
+                // Another thread takes the next group, or the lead.
+                self.wake_follower.notify_one();
+                return Some(group);
+            } else if state.has_ended() {
+                self.wake_follower.notify_one();
+                return None;
+            } else if state.has_leader {
+                self.wake_follower.wait(&mut state);
+            } else {
+                self.lead(&mut state);
+            }
         }
-        state.waiting_bytes = 0;
-        let group = std::mem::take(&mut state.waiting);
-        (!group.is_empty()).then_some(group)
     }
-}
 
-/// Finishes a group's writes in order. The first write to each store fsyncs for that store's other writes too.
-fn commit(group: Vec<UnsyncedWrite>) {
-    // A panic drops the remaining completions, which their requests report. The thread must survive for later writes.
-    _ = catch_unwind(AssertUnwindSafe(|| group.into_iter().for_each(UnsyncedWrite::finish)));
+    /// Waits until writes are due or have waited for [`MAX_DELAY`], and forms their groups.
+    fn lead(&self, state: &mut MutexGuard<'_, State>) {
+        state.has_leader = true;
+        // Start with a deadline, so that under steady load a group's first write need not wake this thread to set one.
+        self.wake_leader.wait_while_for(state, |state| !self.is_due(state), MAX_DELAY);
+        if state.free_writes() == 0 {
+            state.is_idle = true;
+            self.wake_leader.wait_while(state, |state| state.free_writes() == 0 && !state.has_ended());
+            state.is_idle = false;
+            self.wake_leader.wait_while_for(state, |state| !self.is_due(state), MAX_DELAY);
+        }
+        state.has_leader = false;
+        state.form_groups();
+    }
+
+    /// Finishes a group's writes in order. The first write fsyncs for the others too.
+    fn commit(&self, Group { store, writes }: Group) {
+        // A panic drops the remaining completions, which their requests report. The thread must survive for later writes.
+        _ = catch_unwind(AssertUnwindSafe(|| writes.into_iter().for_each(UnsyncedWrite::finish)));
+        let mut state = self.state.lock();
+        state.busy.retain(|&other| other != store);
+        self.wake_leader_if_needed(state);
+    }
 }
 
 impl UnsyncedWrite {
+    fn store_key(&self) -> StoreKey {
+        Arc::as_ptr(&self.store).addr()
+    }
+
     fn finish(self) {
         let outcome = self.store.appender().finish_write(self.pending);
         // Released first, so that a caller who has seen all its writes complete is the store's only owner.
@@ -213,7 +289,7 @@ mod tests {
             } else {
                 assert!(submit(&queue, &store, start_ms + 2, 1).try_recv().unwrap().is_ok());
             }
-            commit(queue.next_group().unwrap());
+            queue.commit(queue.next_group().unwrap());
             for receiver in [first, second] {
                 assert_eq!(receiver.try_recv().unwrap(), if fails { Err(ErrorKind::Unavailable) } else { Ok(1) });
             }
@@ -226,13 +302,34 @@ mod tests {
         let queue = CommitQueue::default();
         let receivers = disks.each_ref().map(|disk| submit(&queue, &open(disk), 0, 1));
         disks[0].fail_after(0, Fault::Lasting);
-        commit(queue.next_group().unwrap());
+        (0..2).for_each(|_| queue.commit(queue.next_group().unwrap()));
         assert_eq!(receivers.map(|receiver| receiver.try_recv().unwrap()), [Err(ErrorKind::Unavailable), Ok(1)]);
     }
 
     #[test]
-    fn a_dropped_committer_completes_the_waiting_writes_and_ends_its_thread() {
-        let committer = Committer::start().unwrap();
+    fn a_store_whose_fsync_hangs_takes_one_thread_and_holds_up_no_other() {
+        let committer = Committer::start(2).unwrap();
+        let (slow_disk, quick) = (SimDisk::new(1), open(&SimDisk::new(2)));
+        let slow = open(&slow_disk);
+        let patience = Duration::from_mins(1);
+        assert_eq!(submit(&committer.queue, &slow, 0, 1).recv_timeout(patience), Ok(Ok(1)));
+        let gate = Arc::new(std::sync::RwLock::new(()));
+        let closed = gate.write().unwrap();
+        let own_gate = gate.clone();
+        slow_disk.before_sync(move || drop(own_gate.read()));
+        let mut stuck = Vec::new();
+        for time_ms in 1..5 {
+            stuck.push(submit(&committer.queue, &slow, time_ms, 1));
+            assert_eq!(submit(&committer.queue, &quick, time_ms, 1).recv_timeout(patience), Ok(Ok(1)));
+        }
+        assert!(stuck.iter().all(|receiver| receiver.try_recv().is_err()));
+        drop(closed);
+        assert!(stuck.iter().all(|receiver| receiver.recv_timeout(patience) == Ok(Ok(1))));
+    }
+
+    #[test]
+    fn a_dropped_committer_completes_the_waiting_writes_and_ends_its_threads() {
+        let committer = Committer::start(3).unwrap();
         let queue = Arc::downgrade(&committer.queue);
         let _slow = committer.expect();
         let receiver = submit(&committer.queue, &open(&SimDisk::new(1)), 0, 1);

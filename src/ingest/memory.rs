@@ -73,6 +73,11 @@ impl WriteMemory {
         Ok(batch)
     }
 
+    /// Reserves further memory for the batch.
+    pub fn grow_by(&mut self, bytes: usize) -> Result<(), Error> {
+        self.grow_to(self.lease.bytes() + bytes)
+    }
+
     /// Corrects a decoder's advice to raise the size limit, where the memory limit has set that limit.
     fn with_true_cause(&self, error: Error, max_message_bytes: usize) -> Error {
         let is_lowered = max_message_bytes == self.lease.pool().share(MESSAGE_SHARE);

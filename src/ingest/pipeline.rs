@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::buffers::BufferPool;
 use super::committer::{Committer, ExpectedWrite, UnsyncedWrite};
+use super::intake::Admission;
 use super::memory::{MESSAGE_SHARE, WriteMemory};
-use super::{Protocol, SizeLimit};
+use super::{Confinement, Intake, IntakeSettings, Protocol, SizeLimit};
 use crate::error::Error;
 use crate::prom::Encoding;
 use crate::runtime::Limit;
@@ -15,13 +16,16 @@ use crate::store::{PendingWrite, Store, WriteReport};
 
 /// A message is usually at most this many times as large as its compressed body.
 const USUAL_RATIO: usize = 16;
+/// The labels that relabelling and a proxy's labels make of a write may take this many times the limit on its size,
+/// over all passes.
+const RELABELED_RATIO: usize = 32;
 
-/// The ingest pipeline, with the buffers and the commit thread that all protocols and stores share.
+/// The ingest pipeline, with the buffers and the commit threads that all protocols and stores share.
 ///
 /// A write takes two calls: [`Pipeline::accept`], which is cheap and yields the write's size for admission control, and
 /// then [`Pipeline::write`] on a thread that may block.
 pub struct Pipeline {
-    limit: SizeLimit,
+    memory: Arc<MemoryPool>,
     /// Buffers for bodies as sent.
     bodies: BufferPool,
     /// Buffers for decompressed messages.
@@ -34,8 +38,17 @@ pub struct AcceptedWrite<P> {
     protocol: P,
     encoding: Encoding,
     body: Vec<u8>,
+    limit: SizeLimit,
     decoded_bytes: usize,
     expected: ExpectedWrite,
+}
+
+/// Where a write goes, and what happens to it on the way.
+pub struct Destination {
+    pub store: Arc<Store>,
+    pub intake: Arc<Intake>,
+    pub settings: IntakeSettings,
+    pub confinement: Confinement,
 }
 
 impl<P> AcceptedWrite<P> {
@@ -43,27 +56,43 @@ impl<P> AcceptedWrite<P> {
     pub fn decoded_bytes(&self) -> usize {
         self.decoded_bytes
     }
+
+    /// Decompresses the body within the write's lease. The lease for a body that declares no size grows as needed.
+    fn decompress<'a>(&self, buffer: &'a mut Vec<u8>, memory: &mut WriteMemory) -> Result<&'a [u8], Error> {
+        let Self { encoding, body, limit, .. } = self;
+        let mut room_bytes = encoding.declared_len(body)?.unwrap_or(body.len().saturating_mul(USUAL_RATIO));
+        while room_bytes < limit.bytes {
+            memory.reserve_for_message(room_bytes)?;
+            if let Some(len) = encoding.decode(body, room_bytes, buffer)?.map(<[u8]>::len) {
+                return Ok(&buffer[..len]);
+            }
+            room_bytes = room_bytes.max(1).saturating_mul(4);
+        }
+        memory.reserve_for_message(limit.bytes)?;
+        limit.decompress(*encoding, body, buffer)
+    }
 }
 
 impl Pipeline {
-    /// Starts the commit thread. `max_write_bytes` limits a body both as sent and decompressed. Body buffers larger
-    /// than `max_pooled_body_bytes` are not reused. A small limit of `memory` lowers both.
-    pub fn start(max_write_bytes: usize, max_pooled_body_bytes: usize, memory: &MemoryPool) -> io::Result<Self> {
-        let (bytes, advice, limit) = match memory.share(MESSAGE_SHARE) {
-            bytes if bytes < max_write_bytes => (bytes, "send less at once, or raise --memory-limit", Limit::Memory),
-            _ => (max_write_bytes, "send less at once, or raise --max-write-size", Limit::WriteSize),
-        };
+    /// Starts the commit threads. Body buffers larger than `max_pooled_body_bytes` are not reused.
+    pub fn start(commit_threads: usize, max_pooled_body_bytes: usize, memory: &Arc<MemoryPool>) -> io::Result<Self> {
         Ok(Self {
-            limit: SizeLimit { bytes, advice, counted_as: Some(limit) },
+            memory: memory.clone(),
             bodies: BufferPool::new(max_pooled_body_bytes, memory),
             messages: BufferPool::new(usize::MAX, memory),
-            committer: Committer::start()?,
+            committer: Committer::start(commit_threads)?,
         })
     }
 
-    /// The limit to enforce while a body is received.
-    pub fn size_limit(&self) -> SizeLimit {
-        self.limit
+    /// The limit on a body, both as sent and decompressed. A small limit on memory lowers the one in the settings.
+    pub fn size_limit(&self, settings: &IntakeSettings) -> SizeLimit {
+        let (bytes, advice, limit) = match self.memory.share(MESSAGE_SHARE) {
+            bytes if bytes < settings.write_bytes => {
+                (bytes, "send less at once, or raise --memory-limit", Limit::Memory)
+            }
+            _ => (settings.write_bytes, "send less at once, or raise --max-write-size", Limit::WriteSize),
+        };
+        SizeLimit { bytes, advice, counted_as: Some(limit) }
     }
 
     /// A buffer to receive a body in, with a capacity of at most twice `declared_bytes`. It may hold old bytes.
@@ -72,75 +101,92 @@ impl Pipeline {
     }
 
     /// Checks the size that a body declares, without decompressing the body.
-    pub fn accept<P>(&self, protocol: P, encoding: Encoding, body: Vec<u8>) -> Result<AcceptedWrite<P>, Error> {
-        let decoded_bytes = self.limit.check(encoding.declared_len(&body)?.unwrap_or(self.limit.bytes))?;
-        Ok(AcceptedWrite { protocol, encoding, body, decoded_bytes, expected: self.committer.expect() })
+    pub fn accept<P>(
+        &self,
+        protocol: P,
+        encoding: Encoding,
+        body: Vec<u8>,
+        limit: SizeLimit,
+    ) -> Result<AcceptedWrite<P>, Error> {
+        let decoded_bytes = limit.check(encoding.declared_len(&body)?.unwrap_or(limit.bytes))?;
+        Ok(AcceptedWrite { protocol, encoding, body, limit, decoded_bytes, expected: self.committer.expect() })
     }
 
-    /// Decodes a write, applies it to `store`, and queues it for the next group commit.
+    /// Decodes a write without storing it, and returns whether it holds anything.
+    pub fn has_contents(&self, write: &AcceptedWrite<impl Protocol>) -> Result<bool, Error> {
+        let mut memory = WriteMemory::new(&self.memory);
+        let mut buffer = Vec::new();
+        let message = write.decompress(&mut buffer, &mut memory)?;
+        let batch = memory.decode(&write.protocol, message, write.limit.bytes)?;
+        Ok(batch.len() > 0 || !batch.metadata.is_empty())
+    }
+
+    /// Decodes a write, applies it to a store, and queues it for the next group commit.
     ///
-    /// `complete` gets the report once the write is durable, or else the error. It usually runs on the commit thread
+    /// `complete` gets the report once the write is durable, or else the error. It usually runs on a commit thread
     /// after this call has returned, and so must not block. After a panic it is dropped without being called.
     pub fn write(
         &self,
-        write: AcceptedWrite<impl Protocol>,
-        store: Arc<Store>,
+        mut write: AcceptedWrite<impl Protocol>,
+        to: Destination,
         complete: impl FnOnce(Result<WriteReport, Error>) + Send + 'static,
     ) {
-        let AcceptedWrite { protocol, encoding, body, decoded_bytes, expected } = write;
-        self.bodies.note_need(body.len());
+        let decoded_bytes = write.decoded_bytes;
+        self.bodies.note_need(write.body.len());
         self.messages.note_need(decoded_bytes);
-        let mut memory = WriteMemory::new(&store.resources().memory);
+        let mut memory = WriteMemory::new(&self.memory);
         let mut buffer = self.messages.take(usize::MAX);
-        let begun = self.begin(&protocol, encoding, body, &mut buffer, &mut memory, &store);
+        let begun = self.begin(&mut write, &to, &mut buffer, &mut memory);
         self.messages.give(buffer);
         let lease = memory.into_unsynced(decoded_bytes);
+        let Destination { store, intake, .. } = to;
+        let (admission, pending) = match begun {
+            Ok(begun) => begun,
+            Err(error) => {
+                drop((lease, store));
+                return complete(Err(error));
+            }
+        };
+        let clock = store.resources().clock.clone();
         let complete = move |outcome| {
             drop(lease);
-            complete(outcome);
+            complete(intake.conclude(admission, outcome, clock.now_ms()));
         };
-        match begun {
+        match pending {
             Ok(pending) => {
-                let write = UnsyncedWrite { store, pending, decoded_bytes, complete: Box::new(complete) };
-                self.committer.submit(write, expected);
+                let unsynced = UnsyncedWrite { store, pending, decoded_bytes, complete: Box::new(complete) };
+                self.committer.submit(unsynced, write.expected);
             }
-            Err(error) => complete(Err(error)),
+            Err(error) => {
+                drop(store);
+                complete(Err(error));
+            }
         }
     }
 
+    /// The outer error comes before the intake has admitted the write, and the inner one after.
     fn begin(
         &self,
-        protocol: &impl Protocol,
-        encoding: Encoding,
-        body: Vec<u8>,
+        write: &mut AcceptedWrite<impl Protocol>,
+        Destination { store, intake, settings, confinement }: &Destination,
         buffer: &mut Vec<u8>,
         memory: &mut WriteMemory,
-        store: &Store,
-    ) -> Result<PendingWrite, Error> {
-        let message = self.decompress(encoding, &body, buffer, memory)?;
-        protocol.count_body_bytes(body.len());
-        self.bodies.give(body);
-        store.appender().begin_write(&memory.decode(protocol, message, self.limit.bytes)?)
-    }
-
-    /// Decompresses a body within the write's lease. The lease for a body that declares no size grows as needed.
-    fn decompress<'a>(
-        &self,
-        encoding: Encoding,
-        body: &[u8],
-        buffer: &'a mut Vec<u8>,
-        memory: &mut WriteMemory,
-    ) -> Result<&'a [u8], Error> {
-        let mut room_bytes = encoding.declared_len(body)?.unwrap_or(body.len().saturating_mul(USUAL_RATIO));
-        while room_bytes < self.limit.bytes {
-            memory.reserve_for_message(room_bytes)?;
-            if let Some(len) = encoding.decode(body, room_bytes, buffer)?.map(<[u8]>::len) {
-                return Ok(&buffer[..len]);
+    ) -> Result<(Admission, Result<PendingWrite, Error>), Error> {
+        let message = write.decompress(buffer, memory)?;
+        write.protocol.count_body_bytes(write.body.len());
+        self.bodies.give(std::mem::take(&mut write.body));
+        let mut batch = memory.decode(&write.protocol, message, write.limit.bytes)?;
+        let mut label_bytes = 0;
+        let reserve = |bytes| {
+            label_bytes += bytes;
+            if label_bytes / RELABELED_RATIO > write.limit.bytes {
+                let advice = write.limit.advice;
+                return Err(Error::invalid(format!("the series are too large once they are relabelled; {advice}")));
             }
-            room_bytes = room_bytes.max(1).saturating_mul(4);
-        }
-        memory.reserve_for_message(self.limit.bytes)?;
-        self.limit.decompress(encoding, body, buffer)
+            memory.grow_by(bytes)
+        };
+        let admission = intake.admit(&mut batch, settings, confinement, store.resources(), reserve)?;
+        Ok((admission, store.appender().begin_write(&batch)))
     }
 }
 
@@ -179,14 +225,15 @@ mod tests {
         let pool = MemoryPool::unmetered(256 << 20);
         let mut others = pool.lease(crate::runtime::memory::Part::Heads);
         others.set(210 << 20);
-        let pipeline = Pipeline::start(32 << 20, 100, &pool).unwrap();
+        let pipeline = Pipeline::start(1, 100, &pool).unwrap();
+        let limit = pipeline.size_limit(&IntakeSettings { write_bytes: 32 << 20, ..IntakeSettings::default() });
         let decode = |message: &[u8]| {
             let (first, rest) = message.split_at(1);
             let body = [first, rest].map(|frame| zstd::stream::encode_all(frame, 1).unwrap()).concat();
             assert_eq!(Encoding::Zstd.declared_len(&body).unwrap(), None);
             let mut memory = WriteMemory::new(&pool);
             let mut buffer = Vec::new();
-            let message = pipeline.decompress(Encoding::Zstd, &body, &mut buffer, &mut memory)?;
+            let message = pipeline.accept((), Encoding::Zstd, body, limit)?.decompress(&mut buffer, &mut memory)?;
             memory.decode(&SamplePerByte, message, 32 << 20).map(|batch| batch.samples())
         };
         assert_eq!(decode(&[1; 50_000]).unwrap(), 50_000);
@@ -195,18 +242,21 @@ mod tests {
 
     #[test]
     fn one_pipeline_completes_the_writes_of_any_protocol_to_several_stores() {
-        let pipeline = Pipeline::start(4, 100, &MemoryPool::unlimited()).unwrap();
+        let pipeline = Pipeline::start(2, 100, &MemoryPool::unlimited()).unwrap();
+        let settings = IntakeSettings { write_bytes: 4, ..IntakeSettings::default() };
         let [first, second] = [1, 2].map(|seed| {
             let disk = Arc::new(SimDisk::new(seed));
             Arc::new(Store::open_on(disk, ManualClock::new(9), "".as_ref(), &Options::default()).unwrap())
         });
         let accept = |message: &[u8]| {
             let body = snap::raw::Encoder::new().compress_vec(message).unwrap();
-            pipeline.accept(SamplePerByte, Encoding::Snappy, body)
+            pipeline.accept(SamplePerByte, Encoding::Snappy, body, pipeline.size_limit(&settings))
         };
         let write = |message: &[u8], store: &Arc<Store>| {
             let (sender, receiver) = mpsc::channel();
-            pipeline.write(accept(message).unwrap(), store.clone(), move |outcome| sender.send(outcome).unwrap());
+            let (store, settings) = (store.clone(), settings.clone());
+            let to = Destination { store, intake: Arc::default(), settings, confinement: Confinement::default() };
+            pipeline.write(accept(message).unwrap(), to, move |outcome| sender.send(outcome).unwrap());
             receiver
         };
         let receivers = [write(&[1], &first), write(&[1, 2, 3, 4], &second), write(&[5, 0], &first)];

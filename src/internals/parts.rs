@@ -111,5 +111,9 @@ pub fn query_range(store: &Store, text: &str, range: TimeRange, step_ms: i64, ou
     let max_memory_bytes = 1 << 30;
     let request = Request { text, expr, times, lookback_ms: DEFAULT_LOOKBACK_MS, max_memory_bytes };
     let budget = Budget::default();
-    promql::evaluate(store.0.store().querier(), &budget, request)?.put_json(out, max_memory_bytes, &budget)
+    promql::evaluate(&crate::store::Scope::of(store.0.store().querier()), &budget, request)?.put_json(
+        out,
+        max_memory_bytes,
+        &budget,
+    )
 }

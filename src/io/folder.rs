@@ -63,9 +63,20 @@ impl Folder {
         Ok(child)
     }
 
+    /// Opens a folder inside this one, and durably creates it if need be. Unlike `child`, leaves its contents alone.
+    pub fn create_child(&self, name: &str) -> Result<Self> {
+        let child = Self::new(self.disk.clone(), self.path.join(name))?.reporting_to(&self.reporter);
+        self.sync().map(|()| child)
+    }
+
     /// A subfolder, without any disk access. If the subfolder does not exist, calls on the result fail.
     pub fn existing(&self, name: &str) -> Self {
         Self { disk: self.disk.clone(), path: self.path.join(name), reporter: self.reporter.clone() }
+    }
+
+    /// The folder that the path names as this one's parent, without any disk access.
+    pub fn parent(&self) -> Self {
+        Self { path: self.path.parent().unwrap_or(&self.path).into(), ..self.clone() }
     }
 
     pub fn path(&self) -> &Path {
@@ -116,6 +127,16 @@ impl Folder {
         names.retain(|name| name != LOST_AND_FOUND);
         names.sort_unstable();
         Ok(names)
+    }
+
+    /// Like `list`, and empty if the folder is missing, or is a file.
+    pub fn list_if_there(&self) -> Result<Vec<String>> {
+        let is_absent =
+            |cause: &io::Error| matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory);
+        match self.list() {
+            Err(StorageError::Io { cause, .. }) if is_absent(&cause) => Ok(Vec::new()),
+            names => names,
+        }
     }
 
     /// Like `list`, without the files that are still being written.

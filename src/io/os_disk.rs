@@ -60,7 +60,8 @@ impl Disk for OsDisk {
         }
         let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
         self.create_folder(parent)?;
-        fs::create_dir(path)?;
+        // Another thread may be making the same parent.
+        fs::create_dir(path).or_else(|error| if path.is_dir() { Ok(()) } else { Err(error) })?;
         self.sync_folder(parent)
     }
 

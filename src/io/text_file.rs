@@ -20,6 +20,19 @@ pub fn read(path: &Path) -> Result<String, String> {
     }
 }
 
+/// A hint for a syntax error whose cause is hard to see: characters or fences that were pasted from a web page. The
+/// hint starts with a semicolon.
+pub fn paste_hint(text: &str) -> Option<String> {
+    let is_lookalike =
+        |&found: &char| !found.is_ascii() && (found.is_whitespace() || "\u{200b}\u{feff}“”‘’–".contains(found));
+    match text.chars().find(is_lookalike) {
+        Some(found) => {
+            Some(format!("; it has U+{:04X}, where only plain spaces, quotes and dashes work", found as u32))
+        }
+        None => text.lines().any(|line| line.starts_with("```")).then(|| "; remove the Markdown fences".into()),
+    }
+}
+
 /// Decodes UTF-8 or UTF-16, removes a byte-order mark, and turns all line ends into `\n`.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {

@@ -2,14 +2,17 @@
 //!
 //! No types are declared, since a reader that knows of a histogram or a summary reformats its `le` or `quantile`. The
 //! closing `# EOF` is written only after success, so a reader rejects a truncated export.
+//!
+//! Tenants are written one after another, so that only one store is open at a time.
 
 use std::io::{self, Write};
 
 use indicatif::HumanCount;
 
 use super::Selection;
-use crate::model::{Labels, Samples, TimeRange, float, labels};
-use crate::store::{Querier, RollupFill, Series};
+use crate::model::{Labels, Samples, TenantId, TimeRange, float, labels};
+use crate::runtime::Budget;
+use crate::store::{Querier, RollupFill, Scope, ScopedSeries, SeriesFilters};
 
 /// Output is written in runs of this size.
 const BUFFER_BYTES: usize = 256 << 10;
@@ -25,24 +28,50 @@ struct ExportCounts {
     damaged_series: u64,
 }
 
-/// Writes the selection to `out`. Returns lines for the operator on what was written and what was left out.
-pub fn export(querier: &Querier, selection: &Selection, out: &mut dyn Write) -> Result<Vec<String>, String> {
-    let mut all = Vec::new();
-    for matchers in &selection.selectors {
-        all.extend(querier.select(matchers, selection.range).map_err(|error| error.to_string())?);
-    }
-    all.sort_by(|a, b| order(a).cmp(&order(b)));
-    all.dedup();
+/// An export that is under way.
+pub struct Export<'a> {
+    selection: &'a Selection,
+    out: &'a mut dyn Write,
+    /// The output that has not been written yet.
+    text: Vec<u8>,
+    counts: ExportCounts,
+    /// The newest time for which a store has only rollups.
+    expired_until_ms: i64,
+}
 
-    let cannot_write = |error: io::Error| format!("cannot write the export: {error}");
-    let mut counts = ExportCounts::default();
-    let mut piece = Samples::default();
-    let mut text = Vec::new();
-    for series in &all {
+fn cannot_write(error: io::Error) -> String {
+    format!("cannot write the export: {error}")
+}
+
+impl<'a> Export<'a> {
+    pub fn new(selection: &'a Selection, out: &'a mut dyn Write) -> Self {
+        Self { selection, out, text: Vec::new(), counts: ExportCounts::default(), expired_until_ms: i64::MIN }
+    }
+
+    /// Writes the selected series of a store. With a tenant, they get its label, as in a query of several tenants.
+    pub fn add(&mut self, querier: &Querier, tenant: Option<&TenantId>) -> Result<(), String> {
+        let filters = SeriesFilters::default();
+        let mut scope = Scope::empty(querier.resources(), querier.tier_steps(), &filters);
+        scope.add(querier, tenant);
+        let mut all = Vec::new();
+        for matchers in &self.selection.selectors {
+            all.extend(
+                scope.select(matchers, self.selection.range, &Budget::default()).map_err(|error| error.to_string())?,
+            );
+        }
+        all.sort_by(|a, b| order(a).cmp(&order(b)));
+        all.dedup_by(|a, b| a.stored == b.stored);
+        self.expired_until_ms = self.expired_until_ms.max(querier.rollups_only().end_ms);
+        let mut piece = Samples::default();
+        all.iter().try_for_each(|series| self.put_series(querier, series, &mut piece))
+    }
+
+    fn put_series(&mut self, querier: &Querier, series: &ScopedSeries, piece: &mut Samples) -> Result<(), String> {
+        let Self { selection, out, text, counts, .. } = self;
         let name = line_start(series.labels());
         let before = counts.samples;
-        let mut cursor = querier.cursor(series, selection.range, &RollupFill::Nothing);
-        while cursor.next(&mut piece).map_err(|error| format!("{error}; --skip-damaged exports the rest"))? {
+        let mut cursor = querier.cursor(&series.stored, selection.range, &RollupFill::Nothing);
+        while cursor.next(piece).map_err(|error| format!("{error}; --skip-damaged exports the rest"))? {
             for (at, sample) in piece.iter().enumerate() {
                 if sample.is_stale() {
                     counts.stale_markers += 1;
@@ -51,11 +80,11 @@ pub fn export(querier: &Querier, selection: &Selection, out: &mut dyn Write) -> 
                 } else {
                     counts.samples += 1;
                     text.extend_from_slice(name.as_bytes());
-                    float::put(&mut text, sample.value);
-                    put_time(&mut text, sample.time_ms);
+                    float::put(text, sample.value);
+                    put_time(text, sample.time_ms);
                 }
                 if text.len() >= BUFFER_BYTES {
-                    out.write_all(&text).map_err(cannot_write)?;
+                    out.write_all(text).map_err(cannot_write)?;
                     text.clear();
                 }
             }
@@ -63,20 +92,25 @@ pub fn export(querier: &Querier, selection: &Selection, out: &mut dyn Write) -> 
         counts.series += u64::from(counts.samples > before);
         counts.expired_series += u64::from(cursor.used_rollups());
         counts.damaged_series += u64::from(cursor.skipped_damage());
+        Ok(())
     }
-    text.extend_from_slice(b"# EOF\n");
-    out.write_all(&text).and_then(|()| out.flush()).map_err(cannot_write)?;
-    Ok(counts.describe(querier.rollups_only()))
+
+    /// Ends the output. Returns lines for the operator on what was written and what was left out.
+    pub fn finish(mut self) -> Result<Vec<String>, String> {
+        self.text.extend_from_slice(b"# EOF\n");
+        self.out.write_all(&self.text).and_then(|()| self.out.flush()).map_err(cannot_write)?;
+        Ok(self.counts.describe(self.expired_until_ms))
+    }
 }
 
 /// The sort key, which keeps a metric's series together. In `Labels`, a name in capitals sorts before `__name__`.
-fn order(series: &Series) -> (Option<&str>, &Labels) {
+fn order(series: &ScopedSeries) -> (Option<&str>, &Labels) {
     (series.labels().get(labels::NAME), series.labels())
 }
 
 impl ExportCounts {
-    fn describe(&self, rollups_only: TimeRange) -> Vec<String> {
-        let until = TimeRange::print_time(rollups_only.end_ms);
+    fn describe(&self, expired_until_ms: i64) -> Vec<String> {
+        let until = TimeRange::print_time(expired_until_ms);
         let warnings = [
             (
                 self.expired_series,

@@ -12,7 +12,7 @@ mod reader;
 mod state_file;
 
 pub use endpoint::{CredentialFiles, Endpoint};
-pub use export::export;
+pub use export::Export;
 pub use import::Import;
 
 use crate::model::{MatchKind, Matcher, TimeRange, labels};

@@ -197,6 +197,12 @@ pub fn pairs(wire: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     std::iter::from_fn(move || read_label(&mut reader).ok())
 }
 
+/// As [`pairs`], with an error in place of a malformed label. Nothing after an error is of use.
+pub fn checked_pairs(wire: &[u8]) -> impl Iterator<Item = Result<(&[u8], &[u8]), Malformed>> {
+    let mut reader = Reader(wire);
+    std::iter::from_fn(move || (!reader.is_empty()).then(|| read_label(&mut reader)))
+}
+
 #[inline]
 fn read_label<'a>(reader: &mut Reader<'a>) -> Result<(&'a [u8], &'a [u8]), Malformed> {
     if reader.varint()? != u64::from(FIELD_1) {

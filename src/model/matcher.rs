@@ -105,6 +105,11 @@ impl Matcher {
         self.pattern.matches(value, meter) != self.is_negated() && !meter.has_stopped()
     }
 
+    /// The same condition on another label.
+    pub(crate) fn renamed(&self, name: &str) -> Self {
+        Self { name: name.into(), ..self.clone() }
+    }
+
     pub(crate) fn value_hint(&self) -> ValueHint<'_> {
         if self.is_negated() { ValueHint::Prefix("") } else { self.pattern.value_hint() }
     }

@@ -38,7 +38,7 @@ pub fn listed(scope: &ReadScope<'_>, args: Args<'_>) -> Result<BTreeMap<String, 
     for series in found.into_iter().filter(|series| !series.labels().name().is_empty()) {
         let mut member = ChartSeries::new(scope, series.clone(), past)?;
         let mut list = &mut charts;
-        if member.is_none() && scope.querier.has_future_samples() {
+        if member.is_none() && scope.stores.has_future_samples() {
             member = ChartSeries::new(scope, series, ALL_TIMES)?;
             list = &mut future_charts;
         }
@@ -57,7 +57,7 @@ fn listed_range(scope: &ReadScope<'_>, args: Args<'_>) -> Result<TimeRange> {
         Edge::Back(age_s) => 1000 * age_s,
         Edge::At(time_s) => return Ok(ALL_TIMES.since(frame_range((time_s, time_s)).start_ms)),
     };
-    Ok(ALL_TIMES.since(scope.querier.latest_data_ms(scope.budget)?.saturating_sub(age_ms)))
+    Ok(ALL_TIMES.since(scope.stores.latest_data_ms(scope.budget)?.saturating_sub(age_ms)))
 }
 
 fn check_listing(scope: &ReadScope<'_>, series: usize) -> Result<()> {
@@ -77,8 +77,7 @@ pub fn units(scope: &ReadScope<'_>, metric: &str, period_s: Option<i64>) -> Stri
         ["seconds", "bytes", "ratio", "celsius", "volts", "amperes", "joules", "watts", "hertz"];
     let stem = metric.strip_suffix("_total").or(metric.strip_suffix("_sum")).unwrap_or(metric);
     let named = stem.rsplit_once('_').map(|(_, suffix)| suffix).filter(|suffix| BASE_UNITS.contains(suffix));
-    let declared =
-        scope.querier.metadata().of_metric(metric).map(|metadata| metadata.unit).filter(|unit| !unit.is_empty());
+    let declared = scope.stores.metadata_of(metric).map(|metadata| metadata.unit).filter(|unit| !unit.is_empty());
     // Such series count observations, whatever the unit of what was observed.
     let is_tally = metric.ends_with("_count") || metric.ends_with("_bucket");
     let unit = declared.as_deref().or(named).filter(|_| !is_tally);
@@ -107,8 +106,7 @@ impl<'a> ChartDescription<'a> {
     pub fn new(scope: &ReadScope<'_>, id: &'a str, members: impl IntoIterator<Item = &'a ChartSeries>) -> Self {
         let members = Vec::from_iter(members);
         let metric = members[0].name();
-        let help =
-            scope.querier.metadata().of_metric(metric).map(|metadata| metadata.help).filter(|help| !help.is_empty());
+        let help = scope.stores.metadata_of(metric).map(|metadata| metadata.help).filter(|help| !help.is_empty());
         Self {
             id,
             family: metric.split(['_', '.', ':']).next().unwrap_or(metric),
@@ -312,7 +310,7 @@ pub fn info(scope: &ReadScope<'_>, _: Args<'_>) -> Result<Rendered> {
 
 /// `/api/v1/alarms`. The list is always empty, as alerting is Prometheus's job.
 pub fn alarms(scope: &ReadScope<'_>, _: Args<'_>) -> Result<Rendered> {
-    let now_s = scope.querier.now_ms() / 1000;
+    let now_s = scope.stores.now_ms() / 1000;
     render_json(
         &json!({ "hostname": HOSTNAME, "latest_alarm_log_unique_id": 0, "status": true, "now": now_s, "alarms": {} }),
     )

@@ -14,7 +14,7 @@ use super::pattern::SimplePattern;
 use super::window::{ChartTiming, Edge, WindowSpec, frame_range};
 use super::{Error, ReadScope, Result};
 use crate::model::{Bucket, HOUR_MS, Labels, Matcher, Meter, TierId, TimeRange, calendar, labels};
-use crate::store::{Series, SeriesSummary};
+use crate::store::{ScopedSeries, SeriesProbe, SeriesSummary};
 
 /// The times that rows can have: the years 1 to 9999. Samples outside them are ignored.
 pub const ALL_TIMES: TimeRange = TimeRange::new(-62_135_596_800_000, calendar::LAST_MS);
@@ -65,8 +65,8 @@ impl ChartSelector {
         Ok(Self { text: text.into(), matchers, names: Some(names), label_keys: Vec::new(), label_filter: None })
     }
 
-    pub(super) fn select(&self, scope: &ReadScope<'_>, range: TimeRange) -> Result<Vec<Series>> {
-        let mut found = scope.querier.select_within(&self.matchers, range, scope.budget)?;
+    pub(super) fn select(&self, scope: &ReadScope<'_>, range: TimeRange) -> Result<Vec<ScopedSeries>> {
+        let mut found = scope.stores.select(&self.matchers, range, scope.budget)?;
         let selected = found.len();
         scope
             .budget
@@ -90,22 +90,22 @@ impl ChartSelector {
 
 /// A series of a chart, with a summary of its visible samples.
 pub struct ChartSeries {
-    pub series: Series,
+    pub series: ScopedSeries,
     pub summary: SeriesSummary,
     pub is_counter: bool,
 }
 
 impl ChartSeries {
     /// Summarises the series within `visible`. `None` if it has no samples there, or if they are histograms.
-    pub fn new(scope: &ReadScope<'_>, series: Series, visible: TimeRange) -> Result<Option<Self>> {
+    pub fn new(scope: &ReadScope<'_>, series: ScopedSeries, visible: TimeRange) -> Result<Option<Self>> {
         scope.budget.check()?;
-        let summary = scope.querier.summary(&series, visible)?;
+        let summary = scope.stores.querier_of(&series).summary(&series.stored, visible)?;
         Ok(summary.map(|summary| Self::with_summary(scope, series, summary)))
     }
 
-    fn with_summary(scope: &ReadScope<'_>, series: Series, summary: SeriesSummary) -> Self {
+    fn with_summary(scope: &ReadScope<'_>, series: ScopedSeries, summary: SeriesSummary) -> Self {
         scope.record_damage(summary.skipped_damage);
-        Self { is_counter: scope.querier.metadata().is_counter(series.labels()), series, summary }
+        Self { is_counter: scope.stores.querier_of(&series).metadata().is_counter(series.labels()), series, summary }
     }
 
     pub fn name(&self) -> &str {
@@ -158,13 +158,6 @@ pub fn time_span<'a>(members: impl IntoIterator<Item = &'a ChartSeries>) -> Time
     members.into_iter().fold(TimeRange::EMPTY, |time_span, member| time_span.hull(member.summary.range))
 }
 
-/// A search for a single series: one that marks an end of a chart, or shows that the chart has samples in a range.
-enum Probe {
-    AnyIn(TimeRange),
-    Newest,
-    Oldest,
-}
-
 /// The series of one selector that a request has needed so far.
 pub struct Chart<'a> {
     scope: &'a ReadScope<'a>,
@@ -191,7 +184,7 @@ impl<'a> Chart<'a> {
         }
         let mut chart = Self::within(scope, selector, window, visible)?;
         // A chart whose only samples are from the future shows those rather than nothing.
-        if chart.stored().is_empty() && scope.querier.has_future_samples() {
+        if chart.stored().is_empty() && scope.stores.has_future_samples() {
             scope.budget.refund_series(chart.charged_series);
             chart = Self::within(scope, selector, window, ALL_TIMES)?;
         }
@@ -221,7 +214,7 @@ impl<'a> Chart<'a> {
         if let Edge::At(_) = window.before {
             chart.select(frame_range(window.frame(ALL_TIMES, 1)))?;
             if chart.stored().is_empty() {
-                chart.add(Probe::Newest)?;
+                chart.add(SeriesProbe::Newest)?;
             }
         } else if window.after == Edge::Stored {
             chart.select(ALL_TIMES)?;
@@ -249,41 +242,37 @@ impl<'a> Chart<'a> {
     pub fn select_around(&mut self, range: TimeRange) -> Result<()> {
         self.select(range)?;
         if self.stored().end_ms < range.end_ms {
-            self.add(Probe::AnyIn(ALL_TIMES.since(range.end_ms)))?;
+            self.add(SeriesProbe::AnyIn(ALL_TIMES.since(range.end_ms)))?;
         }
         if self.stored().start_ms > range.start_ms {
-            self.add(Probe::AnyIn(ALL_TIMES.until(range.start_ms)))?;
+            self.add(SeriesProbe::AnyIn(ALL_TIMES.until(range.start_ms)))?;
         }
         Ok(())
     }
 
     /// Adds the series that has the chart's oldest sample.
     pub fn add_oldest(&mut self) -> Result<()> {
-        self.add(Probe::Oldest)
+        self.add(SeriesProbe::Oldest)
     }
 
     /// Adds the series that has the chart's newest sample. Usually that series has samples in the store's last hour.
     fn add_newest(&mut self) -> Result<()> {
-        self.select(ALL_TIMES.since(self.scope.querier.present_ms().saturating_sub(HOUR_MS)))?;
+        self.select(ALL_TIMES.since(self.scope.stores.present_ms().saturating_sub(HOUR_MS)))?;
         if !self.selected.contains(self.stored().end_ms) {
-            self.add(Probe::Newest)?;
+            self.add(SeriesProbe::Newest)?;
         }
         Ok(())
     }
 
     /// Adds the series that `probe` finds, if any.
-    fn add(&mut self, probe: Probe) -> Result<()> {
+    fn add(&mut self, probe: SeriesProbe) -> Result<()> {
         let accepts = |labels: &Labels, meter: &Meter<'_>| {
             let is_accepted = self.selector.accepts(labels, meter);
             self.has_matched.update(|before| before || is_accepted);
             is_accepted
         };
-        let search = self.scope.querier.search(&self.selector.matchers, &accepts, self.visible, self.scope.budget);
-        let found = match probe {
-            Probe::AnyIn(range) => search.any(range)?,
-            Probe::Newest => search.newest()?,
-            Probe::Oldest => search.oldest()?,
-        };
+        let found =
+            self.scope.stores.probe(probe, &self.selector.matchers, &accepts, self.visible, self.scope.budget)?;
         if let Some((series, summary)) = found {
             self.found.insert(series.labels().clone(), Some(ChartSeries::with_summary(self.scope, series, summary)));
         }
@@ -313,15 +302,15 @@ impl<'a> Chart<'a> {
     /// The timing that rows are laid out by. `shown` are the members in the answer, whose scrapes the rows follow.
     pub fn timing(&self, shown: &[&ChartSeries], window: &WindowSpec, only_tier: Option<TierId>) -> ChartTiming<'a> {
         let shown = shown.iter().copied();
-        let querier = self.scope.querier;
+        let stores = self.scope.stores;
         let stored = self.stored();
         let frame = frame_range(window.frame(stored, 1));
         let present = shown.clone().filter(|member| member.summary.range.overlaps(frame));
         let interval_s = if present.clone().next().is_some() { interval_s(present) } else { interval_s(shown.clone()) };
-        let tier_steps = querier.tier_steps();
+        let tier_steps = stores.tier_steps();
         let tier_step = match only_tier {
             Some(tier) => tier_steps.step_if_rollup(tier),
-            None => querier.finest_step_since(frame.start_ms.max(stored.start_ms)),
+            None => stores.finest_step_since(frame.start_ms.max(stored.start_ms)),
         };
         // A series whose next sample is overdue is not waited for.
         let due_ms = shown.filter_map(|member| Some(member.summary.range.end_ms + 1000 * member.interval_s()?));

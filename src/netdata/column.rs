@@ -9,7 +9,7 @@ use super::window::RowGrid;
 use super::{ReadScope, Result};
 use crate::model::{Bucket, MINUTE_MS, Sample, TierId, TimeRange};
 use crate::runtime::TierPoints;
-use crate::store::{Planner, Series};
+use crate::store::{Planner, Querier, Series};
 
 /// The budget is charged after this many aggregates: well under a millisecond of work.
 const BUDGET_PERIOD: usize = 1024;
@@ -39,7 +39,7 @@ pub struct ColumnReader<'a> {
 
 impl<'a> ColumnReader<'a> {
     pub fn new(scope: &'a ReadScope<'a>, grid: RowGrid, window_rows: i64, only_tier: Option<TierId>) -> Self {
-        Self { scope, grid, window_rows, only_tier, points_read: vec![0; scope.querier.tier_steps().len() + 1] }
+        Self { scope, grid, window_rows, only_tier, points_read: vec![0; scope.stores.tier_steps().len() + 1] }
     }
 
     /// The value of each row, oldest first, with NaN where there is none.
@@ -58,10 +58,11 @@ impl<'a> ColumnReader<'a> {
         let lookback = TimeRange::new(range.start_ms - max_gap_ms, range.start_ms - 1);
 
         let is_rate = read_as == ReadAs::Rates;
-        let previous = if is_rate { self.last_number(&member.series, lookback)? } else { None };
-        let mut scan = self.scan(&member.series, range);
-        let anomalies = if read_as == ReadAs::Anomalies { scope.querier.anomalies(&member.series)? } else { None };
-        let mut flags = anomalies.map(|series| self.scan(&series, range));
+        let (querier, series) = (scope.stores.querier_of(&member.series), &member.series.stored);
+        let previous = if is_rate { self.last_number(querier, series, lookback)? } else { None };
+        let mut scan = self.scan(querier, series, range);
+        let anomalies = if read_as == ReadAs::Anomalies { querier.anomalies(series)? } else { None };
+        let mut flags = anomalies.map(|series| self.scan(querier, &series, range));
         let mut count_flags =
             |range| flags.as_mut().map_or(Ok(0), |flags| flags.aggregate(range).map(|bucket| bucket.count));
         let mut rates = Rates { previous, max_gap_ms };
@@ -109,10 +110,10 @@ impl<'a> ColumnReader<'a> {
 
     /// The last sample in `range` that is not NaN. It is usually in the last minutes, so those are read first. Each
     /// part gets a separate scan, as a scan reads ahead to the end of its range.
-    fn last_number(&mut self, series: &Series, range: TimeRange) -> Result<Option<Sample>> {
+    fn last_number(&mut self, querier: &'a Querier, series: &Series, range: TimeRange) -> Result<Option<Sample>> {
         let recent = range.after(range.end_ms - MAX_GAP_MS);
         for part in [recent, range.before(recent.start_ms)].into_iter().filter(|part| !part.is_empty()) {
-            let mut scan = self.scan(series, part);
+            let mut scan = self.scan(querier, series, part);
             let bucket = scan.planner.aggregate(part)?.bucket;
             let bucket = if bucket.last.value.is_nan() { scan.numbers(part)? } else { bucket };
             scan.finish(&mut self.points_read)?;
@@ -123,9 +124,9 @@ impl<'a> ColumnReader<'a> {
         Ok(None)
     }
 
-    fn scan(&self, series: &Series, range: TimeRange) -> ColumnScan<'a> {
-        let planner = self.scope.querier.planner(series, range, self.only_tier);
-        ColumnScan { scope: self.scope, planner, calls: 0, points_charged: TierPoints::default() }
+    fn scan(&self, querier: &'a Querier, series: &Series, range: TimeRange) -> ColumnScan<'a> {
+        let planner = querier.planner(series, range, self.only_tier);
+        ColumnScan { scope: self.scope, querier, planner, calls: 0, points_charged: TierPoints::default() }
     }
 }
 
@@ -170,6 +171,7 @@ impl Rates {
 /// A planner that charges what it reads to the budget, and reports estimates and damage.
 struct ColumnScan<'a> {
     scope: &'a ReadScope<'a>,
+    querier: &'a Querier,
     planner: Planner<'a>,
     calls: usize,
     points_charged: TierPoints,
@@ -226,7 +228,7 @@ impl ColumnScan<'_> {
     }
 
     fn finish(mut self, points_read: &mut [u64]) -> Result<()> {
-        self.scope.record_damage(self.planner.check_damage(self.scope.querier)?);
+        self.scope.record_damage(self.planner.check_damage(self.querier)?);
         points_read.iter_mut().zip(self.planner.points_read()).for_each(|(total, count)| *total += count);
         self.charge()
     }

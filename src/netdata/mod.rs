@@ -33,15 +33,15 @@ pub use format::data;
 
 use crate::model::TimeRange;
 use crate::runtime::Budget;
-use crate::store::Querier;
+use crate::store::Scope;
 
 const JSON: &str = "application/json";
 const TEXT: &str = "text/plain; charset=utf-8";
 pub const SCRIPT: &str = "application/x-javascript; charset=utf-8";
 
-/// The store and limits that one request reads with, and the findings of its reads that the body has no field for.
+/// The stores and limits that one request reads with, and the findings of its reads that the body has no field for.
 pub struct ReadScope<'a> {
-    querier: &'a Querier,
+    stores: &'a Scope<'a>,
     budget: &'a Budget,
     max_memory_bytes: u64,
     on_rows: &'a dyn Fn(TimeRange, i64),
@@ -52,9 +52,9 @@ pub struct ReadScope<'a> {
 }
 
 impl<'a> ReadScope<'a> {
-    pub fn new(querier: &'a Querier, budget: &'a Budget, max_memory_bytes: u64) -> Self {
+    pub fn new(stores: &'a Scope<'a>, budget: &'a Budget, max_memory_bytes: u64) -> Self {
         Self {
-            querier,
+            stores,
             budget,
             max_memory_bytes,
             on_rows: &|_, _| {},
@@ -70,7 +70,7 @@ impl<'a> ReadScope<'a> {
 
     /// The times up to the server's clock. A later sample comes from a sender whose clock is fast.
     fn past(&self) -> TimeRange {
-        chart::ALL_TIMES.until(self.querier.now_ms())
+        chart::ALL_TIMES.until(self.stores.now_ms())
     }
 
     fn record_estimate(&self, is_estimate: bool) {

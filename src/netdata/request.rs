@@ -45,7 +45,7 @@ impl<'a> TableRequest<'a> {
             group_by: args.words("group_by"),
             only_tier: tier
                 .and_then(|tier| usize::try_from(tier).ok().map(TierId))
-                .filter(|&tier| tier <= scope.querier.tier_steps().coarsest()),
+                .filter(|&tier| tier <= scope.stores.tier_steps().coarsest()),
             carries_forward: false,
             as_rates: args.choice("algorithm", &[("absolute", false), ("incremental", true)])?,
         })

@@ -114,7 +114,7 @@ impl ChartTable {
         finish(&mut columns, &totals, request);
 
         let members = shown(&dimensions, &chart);
-        let is_live = |member: &ChartSeries| member.is_live(scope.querier.now_ms(), grid.step_s);
+        let is_live = |member: &ChartSeries| member.is_live(scope.stores.now_ms(), grid.step_s);
         // The series of an earlier window may have been replaced since.
         let is_live = match request.window.before {
             Edge::Stored => members.iter().copied().any(is_live),

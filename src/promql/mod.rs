@@ -34,8 +34,8 @@ use context::Context;
 pub use json::put_labels;
 pub use source::{SelectedSeries, Source};
 pub use syntax::{
-    Expr, MAX_COMPILED_PATTERNS, MAX_TIME_MS, ValueType, parse, parse_selector, parse_selector_within, parse_selectors,
-    parse_within,
+    Expr, MAX_COMPILED_PATTERNS, MAX_TIME_MS, ValueType, parse, parse_filter_within, parse_selector,
+    parse_selector_within, parse_selectors, parse_within,
 };
 
 use crate::error::Error;

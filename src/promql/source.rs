@@ -1,4 +1,4 @@
-//! What a query reads from: the [`Source`] trait, and its implementation for a single store.
+//! What a query reads from: the [`Source`] trait, and its implementation for the scope of a request.
 //!
 //! The trait ends at the selection. Samples are read through the store's concrete [`Planner`], which is called for
 //! every window and so is kept free of dynamic dispatch.
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::Result;
 use crate::model::{Labels, Matcher, TimeRange};
 use crate::runtime::{Budget, WorkerPool};
-use crate::store::{Planner, Querier, Series};
+use crate::store::{Planner, Querier, Scope, ScopedSeries};
 
 /// A set of stored series that PromQL can query. It may span several stores, and may change their series' labels.
 pub trait Source: Sync {
@@ -19,7 +19,7 @@ pub trait Source: Sync {
     fn select_series(&self, matchers: &[Matcher], range: TimeRange, budget: &Budget)
     -> Result<Vec<SelectedSeries<'_>>>;
 
-    /// The largest number of tiers in any of the source's stores, counting the raw tier.
+    /// The number of tiers in the source's stores, counting the raw tier.
     fn tier_count(&self) -> usize;
 
     /// The threads that may join a query.
@@ -30,33 +30,30 @@ pub trait Source: Sync {
 #[derive(Clone)]
 pub struct SelectedSeries<'s> {
     pub querier: &'s Querier,
-    /// The series as `querier` selected it.
-    pub stored: Series,
-    /// The labels that the query sees, if they differ from the stored ones.
-    pub relabeled: Option<Labels>,
+    series: ScopedSeries,
 }
 
 impl<'s> SelectedSeries<'s> {
     /// The labels that the query sees.
     pub fn labels(&self) -> &Labels {
-        self.relabeled.as_ref().unwrap_or(self.stored.labels())
+        self.series.labels()
     }
 
     /// A planner for windows within `range`, which may read any tier of the series' store.
     pub(super) fn planner(&self, range: TimeRange) -> Planner<'s> {
-        self.querier.planner(&self.stored, range, None)
+        self.querier.planner(&self.series.stored, range, None)
     }
 }
 
-impl Source for Querier {
+impl Source for Scope<'_> {
     fn select_series(
         &self,
         matchers: &[Matcher],
         range: TimeRange,
         budget: &Budget,
     ) -> Result<Vec<SelectedSeries<'_>>> {
-        let found = self.select_within(matchers, range, budget)?;
-        Ok(found.into_iter().map(|stored| SelectedSeries { querier: self, stored, relabeled: None }).collect())
+        let found = self.select(matchers, range, budget)?;
+        Ok(found.into_iter().map(|series| SelectedSeries { querier: self.querier_of(&series), series }).collect())
     }
 
     fn tier_count(&self) -> usize {

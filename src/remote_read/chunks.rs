@@ -12,7 +12,7 @@ use crate::model::{Samples, varint};
 use crate::prom::chunkenc;
 use crate::prom::wire::{BYTES, VARINT, tag};
 use crate::runtime::Spent;
-use crate::store::Series;
+use crate::store::ScopedSeries;
 
 const SERIES: u8 = tag(1, BYTES);
 const QUERY_INDEX: u8 = tag(2, VARINT);
@@ -38,7 +38,7 @@ pub struct Progress {
 }
 
 struct Selection {
-    series: Vec<Series>,
+    series: Vec<ScopedSeries>,
     /// How many of the series have been encoded.
     done: usize,
     spent_before: Spent,
@@ -52,26 +52,27 @@ pub fn answer(
     should_pause: &(dyn Fn() -> bool + Sync),
     sink: &mut Sink<'_>,
 ) -> Result<Option<Progress>, Error> {
-    if queries.iter().any(|query| read.querier.may_need_rollups(query.range)) {
+    if queries.iter().any(|query| read.scope.may_need_rollups(query.range)) {
         read.status.from_rollups.store(true, Relaxed);
     }
     for (query_index, query) in queries.iter().enumerate().skip(from.query_index) {
-        let encode = |series: &Series, (samples, writer): &mut (Samples, FrameWriter), out: &mut Output<'_, '_>| {
-            writer.begin(query_index, series.labels().wire());
-            let mut frame = read.budget.scratch(0)?;
-            let count = read.scan(query, series, samples, |samples| {
-                // The frame's buffer may double, and is then there twice for a moment.
-                frame.grow_to(3 * writer.series.len())?;
-                writer.put(samples, FULL_FRAME_BYTES, out)
-            })?;
-            writer.flush(out).map(|()| count)
-        };
+        let encode =
+            |series: &ScopedSeries, (samples, writer): &mut (Samples, FrameWriter), out: &mut Output<'_, '_>| {
+                writer.begin(query_index, series.labels().wire());
+                let mut frame = read.budget.scratch(0)?;
+                let count = read.scan(query, series, samples, |samples| {
+                    // The frame's buffer may double, and is then there twice for a moment.
+                    frame.grow_to(3 * writer.series.len())?;
+                    writer.put(samples, FULL_FRAME_BYTES, out)
+                })?;
+                writer.flush(out).map(|()| count)
+            };
         let mut selection = match from.selection.take() {
             Some(selection) => selection,
             None if should_pause() => return Ok(Some(Progress { query_index, selection: None })),
             None => Selection { spent_before: read.budget.spent(), series: read.select(query)?, done: 0 },
         };
-        let pool = &read.querier.resources().read_pool;
+        let pool = &read.scope.resources().read_pool;
         selection.done += encode_in_order(pool, &selection.series[selection.done..], encode, should_pause, sink)?;
         if selection.done < selection.series.len() {
             return Ok(Some(Progress { query_index, selection: Some(selection) }));

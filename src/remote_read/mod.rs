@@ -20,7 +20,7 @@ pub use request::{Form, MAX_REQUEST_BYTES, Request};
 use crate::error::{Error, ErrorKind};
 use crate::model::Samples;
 use crate::runtime::{Budget, TierPoints};
-use crate::store::{Querier, RollupFill, Series};
+use crate::store::{RollupFill, Scope, ScopedSeries};
 
 /// Takes the pieces of an answer in order. An error ends the read.
 pub type Sink<'a> = dyn FnMut(Vec<u8>) -> Result<(), Error> + 'a;
@@ -39,7 +39,8 @@ pub struct ReadStatus {
 
 /// One read in progress.
 pub struct Read<'a> {
-    pub querier: &'a Querier,
+    /// Must have the same stores in every turn of a read.
+    pub scope: &'a Scope<'a>,
     /// The limit on an answer in the samples form, before compression.
     pub max_samples_bytes: u64,
     /// The read's memory, and the limit on the series that each query selects. Time and samples should have no limit,
@@ -69,8 +70,8 @@ impl Read<'_> {
         Ok(())
     }
 
-    fn select(&self, query: &Query) -> Result<Vec<Series>, Error> {
-        let found = self.querier.select_within(&query.matchers, query.range, self.budget)?;
+    fn select(&self, query: &Query) -> Result<Vec<ScopedSeries>, Error> {
+        let found = self.scope.select(&query.matchers, query.range, self.budget)?;
         self.budget.refund_series(found.len());
         Ok(found)
     }
@@ -80,11 +81,11 @@ impl Read<'_> {
     fn scan(
         &self,
         query: &Query,
-        series: &Series,
+        series: &ScopedSeries,
         buffer: &mut Samples,
         mut take: impl FnMut(&Samples) -> Result<(), Error>,
     ) -> Result<usize, Error> {
-        let mut cursor = self.querier.cursor(series, query.range, &query.fill);
+        let mut cursor = self.scope.querier_of(series).cursor(&series.stored, query.range, &query.fill);
         let mut count = 0;
         let mut points_charged = TierPoints::default();
         while !(query.labels_only && count > 0) {

@@ -22,7 +22,7 @@ use crate::model::histogram::{Histogram, ResetHint};
 use crate::model::{Sample, Samples, varint};
 use crate::prom::histogram;
 use crate::prom::wire::{BYTES, FIXED_64, VARINT, tag};
-use crate::store::Series;
+use crate::store::ScopedSeries;
 
 const RESULT: u8 = tag(1, BYTES);
 const SERIES: u8 = tag(1, BYTES);
@@ -60,7 +60,7 @@ pub fn answer(read: &Read<'_>, queries: &[Query]) -> Result<Vec<Vec<u8>>, Error>
         let start = pieces.len();
         let start_bytes = total_bytes.load(Relaxed);
         pieces.push(Vec::new());
-        let encode = |series: &Series, scratch: &mut Scratch, out: &mut Output<'_, '_>| {
+        let encode = |series: &ScopedSeries, scratch: &mut Scratch, out: &mut Output<'_, '_>| {
             let Scratch { samples, head, body } = scratch;
             body.clear();
             let mut buffer = read.budget.scratch(0)?;
@@ -80,7 +80,7 @@ pub fn answer(read: &Read<'_>, queries: &[Query]) -> Result<Vec<Vec<u8>>, Error>
             }
             Ok(count)
         };
-        encode_in_order(&read.querier.resources().read_pool, &read.select(query)?, encode, &|| false, &mut |piece| {
+        encode_in_order(&read.scope.resources().read_pool, &read.select(query)?, encode, &|| false, &mut |piece| {
             read.budget.reserve(piece.capacity())?;
             pieces.push(piece);
             Ok(())

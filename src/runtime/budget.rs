@@ -60,6 +60,8 @@ pub struct Usage {
 pub enum Cancellation {
     ClientLeft,
     Admin,
+    /// A store that the query reads has to close, for new settings or because its tenant is removed.
+    StoreClosing,
     /// No client sees this cause, since the query runs again.
     FailedTrial,
 }
@@ -69,6 +71,9 @@ impl From<Cancellation> for Error {
         let message = match cause {
             Cancellation::ClientLeft => "the client has left",
             Cancellation::Admin => "an admin has cancelled the query",
+            Cancellation::StoreClosing => {
+                return Self::unavailable("a reload or a removal has closed the store that the query reads; try again");
+            }
             Cancellation::FailedTrial => "the query needs a permit",
         };
         Self::new(ErrorKind::Cancelled, message)

@@ -59,6 +59,11 @@ impl FileHandles {
         Self { limit, open: Mutex::default() }
     }
 
+    /// The most files that are kept open.
+    pub fn limit(&self) -> usize {
+        self.limit
+    }
+
     /// Returns the cached file, or opens it. `open` runs without the lock, so that a slow disk holds up neither reads
     /// of other files nor the metrics.
     pub fn get(&self, key: FileKey, open: impl FnOnce() -> Result<File>) -> Result<Arc<File>> {

@@ -16,10 +16,12 @@ pub enum Limit {
     FreeDisk,
     Memory,
     ActiveSeries,
+    SampleRate,
+    Tenants,
 }
 
 /// Each limit with its flag, in the order of the variants.
-const FLAGS: [(Limit, &str); 13] = [
+const FLAGS: [(Limit, &str); 15] = [
     (Limit::WriteSize, "max-write-size"),
     (Limit::ReadSize, "max-read-size"),
     (Limit::QuerySeries, "max-query-series"),
@@ -33,6 +35,8 @@ const FLAGS: [(Limit, &str); 13] = [
     (Limit::FreeDisk, "min-free-disk"),
     (Limit::Memory, "memory-limit"),
     (Limit::ActiveSeries, "max-active-series"),
+    (Limit::SampleRate, "max-sample-rate"),
+    (Limit::Tenants, "max-tenants"),
 ];
 
 impl Limit {

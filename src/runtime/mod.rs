@@ -9,6 +9,7 @@ pub mod cache;
 mod file_handles;
 mod limit;
 pub mod memory;
+mod newest_sample;
 mod pool;
 mod rereads;
 mod resources;
@@ -19,6 +20,7 @@ mod write_pool;
 
 pub use budget::{Budget, Cancellation, QueryLimits, Spent, TierPoints, Usage};
 pub use limit::Limit;
+pub use newest_sample::NewestSample;
 pub use pool::{Helpers, STACK_BYTES, WorkerPool};
 pub use resources::Resources;
 pub use scheduler::{Lane, NextRun, ScheduledTask, Wakeup};

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::cache::Caches;
 use super::memory::{MemoryPool, ProcessLimit};
+use super::newest_sample::NewestSample;
 use super::pool::WorkerPool;
 use super::scheduler::Scheduler;
 use super::write_pool::WritePool;
@@ -27,6 +28,7 @@ pub struct Resources {
     pub memory: Arc<MemoryPool>,
     pub caches: Arc<Caches>,
     pub object_clients: ObjectClients,
+    pub newest_sample: Arc<NewestSample>,
 }
 
 impl Resources {
@@ -67,6 +69,7 @@ impl Resources {
             read_pool: WorkerPool::new("read-lane", if cores > 1 { 2 * cores } else { 0 }),
             flush_pool: WorkerPool::new("flush", cores - 1),
             object_clients: ObjectClients::default(),
+            newest_sample: Arc::default(),
         })
     }
 }

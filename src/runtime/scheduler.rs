@@ -1,13 +1,15 @@
 //! The scheduler: runs recurring background tasks at their deadlines, on a fixed set of threads.
 //!
-//! Tasks are sorted into *lanes*, each with one thread. A task waits only for the tasks of its own lane, so a
-//! compaction or an upload, which may sleep or run for minutes, never holds up a flush.
+//! Tasks are sorted into *lanes*, each with its own threads. A task waits only for the tasks of its own lane, so a
+//! compaction or an upload, which may sleep or run for minutes, never holds up a flush. A task runs on one thread at a
+//! time, so in a lane of several threads no single task holds up the others.
 
 use super::memory::Collector;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -23,12 +25,13 @@ pub enum Lane {
     Compaction,
     Backup,
     Anomaly,
+    Tenants,
 }
 
 impl Lane {
-    const COUNT: usize = Self::Anomaly as usize + 1;
+    const COUNT: usize = Self::Tenants as usize + 1;
 
-    /// The name of the lane's thread, which log lines use too.
+    /// The name of the lane's threads, which log lines use too.
     pub fn name(self) -> &'static str {
         match self {
             Self::Engine => "engine",
@@ -36,6 +39,7 @@ impl Lane {
             Self::Compaction => "compaction",
             Self::Backup => "cold",
             Self::Anomaly => "anomaly",
+            Self::Tenants => "tenants",
         }
     }
 }
@@ -52,12 +56,14 @@ pub struct NextRun {
 #[derive(Default)]
 pub struct Scheduler {
     queues: [Arc<Queue>; Lane::COUNT],
+    /// How many threads a lane has besides its first.
+    further_threads: AtomicUsize,
 }
 
 #[derive(Default)]
 struct Queue {
     state: Mutex<QueueState>,
-    /// Wakes the lane's thread.
+    /// Wakes one of the lane's threads.
     changed: Condvar,
     /// Wakes those who wait for a run to end.
     finished: Condvar,
@@ -69,7 +75,7 @@ struct QueueState {
     /// The tasks that are not running, by deadline.
     deadlines: BTreeSet<(Instant, TaskId)>,
     last_id: u64,
-    thread: Option<JoinHandle<()>>,
+    threads: Vec<JoinHandle<()>>,
     is_stopping: bool,
 }
 
@@ -97,6 +103,11 @@ pub struct ScheduledTask {
 pub struct Wakeup(OnceLock<(Arc<Queue>, TaskId)>);
 
 impl Scheduler {
+    /// Sets the number of threads in each lane, which is one by default. To be called before any task is scheduled.
+    pub fn set_lane_threads(&self, threads: usize) {
+        self.further_threads.store(threads - 1, Relaxed);
+    }
+
     /// Runs `work` at `first_run`, and then whenever the last run asks for. Fails if the lane's thread cannot start.
     pub fn schedule(
         &self,
@@ -106,9 +117,9 @@ impl Scheduler {
     ) -> io::Result<ScheduledTask> {
         let queue = self.queues[lane as usize].clone();
         let mut state = queue.state.lock();
-        if state.thread.is_none() {
+        while state.threads.len() <= self.further_threads.load(Relaxed) {
             let own = queue.clone();
-            state.thread = Some(std::thread::Builder::new().name(lane.name().into()).spawn(move || own.serve())?);
+            state.threads.push(std::thread::Builder::new().name(lane.name().into()).spawn(move || own.serve())?);
         }
         state.last_id += 1;
         let id = TaskId(state.last_id);
@@ -128,10 +139,10 @@ impl Drop for Scheduler {
         for queue in &self.queues {
             let mut state = queue.state.lock();
             state.is_stopping = true;
-            let thread = state.thread.take();
+            let threads = std::mem::take(&mut state.threads);
             drop(state);
-            queue.changed.notify_one();
-            if let Some(thread) = thread {
+            queue.changed.notify_all();
+            for thread in threads {
                 // The thread catches its tasks' panics, so there is no error to handle.
                 _ = thread.join();
             }
@@ -149,6 +160,10 @@ impl Queue {
                 Some((deadline, _)) if deadline > Instant::now() => self.changed.wait_until(&mut state, deadline),
                 Some((_, id)) => {
                     state.deadlines.pop_first();
+                    // Another thread takes over the wait for the next deadline, in case this run is long.
+                    if !state.deadlines.is_empty() {
+                        self.changed.notify_one();
+                    }
                     self.run(&mut state, id);
                     MutexGuard::unlocked(&mut state, || collector.collect_if_due());
                 }
@@ -275,6 +290,20 @@ mod tests {
         drop(release);
         drop(blocked);
         assert_eq!(runs.try_recv(), Ok('z'));
+    }
+
+    #[test]
+    fn a_blocked_task_holds_up_no_other_in_a_lane_of_two_threads() {
+        let scheduler = Scheduler::default();
+        scheduler.set_lane_threads(2);
+        let (sender, runs) = mpsc::channel();
+        let (release, released) = mpsc::channel::<()>();
+        let soon = NextRun { after: Duration::from_millis(1), ..NOW };
+        let _blocked = scheduler.schedule(Lane::Engine, NOW, move || released.recv().map_or(WHEN_WOKEN, |()| NOW));
+        let _other = scheduler.schedule(Lane::Engine, soon, announcing('a', &sender, soon)).unwrap();
+        let seen = [(); 3].map(|()| runs.recv_timeout(TIMEOUT));
+        drop(release);
+        assert_eq!(seen, [Ok('a'); 3]);
     }
 
     #[test]

@@ -12,15 +12,17 @@ use super::http::error::HttpError;
 use super::http::request_body::MAX_PREALLOCATED_BYTES;
 use super::page::LargestMetricsCache;
 use super::queries::QueryRegistry;
+use super::reload::{Reloader, SettingsSource};
 use super::telemetry::Telemetry;
-use super::telemetry::arrivals::Arrivals;
 use super::telemetry::failure_log::FailureLog;
+use super::tenancy::{Naming, StoreOpener};
 use crate::ingest::Pipeline;
 use crate::runtime::memory::MemoryPool;
 use crate::runtime::{Budget, QueryLimits, Resources};
-use crate::store::Store;
-use crate::tenant::Tenant;
+use crate::tenant::Tenants;
 
+/// The commit threads of a server with tenants: how many stores fsync side by side.
+const TENANT_COMMIT_THREADS: usize = 8;
 /// The write queue's size: thousands of Prometheus's usual requests, which are under 100 KiB compressed.
 const QUEUED_WRITE_BYTES: usize = 128 << 20;
 /// The size of the scrape queue and of the admin queue: a thousand requests. Only a delete has a body, and seldom a
@@ -30,10 +32,14 @@ const QUEUED_CONTROL_BYTES: usize = 4 << 20;
 /// least limit.
 const WRITE_QUEUE_SHARE: u64 = 6;
 
-/// The server's shared state: its settings, a limiter for each kind of request, the ingest pipeline, and the tenant
+/// The server's shared state: its settings, a limiter for each kind of request, the ingest pipeline, and the tenants
 /// once recovery is done.
 pub struct App {
+    /// As at the start. The settings that a reload changes are with the tenants.
     pub config: Config,
+    pub reloader: Reloader,
+    pub naming: Naming,
+    pub resources: Arc<Resources>,
     pub access: Arc<AccessControl>,
     pub telemetry: Telemetry,
     pub failures: FailureLog,
@@ -44,14 +50,14 @@ pub struct App {
     pub scrapes: ConcurrencyLimiter,
     pub admin: ConcurrencyLimiter,
     pub ingest: Pipeline,
-    pub arrivals: Arrivals,
     pub largest_metrics: LargestMetricsCache,
     served: OnceLock<Served>,
 }
 
-/// A tenant, and what the server keeps for it.
+/// The tenants, and what the server keeps for them.
 struct Served {
-    tenant: Arc<Tenant>,
+    tenants: Arc<Tenants>,
+    opener: StoreOpener,
     queries: Arc<QueryRegistry>,
 }
 
@@ -60,14 +66,17 @@ impl App {
         config: Config,
         access: Arc<AccessControl>,
         telemetry: Telemetry,
-        resources: &Resources,
+        source: SettingsSource,
+        resources: &Arc<Resources>,
     ) -> io::Result<Self> {
         let limits = config.limits;
         let memory = &resources.memory;
         let limiter = |kind, permits, queue_bytes| {
             ConcurrencyLimiter::new(kind, permits, queue_bytes, limits.queue_timeout).within(memory)
         };
-        let write_queue_bytes = QUEUED_WRITE_BYTES.max(2 * limits.write_bytes).min(memory.share(WRITE_QUEUE_SHARE));
+        let is_multi_tenant = config.tenants.is_multi_tenant;
+        let write_bytes = config.tenants.all().map(|settings| settings.intake.write_bytes).max().unwrap_or_default();
+        let write_queue_bytes = QUEUED_WRITE_BYTES.max(2 * write_bytes).min(memory.share(WRITE_QUEUE_SHARE));
         let writes = limiter("write", limits.concurrent_writes, write_queue_bytes);
         Ok(Self {
             memory: memory.clone(),
@@ -75,8 +84,14 @@ impl App {
             reads: ReadAdmission::new(&limits, memory),
             scrapes: limiter("scrape", 2, QUEUED_CONTROL_BYTES),
             admin: limiter("admin", 1, QUEUED_CONTROL_BYTES),
-            ingest: Pipeline::start(limits.write_bytes, MAX_PREALLOCATED_BYTES, memory)?,
-            arrivals: Arrivals::default(),
+            ingest: Pipeline::start(
+                if is_multi_tenant { TENANT_COMMIT_THREADS } else { 1 },
+                MAX_PREALLOCATED_BYTES,
+                memory,
+            )?,
+            reloader: Reloader::new(source),
+            naming: Naming::new(is_multi_tenant),
+            resources: resources.clone(),
             largest_metrics: LargestMetricsCache::default(),
             failures: FailureLog::default(),
             served: OnceLock::new(),
@@ -91,29 +106,27 @@ impl App {
         Budget::in_pool(limits, &self.memory, self.config.limits.queue_timeout)
     }
 
-    /// Lets requests reach the store.
-    pub fn set_ready(self: &Arc<Self>, tenant: Arc<Tenant>, queries: Arc<QueryRegistry>) {
-        self.served.get_or_init(|| Served { tenant, queries });
-        // The app lives until the process ends. Dropping the store would only delay the exit, even a forced one.
+    /// Lets requests reach the stores.
+    pub fn set_ready(self: &Arc<Self>, tenants: Arc<Tenants>, queries: Arc<QueryRegistry>) {
+        let recalled = queries.clone();
+        tenants.set_recall(move |id| recalled.recall(id));
+        let opener = StoreOpener::new(tenants.clone(), self.config.limits.queue_timeout);
+        self.served.get_or_init(|| Served { tenants, opener, queries });
+        // The app lives until the process ends. Dropping the stores would only delay the exit, even a forced one.
         std::mem::forget(self.clone());
     }
 
-    /// The store, or a 503 while recovery runs.
-    pub fn store(&self) -> Result<&Store, HttpError> {
-        self.shared_store().map(Arc::as_ref)
+    /// The tenants, or a 503 while recovery runs.
+    pub fn tenants(&self) -> Result<&Arc<Tenants>, HttpError> {
+        Ok(&self.served()?.tenants)
     }
 
-    /// Like [`App::store`], for work that must hold the store beyond the request.
-    pub fn shared_store(&self) -> Result<&Arc<Store>, HttpError> {
-        self.tenant().map(Tenant::store)
+    /// The way to the tenants' stores, or a 503 while recovery runs.
+    pub fn opener(&self) -> Result<&StoreOpener, HttpError> {
+        Ok(&self.served()?.opener)
     }
 
-    /// The tenant, or a 503 while recovery runs.
-    pub fn tenant(&self) -> Result<&Tenant, HttpError> {
-        Ok(&self.served()?.tenant)
-    }
-
-    /// The tenant's queries, or a 503 while recovery runs.
+    /// The queries, or a 503 while recovery runs.
     pub fn queries(&self) -> Result<&Arc<QueryRegistry>, HttpError> {
         Ok(&self.served()?.queries)
     }
@@ -127,12 +140,12 @@ impl App {
     pub async fn blocking<T: Send + 'static, E: From<HttpError> + Send + 'static>(
         self: &Arc<Self>,
         permit: Permit,
-        work: impl FnOnce(&Self, &Store) -> Result<T, E> + Send + 'static,
+        work: impl FnOnce(&Self, &Tenants) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
         let app = self.clone();
         let task = tokio::task::spawn_blocking(move || {
             let _permit = permit;
-            work(&app, app.store()?)
+            work(&app, app.tenants()?)
         });
         task.await.unwrap_or_else(|_| Err(HttpError::bug().into()))
     }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::Config;
 use crate::runtime::Resources;
-use crate::runtime::memory::{MIN_LIMIT_BYTES, ProcessLimit};
+use crate::runtime::memory::{MIN_LIMIT_BYTES, MemoryPool, ProcessLimit};
+use crate::tenant::TenantsSettings;
 
 /// Exemplars may take the memory limit divided by this number.
 const EXEMPLAR_SHARE: u64 = 8;
@@ -13,11 +14,16 @@ const MAX_SPARE_READ_THREADS: u32 = 72;
 /// There is such a thread for each this many bytes of the limit, since the allocator keeps about 1 MiB for each.
 const LIMIT_BYTES_PER_SPARE_THREAD: u64 = 16 << 20;
 
+/// There may be an open store for each this many bytes of the limit. One without series takes a fifth of that.
+const LIMIT_BYTES_PER_STORE: u64 = 256 << 10;
+/// The files that an open store holds: its folders, its lock, its logs, and two for each tier.
+const FILES_PER_STORE: u64 = 22;
+
 /// Finds the limit, and makes the process's resources within it. Lowers the settings that would not fit. Fails if the
 /// limit is too small to run under.
 pub fn resources_within_limit(config: &mut Config) -> Result<Arc<Resources>, String> {
     let limit = ProcessLimit::find(config.limits.memory);
-    let resources = Resources::within(&limit, config.store.page_cache_bytes);
+    let resources = Resources::within(&limit, config.tenants.defaults.store.page_cache_bytes);
     let ProcessLimit { bytes, source, exceeded_bytes, .. } = limit;
     let mib = bytes >> 20;
     // An rlimit also counts the program itself.
@@ -38,10 +44,22 @@ pub fn resources_within_limit(config: &mut Config) -> Result<Arc<Resources>, Str
     }
     let spare_threads = (bytes / LIMIT_BYTES_PER_SPARE_THREAD).min(MAX_SPARE_READ_THREADS.into()) as u32;
     config.limits.spare_read_threads = spare_threads.min(limit.max_concurrency() - config.limits.concurrent_reads);
-    let exemplar_bytes = bytes / EXEMPLAR_SHARE;
-    if config.store.exemplar_store_bytes > exemplar_bytes {
-        tracing::info!("the memory limit lowers --exemplar-store-size to {} MiB", exemplar_bytes >> 20);
-        config.store.exemplar_store_bytes = exemplar_bytes;
-    }
+    fit_to_limit(&mut config.tenants, &resources.memory);
     Ok(resources)
+}
+
+/// Lowers the settings of tenants that would not fit the memory limit.
+pub fn fit_to_limit(tenants: &mut TenantsSettings, memory: &MemoryPool) {
+    let exemplar_bytes = memory.share(EXEMPLAR_SHARE) as u64;
+    if tenants.all().any(|settings| settings.store.exemplar_store_bytes > exemplar_bytes) {
+        tracing::info!("the memory limit lowers --exemplar-store-size to {} MiB", exemplar_bytes >> 20);
+        let sizes = tenants.all_mut().map(|settings| &mut settings.store.exemplar_store_bytes);
+        sizes.for_each(|bytes| *bytes = exemplar_bytes.min(*bytes));
+    }
+}
+
+/// How many stores may be open at once, by the memory limit and by the files that connections and reads leave.
+pub fn max_open_stores(resources: &Resources, open_files: u64, max_connections: usize) -> usize {
+    let left_files = open_files.saturating_sub((max_connections + resources.caches.handles.limit()) as u64);
+    resources.memory.share(LIMIT_BYTES_PER_STORE).min((left_files / FILES_PER_STORE).try_into().unwrap_or(usize::MAX))
 }

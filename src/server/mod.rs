@@ -14,9 +14,11 @@ mod net;
 mod page;
 mod queries;
 mod query_context;
+mod reload;
 mod routes;
 mod signals;
 mod telemetry;
+mod tenancy;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -28,6 +30,7 @@ use auth::{AccessControl, AccessFiles};
 pub use http::cors::CorsOrigins;
 use net::connections::{Connections, listen};
 use queries::QueryRegistry;
+pub use reload::{Reloaded, SettingsSource};
 use signals::StopSignals;
 pub use signals::survive_hangups;
 use tokio::task::spawn_blocking;
@@ -35,9 +38,8 @@ use tokio::task::spawn_blocking;
 use crate::error::Error;
 use crate::io::Folder;
 use crate::runtime::memory::MemoryLimit;
-use crate::runtime::{QueryLimits, Resources, STACK_BYTES};
-use crate::store::Options;
-use crate::tenant::Tenant;
+use crate::runtime::{Resources, STACK_BYTES};
+use crate::tenant::{Tenants, TenantsSettings};
 
 /// How long an idle blocking thread lives. Memory that such a thread allocated, and others freed, is unusable until the
 /// thread ends.
@@ -45,34 +47,24 @@ const IDLE_THREAD_TIME: Duration = Duration::from_secs(2);
 /// More than the limiters can admit together, so that no request that has been admitted waits for a thread.
 const MAX_BLOCKING_THREADS: usize = 640;
 
-/// The server's settings, fixed at its start.
+/// The server's settings at its start.
 #[derive(Clone, Debug)]
 pub struct Config {
     pub data_dir: PathBuf,
     pub listen: SocketAddr,
-    pub store: Options,
+    pub tenants: TenantsSettings,
     pub enable_admin_api: bool,
     pub access: AccessFiles,
     pub cors_origins: CorsOrigins,
     pub limits: Limits,
     /// How long a query must take to be logged.
     pub slow_query_age: Option<Duration>,
-    /// Each setting as it was spelled. Anyone with the read right can see this list, so no setting may itself be a
-    /// secret.
-    pub flags: Vec<(&'static str, String)>,
 }
 
-/// The limits that an operator can set. The others are constants beside the code that they guard.
+/// The limits on the whole server that an operator can set. The others are constants beside the code that they guard.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Limits {
     pub memory: MemoryLimit,
-    /// The largest body of a write, both compressed and decoded.
-    pub write_bytes: usize,
-    /// The largest response to a remote read in the samples form, before compression.
-    pub read_bytes: u64,
-    pub query: QueryLimits,
-    /// The most memory for a PromQL query's working data, and for its response.
-    pub query_memory_bytes: u64,
     pub concurrent_writes: u32,
     pub concurrent_reads: u32,
     /// Further threads for the trials of reads. The memory limit sets this number.
@@ -84,7 +76,7 @@ pub struct Limits {
 }
 
 /// Serves until SIGTERM or SIGINT comes, then drains and saves. An error is a message for the operator.
-pub fn serve(mut config: Config) -> Result<(), String> {
+pub fn serve(mut config: Config, source: SettingsSource) -> Result<(), String> {
     let resources = memory::resources_within_limit(&mut config)?;
     let open_files = raise_open_file_limit();
     // Reactors have little to do, and each one more means more wake-ups for the same requests.
@@ -97,7 +89,7 @@ pub fn serve(mut config: Config) -> Result<(), String> {
         .enable_all()
         .build();
     let runtime = runtime.map_err(cannot_start_threads)?;
-    let outcome = runtime.block_on(run(config, resources, open_files));
+    let outcome = runtime.block_on(run(config, source, resources, open_files));
     // Any task that still runs is an interrupted recovery or save. The store treats that as it does a crash.
     runtime.shutdown_background();
     outcome
@@ -107,7 +99,7 @@ fn cannot_start_threads(error: std::io::Error) -> String {
     format!("cannot start threads: {error}")
 }
 
-async fn run(config: Config, resources: Arc<Resources>, open_files: u64) -> Result<(), String> {
+async fn run(config: Config, source: SettingsSource, resources: Arc<Resources>, open_files: u64) -> Result<(), String> {
     let started = Instant::now();
     let cannot_handle_signals = |error| format!("cannot listen for signals: {error}");
     let mut signals = StopSignals::new().map_err(cannot_handle_signals)?;
@@ -119,25 +111,28 @@ async fn run(config: Config, resources: Arc<Resources>, open_files: u64) -> Resu
     let listener = listen(address).map_err(cannot_listen)?;
     let address = listener.local_addr().map_err(cannot_listen)?;
     let telemetry = telemetry::Telemetry::install()?;
-    let app = Arc::new(App::new(config, access.clone(), telemetry, &resources).map_err(cannot_start_threads)?);
-    let connections = Connections::accept(listener, app.clone(), open_files);
+    let app = Arc::new(App::new(config, access.clone(), telemetry, source, &resources).map_err(cannot_start_threads)?);
+    let max_connections = Connections::limit(&resources.memory, open_files);
+    let max_open_stores = memory::max_open_stores(&resources, open_files, max_connections);
+    let connections = Connections::accept(listener, app.clone(), max_connections);
     tracing::info!("promtier {} is listening on {address}", env!("CARGO_PKG_VERSION"));
     if let Some(warning) = access.warning(address) {
         tracing::warn!("{warning}");
     }
-    tokio::spawn(access.watch_files(hangups));
+    tokio::spawn(access.watch_files());
 
     let config = app.config.clone();
     let opened = tokio::select! {
-        opened = spawn_blocking(move || open(&config, &resources)) => opened,
+        opened = spawn_blocking(move || open(&config, &resources, max_open_stores)) => opened,
         () = signals.next() => {
             tracing::info!("stopping during recovery, which the next start will take up again");
             return Ok(());
         }
     };
     let opened = opened.map_err(|panic| panic.to_string()).and_then(|opened| opened.map_err(|error| error.to_string()));
-    let (tenant, queries) = opened.map_err(|error| format!("cannot open {folder}: {error}"))?;
-    app.set_ready(tenant.clone(), queries.clone());
+    let (tenants, queries) = opened.map_err(|error| format!("cannot open {folder}: {error}"))?;
+    app.set_ready(tenants.clone(), queries.clone());
+    tokio::spawn(reload::on_hangups(app.clone(), hangups));
     tracing::info!("ready after {:.2?}, with the data in {folder}", started.elapsed());
 
     signals.next().await;
@@ -146,7 +141,7 @@ async fn run(config: Config, resources: Arc<Resources>, open_files: u64) -> Resu
         connections.drain().await;
         let close = move || {
             queries.close();
-            tenant.close()
+            tenants.stop()
         };
         let closed = spawn_blocking(close).await.map_err(|panic| panic.to_string())?;
         closed.map_err(|error| format!("cannot save {folder}: {error}"))
@@ -158,11 +153,15 @@ async fn run(config: Config, resources: Arc<Resources>, open_files: u64) -> Resu
 }
 
 /// Opens the data folder, and then the registry of its queries, whose file the folder's lock guards.
-fn open(config: &Config, resources: &Arc<Resources>) -> Result<(Arc<Tenant>, Arc<QueryRegistry>), Error> {
-    let tenant = Tenant::open(&config.data_dir, &config.store, resources)?;
+fn open(
+    config: &Config,
+    resources: &Arc<Resources>,
+    max_open_stores: usize,
+) -> Result<(Arc<Tenants>, Arc<QueryRegistry>), Error> {
     let root = Folder::new(resources.disk.clone(), &config.data_dir)?;
-    let queries = QueryRegistry::open(root, tenant.store().querier().tier_steps(), config.slow_query_age);
-    Ok((Arc::new(tenant), queries))
+    let tenants = Tenants::start(root.clone(), config.tenants.clone(), resources, max_open_stores)?;
+    let queries = QueryRegistry::open(root, &config.tenants.defaults.store.tier_steps(), config.slow_query_age);
+    Ok((tenants, queries))
 }
 
 /// Raises the soft limit to the hard one, and returns the limit in force.

@@ -1,18 +1,22 @@
-//! The context in which a request reads the store.
+//! The context in which a request reads the stores.
 
 use hyper::HeaderMap;
 
 use super::app::App;
 use super::http::params::Params;
 use super::queries::Attempt;
+use super::tenancy::ReadStores;
 use crate::model::{Matcher, TimeRange};
 use crate::runtime::Budget;
-use crate::store::{Lookup, Store};
+use crate::store::{Lookup, Scope};
 
 /// All that a query's handler needs, once the request has been admitted and runs on a blocking thread.
 pub struct QueryContext<'a> {
     pub app: &'a App,
-    pub store: &'a Store,
+    /// The series that the request may see.
+    pub scope: &'a Scope<'a>,
+    /// For the figures of whole stores, which name no series.
+    pub stores: &'a ReadStores,
     pub params: &'a Params,
     pub headers: &'a HeaderMap,
     /// Cancelled when the client leaves.
@@ -22,8 +26,13 @@ pub struct QueryContext<'a> {
 }
 
 impl<'a> QueryContext<'a> {
+    /// The most memory for the query's working data, and for its response.
+    pub fn max_memory_bytes(&self) -> u64 {
+        self.stores.limits.memory_bytes
+    }
+
     /// A lookup of series within this query's budget and memory limit.
     pub fn lookup(&self, selectors: &'a [Vec<Matcher>], range: TimeRange) -> Lookup<'a> {
-        Lookup { selectors, range, budget: self.budget, max_memory_bytes: self.app.config.limits.query_memory_bytes }
+        Lookup { selectors, range, budget: self.budget, max_memory_bytes: self.max_memory_bytes() }
     }
 }

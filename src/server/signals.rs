@@ -1,4 +1,4 @@
-//! The signals that the server handles: SIGTERM and SIGINT stop it, and SIGHUP makes it reread the access files.
+//! The signals that the server handles: SIGTERM and SIGINT stop it, and SIGHUP makes it reload its settings.
 
 use std::io;
 

@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::error::Error;
+use crate::index::Mapping;
 use crate::model::histogram::{Histogram, HistogramError};
 use crate::model::{Labels, Sample, SentMetadata, Symbols, TimeRange};
 
@@ -52,7 +54,7 @@ struct BatchExemplar {
     sample: Sample,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 enum LabelBytes<'a> {
     Borrowed(&'a [u8]),
     /// A position in `copies`.
@@ -161,7 +163,7 @@ impl<'a> WriteBatch<'a> {
     }
 
     /// How many of the batch's samples are histograms.
-    pub(in crate::store) fn histograms(&self) -> usize {
+    pub(crate) fn histograms(&self) -> usize {
         self.histograms.len()
     }
 
@@ -212,6 +214,76 @@ impl<'a> WriteBatch<'a> {
                 (self.labels_as_sent(position), &self.samples[self.entries[position].first_sample..end])
             },
         )
+    }
+
+    /// Gives each series the labels that `map` decides on, and removes the series that it drops. `map` gets the labels as
+    /// they were sent, and must replace them if they are symbol references. Returns how many samples were dropped.
+    ///
+    /// `reserve` is told of the memory that the new labels take as they grow. After its error the batch is unusable.
+    pub(crate) fn relabel(
+        &mut self,
+        mut reserve: impl FnMut(usize) -> Result<(), Error>,
+        mut map: impl FnMut(&[u8], &mut Vec<u8>) -> Mapping,
+    ) -> Result<u64, Error> {
+        let mut reserved_bytes = USUAL_LABEL_BYTES * self.entries.len();
+        reserve(reserved_bytes)?;
+        let mut copied = Vec::with_capacity(reserved_bytes);
+        let mut copies = Vec::with_capacity(self.entries.len());
+        let mut dropped = Vec::new();
+        for position in 0..self.entries.len() {
+            let start = copied.len();
+            let sent = self.labels_as_sent(position);
+            match map(sent, &mut copied) {
+                Mapping::Dropped => dropped.push(position),
+                Mapping::Same if matches!(self.entries[position].labels, LabelBytes::Borrowed(_)) => continue,
+                Mapping::Same => copied.extend_from_slice(sent),
+                Mapping::Changed => {}
+            }
+            if copied.capacity() > reserved_bytes {
+                reserve(copied.capacity() - reserved_bytes)?;
+                reserved_bytes = copied.capacity();
+            }
+            self.entries[position].labels = LabelBytes::Copied(copies.len());
+            copies.push(start..copied.len());
+        }
+        for exemplar in &mut self.exemplars {
+            let start = copied.len();
+            copied.extend_from_slice(&self.copied_labels[exemplar.labels.clone()]);
+            exemplar.labels = start..copied.len();
+        }
+        (self.copied_labels, self.copies, self.symbols) = (copied, copies, None);
+        let samples_before = self.samples.len() + self.invalid_histograms.len();
+        self.remove_series(&dropped);
+        Ok((samples_before - self.samples.len() - self.invalid_histograms.len()) as u64)
+    }
+
+    /// Removes the series at these rising positions, with all that they have.
+    fn remove_series(&mut self, positions: &[usize]) {
+        if positions.is_empty() {
+            return;
+        }
+        let new_position = |old: &mut usize| positions.binary_search(old).err().map(|before| *old -= before).is_some();
+        self.exemplars.retain_mut(|exemplar| new_position(&mut exemplar.position));
+        self.invalid_histograms.retain_mut(|(position, ..)| new_position(position));
+        let mut histograms = std::mem::take(&mut self.histograms).into_iter().peekable();
+        let mut removed = positions.iter().peekable();
+        let (mut kept_series, mut kept_samples) = (0, 0);
+        for position in 0..self.entries.len() {
+            let start = self.entries[position].first_sample;
+            let end = self.entries.get(position + 1).map_or(self.samples.len(), |next| next.first_sample);
+            let is_kept = removed.next_if_eq(&&position).is_none();
+            while let Some((at, histogram)) = histograms.next_if(|&(at, _)| at < end) {
+                self.histograms.extend(is_kept.then(|| (at - start + kept_samples, histogram)));
+            }
+            if is_kept {
+                self.samples.copy_within(start..end, kept_samples);
+                self.entries[kept_series] = BatchSeries { first_sample: kept_samples, ..self.entries[position] };
+                kept_series += 1;
+                kept_samples += end - start;
+            }
+        }
+        self.entries.truncate(kept_series);
+        self.samples.truncate(kept_samples);
     }
 
     /// A copy with the same series and metadata, and with the labels that `relabel` writes for each position. The copy

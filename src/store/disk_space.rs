@@ -7,6 +7,7 @@
 //! No acknowledged sample depends on any of this: a full disk fails a call as any fault does.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::engine::Engine;
 use crate::error::Error;
@@ -25,7 +26,7 @@ const TRIAL_NAME: &str = "trial.tmp";
 pub struct DiskSpace {
     root: Folder,
     engine: Arc<Engine>,
-    min_free_bytes: u64,
+    min_free_bytes: AtomicU64,
     state: Mutex<State>,
 }
 
@@ -50,8 +51,16 @@ fn read_only(shortage: &str) -> Error {
 }
 
 impl DiskSpace {
-    pub fn new(root: Folder, engine: Arc<Engine>, min_free_bytes: u64) -> Self {
-        Self { root, engine, min_free_bytes, state: Mutex::default() }
+    pub fn new(root: Folder, engine: Arc<Engine>) -> Self {
+        Self { root, engine, min_free_bytes: 0.into(), state: Mutex::default() }
+    }
+
+    pub fn set_min_free_bytes(&self, bytes: u64) {
+        self.min_free_bytes.store(bytes, Relaxed);
+    }
+
+    fn min_free_bytes(&self) -> u64 {
+        self.min_free_bytes.load(Relaxed)
     }
 
     /// The space that flushing the pages in memory and writing a checkpoint may take. The WAL holds those pages, so the
@@ -63,13 +72,13 @@ impl DiskSpace {
     }
 
     fn required_bytes(&self) -> u64 {
-        self.min_free_bytes.max(self.maintenance_bytes())
+        self.min_free_bytes().max(self.maintenance_bytes())
     }
 
     /// Why the store is read-only, if it is. Logs a change of mode.
     pub fn shortage(&self) -> Option<String> {
         let free = self.root.free_bytes();
-        let least = self.min_free_bytes;
+        let least = self.min_free_bytes();
         let needed = self.maintenance_bytes();
         let mut state = self.state.lock();
         let shortage = match free {
@@ -140,7 +149,7 @@ impl DiskSpace {
     pub fn needs_early_checkpoint(&self) -> bool {
         let wal = self.engine.wal().size();
         wal.segment_bytes > wal.checkpoint_bytes.max(SLACK_BYTES)
-            && self.root.free_bytes().is_some_and(|free| free < self.min_free_bytes + 2 * self.maintenance_bytes())
+            && self.root.free_bytes().is_some_and(|free| free < self.min_free_bytes() + 2 * self.maintenance_bytes())
     }
 
     pub fn stats(&self) -> DiskSpaceStats {

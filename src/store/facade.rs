@@ -3,24 +3,32 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use hashbrown::HashSet;
+
 use super::backup::{self, Backup};
 use super::compaction::{Compactor, SeriesCheck};
+use super::companions;
 use super::disk_space::DiskSpace;
 use super::grace::Grace;
 use super::maintenance::Maintainer;
+use super::options::Options;
 use super::read::Querier;
 use super::side::{ExemplarStore, MetadataStore};
 use super::snapshot::Snapshots;
 use super::stats::{Overview, StoreStats};
 use super::write::{Appender, WriteGate};
-use crate::engine::{Deletion, Engine};
+use crate::engine::{Deletion, Engine, FilterSet};
 use crate::error::Error;
-use crate::index::SeriesIndex;
+use crate::index::{CreatedSeries, SeriesIndex};
 use crate::io::{Anchors, Folder};
-use crate::model::{Matcher, SeriesId, TimeRange};
+use crate::model::{HOUR_MS, Matcher, SeriesId, TimeRange, labels};
 use crate::runtime::memory::MemoryLease;
 use crate::runtime::{Budget, Resources, Shutdown, Wakeup};
 use crate::sync::{Mutex, rank};
+
+/// The most ticks that `settle` runs. Each materializes a slice or drops some files, so this covers years of a large
+/// store, and still ends if some work can never finish.
+const MAX_SETTLING_TICKS: usize = 10_000;
 
 /// A data folder, open for writing and reading. A store can be shared between threads, and any call may block on the
 /// disk.
@@ -67,8 +75,35 @@ impl Store {
         self.root.existing("ledgers")
     }
 
+    /// Puts in force the limits on series and on free disk space that these options have.
+    pub fn set_limits(&self, options: &Options) {
+        self.disk_space.set_min_free_bytes(options.min_free_disk_bytes);
+        self.index.limit_new_series(options.max_hourly_series, options.max_daily_series);
+        self.index.limit_active_series(options.max_active_series, || self.last_writes());
+    }
+
+    /// The senders' series that are in memory. The time of a series' last write is not stored, so each comes with the
+    /// time of its newest sample.
+    fn last_writes(&self) -> Vec<(SeriesId, i64)> {
+        let mut in_memory = Vec::new();
+        self.engine.each_in_memory(|series, range, _| in_memory.push((series, range.end_ms)));
+        // If a damaged index hides the companions, they hold places for an hour.
+        let recent = TimeRange::ALL.since(self.resources.clock.now_ms().saturating_sub(HOUR_MS));
+        let found = self.index.select(&[companions::any()], recent, u32::MAX as usize).ok().flatten();
+        let companions = HashSet::<SeriesId>::from_iter(found.into_iter().flatten().map(|(_, id)| id));
+        in_memory.retain(|(series, _)| !companions.contains(series));
+        in_memory
+    }
+
+    /// As [`SeriesIndex::swap_created_series`].
+    pub fn swap_created_series(&self, created: CreatedSeries) -> CreatedSeries {
+        self.index.swap_created_series(created)
+    }
+
     /// Deletes, durably and from every tier, the samples and exemplars in `range` of the series that meet all the
     /// matchers of any selector. Returns the ids of those series, rising.
+    ///
+    /// A series that has no sample left stops counting against the limits on series.
     ///
     /// The budget applies to finding the series, and nothing is deleted if the budget runs out.
     pub fn delete(
@@ -78,8 +113,12 @@ impl Store {
         budget: &Budget,
     ) -> Result<Vec<SeriesId>, Error> {
         let mut ids = Vec::new();
+        let mut sent_ids = Vec::new();
         for matchers in selectors {
-            ids.extend(self.querier.select_with_companions(matchers, range, budget)?.iter().map(|series| series.id()));
+            for series in self.querier.select_with_companions(matchers, range, budget)? {
+                ids.push(series.id());
+                sent_ids.extend(series.labels().get(labels::COMPANION).is_none().then_some(series.id()));
+            }
         }
         // The exemplars go first, because a start can finish an interrupted delete of samples, but not of exemplars.
         self.exemplars.delete(selectors, range, budget)?;
@@ -87,8 +126,46 @@ impl Store {
         let ids = deletion.series().to_vec();
         if !ids.is_empty() {
             self.engine.maintenance().delete(deletion)?;
+            self.release_emptied(sent_ids, range);
         }
         Ok(ids)
+    }
+
+    /// Frees the places in the limits of those series that have no sample outside the deleted range.
+    fn release_emptied(&self, mut ids: Vec<SeriesId>, deleted: TimeRange) {
+        let lacks_samples =
+            |id, range| self.engine.reader(id, FilterSet::NONE, range).has_samples(range).is_ok_and(|has| !has);
+        ids.sort_unstable();
+        ids.dedup();
+        ids.retain(|&id| TimeRange::ALL.without(deleted).all(|range| lacks_samples(id, range)));
+        if !ids.is_empty() {
+            self.index.release(&ids);
+            self.maintainer.report_memory();
+        }
+    }
+
+    /// Does all the background work that is due, for a store that is about to stay closed for long.
+    pub fn settle(&self) -> Result<(), Error> {
+        self.check_folders()?;
+        self.engine.maintenance().flush_all()?;
+        self.engine.maintenance().open_all_to_compaction()?;
+        for _ in 0..MAX_SETTLING_TICKS {
+            self.tick_engine()?;
+            if self.is_shutting_down() || !self.engine.maintenance().has_work_left() {
+                break;
+            }
+        }
+        // Materialization writes to the rollup tiers' open files.
+        self.engine.maintenance().open_all_to_compaction()?;
+        self.tick_compaction()?;
+        self.maintainer.expire_series();
+        self.index.flush()?;
+        Ok(self.backup.as_ref().map_or(Ok(()), Backup::sync)?)
+    }
+
+    /// As [`Retention::next_expiry_ms`](crate::engine::Retention::next_expiry_ms).
+    pub fn next_expiry_ms(&self) -> Option<i64> {
+        self.engine.retention().next_expiry_ms()
     }
 
     /// Returns when every sample written so far is in a datafile, and the WAL is empty.
@@ -110,7 +187,22 @@ impl Store {
 
     /// Takes a snapshot, and returns the name of its folder in the data folder's `snapshots/`.
     pub fn snapshot(&self) -> Result<String, Error> {
-        Ok(self.snapshots.take()?)
+        self.snapshots.take()
+    }
+
+    /// Adds this store to a snapshot that [`make_snapshot`](super::make_snapshot) is making.
+    pub fn add_to_snapshot(&self, snapshot: &Folder) -> Result<(), Error> {
+        Ok(self.snapshots.add_to(snapshot)?)
+    }
+
+    /// Why the store is read-only, if it is.
+    pub fn disk_shortage(&self) -> Option<String> {
+        self.disk_space.shortage()
+    }
+
+    /// Whether writers would have to wait for a flush. Wakes the maintenance if so.
+    pub fn is_stalled(&self) -> bool {
+        self.engine.backpressure().is_stalled()
     }
 
     pub fn has_cold_store(&self) -> bool {
@@ -219,6 +311,7 @@ impl Store {
             exemplar_bytes,
             ha_groups: self.appender.ha_groups(),
             wal_bytes: wal.segment_bytes + wal.checkpoint_bytes,
+            newest_ms: self.engine.retention().seen().last_ms(),
         }
     }
 

@@ -98,9 +98,7 @@ impl Maintainer {
     pub fn run_due_steps(&self, maintenance: &mut Maintenance) -> Result<Completion> {
         self.engine.tick_caches();
         if maintenance.sweep_if_due() {
-            // No write may be between the index and the engine: its samples could be older than any seen here.
-            let _no_writes = self.gate.pause();
-            self.index.expire(self.engine.retention().oldest_ms().min(self.clock.now_ms()));
+            self.expire_series();
         }
         let flushed = maintenance.flush_if_due();
         maintenance.pack_heads();
@@ -117,6 +115,13 @@ impl Maintainer {
         let is_disk_full = rotated.as_ref().is_err_and(StorageError::is_disk_full);
         let rotated = if is_disk_full { rotated } else { Completion::all([sealed, rotated]) };
         Completion::all([flushed, relieved, checkpointed, backfilled, rotated])
+    }
+
+    /// Lets the index purge the series that no tier has samples of.
+    pub fn expire_series(&self) {
+        // No write may be between the index and the engine: its samples could be older than any seen here.
+        let _no_writes = self.gate.pause();
+        self.index.expire(self.engine.retention().oldest_ms().min(self.clock.now_ms()));
     }
 
     /// Tells the memory pool what the engine and the index hold.

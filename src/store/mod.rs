@@ -18,24 +18,32 @@ mod maintenance;
 mod options;
 mod read;
 mod recovery;
+mod scope;
 mod side;
 mod snapshot;
 mod stats;
+mod tenancy;
 #[cfg(test)]
 mod tests;
 mod write;
 
-pub use admin::{Audit, MetricCost, open_read_only};
-pub use backup::{BackupStats, Restored, Takeover};
+pub use admin::{Audit, MetricCost, lock_for_reading, open_read_only};
+pub use backup::{BackupStats, Restored, Takeover, empty_cold_store};
 pub use batch::WriteBatch;
 pub use facade::Store;
 pub use filters::RetentionFilter;
+pub use folder::is_data_folder;
+pub use grace::Countdown;
 pub use options::Options;
 pub use read::{
     CardinalityStats, ClientWindows, LabelQuery, Lookup, Need, Planner, Querier, RollupFill, SampleSpan, Scrapes,
     Series, SeriesSummary, Thinning,
 };
+pub use scope::{Scope, ScopedSeries, SeriesFilters, SeriesProbe};
+pub use snapshot::{make_snapshot, snapshot_with_cold_files};
 pub use stats::{Overview, StoreStats};
-pub use write::{PendingWrite, WriteObserver, WriteReport};
+pub use tenancy::{TENANTS_FOLDER, Tenancy};
+pub use write::{PendingWrite, WriteObserver, WriteReport, stall_error};
 
-pub use crate::engine::{FileAudit, TierAudit, TierState, TierStats};
+pub use crate::engine::{FileAudit, MAX_STALL, TierAudit, TierState, TierStats};
+pub use crate::index::CreatedSeries;

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::filters::RetentionFilter;
+use super::tenancy::Tenancy;
 use crate::engine::{Dedup, Filter, FilterSet, TierOptions, widest_step};
 use crate::error::Error;
 use crate::io::Reporter;
 use crate::io::objects::{ColdStore, Credentials, ObjectClients};
-use crate::model::{DAY_MS, Matcher, Step, duration, labels};
+use crate::model::{DAY_MS, Matcher, Step, TierSteps, duration, labels};
 
 /// The limit on rollup tiers. Each tier costs memory and flush time for every series; four steps reach from minutes to
 /// days.
@@ -83,6 +84,7 @@ pub struct Options {
     pub detect_anomalies: Vec<Vec<Matcher>>,
     /// The most series that the anomaly detector watches at a time.
     pub max_anomaly_series: u64,
+    pub(crate) tenancy: Tenancy,
 }
 
 impl Default for Options {
@@ -115,6 +117,7 @@ impl Default for Options {
             min_free_disk_bytes: 10 << 20,
             detect_anomalies: Vec::new(),
             max_anomaly_series: 20_000,
+            tenancy: Tenancy::default(),
         }
     }
 }
@@ -172,8 +175,27 @@ impl Options {
         millis(self.cold_sync_interval)
     }
 
-    pub(super) fn grace_period_ms(&self) -> i64 {
+    pub(crate) fn grace_period_ms(&self) -> i64 {
         millis(self.grace_period)
+    }
+
+    /// The steps of the rollup tiers, for options that have been validated.
+    pub(crate) fn tier_steps(&self) -> TierSteps {
+        self.tiers.iter().copied().map(millis).filter_map(Step::from_ms).collect()
+    }
+
+    /// A hash of the settings that an open store cannot change. [`Store::set_limits`](super::Store::set_limits) takes
+    /// the others.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        let fixed = Self {
+            max_hourly_series: None,
+            max_daily_series: None,
+            max_active_series: None,
+            min_free_disk_bytes: 0,
+            tenancy: Tenancy::default(),
+            ..self.clone()
+        };
+        xxhash_rust::xxh3::xxh3_64(format!("{fixed:?}").as_bytes())
     }
 
     /// The same options for other rollup tiers.
@@ -189,13 +211,18 @@ impl Options {
         reporter: &Reporter,
     ) -> Result<Option<Arc<ColdStore>>, Error> {
         let Some(url) = &self.cold_store else { return Ok(None) };
+        let whole = self.connect_to(url, clients, reporter)?;
+        Ok(Some(Tenancy::subfolder(&self.tenancy.id).map_or_else(|| whole.clone(), |folder| whole.subfolder(&folder))))
+    }
+
+    fn connect_to(&self, url: &str, clients: &ObjectClients, reporter: &Reporter) -> Result<Arc<ColdStore>, Error> {
         #[cfg(test)]
         if let Some(simulated) = &self.simulated_cold_store {
-            return Ok(Some(simulated.connect(reporter)));
+            return Ok(simulated.connect(reporter));
         }
         let credentials = if self.cold_asks_for_role { Credentials::Role } else { Credentials::Variables };
         let store = ColdStore::open(clients, url, self.cold_endpoint.as_deref(), credentials, reporter);
-        store.map(Some).map_err(|reason| Error::invalid(format!("cold-store: {reason}")))
+        store.map_err(|reason| Error::invalid(format!("cold-store: {reason}")))
     }
 
     /// Fails if a setting is out of range, or contradicts another.

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 
 use super::backup::{self, Backup, ColdStoreOwner};
 use super::compaction::Compactor;
-use super::companions;
 use super::disk_space::DiskSpace;
 use super::facade::Store;
 use super::filters::RetentionFilters;
@@ -23,7 +22,7 @@ use crate::engine::{self, Completion, Engine, Tiers, Wal};
 use crate::error::Error;
 use crate::index::SeriesIndex;
 use crate::io::{Anchors, Findings, Folder, rewrite_faulted};
-use crate::model::{HOUR_MS, Sample, SampleRun, SeriesId, TimeRange};
+use crate::model::{Sample, SampleRun, SeriesId, TimeRange};
 use crate::runtime::memory::Part;
 use crate::runtime::{Resources, Shutdown};
 use crate::sync::Mutex;
@@ -63,7 +62,7 @@ impl Store {
         let tiers = Tiers::open(&root, &tier_options, &resources.caches, cold_owner.as_ref().map(|owner| &owner.store))
             .map_err(|error| change.advise_on_tiers(error, &root, options))?;
         if has_lost_folders || tiers.has_missed_files() {
-            // WalRecord the loss now: opening the tiers has updated the manifests, so the next start could not detect
+            // Record the loss now: opening the tiers has updated the manifests, so the next start could not detect
             // it.
             backup::note_loss(&root, cold_owner.as_mut());
         }
@@ -108,25 +107,18 @@ impl Store {
             backup::note_loss(&root, cold_owner.as_mut());
         }
         inventory.finish_start(&tier_options)?;
-        index.limit_new_series(options.max_hourly_series, options.max_daily_series);
-        if let Some(limit) = options.max_active_series {
-            // The time of a series' last write is not stored, so its newest sample stands in.
-            let mut resumed = Vec::new();
-            engine.each_in_memory(|series, range, _| resumed.push((series, range.end_ms)));
-            // Companions are no sender's series. If a damaged index hides them, they hold places for an hour.
-            let recent = TimeRange::ALL.since(resources.clock.now_ms().saturating_sub(HOUR_MS));
-            let found = index.select(&[companions::any()], recent, u32::MAX as usize).ok().flatten();
-            let companions = HashSet::<SeriesId>::from_iter(found.into_iter().flatten().map(|(_, id)| id));
-            index.limit_active_series(limit, resumed.into_iter().filter(|(series, _)| !companions.contains(series)));
+        if options.tenancy.has_neighbours {
+            index.share_memory();
         }
 
         let filters = Arc::new(RetentionFilters::new(options.retention_filters.clone()));
         let gate = Arc::new(WriteGate::default());
         let shutdown = Arc::new(Shutdown::default());
         let clock = resources.clock.clone();
-        let disk_space = Arc::new(DiskSpace::new(root.clone(), engine.clone(), options.min_free_disk_bytes));
+        let disk_space = Arc::new(DiskSpace::new(root.clone(), engine.clone()));
         let maintainer = Arc::new(Maintainer::new(&engine, &index, &exemplars, &grace, &disk_space, &gate, resources));
-        let snapshots = Arc::new(Snapshots::new(&root, &engine, &index, &metadata, &exemplars, &clock));
+        let snapshots =
+            Arc::new(Snapshots::new(&root, &options.tenancy, &engine, &index, &metadata, &exemplars, &clock));
         let resolver = Resolver::new(&index, &engine, &filters, &clock);
         let store = Self {
             appender: Appender::new(resolver, replicas, &metadata, &exemplars, &disk_space, &anchors, &gate),
@@ -149,6 +141,7 @@ impl Store {
             ledger_lease: Mutex::new(resources.memory.lease(Part::Ledgers)),
             _folder_lock: folder_lock,
         };
+        store.set_limits(options);
         store.maintainer.report_memory();
         store.report_ledgers();
         Ok((store, Recovery { findings: reporter.findings(), replayed }))

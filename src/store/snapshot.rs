@@ -3,15 +3,20 @@
 //! A snapshot is what a crash right after a checkpoint would leave: the tiers, the checkpoint, the index and the
 //! ledgers. It shares with the live folder only files that neither will ever write to again. A snapshot gets its final
 //! name last, so a snapshot with such a name is whole and durable.
+//!
+//! The snapshots of all tenants lie at the top of the data folder, and each has the layout of a data folder.
 
 use std::sync::Arc;
 
 use super::folder::inventory;
 use super::side::{ExemplarStore, MetadataStore};
+use super::tenancy::Tenancy;
 use crate::engine::{self, Engine};
+use crate::error::Error;
 use crate::index::SeriesIndex;
 use crate::io::objects::Blob;
 use crate::io::{Capture, Clock, Folder, Result};
+use crate::model::TenantId;
 use crate::sync::{Mutex, rank};
 
 const FOLDER: &str = "snapshots";
@@ -21,6 +26,7 @@ const PARTIAL: &str = ".partial";
 /// Takes a store's snapshots, and captures the store's files for restore points.
 pub struct Snapshots {
     root: Folder,
+    tenancy: Tenancy,
     engine: Arc<Engine>,
     index: Arc<SeriesIndex>,
     metadata: Arc<MetadataStore>,
@@ -33,6 +39,7 @@ pub struct Snapshots {
 impl Snapshots {
     pub fn new(
         root: &Folder,
+        tenancy: &Tenancy,
         engine: &Arc<Engine>,
         index: &Arc<SeriesIndex>,
         metadata: &Arc<MetadataStore>,
@@ -41,6 +48,7 @@ impl Snapshots {
     ) -> Self {
         Self {
             root: root.clone(),
+            tenancy: tenancy.clone(),
             engine: engine.clone(),
             index: index.clone(),
             metadata: metadata.clone(),
@@ -50,24 +58,20 @@ impl Snapshots {
         }
     }
 
-    /// Takes a snapshot, and returns the name of its folder.
-    pub fn take(&self) -> Result<String> {
+    /// Takes a snapshot of this store alone, and returns the name of its folder.
+    pub fn take(&self) -> std::result::Result<String, Error> {
         let _one_at_a_time = self.busy.lock();
-        remove_partial(&self.root)?;
-        let snapshots = self.root.child(FOLDER)?;
-        let name = unused_name(&snapshots.list()?, self.clock.now_ms());
-        let partial = format!("{name}{PARTIAL}");
-        let result = snapshots.child(&partial).and_then(|to| self.capture(&to));
-        if let Err(error) = result.and_then(|()| snapshots.rename(&partial, &name)) {
-            // Gives the space back. If this fails too, the next snapshot or start does it.
-            let _ = remove_partial(&self.root);
-            return Err(error);
-        }
-        tracing::info!("took the snapshot {}", snapshots.path().join(&name).display());
-        Ok(name)
+        make_snapshot(&self.tenancy.top(&self.root), self.clock.now_ms(), |snapshot| Ok(self.capture(snapshot)?))
     }
 
-    fn capture(&self, to: &Folder) -> Result<()> {
+    /// Adds this store to a snapshot that [`make_snapshot`] is making.
+    pub fn add_to(&self, snapshot: &Folder) -> Result<()> {
+        let _one_at_a_time = self.busy.lock();
+        self.capture(snapshot)
+    }
+
+    fn capture(&self, snapshot: &Folder) -> Result<()> {
+        let to = &Tenancy::create_folder(snapshot, &self.tenancy.id)?;
         let mut capture = Capture::default();
         self.collect_files(to, &mut capture)?;
         capture.finish()?;
@@ -97,24 +101,57 @@ impl Snapshots {
         Ok((capture, self.cold_datafiles()?))
     }
 
+    /// Partial snapshots count too, since one may have this store already, and wait only for other tenants.
     fn cold_datafiles(&self) -> Result<Vec<Blob>> {
-        let snapshots = self.root.existing(FOLDER);
+        let snapshots = self.tenancy.top(&self.root).existing(FOLDER);
         let mut blobs = Vec::new();
-        for name in names(&snapshots)?.iter().filter(|name| !name.ends_with(PARTIAL)) {
-            blobs.extend(engine::cold_datafiles(&snapshots.existing(name))?);
+        for name in snapshots.list_if_there()? {
+            // A partial snapshot may get its final name at any moment.
+            for name in [Some(&*name), name.strip_suffix(PARTIAL)].into_iter().flatten() {
+                blobs.extend(engine::cold_datafiles(&Tenancy::folder(&snapshots.existing(name), &self.tenancy.id))?);
+            }
         }
         Ok(blobs)
     }
 }
 
+/// Makes a snapshot in the data folder `top`, with what `fill` puts into its folder, and returns the folder's name. One
+/// data folder must make one snapshot at a time.
+pub fn make_snapshot(
+    top: &Folder,
+    now_ms: i64,
+    fill: impl FnOnce(&Folder) -> std::result::Result<(), Error>,
+) -> std::result::Result<String, Error> {
+    remove_partial(top)?;
+    let snapshots = top.child(FOLDER)?;
+    let name = unused_name(&snapshots.list()?, now_ms);
+    let partial = format!("{name}{PARTIAL}");
+    let filled = snapshots.child(&partial).map_err(Error::from).and_then(|snapshot| fill(&snapshot));
+    if let Err(error) = filled.and_then(|()| Ok(snapshots.rename(&partial, &name)?)) {
+        // Gives the space back. If this fails too, the next snapshot or start does it.
+        let _ = remove_partial(top);
+        return Err(error);
+    }
+    tracing::info!("took the snapshot {}", snapshots.path().join(&name).display());
+    Ok(name)
+}
+
+/// The name of a snapshot that has datafiles of this tenant in the cold store alone.
+pub fn snapshot_with_cold_files(top: &Folder, id: &TenantId) -> Result<Option<String>> {
+    let snapshots = top.existing(FOLDER);
+    for name in snapshots.list_if_there()? {
+        if !engine::cold_datafiles(&Tenancy::folder(&snapshots.existing(&name), id))?.is_empty() {
+            return Ok(Some(name));
+        }
+    }
+    Ok(None)
+}
+
 /// Removes what an interrupted snapshot has left, as its links keep dropped files on disk.
 pub(super) fn remove_partial(root: &Folder) -> Result<()> {
     let snapshots = root.existing(FOLDER);
-    names(&snapshots)?.iter().filter(|name| name.ends_with(PARTIAL)).try_for_each(|name| snapshots.remove_tree(name))
-}
-
-fn names(snapshots: &Folder) -> Result<Vec<String>> {
-    snapshots.list().or_else(|error| if error.is_not_found() { Ok(Vec::new()) } else { Err(error) })
+    let names = snapshots.list_if_there()?;
+    names.iter().filter(|name| name.ends_with(PARTIAL)).try_for_each(|name| snapshots.remove_tree(name))
 }
 
 /// A new snapshot's name: the time in UTC and a count, so that names sort by age.

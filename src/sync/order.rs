@@ -33,6 +33,7 @@ macro_rules! ranks {
 
 // Outermost first.
 ranks! {
+    RosterFile,
     TenantTasks,
     AnomalyWork,
     Backup,
@@ -64,6 +65,7 @@ ranks! {
     BlobCache,
     OverlayNames,
     OverlayFile,
+    RelabelCache,
     StoreLeases,
     QueryLease,
     Leaf,

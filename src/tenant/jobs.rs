@@ -4,9 +4,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tracing::Span;
+
 use crate::anomaly::Detector;
 use crate::error::Error;
-use crate::runtime::{Lane, NextRun, ScheduledTask};
+use crate::runtime::{Lane, NextRun, Resources, ScheduledTask};
 use crate::store::Store;
 
 /// The pause between two ticks of a job, unless a writer asks for a tick sooner.
@@ -16,20 +18,24 @@ const COMPACTION_BACKOFF: Duration = Duration::from_mins(5);
 /// A fault that lasts is logged this often, and not at every tick.
 const REPEAT_LOG_INTERVAL: Duration = Duration::from_mins(1);
 
-/// Schedules the jobs of a store. They run until the handles are dropped.
-pub fn schedule(store: &Arc<Store>, detector: Option<&Arc<Detector>>) -> Result<Vec<ScheduledTask>, Error> {
-    let engine = start(store, Lane::Engine, Store::tick_engine)?;
+/// Schedules the jobs of a store, whose log lines come within `span`. They run until the handles are dropped.
+pub fn schedule(
+    store: &Arc<Store>,
+    detector: Option<&Arc<Detector>>,
+    span: &Span,
+) -> Result<Vec<ScheduledTask>, Error> {
+    let engine = start(store, Lane::Engine, span, Store::tick_engine)?;
     store.engine_wakeup().attach(&engine);
     let mut tasks = vec![
         engine,
-        start(store, Lane::Index, Store::tick_index)?,
-        start(store, Lane::Compaction, Store::tick_compaction)?,
+        start(store, Lane::Index, span, Store::tick_index)?,
+        start(store, Lane::Compaction, span, Store::tick_compaction)?,
     ];
     if let Some(detector) = detector.cloned() {
-        tasks.push(start(store, Lane::Anomaly, move |store| detector.tick(store))?);
+        tasks.push(start(store, Lane::Anomaly, span, move |store| detector.tick(store))?);
     }
     if store.has_cold_store() {
-        tasks.push(start(store, Lane::Backup, Store::tick_backup)?);
+        tasks.push(start(store, Lane::Backup, span, Store::tick_backup)?);
     }
     Ok(tasks)
 }
@@ -37,34 +43,57 @@ pub fn schedule(store: &Arc<Store>, detector: Option<&Arc<Detector>>) -> Result<
 fn start(
     store: &Arc<Store>,
     lane: Lane,
+    span: &Span,
     tick: impl Fn(&Store) -> Result<(), Error> + Send + 'static,
 ) -> Result<ScheduledTask, Error> {
-    let mut job = PeriodicJob { store: store.clone(), lane, failure_logged: None };
-    let scheduled = store.resources().scheduler.schedule(lane, AFTER_SUCCESS, move || job.run(&tick));
+    let own = store.clone();
+    let mut job = PeriodicJob { lane, span: span.clone(), failure_logged: None };
+    schedule_in(store.resources(), lane, move || {
+        // A closing tenant cancels its jobs one after another, and no job may begin a tick meanwhile.
+        if own.is_shutting_down() {
+            return NextRun { after: TICK_INTERVAL, is_wakeable: false };
+        }
+        job.run(|| own.check_folders().and_then(|()| tick(&own)))
+    })
+}
+
+/// Schedules a job that belongs to no store.
+pub fn repeat(
+    resources: &Resources,
+    lane: Lane,
+    tick: impl Fn() -> Result<(), Error> + Send + 'static,
+) -> Result<ScheduledTask, Error> {
+    let mut job = PeriodicJob { lane, span: Span::none(), failure_logged: None };
+    schedule_in(resources, lane, move || job.run(&tick))
+}
+
+fn schedule_in(
+    resources: &Resources,
+    lane: Lane,
+    run: impl FnMut() -> NextRun + Send + 'static,
+) -> Result<ScheduledTask, Error> {
+    let scheduled = resources.scheduler.schedule(lane, AFTER_SUCCESS, run);
     scheduled.map_err(|error| Error::unavailable(format!("cannot start a thread: {error}")))
 }
 
 const AFTER_SUCCESS: NextRun = NextRun { after: TICK_INTERVAL, is_wakeable: true };
 
-/// What one job of one store remembers between two ticks.
+/// What one job remembers between two ticks.
 struct PeriodicJob {
-    store: Arc<Store>,
     lane: Lane,
+    span: Span,
     /// When a failure was last logged, unless a tick has succeeded since.
     failure_logged: Option<Instant>,
 }
 
 impl PeriodicJob {
-    fn run(&mut self, tick: impl Fn(&Store) -> Result<(), Error>) -> NextRun {
-        // A closing tenant cancels its jobs one after another, and no job may begin a tick meanwhile.
-        if self.store.is_shutting_down() {
-            return NextRun { after: TICK_INTERVAL, is_wakeable: false };
-        }
+    fn run(&mut self, tick: impl FnOnce() -> Result<(), Error>) -> NextRun {
+        let _span = self.span.enter();
         let name = self.lane.name();
-        let checked_tick = || self.store.check_folders().and_then(|()| tick(&self.store));
-        let failure = match catch_unwind(AssertUnwindSafe(checked_tick)) {
+        let failure = match catch_unwind(AssertUnwindSafe(tick)) {
             Ok(Ok(())) => {
-                if self.failure_logged.take().is_some() {
+                // A tenant whose visit has failed is passed over for a while, which is no recovery.
+                if self.failure_logged.take().is_some() && self.lane != Lane::Tenants {
                     tracing::info!("{name} maintenance works again");
                 }
                 return AFTER_SUCCESS;

@@ -1,19 +1,38 @@
-//! A tenant: an open store together with its anomaly detector and its scheduled background tasks.
+//! Tenants. A [`Tenant`] is an open store with its anomaly detector and its background tasks, and [`Tenants`] are all
+//! that a server has, open or closed.
 
 mod jobs;
+mod offline;
+mod registry;
+mod roster;
+mod settings;
 #[cfg(test)]
 mod tests;
 
 use std::path::Path;
 use std::sync::Arc;
 
+pub use offline::{FolderTenants, restore};
+pub use registry::{Access, Intent, OpenTenant, POLL_INTERVAL, Selection, TenantState, TenantSummary, Tenants};
+pub use settings::{ReadLimits, TenantSettings, TenantsSettings};
+
 use crate::anomaly::{AnomalyStats, Detector};
 use crate::error::Error;
 use crate::io::Folder;
-use crate::model::{Matcher, TimeRange};
+use crate::model::{Matcher, TenantId, TimeRange};
 use crate::runtime::{Budget, Resources, ScheduledTask};
 use crate::store::{Options, Store};
 use crate::sync::{Mutex, rank};
+
+/// A span that names a tenant in the log lines within it. The lines of `anonymous` name none.
+pub fn log_span(id: &TenantId) -> tracing::Span {
+    // The highest level, so that the span is on whatever the level of the log.
+    if id.is_anonymous() {
+        tracing::Span::none()
+    } else {
+        tracing::error_span!(parent: None, "store", tenant = id.as_str())
+    }
+}
 
 /// A store that is in service. Dropping a tenant ends its background tasks.
 pub struct Tenant {
@@ -29,9 +48,13 @@ impl Tenant {
         // Before the folder is created, so that a bad setting leaves nothing behind.
         options.validate()?;
         let tenant = Self::open_unscheduled(Folder::new(resources.disk.clone(), path)?, options, resources)?;
-        let tasks = jobs::schedule(&tenant.store, tenant.detector.as_ref())?;
-        *tenant.tasks.lock() = tasks;
-        Ok(tenant)
+        tenant.schedule(&options.tenancy.id).map(|()| tenant)
+    }
+
+    fn schedule(&self, id: &TenantId) -> Result<(), Error> {
+        let tasks = jobs::schedule(&self.store, self.detector.as_ref(), &log_span(id))?;
+        *self.tasks.lock() = tasks;
+        Ok(())
     }
 
     /// Opens a tenant whose ticks the caller runs.

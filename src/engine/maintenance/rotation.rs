@@ -85,6 +85,11 @@ impl Maintenance {
         Completion::all([Completion::of(self.drop_data(&rotation)), flushed, materialized])
     }
 
+    /// Whether further ticks have a backfill, a materialization or a drop to go on with.
+    pub fn has_work_left(&self) -> bool {
+        self.tiers.backfill_from().is_some() || self.pass.is_some() || !Rotation(self.plan_drops(true)).is_empty()
+    }
+
     fn plan_drops(&self, can_rewrite: bool) -> Vec<DropPlan> {
         let now_ms = self.now_ms();
         let plans = self.tiers.iter().zip(self.retention.kept_horizons(FilterSet::NONE)).map(|(tier, horizon)| {

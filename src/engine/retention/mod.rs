@@ -15,6 +15,7 @@ use super::head::Heads;
 use super::tier::{Tier, Tiers};
 use crate::io::Clock;
 use crate::model::{Horizon, PerTier, TierId, TimeRange};
+use crate::runtime::{NewestSample, Resources};
 use crate::sync::{RwLock, rank};
 
 /// The settings under which the engine stores data and frees it.
@@ -32,6 +33,8 @@ pub struct Retention {
     tiers: Arc<Tiers>,
     heads: Arc<Heads>,
     clock: Arc<dyn Clock>,
+    /// Of all stores, so that the data of a store that gets no samples still ages.
+    newest_sample: Arc<NewestSample>,
     /// The configured settings, which reads obey.
     shown_dedup: Dedup,
     shown_filters: Filters,
@@ -49,7 +52,7 @@ impl Retention {
     pub(super) fn new(
         tiers: Arc<Tiers>,
         heads: Arc<Heads>,
-        clock: Arc<dyn Clock>,
+        resources: &Resources,
         dedup: Dedup,
         filters: Vec<Filter>,
     ) -> Self {
@@ -62,7 +65,8 @@ impl Retention {
             aged_to_ms: i64::MIN.into(),
             tiers,
             heads,
-            clock,
+            clock: resources.clock.clone(),
+            newest_sample: resources.newest_sample.clone(),
         }
     }
 
@@ -113,8 +117,8 @@ impl Retention {
 
     /// Each tier's horizon for reads.
     ///
-    /// Age counts from the clock or the newest sample, whichever is earlier: a clock that jumps ahead erases nothing,
-    /// and neither does a sample from the future.
+    /// Age counts from the clock or the newest sample of any store, whichever is earlier: a clock that jumps ahead
+    /// erases nothing, and neither does a sample from the future.
     pub fn horizons(&self) -> PerTier<Horizon> {
         self.horizons_of(FilterSet::NONE)
     }
@@ -148,9 +152,29 @@ impl Retention {
         self.kept_horizons(filters).into_iter().min().unwrap_or(Horizon::NONE)
     }
 
-    /// The clock, or the time of the newest sample if that is earlier.
+    /// The time from which age counts: the clock, or the time of the newest sample of any store if that is earlier.
     pub fn present_ms(&self) -> i64 {
         self.clock.now_ms().min(self.newest_ms().unwrap_or(i64::MAX))
+    }
+
+    /// The present at which files are next worth freeing or moving, if no further sample comes. `None` if that never
+    /// happens. Walks through all heads.
+    pub fn next_expiry_ms(&self) -> Option<i64> {
+        let present_ms = self.present_ms();
+        let filters = self.filters();
+        let of_tier = |((id, tier), (range, _)): ((TierId, &Tier), (TimeRange, u64))| {
+            let end_ms = range.last_ms()?;
+            // These two leave the files in the tier, and have no more to do once the newest sample is long past them.
+            let partial_ages_ms =
+                [filters.age_ms(FilterSet::ALL, id), tier.options.cold_after_ms].into_iter().flatten();
+            let pending_ms =
+                partial_ages_ms.filter(|age_ms| end_ms.saturating_add(age_ms.saturating_mul(2)) > present_ms);
+            let age_ms = pending_ms.chain(tier.limits.retention_ms()).min()?;
+            let share_ms = Tier::share_of(age_ms);
+            let first_ms = end_ms.min(range.start_ms.saturating_add(share_ms)).saturating_add(age_ms).saturating_add(1);
+            Some(if first_ms > present_ms { first_ms } else { present_ms.saturating_add(share_ms) })
+        };
+        self.tiers.with_ids().zip(self.stored_by_tier()).filter_map(of_tier).min()
     }
 
     /// A tier's floor, retention filters aside: the newest time at which the tier may lack samples that another tier
@@ -160,7 +184,7 @@ impl Retention {
     }
 
     fn newest_ms(&self) -> Option<i64> {
-        Some(self.seen().last_ms()?.max(self.aged_to_ms.load(Relaxed)))
+        Some(self.seen().last_ms().max(self.newest_sample.time_ms())?.max(self.aged_to_ms.load(Relaxed)))
     }
 
     /// Advances the retention's present as if a sample had arrived `passed_ms` after the newest, but not past the

@@ -20,6 +20,11 @@ impl Tier {
         self.limits.retention_ms().map(|retention_ms| retention_ms / FILES_PER_TIER as i64)
     }
 
+    /// The steps in which files go under a retention of `age_ms`.
+    pub fn share_of(age_ms: i64) -> i64 {
+        (age_ms / FILES_PER_TIER as i64).max(MIN_FILE_AGE_MS)
+    }
+
     /// The size at which the open file is sealed.
     pub(super) fn full_size(&self, state: &FileSet) -> u64 {
         match self.limits.quota_bytes() {

@@ -98,7 +98,7 @@ pub fn run(input: &[u8], scratch: &Path) {
 fn read_all(store: &Store) {
     _ = answer_all(store);
     _ = store.querier().exemplars().select(&[Vec::new()], TimeRange::ALL, &Default::default());
-    store.querier().metadata().list(None, usize::MAX, usize::MAX);
+    store.querier().metadata().list(None);
     for series in store.querier().select(&[], TimeRange::ALL).unwrap_or_default() {
         for tier in [None, Some(TierId(1)), Some(TierId(2))] {
             _ = store

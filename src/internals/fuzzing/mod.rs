@@ -37,8 +37,8 @@ fn forever() -> Options {
 /// Answers a remote read, and returns the number of samples in the answer.
 fn answer(store: &Store, message: &[u8]) -> Result<u64, Error> {
     let status = ReadStatus::default();
-    let read =
-        Read { querier: store.querier(), max_samples_bytes: 1 << 30, budget: &Default::default(), status: &status };
+    let scope = &crate::store::Scope::of(store.querier());
+    let read = Read { scope, max_samples_bytes: 1 << 30, budget: &Default::default(), status: &status };
     let request = Request::decode(message)?;
     match request.form {
         Form::Samples => drop(read.samples(&request)?),

@@ -12,6 +12,7 @@
 mod blob;
 mod client;
 mod layers;
+mod prefixed;
 mod probe;
 #[cfg(test)]
 pub mod simulated;
@@ -28,6 +29,7 @@ use bytes::Bytes;
 pub use blob::{Blob, Part, PartKind};
 pub use client::{Credentials, ObjectClients, check_endpoint, check_url};
 pub use layers::Layers;
+use prefixed::Prefixed;
 use probe::ConditionalWrites;
 pub use uploader::Uploader;
 
@@ -65,6 +67,8 @@ pub trait Objects: Send + Sync {
     fn get(&self, requests: Vec<GetRequest>) -> io::Result<Vec<Bytes>>;
     /// The objects in a folder, each with its size and the name that `get` takes.
     fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>>;
+    /// The names of the folders directly inside a folder, in any order.
+    fn folders(&self, folder: &str) -> io::Result<Vec<String>>;
     /// Succeeds if there is no such object.
     fn delete(&self, name: &str) -> io::Result<()>;
     /// A random number that no other node will draw. It is part of this trait so that a simulation can reproduce it.
@@ -116,6 +120,12 @@ impl ColdStore {
             good_reads: 0.into(),
             is_probed: false.into(),
         })
+    }
+
+    /// One of the store's folders, as a cold store of its own.
+    pub fn subfolder(&self, folder: &str) -> Arc<Self> {
+        let objects = Arc::new(Prefixed::new(self.objects.clone(), folder));
+        Self::new(&format!("{}/{folder}", self.url), objects, self.part_bytes, &self.reporter)
     }
 
     pub fn is_down(&self) -> bool {
@@ -180,6 +190,25 @@ impl ColdStore {
 
     pub fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
         self.observed(|| self.counted("list", 1, self.objects.list(folder)))
+    }
+
+    /// The names of the folders directly inside a folder, sorted.
+    pub fn folders(&self, folder: &str) -> Result<Vec<String>> {
+        let mut names = self.observed(|| self.counted("list", 1, self.objects.folders(folder)))?;
+        names.sort_unstable();
+        names.dedup();
+        Ok(names)
+    }
+
+    /// Deletes all parts, and then all objects in one more folder.
+    pub fn delete_all(&self, other_folder: &str, cancel: CancelToken<'_>) -> Result<()> {
+        for folder in PartKind::ALL.map(PartKind::folder).into_iter().chain([other_folder]) {
+            for (name, _) in self.list(folder)? {
+                self.check_cancelled(cancel)?;
+                self.delete(&name)?;
+            }
+        }
+        Ok(())
     }
 
     fn put(&self, name: &str, bytes: Bytes, must_be_new: bool, cancel: CancelToken<'_>) -> Result<()> {

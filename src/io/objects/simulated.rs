@@ -202,6 +202,11 @@ impl Objects for SimObjects {
         Ok(inside.map(|(name, bytes)| (name.clone(), bytes.len() as u64)).collect())
     }
 
+    fn folders(&self, folder: &str) -> io::Result<Vec<String>> {
+        let first_below = |(name, _): (String, u64)| Some(name.get(folder.len() + 1..)?.split_once('/')?.0.to_owned());
+        Ok(self.list(folder)?.into_iter().filter_map(first_below).collect())
+    }
+
     fn delete(&self, name: &str) -> io::Result<()> {
         self.0.lock().change(Mutation::Delete(name.into()))
     }

@@ -2,17 +2,19 @@
 //!
 //! The two syntaxes look alike and differ in many corners, so no text passes from one to the other: a pattern is parsed
 //! into a tree, which is written out again with every flag and character explicit. Matchers run on an
-//! [`Automaton`]. Only `label_replace`, which needs groups, runs on a [`Regex`].
+//! [`Automaton`]. Only `label_replace` and relabelling, which need groups, run on a [`Regex`].
 
 mod automaton;
 mod class;
 mod factor;
 mod parser;
+mod template;
 #[cfg(test)]
 mod tests;
 
 pub(super) use automaton::Automaton;
 use regex::{Regex, RegexBuilder};
+pub use template::expand;
 
 /// Room for a dashboard variable with some twenty thousand values.
 const MAX_PATTERN_BYTES: usize = 512 * 1024;

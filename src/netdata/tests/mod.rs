@@ -77,7 +77,8 @@ impl Rig {
         let pairs = query.split('&').filter_map(|pair| pair.split_once('='));
         let pairs = Vec::from_iter(pairs.map(|(name, value)| (name.into(), expand(value).unwrap_or(value.into()))));
         let budget = Budget::new(self.limits);
-        let scope = ReadScope::new(self.store.querier(), &budget, u64::MAX);
+        let stores = crate::store::Scope::of(self.store.querier());
+        let scope = ReadScope::new(&stores, &budget, u64::MAX);
         Ok((String::from_utf8(route(&scope, Args(&pairs))?.body).unwrap(), scope.is_estimate.get()))
     }
 

@@ -1,7 +1,5 @@
 //! `label_replace` and `label_join`.
 
-use regex::Captures;
-
 use crate::error::{Error, ErrorKind};
 use crate::model::labels::{MAX_SET_BYTES, NAME};
 use crate::model::{Labels, re2};
@@ -18,7 +16,7 @@ pub fn replace<'q>(context: &Context<'_>, input: Vector<'q>, args: [&str; 4]) ->
     let [target, template, source, pattern] = args;
     let regex = re2::anchored(pattern).map_err(|cause| Error::invalid(format!("in label_replace(): {cause}")))?;
     set(context, input, "label_replace", target, |labels| {
-        regex.captures(labels.get(source).unwrap_or_default()).map(|groups| expand(template, &groups))
+        regex.captures(labels.get(source).unwrap_or_default()).map(|groups| concatenate(re2::expand(template, &groups)))
     })
 }
 
@@ -68,26 +66,4 @@ fn concatenate<'a>(mut pieces: impl Iterator<Item = &'a str>) -> String {
         text += piece;
     }
     text
-}
-
-/// Fills in `$1`, `$name` and `${name}` by Go's rules: a name is as long as it can be, and `$$` is a dollar sign.
-fn expand(mut template: &str, groups: &Captures<'_>) -> String {
-    concatenate(std::iter::from_fn(|| {
-        let Some(rest) = template.strip_prefix('$') else {
-            let literal;
-            (literal, template) = template.split_at(template.find('$').unwrap_or(template.len()));
-            return Some(literal).filter(|literal| !literal.is_empty());
-        };
-        let inner = rest.strip_prefix('{').unwrap_or(rest);
-        let (name, tail) =
-            inner.split_at(inner.find(|c: char| !c.is_alphanumeric() && c != '_').unwrap_or(inner.len()));
-        let tail = if inner.len() < rest.len() { tail.strip_prefix('}') } else { Some(tail) };
-        let Some(tail) = tail.filter(|_| !name.is_empty()) else {
-            template = rest.strip_prefix('$').unwrap_or(rest);
-            return Some("$");
-        };
-        template = tail;
-        let number = name.parse().ok().filter(|_| name == "0" || !name.starts_with('0'));
-        Some(number.map_or_else(|| groups.name(name), |number| groups.get(number)).map_or("", |group| group.as_str()))
-    }))
 }

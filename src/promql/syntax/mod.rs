@@ -122,6 +122,11 @@ pub fn parse_selector_within(text: &str, meter: &Meter<'_>) -> Result<Vec<Matche
     })
 }
 
+/// As [`parse_selector_within`], for a selector that only narrows others down, and so may accept the empty value.
+pub fn parse_filter_within(text: &str, meter: &Meter<'_>) -> Result<Vec<Matcher>, ParseError> {
+    parse_all(text, meter, |parser| Ok(parser.selector()?.matchers))
+}
+
 /// Parses selectors that are separated by commas.
 pub fn parse_selectors(text: &str) -> Result<Vec<Vec<Matcher>>, ParseError> {
     parse_all(text, &Meter::unlimited(), |parser| {

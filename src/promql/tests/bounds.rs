@@ -46,8 +46,8 @@ fn a_change_of_bounds_is_no_reset_in_any_tier() {
             let function = rng.choice(["increase", "resets", "delta"]).unwrap();
             let query = |name| format!("{function}({name}[{}s])", 20 << (seed % 3));
             let steps = Grid { start_ms: NOW - 20_000 * rng.i64(6..26), step_ms: 20_000, len: rng.usize(1..6) };
-            let wanted = ask(raw.querier(), &query("m"), steps);
-            let of_counts = ask(raw.querier(), &query("m_count"), steps).numbers();
+            let wanted = ask(&Scope::of(raw.querier()), &query("m"), steps);
+            let of_counts = ask(&Scope::of(raw.querier()), &query("m_count"), steps).numbers();
             for (found, wanted) in wanted.numbers().into_iter().zip(of_counts) {
                 assert!((found.unwrap() - wanted.unwrap()).abs() < 1e-9, "seed {seed}: {} at {steps:?}", query("m"));
             }
@@ -57,12 +57,15 @@ fn a_change_of_bounds_is_no_reset_in_any_tier() {
             format!("{:?}", found.points()) == format!("{:?}", wanted.points()) && found.infos == wanted.infos
         };
         for (text, steps, wanted) in &cases {
-            assert!(is_same(&ask(tiered.querier(), text, *steps), wanted), "seed {seed}: {text} at {steps:?}");
+            assert!(
+                is_same(&ask(&Scope::of(tiered.querier()), text, *steps), wanted),
+                "seed {seed}: {text} at {steps:?}"
+            );
         }
         drop(tiered);
         let aged = open(&disk, &STEPS_MS, &[1, 1]);
         for (text, steps, wanted) in &cases {
-            let found = ask(aged.querier(), text, *steps);
+            let found = ask(&Scope::of(aged.querier()), text, *steps);
             assert!(found.is_estimate() || is_same(&found, wanted), "seed {seed}: {text} at {steps:?}, aged");
             from_buckets_alone += usize::from(!found.is_estimate());
         }

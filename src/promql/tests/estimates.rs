@@ -22,7 +22,11 @@ fn hourly(name: &str, sample: impl Fn(i64, i64, &mut Samples)) -> Store {
 #[track_caller]
 fn by_minute(store: &Store, query: &str, hours: std::ops::Range<i64>) -> Vec<Option<f64>> {
     let len = 60 * (hours.end - hours.start) as usize;
-    let answer = ask(store.querier(), query, Grid { start_ms: START + hours.start * HOUR_MS, step_ms: MINUTE_MS, len });
+    let answer = ask(
+        &Scope::of(store.querier()),
+        query,
+        Grid { start_ms: START + hours.start * HOUR_MS, step_ms: MINUTE_MS, len },
+    );
     assert!(answer.is_estimate(), "{query}");
     answer.numbers()
 }
@@ -115,7 +119,7 @@ fn a_range_selector_alone_gives_only_real_samples() {
     let text = "m[2h]";
     let times = Times::Instant { time_ms: START + 2 * HOUR_MS };
     let request = Request { text, expr: &parse(text).unwrap(), times, lookback_ms: 1, max_memory_bytes: u64::MAX };
-    let answer = evaluate(store.querier(), &Budget::default(), request).unwrap();
+    let answer = evaluate(&Scope::of(store.querier()), &Budget::default(), request).unwrap();
     let Value::RangeVector(series) = &answer.value else { panic!("not a range vector") };
     assert!(answer.is_estimate() && series[0].points.values == [0.0, 239.0, 240.0, 479.0]);
 }

@@ -56,7 +56,7 @@ fn a_modifier_measures_from_edge_to_edge_across_pages_gaps_and_resets() {
             let step_ms = rng.choice([2500, 60_000, 421_000, 900_000]).unwrap();
             let steps = Grid { start_ms: NOW - 2500 * rng.i64(0..9000), step_ms, len: 40 };
             let text = format!("{function}(m[{range_ms}ms] {})", if is_smoothed { "smoothed" } else { "anchored" });
-            for (step, found) in ask(store.querier(), &text, steps).numbers().into_iter().enumerate() {
+            for (step, found) in ask(&Scope::of(store.querier()), &text, steps).numbers().into_iter().enumerate() {
                 let end_ms = steps.time_ms(step);
                 let wanted = plain_answer(&samples, function, is_smoothed, end_ms - range_ms, end_ms);
                 let is_close = found.zip(wanted).map_or(found == wanted, |(a, b)| (a - b).abs() < 1e-9);

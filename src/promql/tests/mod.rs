@@ -17,7 +17,7 @@ use crate::io::sim_disk::SimDisk;
 use crate::model::histogram::{FloatHistogram, Histogram};
 use crate::model::{DAY_MS, HOUR_MS, Labels, Sample, Samples};
 use crate::runtime::QueryLimits;
-use crate::store::{Options, Store, WriteBatch};
+use crate::store::{Options, Scope, Store, WriteBatch};
 
 /// The time of the simulated clock: a midnight.
 const NOW: i64 = 20_000 * DAY_MS;

@@ -214,10 +214,10 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
         queries.extend((0..EDGE_QUERIES_PER_SEED).map(|_| RandomQuery::of_edges(&mut edge_rng)));
         let cases = Vec::from_iter(queries.into_iter().map(|query| {
             let context = format!("seed {seed}: {} at {:?}", query.text(), query.steps);
-            let wanted = ask(raw.querier(), &query.text(), query.steps);
+            let wanted = ask(&Scope::of(raw.querier()), &query.text(), query.steps);
             assert!(query.plain_answer(&samples).is_none_or(|plain| plain == wanted.numbers()), "{context}");
-            assert_same(&ask(tiered.querier(), &query.text(), query.steps), &wanted, &context);
-            let found = ask_rollups(tiered.querier(), &query.text(), query.steps);
+            assert_same(&ask(&Scope::of(tiered.querier()), &query.text(), query.steps), &wanted, &context);
+            let found = ask_rollups(&Scope::of(tiered.querier()), &query.text(), query.steps);
             assert_same(&found, &wanted, &format!("{context}, from rollups"));
             asked += 1;
             from_rollups += usize::from(found.stats.points_read[1..] != [0, 0]);
@@ -229,7 +229,8 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
         let aged = open(&disk, &STEPS_MS, &retention_ms);
         let estimated = copy_with_estimates(&aged);
         for (query, wanted, context) in cases {
-            let found = if rng.bool() { ask } else { ask_rollups }(aged.querier(), &query.text(), query.steps);
+            let found =
+                if rng.bool() { ask } else { ask_rollups }(&Scope::of(aged.querier()), &query.text(), query.steps);
             let context = format!("{context}, kept {retention_ms:?}");
             let margin_ms = if query.modifier.is_empty() { 0 } else { DEFAULT_LOOKBACK_MS };
             let has_samples = query.window(0).start_ms - margin_ms > NOW - retention_ms[0];
@@ -241,7 +242,7 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
             if is_plain {
                 assert_same_points(
                     &found,
-                    &ask(estimated.querier(), &query.text(), query.steps),
+                    &ask(&Scope::of(estimated.querier()), &query.text(), query.steps),
                     &format!("{context}, copied"),
                 );
             }
@@ -296,11 +297,11 @@ fn grafanas_windows_read_the_tiers_that_cost_least() {
         ("usual smoothed", HOUR_MS, [0, 0, 80]),
         ("rate(usual[5m])", MINUTE_MS, [20 + 39 * 4, 0, 0]),
     ] {
-        assert_eq!(ask(store.querier(), query, steps(step_ms)).stats.points_read, points, "{query}");
+        assert_eq!(ask(&Scope::of(store.querier()), query, steps(step_ms)).stats.points_read, points, "{query}");
     }
     // A few long windows leave most raw pages unread, although their edges cut buckets.
     let daily = Grid { start_ms: NOW - 2 * DAY_MS, step_ms: 2 * DAY_MS, len: 2 };
-    assert_eq!(ask(store.querier(), "rate(fast[2d1m])", daily).stats.points_read, [12, 1, 97]);
+    assert_eq!(ask(&Scope::of(store.querier()), "rate(fast[2d1m])", daily).stats.points_read, [12, 1, 97]);
 }
 
 #[test]
@@ -315,7 +316,7 @@ fn raw_samples_replace_a_damaged_rollup_and_damaged_raw_samples_give_a_warning()
         store.flush().unwrap();
         drop(store);
         disk.corrupt(format!("tier{tier}/datafile-1-0000000001.ndf"), |bytes| *bytes.last_mut().unwrap() ^= 0x55);
-        let answer = ask(open(&disk, &[HOUR_MS], &[]).querier(), query, steps);
+        let answer = ask(&Scope::of(open(&disk, &[HOUR_MS], &[]).querier()), query, steps);
         assert_eq!(answer.numbers(), [wanted; 23]);
         assert_eq!(answer.warnings.concat().contains("damaged"), wanted.is_none());
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use metrics::{Counter, counter, gauge};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use super::tenant_share::{TenantShare, TenantShares};
 use crate::runtime::Limit;
 use crate::runtime::memory::{MemoryLease, MemoryPool, Part};
 use crate::server::http::error::HttpError;
@@ -27,6 +28,7 @@ pub struct ConcurrencyLimiter {
     total_queue_bytes: usize,
     timeout: Duration,
     memory: Arc<MemoryPool>,
+    shares: TenantShares,
 }
 
 /// A request's share of the queue's bytes, from its first byte until its work is done.
@@ -41,6 +43,8 @@ type Permits = OwnedSemaphorePermit;
 /// A share of the queue's bytes, and the memory for it. Dropping it releases both.
 pub struct QueueBytes {
     share: OwnedSemaphorePermit,
+    /// The share of the request's tenant, and the same bytes in it.
+    tenant: Option<(Arc<TenantShare>, OwnedSemaphorePermit)>,
     lease: MemoryLease,
 }
 
@@ -61,6 +65,7 @@ impl ConcurrencyLimiter {
             total_queue_bytes: queue_bytes,
             timeout,
             memory: MemoryPool::unlimited(),
+            shares: TenantShares::new(permits, queue_bytes),
         }
     }
 
@@ -71,13 +76,28 @@ impl ConcurrencyLimiter {
 
     /// Admits a request to the queue, or fails at once if the queue is full.
     pub fn enqueue(&self) -> Result<QueueSlot<'_>, HttpError> {
-        let bytes = QueueBytes { share: self.take_bytes(REQUEST_BYTES)?, lease: self.memory.lease(Part::Queues) };
+        self.enqueue_for(None)
+    }
+
+    /// As `enqueue`, within a tenant's share of the queue.
+    pub fn enqueue_for(&self, tenant: Option<&Arc<str>>) -> Result<QueueSlot<'_>, HttpError> {
+        let tenant = match tenant.map(|tenant| self.shares.of(tenant)) {
+            Some(share) => Some((share.clone(), self.take_tenants_bytes(&share, REQUEST_BYTES)?)),
+            None => None,
+        };
+        let bytes =
+            QueueBytes { share: self.take_bytes(REQUEST_BYTES)?, tenant, lease: self.memory.lease(Part::Queues) };
         Ok(QueueSlot { limiter: self, bytes })
     }
 
     /// Whether the queue has room for a request with such a body.
-    pub(super) fn has_room_for(&self, body_bytes: usize) -> bool {
-        self.queue_bytes.available_permits() >= REQUEST_BYTES + body_bytes
+    pub(super) fn has_room_for(&self, tenant: Option<&Arc<str>>, body_bytes: usize) -> bool {
+        let of_tenant = tenant.map_or(usize::MAX, |tenant| self.shares.of(tenant).queue_bytes.available_permits());
+        self.queue_bytes.available_permits().min(of_tenant) >= REQUEST_BYTES + body_bytes
+    }
+
+    pub(super) fn share_of(&self, tenant: Option<&Arc<str>>) -> Option<Arc<TenantShare>> {
+        tenant.map(|tenant| self.shares.of(tenant))
     }
 
     /// The number of permits for a request that, for its memory, counts as `weight` requests. At most all of them.
@@ -133,6 +153,11 @@ impl ConcurrencyLimiter {
         taken.map_err(|_| self.queue_is_full())
     }
 
+    fn take_tenants_bytes(&self, share: &TenantShare, bytes: usize) -> Result<OwnedSemaphorePermit, HttpError> {
+        let taken = share.queue_bytes.clone().try_acquire_many_owned(bytes.try_into().unwrap_or(u32::MAX));
+        taken.map_err(|_| self.overloaded("queue_full", "this tenant's share of their queue is full"))
+    }
+
     /// Counts a request for which the queue has no room, and returns its error.
     pub(super) fn queue_is_full(&self) -> HttpError {
         self.overloaded("queue_full", "their queue is full")
@@ -147,7 +172,10 @@ impl ConcurrencyLimiter {
 impl QueueSlot<'_> {
     /// Accounts for more of the request's body.
     pub fn grow(&mut self, by_bytes: usize) -> Result<(), HttpError> {
-        let QueueBytes { share, lease } = &mut self.bytes;
+        let QueueBytes { share, tenant, lease } = &mut self.bytes;
+        if let Some((tenant, held)) = tenant {
+            held.merge(self.limiter.take_tenants_bytes(tenant, by_bytes)?);
+        }
         share.merge(self.limiter.take_bytes(by_bytes)?);
         // The reactor cannot wait for memory.
         lease.try_grow_to(lease.bytes() + by_bytes).map_err(|_| {
@@ -201,5 +229,17 @@ mod tests {
         assert!(limiter.enqueue().is_err());
         drop(permit);
         assert!(limiter.enqueue().is_ok());
+    }
+
+    #[test]
+    fn a_tenant_leaves_a_quarter_of_the_queue_to_others() {
+        let limiter = ConcurrencyLimiter::new("write", 8, 4 * REQUEST_BYTES, Duration::ZERO);
+        let [noisy, quiet] = ["noisy", "quiet"].map(Arc::<str>::from);
+        let mut slot = limiter.enqueue_for(Some(&noisy)).unwrap();
+        slot.grow(2 * REQUEST_BYTES).unwrap();
+        assert!(slot.grow(1).is_err() && limiter.enqueue_for(Some(&noisy)).is_err());
+        assert!(limiter.enqueue_for(Some(&quiet)).is_ok());
+        drop(slot);
+        assert!(limiter.enqueue_for(Some(&noisy)).is_ok());
     }
 }

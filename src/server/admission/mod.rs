@@ -3,4 +3,5 @@
 mod lane;
 pub mod limiter;
 pub mod reads;
+mod tenant_share;
 pub mod writes;

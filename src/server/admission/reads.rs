@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::lane::{Lane, Place};
 use super::limiter::{ConcurrencyLimiter, QueueSlot};
+use super::tenant_share::{SharePermits, TenantShare};
 use crate::error::Error;
 use crate::runtime::memory::MemoryPool;
 use crate::runtime::{Trial, TrialLimits};
@@ -55,7 +56,10 @@ const WAITING_ANSWER_SHARE: u64 = 4;
 const SMALL_ANSWER_BYTES: usize = 64 << 10;
 
 /// The right to run a heavy read, until it is dropped.
-pub type ReadPermit = OwnedSemaphorePermit;
+pub struct ReadPermit {
+    _common: OwnedSemaphorePermit,
+    _of_tenant: Option<SharePermits>,
+}
 
 /// Room for an answer that waits for its client, until it is dropped.
 pub struct AnswerRoom {
@@ -73,11 +77,12 @@ pub struct ReadAdmission {
     waiting_answer_kib: Arc<Semaphore>,
 }
 
-/// How long a read may wait for a permit.
-#[derive(Clone, Copy)]
-pub enum Wait {
-    Usual,
-    InOverflow,
+/// How a read waits for a permit.
+#[derive(Clone, Default)]
+pub struct Wait {
+    /// Such a read may wait only for a moment.
+    is_in_overflow: bool,
+    share: Option<Arc<TenantShare>>,
 }
 
 /// What accounts for a read's thread. The thread shares this, since the thread may outlast the request.
@@ -128,11 +133,16 @@ impl ReadAdmission {
     }
 
     /// Admits a read to a queue, or fails at once if there is no room. `body_bytes` is the declared size, if any.
-    pub fn enqueue(&self, body_bytes: Option<usize>) -> Result<(QueueSlot<'_>, Wait), HttpError> {
-        match body_bytes.filter(|&bytes| bytes <= MAX_OVERFLOW_BODY_BYTES) {
-            Some(bytes) if !self.limiter.has_room_for(bytes) => Ok((self.overflow.enqueue()?, Wait::InOverflow)),
-            _ => Ok((self.limiter.enqueue()?, Wait::Usual)),
-        }
+    pub fn enqueue(
+        &self,
+        tenant: Option<&Arc<str>>,
+        body_bytes: Option<usize>,
+    ) -> Result<(QueueSlot<'_>, Wait), HttpError> {
+        let small_bytes = body_bytes.filter(|&bytes| bytes <= MAX_OVERFLOW_BODY_BYTES);
+        let share = self.limiter.share_of(tenant);
+        let is_in_overflow = small_bytes.is_some_and(|bytes| !self.limiter.has_room_for(tenant, bytes));
+        let queue = if is_in_overflow { &self.overflow } else { &self.limiter };
+        Ok((queue.enqueue_for(tenant)?, Wait { is_in_overflow, share }))
     }
 
     /// Runs `work` on a blocking thread, with a permit or on trial, until it gives an outcome. `work` gives `None` only
@@ -141,16 +151,16 @@ impl ReadAdmission {
     /// Returns the permit too, if the read has got one. If the caller leaves, a run that has begun goes on to its end.
     pub async fn run<T: Send + 'static>(
         &self,
-        wait: Wait,
+        wait: &Wait,
         cancelled: impl Future<Output = Error>,
         mut work: impl FnMut(Option<Arc<Trial>>) -> Option<T> + Send + 'static,
     ) -> Result<(T, Option<ReadPermit>), HttpError> {
         let permit = 'waiting: {
-            if let Some(permit) = self.limiter.try_acquire(1) {
+            if let Some(permit) = self.try_permit(wait) {
                 break 'waiting permit;
             }
             let _waiting = self.limiter.count_waiting();
-            let mut queued = pin!(self.permit());
+            let mut queued = pin!(self.permit(wait));
             let mut ended = pin!(self.end_of_wait(wait, Instant::now(), cancelled));
             tokio::select! {
                 permit = &mut queued => break 'waiting permit,
@@ -194,21 +204,28 @@ impl ReadAdmission {
     }
 
     /// Waits for a permit, in order of arrival and without a limit.
-    pub async fn permit(&self) -> ReadPermit {
-        self.limiter.semaphore().acquire_owned().await.expect("the semaphore is never closed")
+    pub async fn permit(&self, wait: &Wait) -> ReadPermit {
+        let of_tenant = match &wait.share {
+            Some(share) => Some(share.acquire(1).await),
+            None => None,
+        };
+        let common = self.limiter.semaphore().acquire_owned().await.expect("the semaphore is never closed");
+        ReadPermit { _common: common, _of_tenant: of_tenant }
     }
 
-    async fn end_of_wait(&self, wait: Wait, since: Instant, cancelled: impl Future<Output = Error>) -> HttpError {
+    fn try_permit(&self, wait: &Wait) -> Option<ReadPermit> {
+        let of_tenant = wait.share.as_ref().map_or(Some(None), |share| share.try_acquire().map(Some))?;
+        Some(ReadPermit { _common: self.limiter.try_acquire(1)?, _of_tenant: of_tenant })
+    }
+
+    async fn end_of_wait(&self, wait: &Wait, since: Instant, cancelled: impl Future<Output = Error>) -> HttpError {
         let timeout = self.limiter.timeout();
-        match wait {
-            Wait::Usual => tokio::select! {
-                error = cancelled => error.into(),
-                () = sleep_until(since + timeout) => self.limiter.timed_out(),
-            },
-            Wait::InOverflow => tokio::select! {
-                error = cancelled => error.into(),
-                () = sleep_until(since + timeout.min(MAX_OVERFLOW_WAIT)) => self.limiter.queue_is_full(),
-            },
+        let timeout = if wait.is_in_overflow { timeout.min(MAX_OVERFLOW_WAIT) } else { timeout };
+        tokio::select! {
+            error = cancelled => error.into(),
+            () = sleep_until(since + timeout) => {
+                if wait.is_in_overflow { self.limiter.queue_is_full() } else { self.limiter.timed_out() }
+            }
         }
     }
 
@@ -274,7 +291,7 @@ mod tests {
     }
 
     async fn light(reads: &ReadAdmission) -> Option<ReadPermit> {
-        reads.run(Wait::Usual, pending(), |_| Some(())).await.unwrap().1
+        reads.run(&Wait::default(), pending(), |_| Some(())).await.unwrap().1
     }
 
     #[tokio::test]
@@ -288,7 +305,7 @@ mod tests {
                 sender.send((number, trial.is_some())).unwrap();
                 trial.is_none().then_some(())
             };
-            tokio::spawn(async move { reads.run(Wait::Usual, pending(), work).await.unwrap().1.is_some() })
+            tokio::spawn(async move { reads.run(&Wait::default(), pending(), work).await.unwrap().1.is_some() })
         });
         for _ in 0..6 {
             assert!(runs.recv().await.unwrap().1);
@@ -304,12 +321,12 @@ mod tests {
     #[tokio::test]
     async fn a_stuck_trial_frees_its_lane_and_goes_on_with_the_permit_that_comes() {
         let reads = admission(Duration::from_hours(1));
-        let permit = reads.permit().await;
+        let permit = reads.permit(&Wait::default()).await;
         let (sender, mut trials) = unbounded_channel();
         let (release, released) = mpsc::channel::<()>();
         let work = move |trial: Option<Arc<Trial>>| sender.send(trial.unwrap()).ok().and(released.recv().ok());
         let shared = reads.clone();
-        let stuck = tokio::spawn(async move { shared.run(Wait::Usual, pending(), work).await.unwrap().1 });
+        let stuck = tokio::spawn(async move { shared.run(&Wait::default(), pending(), work).await.unwrap().1 });
         let trial = trials.recv().await.unwrap();
         assert!(light(&reads).await.is_none() && reads.spare_threads.available_permits() == 0);
         drop(permit);
@@ -323,16 +340,25 @@ mod tests {
     #[tokio::test]
     async fn a_wait_ends_with_the_cause_and_only_small_reads_pass_a_full_queue() {
         let reads = admission(Duration::from_millis(1));
-        let _permit = reads.permit().await;
-        let (mut slot, wait) = reads.enqueue(None).unwrap();
+        let _permit = reads.permit(&Wait::default()).await;
+        let (mut slot, wait) = reads.enqueue(None, None).unwrap();
         while slot.grow(1024).is_ok() {}
-        assert!(reads.enqueue(None).is_err() && reads.enqueue(Some(MAX_OVERFLOW_BODY_BYTES + 1)).is_err());
-        let overflow_wait = reads.enqueue(Some(0)).unwrap().1;
-        assert!(reads.run(overflow_wait, pending(), |_| Some(())).await.is_ok());
+        assert!(reads.enqueue(None, None).is_err() && reads.enqueue(None, Some(MAX_OVERFLOW_BODY_BYTES + 1)).is_err());
+        let overflow_wait = reads.enqueue(None, Some(0)).unwrap().1;
+        assert!(reads.run(&overflow_wait, pending(), |_| Some(())).await.is_ok());
         for (wait, words) in [(wait, "--queue-timeout"), (overflow_wait, "queue is full")] {
-            let error = reads.run(wait, pending(), |_| None::<()>).await.unwrap_err();
+            let error = reads.run(&wait, pending(), |_| None::<()>).await.err().unwrap();
             assert!(error.status == 503 && error.message.contains(words), "{error:?}");
         }
+    }
+
+    #[tokio::test]
+    async fn a_tenant_leaves_a_quarter_of_the_permits_to_others() {
+        let limits = Limits { concurrent_reads: 4, ..Limits::default() };
+        let reads = ReadAdmission::new(&limits, &MemoryPool::unlimited());
+        let [noisy, quiet] = ["noisy", "quiet"].map(|tenant| reads.enqueue(Some(&tenant.into()), None).unwrap().1);
+        let held = Vec::from_iter(std::iter::from_fn(|| reads.try_permit(&noisy)));
+        assert!(held.len() == 3 && reads.try_permit(&quiet).is_some());
     }
 
     #[test]

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::limiter::ConcurrencyLimiter;
+use super::tenant_share::SharePermits;
 use crate::runtime::{WriteJob, WritePool};
 use crate::server::http::error::HttpError;
 
@@ -32,25 +33,32 @@ impl WriteAdmission {
     /// Work that has begun runs to its end even if the client leaves.
     pub async fn run<T: Send + 'static>(
         &self,
+        tenant: Option<&Arc<str>>,
         weight: usize,
         work: impl FnOnce(ResultSender<T>) + Send + 'static,
     ) -> Result<T, HttpError> {
         let limiter = &self.limiter;
         let (sender, mut receiver) = oneshot::channel();
         let waiting = limiter.count_waiting();
+        let deadline = Instant::now() + limiter.timeout();
+        let of_tenant = match limiter.share_of(tenant) {
+            Some(share) => Some(timeout_at(deadline, share.acquire(weight)).await.map_err(|_| limiter.timed_out())?),
+            None => None,
+        };
         let submission = self.pool.submit(WriteJob {
             semaphore: limiter.semaphore(),
-            permits: limiter.permits_for(weight),
+            permits: limiter.permits_for(of_tenant.as_ref().map_or(weight, SharePermits::count)),
             work: Box::new(move || {
                 drop(waiting);
                 work(sender);
+                drop(of_tenant);
             }),
         });
         let overdue_after = OVERDUE_AFTER.min(limiter.timeout());
         let mut waited = timeout(overdue_after, &mut receiver).await;
         if waited.is_err() {
             submission.mark_overdue(Handle::current());
-            waited = timeout(limiter.timeout() - overdue_after, &mut receiver).await;
+            waited = timeout_at(deadline, &mut receiver).await;
         }
         let received = match waited {
             Ok(received) => received,
@@ -89,7 +97,7 @@ mod tests {
             _ = released.recv();
             _ = sender.send(Ok(()));
         };
-        let request = tokio::spawn(async move { task_writes.run(weight, work).await });
+        let request = tokio::spawn(async move { task_writes.run(None, weight, work).await });
         while writes.pool.counts()[0] == number {
             yield_now().await;
         }
@@ -98,7 +106,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_panic_in_a_write_gives_a_500() {
-        let error = admission(4, LONG).run::<()>(1, |_| panic!("on purpose")).await.unwrap_err();
+        let error = admission(4, LONG).run::<()>(None, 1, |_| panic!("on purpose")).await.unwrap_err();
         assert_eq!(error.status, 500);
     }
 
@@ -113,6 +121,21 @@ mod tests {
             drop(release);
             assert!(request.await.unwrap().is_ok(), "work that has begun does not time out");
         }
+    }
+
+    #[tokio::test]
+    async fn a_tenants_stuck_writes_leave_a_permit_to_another_tenant() {
+        let writes = admission(4, LONG);
+        let gate = Arc::new(std::sync::Barrier::new(2));
+        let (own_writes, own_gate) = (writes.clone(), gate.clone());
+        let stuck = move |sender: ResultSender<()>| _ = (own_gate.wait(), sender.send(Ok(())));
+        let noisy = tokio::spawn(async move { own_writes.run(Some(&"noisy".into()), 100, stuck).await });
+        while writes.pool.counts()[0] == 0 {
+            yield_now().await;
+        }
+        writes.run(Some(&"quiet".into()), 1, |sender| _ = sender.send(Ok(()))).await.unwrap();
+        gate.wait();
+        noisy.await.unwrap().unwrap();
     }
 
     #[tokio::test]

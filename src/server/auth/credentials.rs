@@ -1,24 +1,28 @@
-//! The auth file: a line for each password or token, with the rights that it gives.
+//! The auth file: a line for each password or token, with the rights that it gives and the tenants that they are for.
 //!
 //! ```text
-//! write       bearer  TOKEN
-//! read,admin  basic   USER:PASSWORD
-//! metrics     anyone
+//! write              bearer  TOKEN
+//! read,admin         basic   USER:PASSWORD
+//! write,read@team-a  bearer  TOKEN
+//! metrics            anyone
 //! ```
 //!
-//! Secrets are compared by their SHA-256, with every line and in constant time, so that a response's timing reveals
-//! neither a secret's bytes, nor its length, nor whether a user exists. No error quotes any part of the file.
+//! A secret is looked up by its SHA-256, in a table with a random hash key. So a response's timing reveals neither a
+//! secret's bytes, nor its length, nor whether a user exists. No error quotes any part of the file.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use ring::digest::{Context, Digest, SHA256};
-use subtle::{ConditionallySelectable, ConstantTimeEq};
+use ring::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 
-/// The most credentials in a file: a token for each server of a large fleet. Every request is compared with them all.
-const MAX_CREDENTIALS: usize = 1000;
+use crate::model::TenantId;
+use crate::tenant::Selection;
+
+/// The most credentials in a file: two tokens for each of thousands of tenants.
+const MAX_CREDENTIALS: usize = 20_000;
 /// How much of a user's name is shown.
 const MAX_NAME_BYTES: usize = 100;
 
@@ -42,19 +46,35 @@ impl fmt::Display for Right {
     }
 }
 
-/// A set of rights, as one bit for each.
-#[derive(Clone, Copy, Default)]
-pub struct Rights(u8);
+/// For each [`Right`], the tenants for which it is held, if any.
+#[derive(Clone, Default)]
+pub struct Grants([Option<Selection>; Right::ALL.len()]);
 
-impl Rights {
-    pub fn has(self, right: Right) -> bool {
-        self.0 & (1 << right as u8) != 0 || (right == Right::Metrics && self.has(Right::Read))
+impl Grants {
+    pub fn tenants(&self, right: Right) -> Option<&Selection> {
+        self.0[right as usize].as_ref()
     }
 
-    fn parse(names: &str) -> Option<Self> {
-        let bit =
-            |name: &str| Right::ALL.into_iter().find(|right| right.to_string() == name).map(|right| 1 << right as u8);
-        names.split(',').try_fold(Self(0), |rights, name| Some(Self(rights.0 | bit(name)?)))
+    /// Adds the first word of a line.
+    fn add(&mut self, word: &str) -> Result<(), String> {
+        let (names, tenants) = match word.split_once('@') {
+            None => (word, Selection::All),
+            Some((names, "*")) => (names, Selection::All),
+            Some((names, ids)) => {
+                let expected = |id| format!("* after the @, or ids with | between them, each {id}");
+                (names, Selection::Named(TenantId::parse_list(ids).map_err(expected)?))
+            }
+        };
+        for name in names.split(',') {
+            let right = Right::ALL.into_iter().find(|right| right.to_string() == name);
+            let right = right
+                .ok_or("rights first: write, read, admin or metrics, or several with commas and no spaces between")?;
+            for right in [Some(right), (right == Right::Read).then_some(Right::Metrics)].into_iter().flatten() {
+                let held = &mut self.0[right as usize];
+                *held = Some(held.take().map_or_else(|| tenants.clone(), |held| held.union(&tenants)));
+            }
+        }
+        Ok(())
     }
 }
 
@@ -65,26 +85,27 @@ enum Scheme {
 }
 
 impl Scheme {
-    fn digest(self, secret: &[u8]) -> Digest {
+    fn digest(self, secret: &[u8]) -> [u8; SHA256_OUTPUT_LEN] {
         let mut context = Context::new(&SHA256);
         context.update(&[self as u8]);
         context.update(secret);
-        context.finish()
+        context.finish().as_ref().try_into().expect("that is the length of a SHA-256")
     }
 }
 
-/// A parsed auth file: the digest of each secret with its rights, and the rights that everyone has.
+/// A parsed auth file: what each secret grants, by its digest, and what everyone is granted.
 #[derive(Default)]
 pub struct Credentials {
-    anyone: Rights,
-    known: Vec<Credential>,
+    anyone: Grants,
+    known: HashMap<[u8; SHA256_OUTPUT_LEN], Credential>,
 }
 
-struct Credential {
-    digest: Digest,
-    rights: Rights,
-    /// What logs and lists call the credential: a password's user, or a token's line.
-    name: Arc<str>,
+/// All lines of one secret.
+#[derive(Default)]
+pub struct Credential {
+    pub grants: Grants,
+    /// What logs and lists call the credential: a password's user, or a token's last line.
+    pub name: Arc<str>,
 }
 
 impl Credentials {
@@ -96,7 +117,7 @@ impl Credentials {
             }
         }
         match credentials.known.len() {
-            0 if credentials.anyone.0 == 0 => {
+            0 if credentials.anyone.0.iter().all(Option::is_none) => {
                 Err("it lets nobody in; expected lines like \"write bearer TOKEN\"".into())
             }
             0..=MAX_CREDENTIALS => Ok(credentials),
@@ -104,24 +125,20 @@ impl Credentials {
         }
     }
 
-    fn add(&mut self, line: &str, number: usize) -> Result<(), &'static str> {
+    fn add(&mut self, line: &str, number: usize) -> Result<(), String> {
         let (rights, rest) = first_word(line);
-        let rights = Rights::parse(rights)
-            .ok_or("rights first: write, read, admin or metrics, or several with commas and no spaces between")?;
+        Grants::default().add(rights)?;
         let (scheme, secret) = match first_word(rest) {
-            ("anyone", "") => {
-                self.anyone.0 |= rights.0;
-                return Ok(());
-            }
+            ("anyone", "") => return self.anyone.add(rights),
             ("basic", secret) if secret.split_once(':').is_some_and(|(_, password)| !password.is_empty()) => {
                 (Scheme::Basic, secret)
             }
-            ("basic", _) => return Err("USER:PASSWORD after \"basic\""),
+            ("basic", _) => return Err("USER:PASSWORD after \"basic\"".into()),
             ("bearer", token) if !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()) => {
                 (Scheme::Bearer, token)
             }
-            ("bearer", _) => return Err("one word of ASCII after \"bearer\""),
-            _ => return Err("\"basic USER:PASSWORD\", \"bearer TOKEN\" or \"anyone\" after the rights"),
+            ("bearer", _) => return Err("one word of ASCII after \"bearer\"".into()),
+            _ => return Err("\"basic USER:PASSWORD\", \"bearer TOKEN\" or \"anyone\" after the rights".into()),
         };
         let name = match (scheme, secret.split_once(':')) {
             (Scheme::Basic, Some((user, _))) if !user.is_empty() => {
@@ -129,30 +146,24 @@ impl Credentials {
             }
             _ => format!("line {number}").into(),
         };
-        self.known.push(Credential { digest: scheme.digest(secret.as_bytes()), rights, name });
-        Ok(())
+        let credential = self.known.entry(scheme.digest(secret.as_bytes())).or_default();
+        credential.name = name;
+        credential.grants.add(rights)
     }
 
-    /// The rights that need no credentials.
-    pub fn anyone(&self) -> Rights {
-        self.anyone
+    /// What needs no credentials.
+    pub fn anyone(&self) -> &Grants {
+        &self.anyone
     }
 
-    /// The rights of all lines that match an `Authorization` header, and the name of the last. `None` if none does.
-    pub fn rights_of(&self, header: &[u8]) -> Option<(Rights, &Arc<str>)> {
+    /// The credential that an `Authorization` header has the secret of.
+    pub fn find(&self, header: &[u8]) -> Option<&Credential> {
         let (scheme, secret) = first_word(str::from_utf8(header).ok()?.trim());
-        let digest = match scheme.to_ascii_lowercase().as_str() {
+        self.known.get(&match scheme.to_ascii_lowercase().as_str() {
             "basic" => Scheme::Basic.digest(&STANDARD.decode(secret).ok()?),
             "bearer" => Scheme::Bearer.digest(secret.as_bytes()),
             _ => return None,
-        };
-        let (mut bits, mut last) = (0, 0u32);
-        for (at, known) in (0u32..).zip(&self.known) {
-            let matches = known.digest.as_ref().ct_eq(digest.as_ref());
-            bits |= u8::conditional_select(&0, &known.rights.0, matches);
-            last.conditional_assign(&at, matches);
-        }
-        (bits != 0).then(|| (Rights(bits), &self.known[last as usize].name))
+        })
     }
 }
 
@@ -171,13 +182,13 @@ mod tests {
             "# a comment\r\n\r\n write\tbearer  t0ken \nread basic ann:pä ss:#word\nadmin,metrics bearer t0ken\n";
         let credentials = Credentials::parse(file).unwrap();
         let rights = |header: &str| {
-            let (rights, _) = credentials.rights_of(header.as_bytes())?;
-            Some(Vec::from_iter(Right::ALL.into_iter().filter(|&right| rights.has(right))))
+            let grants = &credentials.find(header.as_bytes())?.grants;
+            Some(Vec::from_iter(Right::ALL.into_iter().filter(|&right| grants.tenants(right).is_some())))
         };
         let basic = |pair: &str| format!("Basic {}", STANDARD.encode(pair));
         assert_eq!(rights("bEARER  t0ken"), Some(vec![Right::Write, Right::Admin, Right::Metrics]));
         assert_eq!(rights(&basic("ann:pä ss:#word")), Some(vec![Right::Read, Right::Metrics]));
-        let name = |header: &str| credentials.rights_of(header.as_bytes()).unwrap().1.to_string();
+        let name = |header: &str| credentials.find(header.as_bytes()).unwrap().name.to_string();
         assert_eq!([name("Bearer t0ken"), name(&basic("ann:pä ss:#word"))], ["line 5", "ann"]);
         for header in ["", "Bearer", "Bearer t0ke", "Bearer t0kenn", "Bearer T0KEN", "t0ken", "Token t0ken", "Basic !"]
         {
@@ -186,11 +197,22 @@ mod tests {
         for header in [basic("t0ken"), basic("ann:"), basic("bob:pä ss:#word"), "Bearer ann:pä ss:#word".into()] {
             assert_eq!(rights(&header), None, "{header}");
         }
-        assert!(!Right::ALL.into_iter().any(|right| credentials.anyone().has(right)));
+        assert!(!Right::ALL.into_iter().any(|right| credentials.anyone().tenants(right).is_some()));
+    }
+
+    #[test]
+    fn each_right_is_held_for_the_tenants_of_all_its_lines() {
+        let file = "write,read@b|a bearer t\nread@c bearer t\nadmin@* bearer t\nadmin@a bearer t";
+        let credentials = Credentials::parse(file).unwrap();
+        let grants = &credentials.find(b"Bearer t").unwrap().grants;
+        let named = |ids| Some(Selection::Named(TenantId::parse_list(ids).unwrap()));
+        let expected = [named("a|b"), named("a|b|c"), Some(Selection::All), named("a|b|c")];
+        assert_eq!(Right::ALL.map(|right| grants.tenants(right).cloned()), expected);
     }
 
     #[test]
     fn an_error_gives_the_line_and_never_the_secret() {
+        let many = |count| String::from_iter((0..count).map(|number| format!("read bearer s3cret{number}\n")));
         for (file, expected) in [
             ("s3cret", "line 1: expected rights first"),
             ("\r\nread, write bearer s3cret", "line 2: expected rights first"),
@@ -201,11 +223,13 @@ mod tests {
             ("read bearer s3cret # note", "one word"),
             ("read bearer", "one word"),
             ("# read bearer s3cret", "lets nobody in"),
-            (&"read bearer s3cret\n".repeat(MAX_CREDENTIALS + 1), "over 1000"),
+            ("read@ bearer s3cret", "line 1: expected * after the @"),
+            ("read@a,write@s3cret bearer x", "line 1: expected * after the @"),
+            (&many(MAX_CREDENTIALS + 1), "over 20000"),
         ] {
             let error = Credentials::parse(file).err().unwrap();
             assert!(error.contains(expected) && !error.contains("s3cret"), "{error}");
         }
-        assert!(Credentials::parse(&"read bearer s3cret\n".repeat(MAX_CREDENTIALS)).is_ok());
+        assert!(Credentials::parse(&many(MAX_CREDENTIALS)).is_ok());
     }
 }

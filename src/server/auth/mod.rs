@@ -4,6 +4,7 @@
 //! page would show. The files are reread while the server runs, so certificates can be renewed and tokens replaced
 //! without a restart.
 
+mod clearance;
 mod credentials;
 
 use std::net::SocketAddr;
@@ -13,7 +14,6 @@ use std::time::Duration;
 
 use hyper::header::{AUTHORIZATION, ORIGIN};
 use hyper::{HeaderMap, StatusCode};
-use tokio::signal::unix::Signal;
 use tokio_rustls::TlsAcceptor;
 
 use super::http::error::HttpError;
@@ -21,6 +21,9 @@ use super::loaded_file::LoadedFile;
 use super::net::tls;
 use crate::io::text_file;
 use crate::sync::RwLock;
+use crate::tenant::Selection;
+pub use clearance::Clearance;
+use clearance::{Holder, deny};
 use credentials::Credentials;
 pub use credentials::Right;
 
@@ -116,8 +119,8 @@ impl AccessControl {
         Some(format!("{address} is open beyond loopback {danger}"))
     }
 
-    /// Fails with a 401 or 403 unless the request has `right`. Returns the name of the credential, if one was needed.
-    pub fn require(&self, right: Right, headers: &HeaderMap) -> Result<Option<Arc<str>>, HttpError> {
+    /// Finds the tenants for which a request has `right`. Fails with a 401 or 403 if there are none.
+    pub fn clearance(&self, right: Right, headers: &HeaderMap) -> Result<Clearance, HttpError> {
         // Guard against cross-site requests: any page can make its visitor's browser send a POST, saved password
         // included, but cannot remove these headers.
         let is_from_page = headers.contains_key(ORIGIN) || headers.contains_key("sec-fetch-site");
@@ -126,47 +129,46 @@ impl AccessControl {
             return Err(deny("browser", StatusCode::FORBIDDEN, message.into()));
         }
         let credentials = self.credentials.read();
-        let Some(credentials) = credentials.as_ref().filter(|credentials| !credentials.anyone().has(right)) else {
-            return Ok(None);
+        let Some(credentials) = credentials.as_ref() else {
+            return Ok(Clearance { right, anyone: Some(Selection::All), holder: Holder::Nobody });
         };
-        let Some(header) = headers.get(AUTHORIZATION) else {
-            return Err(deny("missing", StatusCode::UNAUTHORIZED, "this route needs a password or a token".into()));
-        };
-        match credentials.rights_of(header.as_bytes()) {
-            Some((rights, name)) if rights.has(right) => Ok(Some(name.clone())),
-            Some(_) => {
-                Err(deny("right", StatusCode::FORBIDDEN, format!("these credentials lack the right \"{right}\"")))
+        let holder = match headers.get(AUTHORIZATION).map(|header| credentials.find(header.as_bytes())) {
+            None => Holder::Nobody,
+            Some(None) => Holder::Unknown,
+            Some(Some(known)) => {
+                Holder::Known { name: known.name.clone(), tenants: known.grants.tenants(right).cloned() }
             }
-            None => Err(deny("wrong", StatusCode::UNAUTHORIZED, "the user, password or token is wrong".into())),
-        }
+        };
+        let clearance = Clearance { right, anyone: credentials.anyone().tenants(right).cloned(), holder };
+        if clearance.tenants().is_some() { Ok(clearance) } else { Err(clearance.denial("")) }
     }
 
-    /// Applies changes to the files for as long as the runtime lives. A SIGHUP applies the files at once, changed or
-    /// not.
-    pub async fn watch_files(self: Arc<Self>, mut hangups: Signal) {
-        if self.files.auth.is_none() && self.files.tls_cert.is_none() {
-            while hangups.recv().await.is_some() {
-                tracing::info!("SIGHUP: there is no auth file or certificate to reread; settings need a restart");
-            }
+    /// Reads the files again and applies them, changed or not. Blocks, and returns the first error.
+    pub fn reload(&self) -> Result<(), String> {
+        if self.has_files() { self.apply(&self.files.read()) } else { Ok(()) }
+    }
+
+    fn has_files(&self) -> bool {
+        self.files.auth.is_some() || self.files.tls_cert.is_some()
+    }
+
+    /// Applies changes to the files for as long as the runtime lives.
+    pub async fn watch_files(self: Arc<Self>) {
+        if !self.has_files() {
             return;
         }
         metrics::gauge!("promtier_access_files_stale").set(0);
         let mut tried = self.at_start.clone();
         let mut previous = self.at_start.clone();
         loop {
-            let is_requested = tokio::select! {
-                Some(()) = hangups.recv() => true,
-                () = tokio::time::sleep(RELOAD_INTERVAL) => false,
-            };
-            if is_requested {
-                tracing::info!("SIGHUP: rereading the access files; settings need a restart");
-            }
+            tokio::time::sleep(RELOAD_INTERVAL).await;
             let files = self.files.clone();
             let Ok(loaded) = tokio::task::spawn_blocking(move || files.read()).await else { return };
-            // Without a signal, two reads in a row must agree. A half-written file would make the server reject
-            // senders, which then drop samples.
-            if is_requested || (loaded == previous && loaded != tried) {
-                self.apply(&loaded);
+            // Two reads in a row must agree. A half-written file would make the server reject senders, which then drop
+            // samples.
+            if loaded == previous && loaded != tried {
+                // The error has been logged.
+                _ = self.apply(&loaded);
                 tried = loaded.clone();
             }
             previous = loaded;
@@ -175,7 +177,7 @@ impl AccessControl {
 
     /// Applies the credentials and the certificates separately, so that a bad certificate does not delay the revoking
     /// of a token, nor the reverse.
-    fn apply(&self, loaded: &LoadedFiles) {
+    fn apply(&self, loaded: &LoadedFiles) -> Result<(), String> {
         let mut errors = Vec::new();
         match loaded.credentials() {
             Ok(credentials) => *self.credentials.write() = credentials,
@@ -190,12 +192,8 @@ impl AccessControl {
             tracing::info!("the credentials and certificates now in the files are in force");
         }
         errors.iter().for_each(|error| tracing::error!("{error}; what was read before stays in force"));
+        errors.into_iter().next().map_or(Ok(()), Err)
     }
-}
-
-fn deny(reason: &'static str, status: StatusCode, message: String) -> HttpError {
-    metrics::counter!("promtier_http_denied_total", "reason" => reason).increment(1);
-    HttpError::new(status, message)
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! The error that a handler returns, and the status that each kind of store error gets.
 
 use hyper::StatusCode;
+use hyper::header::RETRY_AFTER;
 
 use super::reply::{PLAIN_TEXT, Response, set_status, typed};
 use super::response_body::Body;
@@ -12,6 +13,8 @@ use crate::error::{Error, ErrorKind};
 pub struct HttpError {
     pub status: StatusCode,
     pub message: String,
+    /// For a 503, if trying again at once is of no use.
+    pub retry_after_s: Option<u16>,
 }
 
 /// The status of a cancelled query, as in Prometheus.
@@ -26,7 +29,7 @@ pub struct FailureMessage(pub String);
 
 impl HttpError {
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
-        Self { status, message: message.into() }
+        Self { status, message: message.into(), retry_after_s: None }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -46,6 +49,7 @@ impl HttpError {
         let mut response = typed(PLAIN_TEXT, Body::whole(format!("{}\n", self.message)));
         response.extensions_mut().insert(FailureMessage(self.message));
         set_status(&mut response, self.status);
+        response.headers_mut().extend(self.retry_after_s.map(|seconds| (RETRY_AFTER, seconds.into())));
         response
     }
 }
@@ -58,6 +62,6 @@ impl From<Error> for HttpError {
             ErrorKind::Cancelled => CANCELLED,
             ErrorKind::Damaged => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self::new(status, error.to_string())
+        Self { retry_after_s: error.retry_after_s(), ..Self::new(status, error.to_string()) }
     }
 }

@@ -1,5 +1,7 @@
 //! A request's parameters, from its form body and its query string.
 
+use std::ops::Range;
+
 use super::error::HttpError;
 use super::multipart;
 
@@ -15,7 +17,11 @@ pub enum FormBody {
 
 /// A request's parameters, as names and values in the order given. Bytes that are not UTF-8 become U+FFFD.
 #[derive(Debug, Default)]
-pub struct Params(Vec<(String, String)>);
+pub struct Params {
+    pairs: Vec<(String, String)>,
+    /// The positions of those that the query string has.
+    in_url: Range<usize>,
+}
 
 impl Params {
     /// As in Prometheus, a URL-encoded form wins over the query string, and the query string over a multipart form.
@@ -24,7 +30,9 @@ impl Params {
         if let FormBody::UrlEncoded(body) = form {
             params.add_encoded(body)?;
         }
+        let url_start = params.pairs.len();
         params.add_encoded(query.as_bytes())?;
+        params.in_url = url_start..params.pairs.len();
         if let FormBody::Multipart { body, boundary } = form {
             let malformed = |cause| HttpError::invalid(format!("the body is not valid multipart/form-data: {cause}"));
             for field in multipart::Fields::new(body, boundary).map_err(malformed)? {
@@ -40,10 +48,10 @@ impl Params {
     }
 
     fn add(&mut self, name: String, value: String) -> Result<(), HttpError> {
-        if self.0.len() == MAX_PARAMS {
+        if self.pairs.len() == MAX_PARAMS {
             return Err(HttpError::invalid(format!("the request has over {MAX_PARAMS} parameters")));
         }
-        self.0.push((name, value));
+        self.pairs.push((name, value));
         Ok(())
     }
 
@@ -53,11 +61,17 @@ impl Params {
     }
 
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.pairs.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    /// The parameters of the query string, and those of the form before and after it.
+    pub fn by_source(&self) -> [&[(String, String)]; 3] {
+        let Range { start, end } = self.in_url;
+        [&self.pairs[start..end], &self.pairs[..start], &self.pairs[end..]]
     }
 
     pub fn pairs(&self) -> &[(String, String)] {
-        &self.0
+        &self.pairs
     }
 }
 

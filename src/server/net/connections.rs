@@ -17,6 +17,7 @@ use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
 use super::{transport, typed_url};
+use crate::runtime::memory::MemoryPool;
 use crate::server::app::App;
 use crate::server::queries::{Client, Description};
 use crate::server::routes;
@@ -54,10 +55,14 @@ pub struct Connections {
 }
 
 impl Connections {
-    /// Starts accepting. Half of the open files are left to the store.
-    pub fn accept(listener: TcpListener, app: Arc<App>, open_files: u64) -> Self {
+    /// The most connections. Half of the open files are left to the stores.
+    pub fn limit(memory: &MemoryPool, open_files: u64) -> usize {
+        (MAX_CONNECTIONS.min(open_files / 2) as usize).min(memory.share(LIMIT_BYTES_PER_CONNECTION))
+    }
+
+    /// Starts accepting, up to `limit` connections.
+    pub fn accept(listener: TcpListener, app: Arc<App>, limit: usize) -> Self {
         let (stop, stopping) = watch::channel(false);
-        let limit = (MAX_CONNECTIONS.min(open_files / 2) as usize).min(app.memory.share(LIMIT_BYTES_PER_CONNECTION));
         Self { stop, acceptor: tokio::spawn(accept(listener, app, limit, stopping)) }
     }
 
@@ -144,7 +149,7 @@ async fn serve(socket: TcpStream, address: SocketAddr, app: Arc<App>, mut stoppi
 /// A request with an oversized head never reaches a route, so that limit is logged here.
 fn log_failure(app: &App, address: SocketAddr, error: &(dyn std::error::Error + 'static)) {
     if error.downcast_ref().is_some_and(hyper::Error::is_parse_too_large) {
-        let request = &Description::new("other", Client { address, credential: None });
+        let request = &Description::new("other", Client::new(address));
         let message = "the request's line or headers are over their limit of size or number";
         app.failures.log(FailedRequest { request, status: StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, message });
     } else {

@@ -3,8 +3,8 @@
 use std::cmp::Reverse;
 
 use crate::error::Error;
-use crate::model::{MINUTE_MS, labels};
-use crate::store::{Lookup, Querier};
+use crate::model::MINUTE_MS;
+use crate::store::{Lookup, Scope};
 use crate::sync::Mutex;
 
 /// The number of metrics shown. Their table is then about as tall as the table of tiers beside it.
@@ -25,8 +25,8 @@ pub struct LargestMetrics {
 }
 
 impl LargestMetrics {
-    pub fn count(querier: &Querier, lookup: Lookup<'_>) -> Result<Self, Error> {
-        let census = querier.cardinality(lookup, Some(labels::NAME))?;
+    pub fn count(scope: &Scope<'_>, lookup: Lookup<'_>) -> Result<Self, Error> {
+        let census = scope.cardinality(lookup, true)?;
         let mut all = Vec::from_iter(census.pairs().map(|(_, name, series)| (Reverse(series), name)));
         all.sort_unstable();
         let first = all.iter().take(SHOWN).map(|(series, name)| (String::from_utf8_lossy(name).into(), series.0));
@@ -34,32 +34,36 @@ impl LargestMetrics {
     }
 }
 
-/// The most recent count of the largest metrics.
+/// The most recent costly count of the largest metrics.
 #[derive(Default)]
 pub struct LargestMetricsCache(Mutex<Option<CachedCount>>);
 
 #[derive(Clone)]
 struct CachedCount {
+    tenants: String,
     counted_ms: i64,
     largest: LargestMetrics,
 }
 
 impl LargestMetricsCache {
-    /// The cached count if it is recent and was costly, or else a new one. `count` runs without the lock.
+    /// The cached count if it is recent and of the same tenants, or else a new one. `count` runs without the lock.
     pub(super) fn get(
         &self,
+        tenants: String,
         now_ms: i64,
         count: impl FnOnce() -> Result<LargestMetrics, Error>,
     ) -> Result<LargestMetrics, Error> {
         let cached = self.0.lock().clone();
-        if let Some(CachedCount { counted_ms, largest }) = cached
+        if let Some(CachedCount { tenants: counted, counted_ms, largest }) = cached
             && (0..CACHE_TTL_MS).contains(&(now_ms - counted_ms))
-            && largest.series >= MIN_CACHED_SERIES
+            && counted == tenants
         {
             return Ok(largest);
         }
         let largest = count()?;
-        *self.0.lock() = Some(CachedCount { counted_ms: now_ms, largest: largest.clone() });
+        if largest.series >= MIN_CACHED_SERIES {
+            *self.0.lock() = Some(CachedCount { tenants, counted_ms: now_ms, largest: largest.clone() });
+        }
         Ok(largest)
     }
 }
@@ -69,10 +73,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_large_count_is_cached_and_only_for_a_minute() {
+    fn only_a_large_count_is_cached_and_only_for_its_tenants_and_a_minute() {
         let last = LargestMetricsCache::default();
-        let get = |(now_ms, series)| last.get(now_ms, || Ok(LargestMetrics { first: Vec::new(), series, metrics: 1 }));
-        let visits = [(0, 7), (1, 60_000), (60_000, 60_001), (60_001, 60_002), (0, 60_003)];
-        assert_eq!(visits.map(|query| get(query).unwrap().series), [7, 60_000, 60_000, 60_002, 60_003]);
+        let get = |(tenant, now_ms, series): (&str, _, _)| {
+            last.get(tenant.into(), now_ms, || Ok(LargestMetrics { first: Vec::new(), series, metrics: 1 }))
+        };
+        let visits = [
+            ("a", 0, 7),
+            ("a", 1, 60_000),
+            ("b", 2, 8),
+            ("a", 60_000, 60_001),
+            ("a", 60_001, 60_002),
+            ("a", 0, 60_003),
+        ];
+        assert_eq!(visits.map(|query| get(query).unwrap().series), [7, 60_000, 8, 60_000, 60_002, 60_003]);
     }
 }

@@ -16,7 +16,7 @@ use self::address::Address;
 use self::humanize::{ago, quantity};
 pub use self::largest::LargestMetricsCache;
 use super::query_context::QueryContext;
-use super::telemetry::arrivals::{Recent, Rejection};
+use crate::ingest::{Recent, Rejection};
 use crate::io::{Clock, SystemClock};
 use crate::model::{HOUR_MS, MINUTE_MS};
 use crate::netdata::markup;
@@ -40,7 +40,7 @@ pub fn render(query: &QueryContext<'_>, routes: &[(&str, &str)]) -> String {
 }
 
 fn put_page(out: &mut String, query: &QueryContext<'_>, routes: &[(&str, &str)]) -> Result {
-    let overview = query.store.overview();
+    let overview = query.stores.overview();
     let now_ms = SystemClock.now_ms();
     let address = Address::new(query.headers, &query.app.config);
     let home = markup(&address.home());
@@ -58,14 +58,17 @@ fn put_page(out: &mut String, query: &QueryContext<'_>, routes: &[(&str, &str)])
         version = env!("CARGO_PKG_VERSION"),
         time = humanize::time(now_ms, "%Y-%m-%d %H:%M:%S"),
     )?;
-    put_arrivals(out, &query.app.arrivals.recent(now_ms), is_empty, now_ms)?;
+    let mut recent = query.stores.recent_writes(now_ms);
+    // A rejection quotes a series, which may be one that the filters hide.
+    recent.rejection.take_if(|_| query.scope.is_filtered());
+    put_arrivals(out, &recent, is_empty, now_ms)?;
     if is_empty {
         out.push_str(r#"<section id="setup"><h2>Send the first samples</h2>"#);
         put_setup(out, &address.url())?;
         out.push_str("</section>");
     }
     // The page must still appear when the store cannot be read.
-    let latest_ms = query.store.querier().latest_data_ms(query.budget).unwrap_or(now_ms);
+    let latest_ms = query.scope.latest_data_ms(query.budget).unwrap_or(now_ms);
     // The storage section is rendered before the query runs, since the query may use up the budget.
     let mut storage = String::new();
     storage::put(&mut storage, query, &home, &overview, latest_ms, now_ms)?;

@@ -96,10 +96,10 @@ fn evaluate(
         return Err(format!("a chart needs a scalar or an instant vector, and this is a {}", expr.value_type.name()));
     }
     let times = Times::Range { start_ms: end_ms - scale.length_ms, end_ms, step_ms: scale.step_ms };
-    let max_memory_bytes = query.app.config.limits.query_memory_bytes;
+    let max_memory_bytes = query.max_memory_bytes();
     let request = Request { text, expr: &expr, times, lookback_ms: DEFAULT_LOOKBACK_MS, max_memory_bytes };
     let Answer { value, grid, warnings, mut infos, .. } =
-        promql::evaluate(query.store.querier(), query.budget, request).map_err(|error| error.to_string())?;
+        promql::evaluate(query.scope, query.budget, request).map_err(|error| error.to_string())?;
     let Value::Matrix(all) = value else { unreachable!("a range query gives a matrix") };
     if all.len() > MAX_LINES {
         infos.push(format!("Only the first {MAX_LINES} series are drawn. Try sum by (…) or topk."));

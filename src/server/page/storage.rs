@@ -30,7 +30,9 @@ pub fn put(
     if !overview.range.is_empty() {
         out.push_str(r#"<section id="largest"><h2>Largest metrics</h2>"#);
         let lookup = query.lookup(&[], Overview::recent(latest_ms));
-        match query.app.largest_metrics.get(now_ms, || LargestMetrics::count(query.store.querier(), lookup)) {
+        let count = || LargestMetrics::count(query.scope, lookup);
+        let cache = &query.app.largest_metrics;
+        match if query.scope.is_filtered() { count() } else { cache.get(query.stores.name(), now_ms, count) } {
             Ok(largest) => put_largest(out, query, home, &largest)?,
             Err(error) => write!(out, r#"<p class="error">{}</p>"#, markup(&error.to_string()))?,
         }

@@ -1,6 +1,7 @@
 //! One query, from its arrival to its end.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
@@ -32,6 +33,7 @@ pub struct ActiveQuery {
     started: Instant,
     state: Mutex<State>,
     cancelled: Notify,
+    holds_stores: AtomicBool,
 }
 
 struct State {
@@ -64,7 +66,25 @@ impl ActiveQuery {
             cancellation: None,
             failure: None,
         };
-        Self { registry, id, started: Instant::now(), state: Mutex::new(state), cancelled: Notify::new() }
+        let (state, cancelled) = (Mutex::new(state), Notify::new());
+        Self { registry, id, started: Instant::now(), state, cancelled, holds_stores: false.into() }
+    }
+
+    /// Notes that the query keeps the stores of its tenants open from now on.
+    pub fn note_stores_held(&self) {
+        self.holds_stores.store(true, Relaxed);
+    }
+
+    pub(super) fn holds_stores(&self) -> bool {
+        self.holds_stores.load(Relaxed)
+    }
+
+    pub(super) fn is(&self, condition: impl Fn(&Description) -> bool) -> bool {
+        condition(&self.state.lock().description)
+    }
+
+    pub fn set_confinement(&self, key: Option<u128>) {
+        self.state.lock().description.confinement = key;
     }
 
     /// Begins work under `budget`. The caller must then call [`Attempt::describe`] or [`Attempt::record`].
@@ -148,7 +168,8 @@ impl Drop for ActiveQuery {
         let State { description, usage, work_time, cancellation, failure, .. } = self.state.get_mut();
         let failure = failure.take().or_else(|| cancellation.map(|cause| Error::from(cause).to_string()));
         let age = self.started.elapsed();
-        if self.registry.slow_age.is_some_and(|slow_age| age >= slow_age) {
+        let slow_age = *self.registry.slow_age.lock();
+        if slow_age.is_some_and(|slow_age| age >= slow_age) {
             metrics::counter!("promtier_slow_queries_total").increment(1);
             let seconds = |time: Duration| time.as_millis() as f64 / 1000.0;
             log_query!(

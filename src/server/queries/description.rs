@@ -7,10 +7,13 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use crate::model::varint::{self, Reader};
-use crate::model::{TimeRange, duration};
+use crate::model::{TenantId, TimeRange, duration};
+use crate::tenant::Selection;
 
 /// How much of a query's text, or of an error's message, is kept. The longest queries of common dashboards fit.
 pub const MAX_TEXT_BYTES: usize = 2048;
+/// How much of a list of tenants the crash file has room for.
+const MAX_STORED_TENANT_BYTES: usize = 1024;
 /// Ends a text that has been cut.
 const ELLIPSIS: char = '…';
 
@@ -20,6 +23,18 @@ pub struct Client {
     pub address: SocketAddr,
     /// The name of the credential that let the request in, if the request needed one. Never a secret.
     pub credential: Option<Arc<str>>,
+    /// The request's tenants, with `|` between them. `None` without `--multi-tenant`, and until they are known.
+    pub tenant: Option<Arc<str>>,
+}
+
+impl Client {
+    pub fn new(address: SocketAddr) -> Self {
+        Self { address, credential: None, tenant: None }
+    }
+
+    pub fn tenants(&self) -> impl Iterator<Item = &str> {
+        self.tenant.iter().flat_map(|joined| joined.split('|'))
+    }
 }
 
 /// A query of any kind, in a bounded size.
@@ -31,6 +46,22 @@ pub struct Description {
     pub text: String,
     pub range: TimeRange,
     pub step_ms: Option<i64>,
+    /// A hash of the parameters by which a proxy has confined the query, if it has any.
+    pub confinement: Option<u128>,
+}
+
+/// Whose queries a request may list and cancel: those that read nothing but its own tenants. A confined request sees
+/// only the queries that are confined in the same way.
+pub struct Viewer {
+    pub tenants: Selection,
+    pub confinement: Option<u128>,
+}
+
+impl Viewer {
+    pub fn sees(&self, query: &Description) -> bool {
+        let is_own = |tenant| TenantId::parse(tenant).is_ok_and(|id| self.tenants.has(&id));
+        query.client.tenants().all(is_own) && self.confinement.is_none_or(|own| query.confinement == Some(own))
+    }
 }
 
 /// Logs an event with the fields of a [`Description`], followed by any other fields and the message. The log quotes
@@ -47,6 +78,7 @@ macro_rules! log_query {
             step = step.as_deref(),
             client = %description.client.address,
             credential = description.client.credential.as_deref(),
+            tenant = description.client.tenant.as_deref(),
             $($rest)+
         )
     }};
@@ -70,7 +102,14 @@ pub fn bounded_text(parts: impl IntoIterator<Item = impl AsRef<str>>) -> String 
 
 impl Description {
     pub fn new(route: &'static str, client: Client) -> Self {
-        Self { route: route.into(), client, text: String::new(), range: TimeRange::ALL, step_ms: None }
+        Self {
+            route: route.into(),
+            client,
+            text: String::new(),
+            range: TimeRange::ALL,
+            step_ms: None,
+            confinement: None,
+        }
     }
 
     /// The start and the end, where the range has them.
@@ -101,6 +140,7 @@ impl Description {
             "step": seconds(self.step_ms),
             "client": self.client.address.to_string(),
             "credential": self.client.credential.as_deref(),
+            "tenant": self.client.tenant.as_deref(),
         })
     }
 
@@ -108,8 +148,10 @@ impl Description {
         for ms in [self.range.start_ms, self.range.end_ms, self.step_ms.unwrap_or(0)] {
             varint::put_signed(out, ms);
         }
-        let Client { address, credential } = &self.client;
-        for text in [&self.route, address.to_string().as_str(), credential.as_deref().unwrap_or(""), &self.text] {
+        let Client { address, credential, tenant } = &self.client;
+        let [credential, tenant] = [credential, tenant].map(|text| text.as_deref().unwrap_or_default());
+        let tenant = &tenant[..tenant.len().min(MAX_STORED_TENANT_BYTES)];
+        for text in [&self.route, address.to_string().as_str(), credential, tenant, &self.text] {
             varint::put_bytes(out, text.as_bytes());
         }
     }
@@ -120,15 +162,17 @@ impl Description {
         let mut next_text = || str::from_utf8(reader.bytes().ok()?).ok();
         let route = next_text()?.to_owned().into();
         let address = next_text()?.parse().ok()?;
-        let credential = Some(next_text()?).filter(|name| !name.is_empty()).map(Arc::from);
-        Some(Self { route, client: Client { address, credential }, text: next_text()?.into(), range, step_ms })
+        let [credential, tenant] = [next_text()?, next_text()?].map(|text| (!text.is_empty()).then(|| text.into()));
+        let client = Client { address, credential, tenant };
+        Some(Self { route, client, text: next_text()?.into(), range, step_ms, confinement: None })
     }
 }
 
 #[cfg(test)]
 impl Description {
     pub fn of_text(text: &str) -> Self {
-        let client = Client { address: ([127, 0, 0, 1], 9).into(), credential: Some("ann".into()) };
+        let client =
+            Client { address: ([127, 0, 0, 1], 9).into(), credential: Some("ann".into()), tenant: Some("a|b".into()) };
         Self { text: bounded_text([text]), ..Self::new("/api/v1/query", client) }
     }
 }

@@ -1,4 +1,4 @@
-//! What an operator can know about one store's queries: which are active, which have cost the most, which were slow,
+//! What an operator can know about the server's queries: which are active, which have cost the most, which were slow,
 //! and which were running at a crash.
 
 mod active;
@@ -14,25 +14,25 @@ use std::time::{Duration, Instant};
 pub use active::{ActiveQuery, Attempt, Phase};
 use crash_file::CrashFile;
 pub(crate) use description::log_query;
-pub use description::{Client, Description, bounded_text};
+pub use description::{Client, Description, Viewer, bounded_text};
 use serde_json::{Value, json};
 pub use top::MAX_RANKED;
 use top::{RANKINGS, TopQueries, Totals};
 
 use crate::io::Folder;
-use crate::model::{Step, duration};
-use crate::runtime::TierPoints;
+use crate::model::{Step, TenantId, duration};
+use crate::runtime::{Cancellation, TierPoints};
 use crate::sync::Mutex;
 
 /// The most active queries in a list: all that can run at once, and the oldest of the others.
 const MAX_LISTED: usize = 1000;
 
-/// The queries of one store.
+/// The queries of all tenants.
 pub struct QueryRegistry {
     /// The raw tier's first.
     tier_names: Vec<String>,
     /// The age from which a query is logged when it ends.
-    slow_age: Option<Duration>,
+    slow_age: Mutex<Option<Duration>>,
     crash_file: CrashFile,
     next_id: AtomicU64,
     active: Mutex<BTreeMap<u64, Weak<ActiveQuery>>>,
@@ -40,7 +40,7 @@ pub struct QueryRegistry {
 }
 
 impl QueryRegistry {
-    /// The registry of the open store in `root`. Logs the queries that were running when the last process ended.
+    /// The registry of the locked data folder `root`. Logs the queries that were running when the last process ended.
     pub fn open(root: Folder, rollup_steps: &[Step], slow_age: Option<Duration>) -> Arc<Self> {
         let (crash_file, interrupted) = CrashFile::open(root);
         metrics::gauge!("promtier_interrupted_queries").increment(interrupted.len() as f64);
@@ -50,12 +50,16 @@ impl QueryRegistry {
         let rollup_names = rollup_steps.iter().map(|step| duration::print(step.ms()));
         Arc::new(Self {
             tier_names: ["raw".to_owned()].into_iter().chain(rollup_names).collect(),
-            slow_age,
+            slow_age: Mutex::new(slow_age),
             crash_file,
             next_id: 1.into(),
             active: Mutex::default(),
             top: Mutex::new(TopQueries::new(Instant::now())),
         })
+    }
+
+    pub fn set_slow_age(&self, slow_age: Option<Duration>) {
+        *self.slow_age.lock() = slow_age;
     }
 
     /// Notes that the process is about to stop properly.
@@ -76,19 +80,36 @@ impl QueryRegistry {
         self.top.lock().add(run, now);
     }
 
-    pub fn find(&self, id: u64) -> Option<Arc<ActiveQuery>> {
-        self.active.lock().get(&id)?.upgrade()
+    pub fn find(&self, id: u64, viewer: &Viewer) -> Option<Arc<ActiveQuery>> {
+        let query = self.active.lock().get(&id)?.upgrade()?;
+        query.is(|description| viewer.sees(description)).then_some(query)
+    }
+
+    fn active_where(&self, condition: impl Fn(&Description) -> bool) -> Vec<Arc<ActiveQuery>> {
+        let mut queries = Vec::from_iter(self.active.lock().values().filter_map(Weak::upgrade));
+        queries.retain(|query| query.is(&condition));
+        queries
+    }
+
+    /// Ends the queries that read a tenant whose store has to close.
+    pub fn recall(&self, id: &TenantId) {
+        let reads_it = |Description { client, .. }: &Description| {
+            client.tenant.is_none() || client.tenants().any(|tenant| tenant == id.as_str())
+        };
+        // A query that still waits for the store gets the store that is opened next.
+        let holders = self.active_where(reads_it).into_iter().filter(|query| query.holds_stores());
+        holders.for_each(|query| query.cancel(Cancellation::StoreClosing));
     }
 
     /// The active queries: the running ones first, and then by age.
-    pub fn active_json(&self) -> Value {
-        let mut queries = Vec::from_iter(self.active.lock().values().filter_map(Weak::upgrade));
+    pub fn active_json(&self, viewer: &Viewer) -> Value {
+        let mut queries = self.active_where(|description| viewer.sees(description));
         queries.sort_by_cached_key(|query| query.phase());
         queries.iter().take(MAX_LISTED).map(|query| query.to_json()).collect()
     }
 
     /// The first `count` queries of each ranking.
-    pub fn top_json(&self, count: usize) -> Value {
+    pub fn top_json(&self, viewer: &Viewer, count: usize) -> Value {
         let entry = |totals: &Totals| {
             let mut entry = self.entry_json(&totals.latest, &totals.points);
             entry["timeRangeSeconds"] = totals.latest.range_s().into();
@@ -99,7 +120,7 @@ impl QueryRegistry {
             entry["maxDurationSeconds"] = totals.longest_work_time.as_secs_f64().into();
             entry
         };
-        let top = self.top.lock().clone();
+        let top = self.top.lock().only(|description| viewer.sees(description));
         let rankings = RANKINGS.iter().zip(top.into_rankings(count, Instant::now()));
         rankings.map(|((name, _), ranked)| (*name, Value::from_iter(ranked.iter().map(entry)))).collect()
     }

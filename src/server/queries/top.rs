@@ -1,8 +1,8 @@
 //! The totals of the queries that have ended, in bounded memory.
 //!
-//! Runs count as the same query if they agree in route, text, length of the range and step, as a panel's runs do. The
+//! Runs count as the same query if they agree in tenant, confinement, route, text, length of the range and step, as a panel's runs do. The
 //! totals are kept for the current period and the one before. A period that has too many queries forgets all that lead
-//! in no ranking.
+//! in no ranking of their tenant.
 
 use std::cmp::Reverse;
 use std::hash::BuildHasher;
@@ -73,13 +73,25 @@ impl TopQueries {
     pub fn add(&mut self, run: Totals, now: Instant) {
         self.move_to(now);
         let latest = &run.latest;
-        let key = self.hasher.hash_one((&latest.route, &latest.text, latest.range_s(), latest.step_ms));
+        let asker = (&latest.client.tenant, latest.confinement);
+        let key = self.hasher.hash_one((asker, &latest.route, &latest.text, latest.range_s(), latest.step_ms));
         if self.current.len() >= MAX_QUERIES && !self.current.contains_key(&key) {
-            let leaders = RANKINGS.iter().flat_map(|ranking| leaders(&self.current, ranking, MAX_RANKED));
-            let kept = HashSet::<u64>::from_iter(leaders);
+            let kept = fair_leaders(&self.current);
             self.current.retain(|key, _| kept.contains(key));
         }
         add_to(&mut self.current, key, run);
+    }
+
+    /// A copy with only the queries that meet a condition.
+    pub fn only(&self, condition: impl Fn(&Description) -> bool) -> Self {
+        let copy = |period: &Period| {
+            period
+                .iter()
+                .filter(|(_, totals)| condition(&totals.latest))
+                .map(|(&key, totals)| (key, totals.clone()))
+                .collect()
+        };
+        Self { previous: copy(&self.previous), current: copy(&self.current), hasher: self.hasher.clone(), ..*self }
     }
 
     /// The first `count` queries of each of [`RANKINGS`], over both periods.
@@ -105,6 +117,22 @@ fn add_to(period: &mut Period, key: u64, later: Totals) {
         Some(totals) => totals.add(later),
         None => _ = period.insert(key, later),
     }
+}
+
+/// The keys that a full period keeps: for each ranking, every tenant's first query, then every tenant's second, and so
+/// on. So a tenant with many costly queries does not push out those of the others.
+fn fair_leaders(period: &Period) -> HashSet<u64> {
+    let of_ranking = |ranking| {
+        let mut places = HashMap::<_, usize>::new();
+        let mut ranked = Vec::from_iter(leaders(period, ranking, usize::MAX).map(|key| {
+            let place = places.entry(&period[&key].latest.client.tenant).or_default();
+            *place += 1;
+            (*place, key)
+        }));
+        ranked.sort_by_key(|&(place, _)| place);
+        ranked.into_iter().take(MAX_RANKED).map(|(_, key)| key)
+    };
+    RANKINGS.iter().flat_map(of_ranking).collect()
 }
 
 /// The keys of the first `count` queries of a ranking, in order.
@@ -136,7 +164,13 @@ mod tests {
         for number in 0..3 * MAX_QUERIES {
             top.add(run(&number.to_string(), 2, 2), now);
             assert!(top.current.len() <= MAX_QUERIES);
+            if number == 0 {
+                let mut modest = run("modest", 1, 1);
+                modest.latest.client.tenant = Some("other".into());
+                top.add(modest, now);
+            }
         }
+        assert_eq!(top.only(|query| query.client.tenant.as_deref() == Some("other")).current.len(), 1);
         let firsts = top.into_rankings(1, now).map(|mut ranked| ranked.remove(0));
         let firsts = firsts.each_ref().map(|totals| (totals.latest.text.as_str(), totals.count));
         assert_eq!(firsts, [("busy", 5), ("slow", 1), ("often", 9), ("wide", 1)]);

@@ -15,7 +15,7 @@ use crate::server::http::reply::Response;
 use crate::store::{CardinalityStats, Overview};
 
 /// The release of Prometheus whose API this is. Clients choose their requests by the version that the server reports.
-const API_VERSION: &str = "3.5.0";
+const API_VERSION: &str = "3.14.0";
 /// The length of each list in `status/tsdb`, and the most that may be asked for. Both are Prometheus's.
 const DEFAULT_TOP: usize = 10;
 const MAX_TOP: usize = 10_000;
@@ -33,8 +33,10 @@ pub async fn build_info(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpErro
     })))
 }
 
-pub async fn flags(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
-    let flags = app.config.flags.iter().map(|(name, text)| (name.to_string(), text.as_str().into()));
+/// The settings in force for the request's tenant, or for the first of several.
+pub async fn flags(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+    let settings = app.tenants()?.settings_of(&call.tenant_ids()?[0]);
+    let flags = settings.texts.iter().map(|(name, text)| (name.to_string(), text.as_ref().into()));
     Ok(envelope::immediate(&Value::Object(Map::from_iter(flags))))
 }
 
@@ -46,15 +48,14 @@ pub async fn cardinality(app: &Arc<App>, call: &mut Call) -> Result<Response, Ht
         let top = params.get("limit").map_or(Some(DEFAULT_TOP), |text| text.parse().ok());
         let expected = || ApiError::bad_parameter("limit", format!("it must be a number from 1 to {MAX_TOP}"));
         let top = top.filter(|top| (1..=MAX_TOP).contains(top)).ok_or_else(expected)?;
-        let overview = query.store.overview();
+        let overview = query.stores.overview();
         let has_range = params.get("start").or(params.get("end")).is_some();
         let range = if has_range {
             lookups::range(params)?
         } else {
-            Overview::recent(query.store.querier().latest_data_ms(query.budget)?)
+            Overview::recent(query.scope.latest_data_ms(query.budget)?)
         };
-        let census =
-            query.store.querier().cardinality(query.lookup(&lookups::selectors(params, query.budget)?, range), None)?;
+        let census = query.scope.cardinality(query.lookup(&lookups::selectors(params, query.budget)?, range), false)?;
 
         let mut data = top_lists(&census, top);
         let counted = range.intersect(overview.range);

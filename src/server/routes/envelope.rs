@@ -47,7 +47,7 @@ impl ApiError {
 }
 
 impl From<HttpError> for ApiError {
-    fn from(HttpError { status, message }: HttpError) -> Self {
+    fn from(HttpError { status, message, .. }: HttpError) -> Self {
         let error_type = match status {
             StatusCode::SERVICE_UNAVAILABLE => "unavailable",
             StatusCode::NOT_FOUND => "not_found",

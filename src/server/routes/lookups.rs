@@ -21,8 +21,6 @@ use crate::store::{LabelQuery, Lookup};
 const MAX_SELECTORS: usize = 1024;
 /// Room for what follows a list in the response.
 const TAIL_BYTES: usize = 128;
-/// The memory that the answer about all metadata takes, as a multiple of the stored size: a copy, a JSON tree and text.
-const METADATA_COPIES: usize = 10;
 
 pub async fn series(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     envelope::run(app, call, |query, success| {
@@ -32,7 +30,7 @@ pub async fn series(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpErr
             return Err(HttpError::invalid("no match[] parameter provided").into());
         }
         let lookup = query.lookup(&selectors, range(query.params)?);
-        let series = query.store.querier().list_series(lookup, limit.saturating_add(1))?;
+        let series = query.scope.list_series(lookup, limit.saturating_add(1))?;
         put_list(query, success, &series, limit, put_labels)
     })
     .await
@@ -51,7 +49,7 @@ fn put_texts(query: &QueryContext<'_>, success: &mut SuccessBody, label_query: L
     let selectors = selectors(query.params, query.budget)?;
     let limit = envelope::limit(query.params)?;
     let lookup = query.lookup(&selectors, range(query.params)?);
-    let texts = query.store.querier().label_strings(lookup, label_query, limit.saturating_add(1))?;
+    let texts = query.scope.label_strings(lookup, label_query, limit.saturating_add(1))?;
     put_list(query, success, &texts, limit, |out, text| json::put_string(out, text))
 }
 
@@ -65,14 +63,10 @@ pub async fn metadata(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpE
         };
         let per_family = Some(limit("limit_per_metric")?).filter(|&count| count > 0).unwrap_or(usize::MAX);
         let max_families = limit("limit")?;
-        let metadata = query.store.querier().metadata();
-        let metric = query.params.get("metric");
-        if metric.is_none() {
-            query.budget.reserve(METADATA_COPIES * metadata.size_bytes())?;
-        }
-        let families = metadata.list(metric, max_families, per_family);
+        let families = query.scope.metadata(query.lookup(&[], TimeRange::ALL), query.params.get("metric"))?;
         let describe = |Metadata { kind, help, unit }| json!({"type": kind.name(), "help": help, "unit": unit});
-        let families = families.into_iter().map(|(name, all)| (name, all.into_iter().map(describe).collect()));
+        let families = families.into_iter().take(max_families);
+        let families = families.map(|(name, all)| (name, all.into_iter().take(per_family).map(describe).collect()));
         success.put(&Value::Object(Map::from_iter(families)));
         Ok(())
     })
@@ -89,7 +83,7 @@ pub async fn exemplars(app: &Arc<App>, call: &mut Call) -> Result<Response, Http
         if selectors.len() > MAX_SELECTORS {
             return Err(ApiError::bad_parameter("query", format!("it has over {MAX_SELECTORS} selectors")));
         }
-        let found = query.store.querier().exemplars().select(&selectors, range, query.budget)?;
+        let found = query.scope.exemplars(query.lookup(&selectors, range))?;
         put_list(query, success, &found, usize::MAX, |out, (series, exemplars)| {
             out.extend_from_slice(br#"{"seriesLabels":"#);
             put_labels(out, series);
@@ -124,7 +118,7 @@ fn put_list<T>(
         put(&mut text, item);
         query.budget.make_room(&mut success.out, text.len() + TAIL_BYTES)?;
         success.out.extend_from_slice(&text);
-        Lookup::check_size(success.out.len(), query.app.config.limits.query_memory_bytes)?;
+        Lookup::check_size(success.out.len(), query.max_memory_bytes())?;
     }
     success.out.push(b']');
     success.warnings.extend((items.len() > limit).then(|| "results truncated due to limit".into()));

@@ -12,6 +12,7 @@ mod query_runner;
 mod remote_read;
 mod remote_write;
 mod status;
+mod tenants;
 mod write_runner;
 
 use std::net::SocketAddr;
@@ -37,6 +38,12 @@ use super::http::{cors, headers};
 use super::net::connections::BusyGuard;
 use super::queries::{ActiveQuery, Client, Description};
 use super::telemetry::failure_log::FailedRequest;
+use super::tenancy::{Reach, ReadStores};
+use crate::model::TenantId;
+use crate::tenant::Selection;
+
+/// Mimir serves the query API under this prefix.
+const MIMIR_PREFIX: &str = "/prometheus";
 
 /// A request, as a handler gets it.
 struct Call {
@@ -50,14 +57,34 @@ struct Call {
     /// Work that outlasts the handler must hold a clone, or the connection may be closed as idle.
     busy: BusyGuard,
     client: Client,
+    /// Whom the request is for. `None` until the request is authorised, and for a route that reaches no tenant.
+    tenants: Option<Selection>,
     /// Set for a request that reads data.
     query: Option<Arc<ActiveQuery>>,
 }
 
 impl Call {
-    /// Lists this request as a query.
-    fn begin_query(&mut self, app: &App) -> Result<Arc<ActiveQuery>, HttpError> {
-        Ok(self.query.insert(app.queries()?.begin(self.route, self.client.clone())).clone())
+    /// The tenants that the request is for. Fails if the route's [`Reach`] does not fit its handler.
+    fn selection(&self) -> Result<&Selection, HttpError> {
+        self.tenants.as_ref().ok_or_else(HttpError::bug)
+    }
+
+    /// As `selection`, for a route that reaches one or several tenants.
+    fn tenant_ids(&self) -> Result<&[TenantId], HttpError> {
+        if let Selection::Named(ids) = self.selection()? { Ok(ids) } else { Err(HttpError::bug()) }
+    }
+
+    /// As `selection`, for a route that reaches one tenant.
+    fn tenant_id(&self) -> Result<&TenantId, HttpError> {
+        if let [id] = self.tenant_ids()? { Ok(id) } else { Err(HttpError::bug()) }
+    }
+
+    /// Lists this request as a query, and opens the stores that it reads.
+    async fn begin_query(&mut self, app: &App) -> Result<(Arc<ActiveQuery>, ReadStores), HttpError> {
+        let query = self.query.insert(app.queries()?.begin(self.route, self.client.clone())).clone();
+        let stores = app.opener()?.for_read(self.tenant_ids()?, &app.resources).await?;
+        query.note_stores_held();
+        Ok((query, stores))
     }
 
     /// Logs the request if it has failed, and lets go of its query.
@@ -75,7 +102,7 @@ impl Call {
             None => Description::new(self.route, self.client.clone()),
         };
         let failure = FailedRequest { request, status: response.status(), message: &message };
-        if app.store().is_ok() { app.failures.log(failure) } else { failure.log_for_debugging() }
+        if app.tenants().is_ok() { app.failures.log(failure) } else { failure.log_for_debugging() }
     }
 }
 
@@ -88,6 +115,7 @@ struct Route {
     /// As in an `Allow` header.
     methods: &'static str,
     access: RouteAccess,
+    reach: Reach,
     handler: for<'a> fn(&'a Arc<App>, &'a mut Call) -> HandlerFuture<'a>,
     /// Turns an error into the response, whether the error comes from the handler or from the checks before it.
     on_error: fn(&App, &Call, HttpError) -> Response,
@@ -127,14 +155,15 @@ impl RouteAccess {
 }
 
 macro_rules! route {
-    ($methods:expr, $path:literal, $access:ident, $handler:path) => {
-        route!($methods, $path, $access, $handler, on_error: plain_error)
+    ($methods:expr, $path:literal, $access:ident, $reach:ident, $handler:path) => {
+        route!($methods, $path, $access, $reach, $handler, on_error: plain_error)
     };
-    ($methods:expr, $path:literal, $access:ident, $handler:path, on_error: $on_error:path) => {
+    ($methods:expr, $path:literal, $access:ident, $reach:ident, $handler:path, on_error: $on_error:path) => {
         Route {
             path: $path,
             methods: $methods,
             access: RouteAccess::$access,
+            reach: Reach::$reach,
             handler: |app, call| Box::pin($handler(app, call)),
             on_error: $on_error,
         }
@@ -146,44 +175,50 @@ const POST: &str = "POST";
 const GET_OR_POST: &str = "GET, HEAD, POST";
 
 static ROUTES: &[Route] = &[
-    route!(GET_OR_POST, "/api/v1/write", Write, remote_write::write, on_error: remote_write::on_error),
-    route!(POST, "/api/v1/read", Read, remote_read::read),
-    route!(GET_OR_POST, "/api/v1/query", Read, promql::instant),
-    route!(GET_OR_POST, "/api/v1/query_range", Read, promql::range),
-    route!(GET_OR_POST, "/api/v1/format_query", Read, promql::format),
-    route!(GET_OR_POST, "/api/v1/parse_query", Read, promql::tree),
-    route!(GET, "/api/v1/data", Read, netdata::data),
-    route!(GET, "/api/v1/badge.svg", Read, netdata::badge),
-    route!(GET, "/api/v1/charts", Read, netdata::charts),
-    route!(GET, "/api/v1/chart", Read, netdata::chart),
-    route!(GET, "/api/v1/contexts", Read, netdata::contexts),
-    route!(GET, "/api/v1/context", Read, netdata::context),
-    route!(GET, "/api/v1/allmetrics", Read, netdata::allmetrics),
-    route!(GET, "/api/v1/alarms", Read, netdata::alarms),
-    route!(GET, "/api/v1/info", Read, netdata::info),
-    route!(GET_OR_POST, "/api/v1/series", Read, lookups::series),
-    route!(GET_OR_POST, "/api/v1/labels", Read, lookups::label_names),
-    route!(GET_OR_POST, "/api/v1/label/{name}/values", Read, lookups::label_values),
-    route!(GET_OR_POST, "/api/v1/metadata", Read, lookups::metadata),
-    route!(GET_OR_POST, "/api/v1/query_exemplars", Read, lookups::exemplars),
-    route!(GET_OR_POST, "/api/v1/rules", Read, about::rules),
-    route!(GET_OR_POST, "/api/v1/status/buildinfo", Read, about::build_info),
-    route!(GET_OR_POST, "/api/v1/status/flags", Read, about::flags),
-    route!(GET_OR_POST, "/api/v1/status/tsdb", Read, about::cardinality),
-    route!(GET_OR_POST, "/api/v1/status/active_queries", Read, queries::active),
-    route!(GET_OR_POST, "/api/v1/status/top_queries", Read, queries::top),
-    route!(POST, "/api/v1/admin/cancel_query", Admin, queries::cancel),
-    route!(POST, "/api/v1/admin/flush", Admin, admin::flush),
-    route!(POST, "/api/v1/admin/cold/sync", Admin, admin::sync_cold),
-    route!("POST, PUT", "/api/v1/admin/tsdb/snapshot", Admin, admin::snapshot),
-    route!("POST, PUT", "/api/v1/admin/tsdb/delete_series", Admin, admin::delete_series),
-    route!("POST, PUT", "/api/v1/admin/tsdb/clean_tombstones", Admin, admin::clean_tombstones),
-    route!(GET, "/metrics", Metrics, status::metrics),
-    route!(GET, "/-/healthy", Always, status::healthy),
-    route!(GET, "/-/ready", Probe, status::ready),
-    route!(GET, "/", Read, home::page),
-    route!(GET, "/page/style.css", Read, home::style),
-    route!(GET, "/page/icon.svg", Read, home::icon),
+    route!(GET_OR_POST, "/api/v1/write", Write, One, remote_write::write, on_error: remote_write::on_error),
+    route!(GET_OR_POST, "/api/v1/push", Write, One, remote_write::write, on_error: remote_write::on_error),
+    route!(GET_OR_POST, "/api/v1/receive", Write, One, remote_write::write, on_error: remote_write::on_error),
+    route!(POST, "/api/v1/read", Read, Several, remote_read::read),
+    route!(GET_OR_POST, "/api/v1/query", Read, Several, promql::instant),
+    route!(GET_OR_POST, "/api/v1/query_range", Read, Several, promql::range),
+    route!(GET_OR_POST, "/api/v1/format_query", Read, Several, promql::format),
+    route!(GET_OR_POST, "/api/v1/parse_query", Read, Several, promql::tree),
+    route!(GET, "/api/v1/data", Read, Several, netdata::data),
+    route!(GET, "/api/v1/badge.svg", Read, Several, netdata::badge),
+    route!(GET, "/api/v1/charts", Read, Several, netdata::charts),
+    route!(GET, "/api/v1/chart", Read, Several, netdata::chart),
+    route!(GET, "/api/v1/contexts", Read, Several, netdata::contexts),
+    route!(GET, "/api/v1/context", Read, Several, netdata::context),
+    route!(GET, "/api/v1/allmetrics", Read, Several, netdata::allmetrics),
+    route!(GET, "/api/v1/alarms", Read, Several, netdata::alarms),
+    route!(GET, "/api/v1/info", Read, Several, netdata::info),
+    route!(GET_OR_POST, "/api/v1/series", Read, Several, lookups::series),
+    route!(GET_OR_POST, "/api/v1/labels", Read, Several, lookups::label_names),
+    route!(GET_OR_POST, "/api/v1/label/{name}/values", Read, Several, lookups::label_values),
+    route!(GET_OR_POST, "/api/v1/metadata", Read, Several, lookups::metadata),
+    route!(GET_OR_POST, "/api/v1/query_exemplars", Read, Several, lookups::exemplars),
+    route!(GET_OR_POST, "/api/v1/rules", Read, Nothing, about::rules),
+    route!(GET_OR_POST, "/api/v1/status/buildinfo", Read, Nothing, about::build_info),
+    route!(GET_OR_POST, "/api/v1/status/flags", Read, Several, about::flags),
+    route!(GET_OR_POST, "/api/v1/status/tsdb", Read, Several, about::cardinality),
+    route!(GET_OR_POST, "/api/v1/status/active_queries", Read, Several, queries::active),
+    route!(GET_OR_POST, "/api/v1/status/top_queries", Read, Several, queries::top),
+    route!(POST, "/api/v1/admin/cancel_query", Admin, NamedOrAll, queries::cancel),
+    route!(POST, "/api/v1/admin/flush", Admin, NamedOrAll, admin::flush),
+    route!(POST, "/api/v1/admin/cold/sync", Admin, NamedOrAll, admin::sync_cold),
+    route!("POST, PUT", "/api/v1/admin/tsdb/snapshot", Admin, NamedOrAll, admin::snapshot),
+    route!("POST, PUT", "/api/v1/admin/tsdb/delete_series", Admin, One, admin::delete_series),
+    route!("POST, PUT", "/api/v1/admin/tsdb/clean_tombstones", Admin, NamedOrAll, admin::clean_tombstones),
+    route!(GET, "/api/v1/admin/tenants", Admin, NamedOrAll, tenants::list),
+    route!(POST, "/api/v1/admin/tenants/{name}/remove", Admin, NamedOrAll, tenants::remove),
+    route!(POST, "/api/v1/admin/tenants/{name}/undo_removal", Admin, NamedOrAll, tenants::undo_removal),
+    route!("POST, PUT", "/-/reload", Admin, Server, admin::reload),
+    route!(GET, "/metrics", Metrics, NamedOrAll, status::metrics),
+    route!(GET, "/-/healthy", Always, Nothing, status::healthy),
+    route!(GET, "/-/ready", Probe, Nothing, status::ready),
+    route!(GET, "/", Read, Several, home::page),
+    route!(GET, "/page/style.css", Read, Nothing, home::style),
+    route!(GET, "/page/icon.svg", Read, Nothing, home::icon),
 ];
 
 /// Serves one request: finds its route, runs the handler, adds the common headers, and records the metrics.
@@ -194,12 +229,13 @@ pub async fn answer(app: &Arc<App>, request: Request<Incoming>, address: SocketA
     let body = RequestBody::new(incoming, &head.headers, app.config.limits.client_timeout);
     // The rights that a request needs come from the route found here, so no spelling of a path avoids them.
     let path = collapse_slashes(split_target(&head.uri).0);
-    let (route, encoded) = ROUTES.iter().find_map(|route| Some((route, match_path(route.path, &path)?))).unzip();
+    let path = path.strip_prefix(MIMIR_PREFIX).filter(|rest| rest.starts_with("/api/v1/")).unwrap_or(&path);
+    let (route, encoded) = ROUTES.iter().find_map(|route| Some((route, match_path(route.path, path)?))).unzip();
     let path_parameter = percent_decode_str(encoded.unwrap_or_default()).decode_utf8_lossy().into_owned();
     // Only the table's own paths become label values, so that clients cannot add series.
     let name = route.map_or("other", |route| route.path);
-    let client = Client { address, credential: None };
-    let mut call = Call { route: name, head, path_parameter, body, busy, client, query: None };
+    let client = Client::new(address);
+    let mut call = Call { route: name, head, path_parameter, body, busy, client, tenants: None, query: None };
 
     let mut response = dispatch(app, route, &mut call).await.unwrap_or_else(|error| match route {
         Some(route) => (route.on_error)(app, &call, error),
@@ -223,7 +259,7 @@ pub async fn answer(app: &Arc<App>, request: Request<Incoming>, address: SocketA
     response
 }
 
-/// Checks the request's method and rights, and that the server is ready, and then runs the handler.
+/// Checks the request's method and rights, finds its tenants, checks that the server is ready, and then runs the handler.
 async fn dispatch(app: &Arc<App>, route: Option<&Route>, call: &mut Call) -> Result<Response, HttpError> {
     let route = route.ok_or_else(|| HttpError::new(StatusCode::NOT_FOUND, "no such route; / lists them"))?;
     if route.access == RouteAccess::Admin && !app.config.enable_admin_api {
@@ -236,10 +272,15 @@ async fn dispatch(app: &Arc<App>, route: Option<&Route>, call: &mut Call) -> Res
         return Err(HttpError::new(StatusCode::METHOD_NOT_ALLOWED, format!("{} takes {}", route.path, route.methods)));
     }
     if let Some(right) = route.access.right() {
-        call.client.credential = app.access.require(right, &call.head.headers)?;
+        let clearance = app.access.clearance(right, &call.head.headers)?;
+        call.client.credential = clearance.credential();
+        call.tenants = app.naming.select(route.reach, &call.head.headers, &clearance)?;
+        if let Some(Selection::Named(ids)) = call.tenants.as_ref().filter(|_| app.config.tenants.is_multi_tenant) {
+            call.client.tenant = Some(TenantId::join(ids).into());
+        }
     }
     if route.access != RouteAccess::Always {
-        app.store()?;
+        app.tenants()?;
     }
     catch_panic((route.handler)(app, call)).await
 }
@@ -264,10 +305,17 @@ mod tests {
     #[test]
     fn the_admin_routes_are_those_under_admin_and_only_the_probes_are_open() {
         for Route { path, access, methods, .. } in ROUTES {
-            assert_eq!(*access == RouteAccess::Admin, path.starts_with("/api/v1/admin/"), "{path}");
+            assert_eq!(
+                *access == RouteAccess::Admin,
+                path.starts_with("/api/v1/admin/") || *path == "/-/reload",
+                "{path}"
+            );
             assert_eq!(access.right().is_none(), ["/-/healthy", "/-/ready"].contains(path), "{path}");
             // Browsers name the origin of every request but a GET. On the write route a GET stores nothing.
-            assert!(*access != RouteAccess::Admin || !methods.contains("GET"), "{path}");
+            assert!(
+                *access != RouteAccess::Admin || !methods.contains("GET") || *path == "/api/v1/admin/tenants",
+                "{path}"
+            );
         }
     }
 

@@ -39,8 +39,7 @@ fn answer(
     work: impl FnOnce(&ReadScope<'_>, Args<'_>) -> Result<Rendered, Error>,
 ) -> Result<BufferedResponse, HttpError> {
     let on_rows = |range, step_ms| query.attempt.set_times(range, Some(step_ms));
-    let source = ReadScope::new(query.store.querier(), query.budget, query.app.config.limits.query_memory_bytes)
-        .reporting_rows_to(&on_rows);
+    let source = ReadScope::new(query.scope, query.budget, query.max_memory_bytes()).reporting_rows_to(&on_rows);
     let answer = work(&source, Args(query.params.pairs())).map_err(|error| match error {
         Error::Invalid(message) => HttpError::invalid(message),
         Error::NotFound(message) => HttpError::new(hyper::StatusCode::NOT_FOUND, message),

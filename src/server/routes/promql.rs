@@ -90,18 +90,18 @@ fn answer(query: &QueryContext<'_>, times: Times, success: &mut SuccessBody) -> 
         let cause = format!("invalid expression type {kind:?} for range query, must be Scalar or instant Vector");
         return Err(ApiError::bad_parameter("query", cause));
     }
-    let max_memory_bytes = query.app.config.limits.query_memory_bytes;
+    let max_memory_bytes = query.max_memory_bytes();
     let prepared = started.elapsed();
     let request = Request { text, expr: &expr, times, lookback_ms, max_memory_bytes };
     request.check_durations().map_err(|error| ApiError::bad_parameter("query", error))?;
-    let mut answer = promql::evaluate(query.store.querier(), query.budget, request)?;
+    let mut answer = promql::evaluate(query.scope, query.budget, request)?;
     let evaluated = started.elapsed();
     answer.truncate(limit);
 
     success.out.push(b'{');
     answer.put_json(&mut success.out, max_memory_bytes, query.budget)?;
     if params.get("stats").is_some() {
-        let stats = stats(&answer.stats, query.store.querier().tier_steps(), prepared, evaluated);
+        let stats = stats(&answer.stats, query.scope.tier_steps(), prepared, evaluated);
         success.out.extend_from_slice(format!(r#","stats":{stats}"#).as_bytes());
     }
     success.out.push(b'}');

@@ -15,7 +15,8 @@ use crate::server::http::error::HttpError;
 use crate::server::http::params::Params;
 use crate::server::http::path::split_target;
 use crate::server::http::reply::{self, Response};
-use crate::server::queries::{MAX_RANKED, QueryRegistry, log_query};
+use crate::server::queries::{MAX_RANKED, QueryRegistry, Viewer, log_query};
+use crate::server::tenancy;
 
 /// The length of each ranking unless `topN` sets it. Both are as in VictoriaMetrics.
 const DEFAULT_RANKED: usize = 20;
@@ -23,14 +24,14 @@ const DEFAULT_RANKED: usize = 20;
 const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 1 << 10, advice: "send only topN or id", counted_as: None };
 
 pub async fn active(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
-    envelope::respond(list(app, call, |queries, _| Ok(queries.active_json())).await)
+    envelope::respond(list(app, call, |queries, viewer, _| Ok(queries.active_json(viewer))).await)
 }
 
 pub async fn top(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
-    let rankings = |queries: &QueryRegistry, params: &Params| {
+    let rankings = |queries: &QueryRegistry, viewer: &Viewer, params: &Params| {
         let count = params.get("topN").map_or(Some(DEFAULT_RANKED), |text| text.parse().ok());
         let expected = || ApiError::bad_parameter("topN", format!("it must be a number from 1 to {MAX_RANKED}"));
-        Ok(queries.top_json(count.filter(|count| (1..=MAX_RANKED).contains(count)).ok_or_else(expected)?))
+        Ok(queries.top_json(viewer, count.filter(|count| (1..=MAX_RANKED).contains(count)).ok_or_else(expected)?))
     };
     envelope::respond(list(app, call, rankings).await)
 }
@@ -39,11 +40,17 @@ pub async fn top(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError>
 async fn list(
     app: &Arc<App>,
     call: &mut Call,
-    make: fn(&QueryRegistry, &Params) -> Result<Value, ApiError>,
+    make: fn(&QueryRegistry, &Viewer, &Params) -> Result<Value, ApiError>,
 ) -> Result<Response, ApiError> {
-    let mut slot = app.scrapes.enqueue()?;
+    let mut slot = app.scrapes.enqueue_for(call.client.tenant.as_ref())?;
     let params = params(call, &mut slot).await?;
-    app.blocking(slot.acquire().await?, move |app, _| Ok(envelope::immediate(&make(app.queries()?, &params)?))).await
+    let viewer = viewer(call, &params)?;
+    let work = move |app: &App, _: &_| Ok(envelope::immediate(&make(app.queries()?, &viewer, &params)?));
+    app.blocking(slot.acquire().await?, work).await
+}
+
+fn viewer(call: &Call, params: &Params) -> Result<Viewer, HttpError> {
+    Ok(Viewer { tenants: call.selection()?.clone(), confinement: tenancy::confinement_key(params) })
 }
 
 /// Takes no admin permit either, which a flush or a snapshot may hold for minutes.
@@ -52,7 +59,7 @@ pub async fn cancel(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpErr
         let params = params(call, &mut app.admin.enqueue()?).await?;
         let id = params.get("id").and_then(|text| text.parse::<u64>().ok());
         let id = id.ok_or_else(|| ApiError::bad_parameter("id", "expected an id from status/active_queries"))?;
-        let query = app.queries()?.find(id);
+        let query = app.queries()?.find(id, &viewer(call, &params)?);
         let query = query.ok_or_else(|| HttpError::new(StatusCode::NOT_FOUND, format!("query {id} is not active")))?;
         query.cancel(Cancellation::Admin);
         let (admin, admin_credential) = (call.client.address, call.client.credential.as_deref());

@@ -24,6 +24,7 @@ use crate::server::http::response_body::Body;
 use crate::server::http::{gzip, headers};
 use crate::server::queries::{ActiveQuery, Attempt, bounded_text};
 use crate::server::query_context::QueryContext;
+use crate::server::tenancy::{self, ReadStores};
 
 /// The limit on a form. As for a remote read, it leaves room for several patterns of the greatest length.
 pub const FORM_LIMIT: SizeLimit = SizeLimit { bytes: 4 << 20, advice: "send a shorter query", counted_as: None };
@@ -41,6 +42,7 @@ pub type BufferedResponse = hyper::Response<Vec<u8>>;
 struct Job {
     app: Arc<App>,
     query: Arc<ActiveQuery>,
+    stores: ReadStores,
     route: &'static str,
     path_parameter: String,
     uri: Uri,
@@ -56,12 +58,13 @@ pub async fn run(
     call: &mut Call,
     work: impl Fn(&QueryContext<'_>) -> Result<BufferedResponse, HttpError> + Send + 'static,
 ) -> Result<Response, HttpError> {
-    let (mut slot, wait) = app.reads.enqueue(call.body.declared_bytes())?;
+    let (mut slot, wait) = app.reads.enqueue(call.client.tenant.as_ref(), call.body.declared_bytes())?;
     let form = form(call, &mut slot, FORM_LIMIT).await?;
-    let query = call.begin_query(app)?;
+    let (query, stores) = call.begin_query(app).await?;
     let job = Job {
         app: app.clone(),
         query: query.clone(),
+        stores,
         route: call.route,
         path_parameter: call.path_parameter.clone(),
         uri: call.head.uri.clone(),
@@ -70,7 +73,7 @@ pub async fn run(
         _queue_bytes: slot.into_bytes(),
     };
     let mut cancel = CancelOnDrop(Some(&query));
-    let outcome = app.reads.run(wait, query.cancelled(), move |trial| job.attempt(trial, &work)).await;
+    let outcome = app.reads.run(&wait, query.cancelled(), move |trial| job.attempt(trial, &work)).await;
     cancel.0 = None;
     let (answer, permit) = outcome?;
     Ok(answer?.map(|mut body| {
@@ -86,17 +89,19 @@ impl Job {
         trial: Option<Arc<Trial>>,
         work: &impl Fn(&QueryContext<'_>) -> Result<BufferedResponse, HttpError>,
     ) -> Option<Result<hyper::Response<UnsentAnswer>, HttpError>> {
-        let budget = Arc::new(self.app.budget(self.app.config.limits.query).on_trial(trial));
+        let budget = Arc::new(self.app.budget(self.stores.limits.query).on_trial(trial));
         let attempt = self.query.attempt(&budget);
         let outcome = Params::parse(&self.form, split_target(&self.uri).1).and_then(|params| {
+            self.query.set_confinement(tenancy::confinement_key(&params));
             self.describe(&attempt, &params);
-            let Self { app, headers, .. } = self;
-            let query =
-                QueryContext { app, store: app.store()?, params: &params, headers, budget: &budget, attempt: &attempt };
+            let Self { app, stores, headers, .. } = self;
             let text_bytes: usize = params.pairs().iter().map(|(name, value)| name.len() + value.len()).sum();
             loop {
                 budget.reserve(PARSED_BYTES_PER_BYTE * (1 + text_bytes))?;
-                let outcome = work(&query);
+                let filters = budget.metered(|meter| tenancy::confinement(&params, meter))??.filters;
+                let scope = &stores.scope(&filters);
+                let (params, budget, attempt) = (&params, &*budget, &attempt);
+                let outcome = work(&QueryContext { app, scope, stores, params, headers, budget, attempt });
                 if !budget.start_over() {
                     break outcome;
                 }

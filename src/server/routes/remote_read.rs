@@ -25,11 +25,14 @@ use crate::server::admission::reads::{AnswerRoom, ReadAdmission, Wait};
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::params::{FormBody, Params};
+use crate::server::http::path::split_target;
 use crate::server::http::reply::{self, Response};
 use crate::server::http::request_body;
 use crate::server::http::response_body::{Body, MAX_BUFFERED_BYTES, Producer};
 use crate::server::queries::{ActiveQuery, Phase, bounded_text};
 use crate::server::telemetry::failure_log::FailedRequest;
+use crate::server::tenancy::{self, ReadStores};
+use crate::store::SeriesFilters;
 
 const LIMIT: SizeLimit =
     SizeLimit { bytes: MAX_REQUEST_BYTES, advice: "use fewer or shorter matchers", counted_as: None };
@@ -46,6 +49,7 @@ const STREAM_BYTES: usize = MAX_BUFFERED_BYTES + (5 << 18);
 struct Job {
     app: Arc<App>,
     query: Arc<ActiveQuery>,
+    stores: ReadStores,
     producer: Producer,
     head: Arc<Head>,
 }
@@ -64,11 +68,13 @@ struct RawRequest {
     body: Vec<u8>,
     forced_form: Option<Form>,
     may_thin: bool,
+    params: Params,
 }
 
 /// A read between two turns.
 struct Reading {
     request: Request,
+    filters: SeriesFilters,
     budget: Arc<Budget>,
     /// `None` once all of the answer is encoded.
     progress: Option<Progress>,
@@ -80,17 +86,19 @@ struct Reading {
 
 pub async fn read(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let encoding = request_body::encoding(&call.head.headers)?;
-    let params = Params::parse(&FormBody::None, call.head.uri.query().unwrap_or_default())?;
+    let params = Params::parse(&FormBody::None, split_target(&call.head.uri).1)?;
     let (forced_form, may_thin) = (forced_form(&params)?, may_thin(&params)?);
-    let (mut slot, wait) = app.reads.enqueue(call.body.declared_bytes())?;
+    let (mut slot, wait) = app.reads.enqueue(call.client.tenant.as_ref(), call.body.declared_bytes())?;
     let body = call.body.receive(LIMIT, &mut slot).await?;
     LIMIT.check(encoding.declared_len(&body)?.unwrap_or_default())?;
-    let raw = RawRequest { encoding, body, forced_form, may_thin };
+    let confinement = tenancy::confinement_key(&params);
+    let raw = RawRequest { encoding, body, forced_form, may_thin, params };
 
     let (producer, answer) = Body::streamed(app.config.limits.client_timeout);
-    let query = call.begin_query(app)?;
+    let (query, stores) = call.begin_query(app).await?;
+    query.set_confinement(confinement);
     let head = Arc::new(Head::default());
-    let job = Arc::new(Job { app: app.clone(), query, producer, head: head.clone() });
+    let job = Arc::new(Job { app: app.clone(), query, stores, producer, head: head.clone() });
     let held = (slot.into_bytes(), call.busy.clone());
     tokio::spawn(async move {
         job.serve(raw, wait).await;
@@ -162,7 +170,7 @@ impl Job {
         let reads = &self.app.reads;
         let job = self.clone();
         let (reading, mut permit) =
-            reads.run(wait, self.query.cancelled(), move |trial| job.first_turn(&raw, trial)).await?;
+            reads.run(&wait, self.query.cancelled(), move |trial| job.first_turn(&raw, trial)).await?;
         let mut reading = reading?;
         loop {
             permit = permit.filter(|_| reading.room.is_none());
@@ -179,7 +187,7 @@ impl Job {
             self.query.set_phase(Phase::Queued);
             let held_permit = match permit {
                 Some(permit) => permit,
-                None => self.producer.wait_for(reads.permit()).await?,
+                None => self.producer.wait_for(reads.permit(&wait)).await?,
             };
             let job = self.clone();
             let turn = move || {
@@ -194,14 +202,15 @@ impl Job {
 
     /// `None` if the read has failed its trial.
     fn first_turn(&self, raw: &RawRequest, trial: Option<Arc<Trial>>) -> Option<Result<Reading, HttpError>> {
-        let limits = QueryLimits { series: self.app.config.limits.query.series, ..QueryLimits::default() };
+        let limits = QueryLimits { series: self.stores.limits.query.series, ..QueryLimits::default() };
         let budget = Arc::new(self.app.budget(limits).on_trial(trial));
         let attempt = self.query.attempt(&budget);
-        let outcome = raw.decode(&budget).map_err(HttpError::from).and_then(|request| {
+        let outcome = raw.decode(&budget).and_then(|(request, filters)| {
             attempt.describe(bounded_text(request.text_parts()), request.range(), request.step_ms());
             self.head.form.get_or_init(|| request.form);
             self.advance(Reading {
                 request,
+                filters,
                 budget: budget.clone(),
                 progress: Some(Progress::default()),
                 unsent: VecDeque::new(),
@@ -216,12 +225,12 @@ impl Job {
 
     /// Encodes more of the answer, and looks for room in which the read can then wait for its client.
     fn advance(&self, mut reading: Reading) -> Result<Reading, HttpError> {
-        let Reading { request, budget, progress, unsent, unsent_lease, room } = &mut reading;
+        let Reading { request, filters, budget, progress, unsent, unsent_lease, room } = &mut reading;
         *room = None;
         unsent_lease.set(unsent_lease.bytes().min(STREAM_BYTES));
         let read = Read {
-            querier: self.app.store()?.querier(),
-            max_samples_bytes: self.app.config.limits.read_bytes,
+            scope: &self.stores.scope(filters),
+            max_samples_bytes: self.stores.limits.remote_read_bytes,
             budget,
             status: &self.head.status,
         };
@@ -255,7 +264,7 @@ impl Job {
 }
 
 impl RawRequest {
-    fn decode(&self, budget: &Budget) -> Result<Request, Error> {
+    fn decode(&self, budget: &Budget) -> Result<(Request, SeriesFilters), HttpError> {
         let mut buffer = Vec::new();
         let message = LIMIT.decompress(self.encoding, &self.body, &mut buffer)?;
         budget.reserve(PARSED_BYTES_PER_BYTE * message.len())?;
@@ -264,7 +273,7 @@ impl RawRequest {
         if !self.may_thin {
             request.turn_thinning_off();
         }
-        Ok(request)
+        Ok((request, budget.metered(|meter| tenancy::confinement(&self.params, meter))??.filters))
     }
 }
 

@@ -1,4 +1,4 @@
-//! `/api/v1/write`. A 2xx for a POST means that all of the request is on disk, unless it came from a standby replica. A
+//! `/api/v1/write`, also under Mimir's and Thanos's paths. A 2xx for a POST means that all of the request is on disk, unless it came from a standby replica. A
 //! GET or HEAD is a health check.
 
 use std::sync::Arc;
@@ -82,10 +82,12 @@ fn respond(version: Version, report: WriteReport) -> Response {
     let error = report.refusal.map(HttpError::invalid);
     let mut response = error.map_or_else(reply::no_content, HttpError::into_response);
     if version == Version::V2 {
-        // A standby's data counts, as a deduplicated sample does, since Prometheus reports all uncounted data as lost.
-        let histograms = report.stored_histograms + report.standby_histograms;
-        let floats = report.stored_samples + report.standby_samples - histograms;
-        let counts = [floats, histograms, report.stored_exemplars + report.standby_exemplars];
+        // A standby's data and dropped data count, as a deduplicated sample does, since Prometheus reports all uncounted
+        // data as lost.
+        let [dropped_samples, dropped_histograms, dropped_exemplars] = report.dropped;
+        let histograms = report.stored_histograms + report.standby_histograms + dropped_histograms;
+        let floats = report.stored_samples + report.standby_samples + dropped_samples - histograms;
+        let counts = [floats, histograms, report.stored_exemplars + report.standby_exemplars + dropped_exemplars];
         response.headers_mut().extend(WRITTEN.into_iter().zip(counts.map(Into::into)));
     }
     if report.standby_samples > 0 {

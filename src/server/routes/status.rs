@@ -7,7 +7,8 @@ use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::reply::{self, Response};
 use crate::server::http::response_body::Body;
-use crate::server::telemetry::gauges;
+use crate::server::telemetry::{gauges, tenant_metrics};
+use crate::tenant::Selection;
 
 pub async fn healthy(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
     Ok(reply::text("promtier is healthy\n"))
@@ -17,14 +18,24 @@ pub async fn ready(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
     Ok(reply::text("promtier is ready\n"))
 }
 
-pub async fn metrics(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
-    let permit = app.scrapes.enqueue()?.acquire().await?;
-    let text = app.blocking(permit, |app, _| {
-        gauges::publish(app.tenant()?);
-        for limiter in [&app.writes.limiter, &app.reads.limiter, &app.scrapes, &app.admin] {
-            limiter.publish_gauges();
+/// The metrics of the whole server. A request that is confined to some tenants gets only those tenants' own.
+pub async fn metrics(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+    let selection = call.selection()?.clone();
+    let permit = app.scrapes.enqueue_for(call.client.tenant.as_ref())?.acquire().await?;
+    let text = app.blocking(permit, move |app, tenants| {
+        let summaries = tenants.summaries(&selection);
+        let mut text = String::new();
+        if selection == Selection::All {
+            let series_limits = gauges::publish(&summaries, tenants.closed_pages_read(), &app.resources);
+            for limiter in [&app.writes.limiter, &app.reads.limiter, &app.scrapes, &app.admin] {
+                limiter.publish_gauges();
+            }
+            text = app.telemetry.render() + &series_limits;
         }
-        Ok::<_, HttpError>(app.telemetry.render())
+        if app.config.tenants.is_multi_tenant {
+            tenant_metrics::put(&mut text, &summaries, selection == Selection::All);
+        }
+        Ok::<_, HttpError>(text)
     });
     Ok(reply::typed("text/plain; version=0.0.4; charset=utf-8", Body::whole(text.await?)))
 }

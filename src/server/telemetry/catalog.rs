@@ -10,6 +10,12 @@ pub enum MetricKind {
     Histogram,
 }
 
+impl MetricKind {
+    pub fn name(self) -> &'static str {
+        ["counter", "gauge", "histogram"][self as usize]
+    }
+}
+
 /// A metric's entry in the catalog.
 pub struct Metric {
     pub name: &'static str,
@@ -40,6 +46,27 @@ pub static CATALOG: &[Metric] = catalog! {
     Counter promtier_http_overloaded_total [kind, reason] "Requests refused because their queue was full or slow, or had no memory.";
     Counter promtier_http_broken_answers_total [] "Answers broken off after their status was sent.";
 
+    // Settings
+    Gauge promtier_config_last_reload_successful [] "0 if the last reload met a bad file, and so changed nothing.";
+    Gauge promtier_config_last_reload_success_timestamp_seconds [] "When the settings in force were read.";
+    Gauge promtier_config_restart_required [] "1 if the last reload met a changed setting that needs a restart.";
+
+    // Tenants
+    Gauge promtier_tenants [state] "Tenants whose store is open, closed or failed, or that are removed.";
+    Gauge promtier_tenants_unlisted [] "Tenants beyond the 500 that have metrics of their own.";
+    Gauge promtier_tenant_up [tenant] "0 while the tenant's store cannot be opened.";
+    Counter promtier_tenant_samples_stored_total [tenant] "Samples made durable, resent ones included.";
+    Counter promtier_tenant_samples_refused_total [tenant] "Samples refused for good, for a fault or a limit on series.";
+    Counter promtier_tenant_samples_throttled_total [tenant] "Samples of writes that got a 503 for --max-sample-rate, counted at each try.";
+    Counter promtier_tenant_samples_dropped_total [tenant] "Samples that relabelling has dropped.";
+    Gauge promtier_tenant_sample_rate_limit [tenant] "The tenant's --max-sample-rate. Absent without that limit.";
+    Gauge promtier_tenant_series [tenant] "Series in the tenant's index.";
+    Gauge promtier_tenant_active_series [tenant] "Series that count against --max-active-series, or without that limit have pages in memory.";
+    Gauge promtier_tenant_active_series_limit [tenant] "The tenant's --max-active-series. Absent without that limit.";
+    Gauge promtier_tenant_bytes [tenant] "Disk used by the tenant's tiers, index and log.";
+    Gauge promtier_tenant_cold_bytes [tenant] "Bytes of its datafiles that are only in the cold store. Absent without a cold store.";
+    Gauge promtier_tenant_grace_remaining_seconds [tenant] "Time until data that a removal or a stricter setting hides is deleted. Absent if there is none.";
+
     // Queries
     Counter promtier_slow_queries_total [] "Queries that took --log-slow-queries or longer.";
     Counter promtier_query_trials_total [outcome] "Runs of queued reads without a permit: answered or outgrown.";
@@ -52,7 +79,9 @@ pub static CATALOG: &[Metric] = catalog! {
 
     // Samples and series
     Counter promtier_samples_stored_total [] "Samples made durable, resent ones included.";
-    Counter promtier_samples_refused_total [reason] "Samples refused as invalid histograms, or for their labels, their time or a limit on new series.";
+    Counter promtier_samples_refused_total [reason] "Samples refused as invalid histograms, or for their labels, their time, a limit on new series or a proxy's filters.";
+    Counter promtier_samples_throttled_total [] "Samples of writes that got a 503 for --max-sample-rate, counted at each try.";
+    Counter promtier_samples_dropped_total [] "Samples that relabelling has dropped.";
     Counter promtier_write_stalls_total [] "Writes that had to wait for flushing to make room.";
     Gauge promtier_series [] "Series in the index.";
     Gauge promtier_active_series [] "Series with pages in memory.";
@@ -188,10 +217,6 @@ mod tests {
         }
     }
 
-    fn kind_name(metric: &Metric) -> String {
-        format!("{:?}", metric.kind).to_lowercase()
-    }
-
     #[test]
     fn the_catalog_has_the_metrics_of_the_source_and_no_others() {
         let source = source(&Path::new(env!("CARGO_MANIFEST_DIR")).join("src"));
@@ -202,7 +227,7 @@ mod tests {
         assert_eq!(unused.len(), CATALOG.len(), "a name is listed twice");
         let mut missing = BTreeSet::new();
         for found in pattern.captures_iter(&source) {
-            let same_kind = |metric| found.get(1).is_none_or(|kind| kind.as_str() == kind_name(metric));
+            let same_kind = |metric: &Metric| found.get(1).is_none_or(|kind| kind.as_str() == metric.kind.name());
             if !CATALOG.iter().any(|metric| metric.name == &found[2] && same_kind(metric)) {
                 missing.insert(found[0].to_owned());
             }
@@ -215,7 +240,7 @@ mod tests {
     fn the_manual_has_a_row_for_each_metric() {
         let manual = include_str!("../../../docs/metrics.md");
         for metric in CATALOG {
-            let row = format!("| `{}` | {} | {} |", metric.name, kind_name(metric), metric.labels.join(", "));
+            let row = format!("| `{}` | {} | {} |", metric.name, metric.kind.name(), metric.labels.join(", "));
             assert!(manual.contains(&row), "docs/metrics.md lacks: {row} {} |", metric.help);
             assert_eq!(metric.name.ends_with("_total"), metric.kind == MetricKind::Counter, "{}", metric.name);
             assert!(

@@ -1,10 +1,11 @@
 //! The recorder behind the `metrics` macros, and the text of `/metrics`.
 
-pub mod arrivals;
 mod catalog;
+mod exposition;
 pub mod failure_log;
 pub mod gauge_guard;
 pub mod gauges;
+pub mod tenant_metrics;
 
 use std::fmt::Write;
 use std::time::Duration;

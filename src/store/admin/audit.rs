@@ -86,7 +86,7 @@ impl Audit {
         let reporter = Reporter::silent();
         let root = offline::data_folder(disk.clone(), path, &reporter)?;
         let cold_store = options.connect_cold(&ObjectClients::default(), &reporter)?;
-        let lock = offline::lock(&root)?;
+        let lock = offline::lock_for_reading(&root)?;
         let mut audit = Self::default();
         let mut contents_by_id = ContentsById::new();
         let mut newer_point = None;

@@ -4,6 +4,6 @@ mod audit;
 mod offline;
 
 pub use audit::{Audit, MetricCost};
-pub use offline::open_read_only;
 #[cfg(test)]
 pub use offline::open_read_only_on;
+pub use offline::{lock_for_reading, open_read_only};

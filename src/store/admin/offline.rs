@@ -35,7 +35,7 @@ pub fn open_read_only_on(
     reporter: &Reporter,
 ) -> Result<(Store, Recovery), Error> {
     let root = data_folder(disk.clone(), path, reporter)?;
-    drop(lock(&root)?);
+    drop(lock_for_reading(&root)?);
     let tiers = engine::stored_steps(&root)?.iter().map(|step| Duration::from_millis(step.ms() as u64)).collect();
     let options = Options {
         tiers,
@@ -46,6 +46,7 @@ pub fn open_read_only_on(
         cold_endpoint: given.cold_endpoint.clone(),
         cold_asks_for_role: given.cold_asks_for_role,
         cold_read_only: true,
+        tenancy: given.tenancy.clone(),
         #[cfg(test)]
         simulated_cold_store: given.simulated_cold_store.clone(),
         ..Options::default()
@@ -72,6 +73,6 @@ pub(super) fn data_folder(disk: Arc<dyn Disk>, path: &Path, reporter: &Reporter)
 }
 
 /// Keeps a server from starting on the folder while the guard lives.
-pub(super) fn lock(root: &Folder) -> Result<impl Sized + use<>, Error> {
+pub fn lock_for_reading(root: &Folder) -> Result<impl Sized + use<>, Error> {
     root.lock().map_err(|error| Error::unavailable(format!("{error}; stop the server, or use a snapshot")))
 }

@@ -11,6 +11,7 @@
 mod audit;
 mod checkpoint;
 mod claim;
+mod emptying;
 mod fencing;
 mod loss;
 mod owner;
@@ -25,6 +26,7 @@ use std::sync::Arc;
 pub use audit::check as audit;
 use checkpoint::LayersOrigin;
 use claim::Claim;
+pub use emptying::empty_cold_store;
 use fencing::{CHECK_INTERVAL_MS, FencingCheck};
 pub use loss::note as note_loss;
 pub use owner::{BackupStats, ColdStoreOwner};

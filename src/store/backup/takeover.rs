@@ -12,9 +12,10 @@ use crate::engine;
 use crate::error::Error;
 use crate::io::objects::{ColdStore, ObjectClients, Uploader};
 use crate::io::{CancelToken, Clock, Disk, File, Folder, OsDisk, Overlay, Reporter, StorageError, SystemClock};
-use crate::model::Step;
+use crate::model::{Step, TenantId};
 use crate::store::folder::{self, compatibility};
 use crate::store::options::Options;
+use crate::store::tenancy::TENANTS_FOLDER;
 
 /// How many tries a restore beside a live owner gets. A restore that is overtaken each time takes longer than the
 /// owner's sync interval.
@@ -39,6 +40,9 @@ pub struct Restored {
     pub damage: Vec<String>,
 }
 
+/// Further work that belongs to a restore.
+type Finish<'a> = &'a mut dyn FnMut() -> Result<(), Error>;
+
 /// Restores or adopts one data folder.
 pub struct Takeover<'a> {
     disk: Arc<dyn Disk>,
@@ -53,12 +57,7 @@ impl<'a> Takeover<'a> {
         Self::on(Arc::new(OsDisk), SystemClock.now_ms(), path, options)
     }
 
-    pub(in crate::store) fn on(
-        disk: Arc<dyn Disk>,
-        now_ms: i64,
-        path: &'a Path,
-        options: &'a Options,
-    ) -> Result<Self, Error> {
+    pub(crate) fn on(disk: Arc<dyn Disk>, now_ms: i64, path: &'a Path, options: &'a Options) -> Result<Self, Error> {
         let store = options
             .connect_cold(&ObjectClients::default(), &Reporter::default())?
             .ok_or_else(|| Error::invalid("name the cold store with --cold-store"))?;
@@ -70,6 +69,11 @@ impl<'a> Takeover<'a> {
     ///
     /// Datafiles that have stubs are left to the server, which fetches those that should be local.
     pub fn restore(&self, number: Option<u64>) -> Result<Restored, Error> {
+        self.restore_with(number, &mut || Ok(()))
+    }
+
+    /// As `restore`. The folder counts as restored only once `finish` has succeeded too.
+    pub fn restore_with(&self, number: Option<u64>, finish: Finish<'_>) -> Result<Restored, Error> {
         for _ in 0..if self.options.cold_read_only { TRIES } else { 1 } {
             let store = &*self.store;
             let numbers = RestorePoint::numbers(&self.store)?;
@@ -78,7 +82,7 @@ impl<'a> Takeover<'a> {
             if !numbers.contains(&number) {
                 return Err(store.unusable(format!("has no restore point {number}, but only {numbers:?}")).into());
             }
-            match self.restore_point(number, &numbers) {
+            match self.restore_point(number, &numbers, finish) {
                 Err(_) if self.is_replaced(number) => {}
                 outcome => return outcome,
             }
@@ -92,6 +96,19 @@ impl<'a> Takeover<'a> {
         Err(self.store.unusable(reason).into())
     }
 
+    /// The tenants that have a folder in this cold store.
+    pub fn tenants(&self) -> Result<Vec<TenantId>, Error> {
+        let names = self.store.folders(TENANTS_FOLDER)?;
+        Ok(names.iter().filter_map(|name| TenantId::parse(name).ok()).filter(|id| !id.is_anonymous()).collect())
+    }
+
+    /// Whether the cold store has a restore point at all, and whether the newest has files. The first restore point has
+    /// none, and stays the newest until the first upload has ended.
+    pub fn has_point_and_files(&self) -> Result<[bool; 2], Error> {
+        let Some(newest) = RestorePoint::numbers(&self.store)?.pop() else { return Ok([false; 2]) };
+        Ok([true, self.load_unless_damaged(newest)?.is_none_or(|point| !point.files.is_empty())])
+    }
+
     /// Whether the owner has deleted a restore point in favour of a newer one, and may have deleted its parts.
     fn is_replaced(&self, number: u64) -> bool {
         RestorePoint::numbers(&self.store)
@@ -102,7 +119,7 @@ impl<'a> Takeover<'a> {
         self.store.unusable("has just got a new restore point, so its owner is alive")
     }
 
-    fn restore_point(&self, number: u64, numbers: &[u64]) -> Result<Restored, Error> {
+    fn restore_point(&self, number: u64, numbers: &[u64], finish: Finish<'_>) -> Result<Restored, Error> {
         let store = &*self.store;
         let newest = numbers.last().copied().unwrap_or(number);
         let point = RestorePoint::load(store, number)?;
@@ -154,6 +171,7 @@ impl<'a> Takeover<'a> {
         if !self.options.cold_read_only {
             self.publish_successor(&root, newest, point)?;
         }
+        finish()?;
         root.sync_tree()?;
         root.remove(UNFINISHED)?;
         root.sync()?;
@@ -167,6 +185,11 @@ impl<'a> Takeover<'a> {
             return Err(Error::invalid("adopting changes the cold store, which --cold-read-only forbids"));
         }
         folder::require_data_folder(&Folder::new(Arc::new(Overlay::new(self.disk.clone())), self.path)?)?;
+        self.claim()
+    }
+
+    /// As `adopt`, for a folder that may be new.
+    pub fn claim(&self) -> Result<Option<u64>, Error> {
         let root = Folder::new(self.disk.clone(), self.path)?;
         let _lock = root.lock()?;
         reject_unfinished(&root)?;

@@ -11,10 +11,15 @@ pub const OTHER_FOLDERS: [&str; 3] = ["index", "wal", "ledgers"];
 /// The folder with the claim on a cold store.
 pub const CLAIM_FOLDER: &str = "cold";
 
+/// Whether the folder holds a store, or what is left of one.
+pub fn is_data_folder(root: &Folder) -> Result<bool, Error> {
+    Ok(root.list()?.iter().any(|name| ["tier0", "index", inventory::NAME].contains(&name.as_str())))
+}
+
 /// Fails unless the folder looks like a data folder that this release can read.
 pub fn require_data_folder(root: &Folder) -> Result<(), Error> {
     compatibility::reject_newer(root)?;
-    if root.list()?.iter().any(|name| ["tier0", "index", inventory::NAME].contains(&name.as_str())) {
+    if is_data_folder(root)? {
         return Ok(());
     }
     let path = root.path().display();

@@ -8,11 +8,13 @@
 //! given up.
 
 mod backfills;
+mod countdown;
 mod holds;
 mod record;
 mod settings;
 mod stored_data;
 
+pub use countdown::Countdown;
 use holds::SettingHold;
 use record::SettingsRecord;
 use settings::{Configured, Setting, UNLIMITED, Values};
@@ -36,12 +38,14 @@ pub struct SettingsChange {
     /// `None` for a new folder, a folder from a release that kept no record, or a folder whose record is lost.
     record: Option<SettingsRecord>,
     period_ms: i64,
+    steady_ms: i64,
 }
 
 impl SettingsChange {
     pub fn load(ledgers: &Folder, options: &Options) -> std::result::Result<Self, Error> {
         let configured = Configured::new(options)?;
-        Ok(Self { configured, record: SettingsRecord::load(ledgers)?, period_ms: options.grace_period_ms() })
+        let record = SettingsRecord::load(ledgers)?;
+        Ok(Self { configured, record, period_ms: options.grace_period_ms(), steady_ms: options.tenancy.steady_ms })
     }
 
     /// The capacity with which the exemplars have to be read, so that none is dropped that a former size kept.
@@ -97,7 +101,7 @@ impl SettingsChange {
     pub fn begin(self, ledgers: Folder, engine: &Engine, exemplars: &ExemplarStore, now_ms: i64) -> Result<Grace> {
         let stored = StoredData::new(engine, exemplars.count_and_bytes().1 as u64, now_ms);
         let holds = self.holds(engine, &stored, now_ms);
-        let Self { configured, record: loaded, period_ms } = self;
+        let Self { configured, record: loaded, period_ms, .. } = self;
         let record = SettingsRecord {
             saved_ms: now_ms,
             values: configured.values.clone(),
@@ -130,7 +134,7 @@ impl SettingsChange {
         if let Some(record) = &self.record {
             holds.clone_from(&record.holds);
             let stopped_ms = now_ms.saturating_sub(record.saved_ms);
-            holds.iter_mut().for_each(|hold| hold.count_downtime(stopped_ms, self.period_ms));
+            holds.iter_mut().for_each(|hold| hold.countdown.count_downtime(stopped_ms, self.period_ms, self.steady_ms));
         }
         let matters = |hold: &SettingHold| {
             let value = self.configured.values.get(&hold.setting);
@@ -207,7 +211,7 @@ impl Grace {
         }
         let GraceState { record, is_unsaved, last_tick_ms, .. } = state;
         let moved_ms = now_ms.saturating_sub(std::mem::replace(last_tick_ms, now_ms));
-        record.holds.iter_mut().for_each(|hold| hold.count_tick(moved_ms));
+        record.holds.iter_mut().for_each(|hold| hold.countdown.count_tick(moved_ms));
         let is_stale = now_ms.abs_diff(record.saved_ms) > (self.period_ms / SAVES_PER_PERIOD) as u64;
         *is_unsaved |= is_stale && !record.holds.is_empty();
         for hold in record.holds.extract_if(.., |hold| hold.remaining_ms(self.period_ms) == 0) {
@@ -280,8 +284,8 @@ impl Grace {
         let warning = |hold: &SettingHold| {
             let hidden = stored.hidden_by(hold.setting, &self.configured).unwrap_or("nothing so far".into());
             format!(
-                "{} hides {hidden}. Hidden data is deleted for good at {}. To undo that, restart before then with {}. \
-                 To free the space now, restart with --grace-period 0",
+                "{} hides {hidden}. Hidden data is deleted for good at {}. To undo that, reload or restart before then \
+                 with {}. To free the space now, reload or restart with --grace-period 0",
                 self.describe(hold),
                 TimeRange::print_time(now_ms.saturating_add(hold.remaining_ms(self.period_ms))),
                 self.configured.print_flag(hold.setting, &in_force),

@@ -11,6 +11,7 @@
 //! The file lies among the ledgers, so snapshots and restore points include it.
 
 use super::backfills::{BackfilledFile, Backfills};
+use super::countdown::Countdown;
 use super::holds::SettingHold;
 use super::settings::{Setting, UNLIMITED, Values};
 use crate::io::framing::format::{self, FileKind};
@@ -50,7 +51,7 @@ impl SettingsRecord {
         varint::put(&mut out, self.holds.len() as u64);
         for hold in &self.holds {
             put_value(&mut out, hold.setting, hold.former);
-            varint::put(&mut out, hold.elapsed_ms as u64);
+            varint::put(&mut out, hold.countdown.elapsed_ms as u64);
         }
         varint::put(&mut out, self.backfills.highest_sealed);
         varint::put(&mut out, self.backfills.files.len() as u64);
@@ -71,7 +72,7 @@ impl SettingsRecord {
         }
         for _ in 0..reader.varint()? {
             let (setting, former) = read_value(&mut reader)?;
-            record.holds.push(SettingHold { elapsed_ms: reader.narrow()?, ..SettingHold::new(setting, former) });
+            record.holds.push(SettingHold { setting, former, countdown: Countdown::from_elapsed(reader.narrow()?) });
         }
         record.backfills.highest_sealed = reader.varint()?;
         for _ in 0..reader.varint()? {

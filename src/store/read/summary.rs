@@ -78,9 +78,9 @@ impl Querier {
         self.tier_steps().step_if_rollup(tier)
     }
 
-    /// The clock, or the time of the newest sample if that is earlier.
+    /// The clock, or the time of this store's newest sample if that is earlier.
     pub fn present_ms(&self) -> i64 {
-        self.engine.retention().present_ms()
+        self.now_ms().min(self.engine.retention().seen().last_ms().unwrap_or(i64::MAX))
     }
 
     pub fn now_ms(&self) -> i64 {

@@ -320,19 +320,12 @@ impl MetadataStore {
         }
     }
 
-    /// The first `max_families` families by name, or the one named, each with up to `max_per_family` descriptions, the
-    /// best first.
-    pub fn list(
-        &self,
-        family: Option<&str>,
-        max_families: usize,
-        max_per_family: usize,
-    ) -> Vec<(String, Vec<Metadata>)> {
+    /// All families by name, or the one named, each with its descriptions, the best first.
+    pub fn list(&self, family: Option<&str>) -> Vec<(String, Vec<Metadata>)> {
         let families = self.ledger.read();
         let names = families.by_name.keys().filter_map(|name| str::from_utf8(name).ok());
         let mut names = Vec::from_iter(names.filter(|&name| family.is_none_or(|family| family == name)));
         names.sort_unstable();
-        let descriptions = |name| families.ranked(name).into_iter().take(max_per_family).cloned().collect();
-        names.into_iter().take(max_families).map(|name| (name.to_owned(), descriptions(name))).collect()
+        names.into_iter().map(|name| (name.to_owned(), families.ranked(name).into_iter().cloned().collect())).collect()
     }
 }

@@ -14,7 +14,7 @@ fn describe(store: &Store, metadata: &[SentMetadata<'_>]) -> Result<Option<Strin
 }
 
 fn helps(store: &Store, family: &str) -> Vec<String> {
-    let found = store.querier().metadata().list(Some(family), usize::MAX, usize::MAX);
+    let found = store.querier().metadata().list(Some(family));
     found.into_iter().flat_map(|(_, all)| all).map(|metadata| metadata.help).collect()
 }
 
@@ -76,7 +76,7 @@ fn a_series_gets_the_type_of_its_family_or_else_of_its_name() {
         assert_eq!(store.querier().metadata().is_counter(&Labels::new([("__name__", name)])), is_counter, "{name}");
     }
     let first = Metadata { kind: Counter, help: "c".into(), unit: "seconds".into() };
-    assert_eq!(store.querier().metadata().list(None, 1, 1), [("c".to_owned(), vec![first])]);
+    assert_eq!(store.querier().metadata().list(None)[0], ("c".to_owned(), vec![first]));
 }
 
 #[test]
@@ -115,9 +115,9 @@ fn metadata_in_use_is_never_evicted() {
             );
         }
     }
-    let before = store.querier().metadata().list(None, usize::MAX, usize::MAX);
+    let before = store.querier().metadata().list(None);
     rig.kill(store);
-    assert!(rig.open().querier().metadata().list(None, usize::MAX, usize::MAX) == before);
+    assert!(rig.open().querier().metadata().list(None) == before);
 }
 
 #[test]
@@ -237,7 +237,7 @@ fn no_acknowledged_metadata_or_exemplar_is_lost_in_a_power_cut() {
                 rig.kill(store);
                 rig.disk.cut_power();
                 store = rig.open();
-                assert_eq!(store.querier().metadata().list(None, usize::MAX, 1).len() as i64, step + 1, "seed {seed}");
+                assert_eq!(store.querier().metadata().list(None).len() as i64, step + 1, "seed {seed}");
                 assert!(all_exemplars(&store) == exemplars_at(0..(step + 1) * 60), "seed {seed}, step {step}");
             }
         }

@@ -34,6 +34,8 @@ pub struct WriteReport {
     pub(crate) standby_histograms: u64,
     /// How many exemplars were left out because another replica leads their group.
     pub(crate) standby_exemplars: u64,
+    /// How many samples, histograms among them, and exemplars relabelling has dropped.
+    pub(crate) dropped: [u64; 3],
     /// How many samples were rejected, and will never be stored.
     pub refused_samples: u64,
     /// If anything was rejected: a message that names the first series at fault, the reason, and how many more there
@@ -199,7 +201,7 @@ impl Appender {
             )));
         }
         if !self.engine.backpressure().wait_for_room() {
-            return Err(Error::unavailable("the disk cannot keep up with the writes: too much waits to be flushed"));
+            return Err(stall_error());
         }
         self.engine.wal().check()?;
         let in_gate = self.gate.enter()?;
@@ -221,6 +223,11 @@ impl Appender {
             WriteReport { stored_samples, stored_histograms, refused_samples, refusal, ..WriteReport::default() };
         Ok((report, ticket))
     }
+}
+
+/// The error for a write that has waited in vain for flushes to make room.
+pub fn stall_error() -> Error {
+    Error::unavailable("the disk cannot keep up with the writes: too much waits to be flushed")
 }
 
 /// Gives each histogram a run of its own. Returns the number of histograms.

@@ -6,7 +6,7 @@ mod gate;
 mod ha;
 mod resolver;
 
-pub use appender::{Appender, PendingWrite, WriteObserver, WriteReport};
+pub use appender::{Appender, PendingWrite, WriteObserver, WriteReport, stall_error};
 pub use gate::WriteGate;
 pub use ha::Replicas;
 pub use resolver::Resolver;

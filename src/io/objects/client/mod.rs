@@ -184,7 +184,7 @@ impl Objects for Client {
     fn put(&self, name: &str, bytes: Bytes, must_be_new: bool, cancel: CancelToken<'_>) -> io::Result<()> {
         let store = self.store.clone();
         let policy = self.policy;
-        let path = Path::from(name);
+        let path = path_of(name)?;
         let mode = if must_be_new { PutMode::Create } else { PutMode::Overwrite };
         self.run(cancel, async move {
             let attempt = |limit| within(limit, store.put_opts(&path, bytes.clone().into(), mode.clone().into()));
@@ -207,16 +207,28 @@ impl Objects for Client {
     fn list(&self, folder: &str) -> io::Result<Vec<(String, u64)>> {
         let store = self.store.clone();
         let policy = self.policy;
-        let folder = Path::from(folder);
+        let folder = path_of(folder)?;
         self.run(CancelToken::NEVER, async move {
             policy.run(&policy.silence_limits, |limit| list(&*store, &folder, limit)).await
         })
     }
 
+    fn folders(&self, folder: &str) -> io::Result<Vec<String>> {
+        let store = self.store.clone();
+        let policy = self.policy;
+        let folder = path_of(folder)?;
+        let listing = self.run(CancelToken::NEVER, async move {
+            // The crate gives all pages of this kind of listing at once, so silence cannot be told from a long list.
+            let attempt = |_| within(policy.transfer_limit, store.list_with_delimiter(Some(&folder)));
+            policy.run(&policy.silence_limits, attempt).await
+        })?;
+        Ok(listing.common_prefixes.iter().filter_map(Path::filename).map(String::from).collect())
+    }
+
     fn delete(&self, name: &str) -> io::Result<()> {
         let store = self.store.clone();
         let policy = self.policy;
-        let path = Path::from(name);
+        let path = path_of(name)?;
         let outcome = self.run(CancelToken::NEVER, async move {
             policy.run(&policy.silence_limits, |limit| within(limit, store.delete(&path))).await
         });
@@ -243,6 +255,11 @@ impl Objects for Client {
     }
 }
 
+/// An object's path. `Path::from` would escape some characters of a tenant's id, and listings would not undo that.
+fn path_of(name: &str) -> io::Result<Path> {
+    Path::parse(name).map_err(|error| io::Error::new(ErrorKind::InvalidInput, error))
+}
+
 async fn get(
     store: &dyn ObjectStore,
     GetRequest { name, range }: &GetRequest,
@@ -251,7 +268,7 @@ async fn get(
 ) -> io::Result<Bytes> {
     let transfer = async {
         let options = GetOptions { range: range.clone().map(Into::into), ..GetOptions::default() };
-        let answer = within(silence_limit, store.get_opts(&Path::from(name.as_str()), options)).await?;
+        let answer = within(silence_limit, store.get_opts(&path_of(name)?, options)).await?;
         // A buffer that grows by doubling would take up to twice a part.
         let expected_bytes = answer.range.end.saturating_sub(answer.range.start).min(PART_BYTES.into());
         let mut body = answer.into_stream();

@@ -94,7 +94,7 @@ fn outlives_the_removal_of(folder: &str, suffix: &str) {
             store.sync_cold().and_then(|()| guest.takeover().restore(None)).unwrap();
             guest.open()
         });
-        assert_eq!((read(&copy, 0), copy.querier().metadata().list(Some("m"), 9, 9).len()), (old_samples(), 1));
+        assert_eq!((read(&copy, 0), copy.querier().metadata().list(Some("m")).len()), (old_samples(), 1));
         assert!(
             matches!(&findings.damage[..], [one] if one.contains(&format!("{suffix}: was removed"))),
             "{findings:?}"

@@ -96,7 +96,7 @@ fn a_restored_node_and_its_predecessor_leave_each_other_alone() {
     let restored = successor.takeover().restore(None).unwrap();
     let new = successor.open();
     assert_eq!([0, 2, 3].map(|number| read(&new, number).len()), [old_samples().len(), 1, 0]);
-    assert_eq!((restored.taken_ms, new.querier().metadata().list(Some("m"), 9, 9).len()), (NOW, 1));
+    assert_eq!((restored.taken_ms, new.querier().metadata().list(Some("m")).len()), (NOW, 1));
 
     // Each gives up what the other still has.
     delete(&new, 0, TimeRange::ALL).and_then(|()| new.compact()).and_then(|()| new.sync_cold()).unwrap();

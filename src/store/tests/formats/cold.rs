@@ -43,8 +43,7 @@ fn assert_restores(files: &Files) {
         let store = crate::Store::open(home.path(), &options).unwrap();
         let store = store.0.store();
         assert!(
-            store.engine.tiers().has_cold_files()
-                && store.querier().metadata().list(Some("m"), 9, 9)[0].1[0].help == "Help."
+            store.engine.tiers().has_cold_files() && store.querier().metadata().list(Some("m"))[0].1[0].help == "Help."
         );
         (0..3)
             .for_each(|number| assert_eq!(read(store, number), if number < series { samples(number) } else { vec![] }));

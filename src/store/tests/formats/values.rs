@@ -97,7 +97,7 @@ fn assert_ledgers(tenant: &Tenant) {
         history::exemplars()
     );
 
-    let families = store.querier().metadata().list(None, usize::MAX, usize::MAX).into_iter();
+    let families = store.querier().metadata().list(None).into_iter();
     let found =
         Vec::from_iter(families.flat_map(|(family, all)| all.into_iter().map(move |one| (family.clone(), one))));
     let kept = &history::metadata()[history::FORGOTTEN..];

@@ -8,7 +8,7 @@ const SLOTS: usize = 31;
 /// How much of a rejection's message is kept: enough for the cause and the series.
 const MAX_REJECTION_BYTES: usize = 600;
 
-/// The record of recent writes, which every write route updates.
+/// The record of a tenant's recent writes.
 #[derive(Default)]
 pub struct Arrivals(Mutex<Recent>);
 
@@ -43,6 +43,16 @@ impl Recent {
             self.samples[SLOTS - passed..].fill(0);
             self.newest_slot = slot;
         }
+    }
+
+    /// Adds another tenant's writes, from a snapshot of the same moment.
+    pub fn plus(mut self, other: Self) -> Self {
+        self.samples.iter_mut().zip(other.samples).for_each(|(sum, samples)| *sum += samples);
+        self.newest_slot = other.newest_slot;
+        self.first_stored_ms = self.first_stored_ms.into_iter().chain(other.first_stored_ms).min();
+        self.last_stored_ms = self.last_stored_ms.max(other.last_stored_ms);
+        self.rejection = self.rejection.into_iter().chain(other.rejection).max_by_key(|rejection| rejection.at_ms);
+        self
     }
 
     /// The rate over all slots, or since the first write if that came later.

@@ -1,0 +1,125 @@
+//! Relabelling: Prometheus's rules, applied to the series of a write before a store sees them.
+//!
+//! The rules run when a series first comes. Their result is remembered by the labels as they were sent, for as long as
+//! the series goes on.
+
+mod file;
+mod rules;
+#[cfg(test)]
+mod tests;
+mod yaml;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+
+pub use rules::RelabelRules;
+
+use crate::error::Error;
+use crate::index::{LabelMap, Mapping};
+use crate::io::has_passed;
+use crate::model::MINUTE_MS;
+use crate::runtime::memory::{MemoryLease, MemoryPool, Part};
+use crate::store::WriteBatch;
+use crate::sync::{RwLock, RwLockUpgradableReadGuard, rank};
+
+/// The remembered results may take the memory limit divided by this number. Further series run the rules each time.
+const CACHE_SHARE: u64 = 16;
+/// A series that is not sent again within one or two of these intervals is forgotten.
+const EVICTION_INTERVAL_MS: i64 = 15 * MINUTE_MS;
+
+/// A set of rules, and what they have made of one tenant's series.
+pub struct Relabeler {
+    rules: Arc<RelabelRules>,
+    cache: RwLock<Cache, rank::RelabelCache>,
+    max_cache_bytes: usize,
+    evicted_ms: AtomicI64,
+}
+
+struct Cache {
+    results: LabelMap,
+    lease: MemoryLease,
+}
+
+/// The results of the series that a batch did not find in the cache.
+#[derive(Default)]
+struct NewResults {
+    /// For each series its labels as sent, and then their replacement.
+    labels: Vec<u8>,
+    /// The lengths of those two, and the mapping.
+    series: Vec<(usize, usize, Mapping)>,
+}
+
+impl Relabeler {
+    pub fn new(rules: Arc<RelabelRules>, memory: &Arc<MemoryPool>, now_ms: i64) -> Self {
+        let cache = RwLock::new(Cache { results: LabelMap::default(), lease: memory.lease(Part::Index) });
+        Self { rules, cache, max_cache_bytes: memory.share(CACHE_SHARE), evicted_ms: now_ms.into() }
+    }
+
+    pub fn has_rules(&self, rules: &RelabelRules) -> bool {
+        self.rules.hash == rules.hash
+    }
+
+    /// Relabels a batch. `reserve` is as in [`WriteBatch::relabel`].
+    pub fn apply(
+        &self,
+        batch: &mut WriteBatch<'_>,
+        now_ms: i64,
+        reserve: impl FnMut(usize) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        self.evict_if_due(now_ms);
+        let symbols = batch.symbols.take();
+        let mut new = NewResults::default();
+        let cache = self.cache.read();
+        let room_bytes = self.max_cache_bytes.saturating_sub(cache.results.memory_bytes());
+        let mut cursor = cache.results.cursor(symbols.as_ref());
+        let outcome = batch.relabel(reserve, |sent, out| {
+            let wire = match cursor.get(sent, out) {
+                Ok(mapping) => return mapping,
+                Err(wire) => wire,
+            };
+            let start = out.len();
+            let mapping = self.rules.apply(wire, out);
+            if new.labels.len() < room_bytes {
+                new.labels.extend([wire, &out[start..]].concat());
+                new.series.push((wire.len(), out.len() - start, mapping));
+            }
+            if mapping == Mapping::Same && symbols.is_some() {
+                out.extend_from_slice(wire);
+                return Mapping::Changed;
+            }
+            mapping
+        });
+        drop(cursor);
+        drop(cache);
+        self.remember(&new);
+        outcome.map(drop)
+    }
+
+    fn remember(&self, new: &NewResults) {
+        if new.series.is_empty() {
+            return;
+        }
+        let Cache { results, lease } = &mut *self.cache.write();
+        let mut labels = &new.labels[..];
+        for &(sent_len, replacement_len, mapping) in &new.series {
+            let (sent, rest) = labels.split_at(sent_len);
+            results.insert(sent, mapping, &rest[..replacement_len]);
+            labels = &rest[replacement_len..];
+        }
+        lease.set(results.memory_bytes());
+    }
+
+    fn evict_if_due(&self, now_ms: i64) {
+        let is_due = |evicted_ms| has_passed(evicted_ms, now_ms, EVICTION_INTERVAL_MS).then_some(now_ms);
+        if self.evicted_ms.fetch_update(Relaxed, Relaxed, is_due).is_err() {
+            return;
+        }
+        // Writes of known series go on while the copy is made.
+        let cache = self.cache.upgradable_read();
+        if let Some(smaller) = cache.results.without_unused() {
+            let cache = &mut *RwLockUpgradableReadGuard::upgrade(cache);
+            cache.lease.set(smaller.memory_bytes());
+            cache.results = smaller;
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Which tenants a request is for: by its headers, its credential and its route.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use hyper::HeaderMap;
+
+use crate::model::TenantId;
+use crate::server::auth::Clearance;
+use crate::server::http::error::HttpError;
+use crate::tenant::Selection;
+
+/// The headers of Mimir and of Thanos.
+const HEADERS: [&str; 2] = ["x-scope-orgid", "thanos-tenant"];
+/// The most tenants in one request. All their stores are open together.
+const MAX_NAMED_TENANTS: usize = 100;
+/// How much of a header a message repeats: more than any id.
+const SHOWN_BYTES: usize = 200;
+
+/// Which tenants a route is about. Every route has to state this, and a handler reaches no others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// The route touches no tenant's data.
+    Nothing,
+    /// Exactly one tenant.
+    One,
+    /// One tenant, or several as `a|b`.
+    Several,
+    /// The tenants that the request names, or else all for which it has the right.
+    NamedOrAll,
+    /// The whole server, which needs the right for all tenants.
+    Server,
+}
+
+/// Decides whom requests are for.
+pub struct Naming {
+    is_multi_tenant: bool,
+    has_warned: AtomicBool,
+}
+
+impl Naming {
+    pub fn new(is_multi_tenant: bool) -> Self {
+        Self { is_multi_tenant, has_warned: false.into() }
+    }
+
+    /// The tenants of a request, or the 400, 401 or 403 that the request gets. `None` for [`Reach::Nothing`].
+    pub fn select(
+        &self,
+        reach: Reach,
+        headers: &HeaderMap,
+        clearance: &Clearance,
+    ) -> Result<Option<Selection>, HttpError> {
+        if !self.is_multi_tenant {
+            self.warn_of_header(headers);
+            clearance.require_anonymous()?;
+        }
+        let selection = match reach {
+            Reach::Nothing => return Ok(None),
+            Reach::Server => Selection::All,
+            Reach::NamedOrAll if !self.is_multi_tenant => return Ok(Some(Selection::All)),
+            Reach::One | Reach::Several if !self.is_multi_tenant => Selection::Named(vec![TenantId::anonymous()]),
+            Reach::NamedOrAll => match named(headers)? {
+                Some(ids) => Selection::Named(ids),
+                None => return Ok(clearance.tenants()),
+            },
+            Reach::One | Reach::Several => match named(headers)? {
+                Some(ids) if reach == Reach::One && ids.len() > 1 => {
+                    return Err(HttpError::invalid("this route takes one tenant, and the request names several"));
+                }
+                Some(ids) => Selection::Named(ids),
+                None => Selection::Named(vec![clearance.default_tenant()?]),
+            },
+        };
+        clearance.require(&selection).map(|()| Some(selection))
+    }
+
+    fn warn_of_header(&self, headers: &HeaderMap) {
+        if let Some((name, value)) = given(headers).next().filter(|_| !self.has_warned.swap(true, Relaxed)) {
+            tracing::warn!(
+                "a request names the tenant {value:?} in its header {name}, which is ignored without --multi-tenant; \
+                 all requests share the same data"
+            );
+        }
+    }
+}
+
+/// Each tenant header, with the start of its value.
+fn given(headers: &HeaderMap) -> impl Iterator<Item = (&'static str, String)> {
+    let shown = |bytes: &[u8]| String::from_utf8_lossy(&bytes[..bytes.len().min(SHOWN_BYTES)]).into_owned();
+    HEADERS
+        .into_iter()
+        .flat_map(move |name| headers.get_all(name).iter().map(move |value| (name, shown(value.as_bytes()))))
+}
+
+/// The tenants in the headers. Headers that disagree are an error, since a proxy may have added one to the client's.
+fn named(headers: &HeaderMap) -> Result<Option<Vec<TenantId>>, HttpError> {
+    let mut values =
+        HEADERS.into_iter().flat_map(|name| headers.get_all(name)).map(|value| value.as_bytes().trim_ascii());
+    let Some(first) = values.next() else { return Ok(None) };
+    let invalid = |cause: &str| {
+        let shown = Vec::from_iter(given(headers).take(2).map(|(name, value)| format!("{name} is {value:?}")));
+        HttpError::invalid(format!("the header {}; {cause}", shown.join(", and ")))
+    };
+    if values.any(|other| other != first) {
+        return Err(invalid("all tenant headers must agree"));
+    }
+    let ids = TenantId::parse_list(&String::from_utf8_lossy(first)).map_err(|id| invalid(&format!("expected {id}")))?;
+    if ids.len() > MAX_NAMED_TENANTS {
+        return Err(invalid(&format!("a request may name at most {MAX_NAMED_TENANTS} tenants")));
+    }
+    Ok(Some(ids))
+}

@@ -1,0 +1,80 @@
+//! The settings that can differ between tenants.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::ingest::IntakeSettings;
+use crate::model::TenantId;
+use crate::runtime::QueryLimits;
+use crate::store::{Options, Tenancy};
+
+/// The settings of one tenant.
+#[derive(Clone, Debug, Default)]
+pub struct TenantSettings {
+    pub store: Options,
+    pub intake: IntakeSettings,
+    /// The file from which the intake's rules are to be loaded.
+    pub relabel_path: Option<PathBuf>,
+    pub reads: ReadLimits,
+    /// Every setting of the server as it was spelled, with this tenant's own in their places. Anyone who may read the
+    /// tenant can see this list, so no setting may itself be a secret.
+    pub texts: Vec<(&'static str, Arc<str>)>,
+}
+
+/// The limits on each read of a tenant.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReadLimits {
+    pub query: QueryLimits,
+    /// The most memory for a query's working data, and for its response.
+    pub memory_bytes: u64,
+    /// The largest response to a remote read in the samples form, before compression.
+    pub remote_read_bytes: u64,
+}
+
+impl ReadLimits {
+    /// The limits on a read of two tenants.
+    pub fn strictest(self, other: Self) -> Self {
+        Self {
+            query: QueryLimits {
+                timeout: self.query.timeout.min(other.query.timeout),
+                series: self.query.series.min(other.query.series),
+                samples: self.query.samples.min(other.query.samples),
+            },
+            memory_bytes: self.memory_bytes.min(other.memory_bytes),
+            remote_read_bytes: self.remote_read_bytes.min(other.remote_read_bytes),
+        }
+    }
+}
+
+/// The settings of all tenants.
+#[derive(Clone, Debug, Default)]
+pub struct TenantsSettings {
+    /// Whether there are tenants besides `anonymous`.
+    pub is_multi_tenant: bool,
+    /// The most such tenants.
+    pub max_tenants: u64,
+    pub defaults: Arc<TenantSettings>,
+    pub overrides: BTreeMap<TenantId, Arc<TenantSettings>>,
+}
+
+impl TenantsSettings {
+    pub fn of(&self, id: &TenantId) -> &Arc<TenantSettings> {
+        self.overrides.get(id).unwrap_or(&self.defaults)
+    }
+
+    /// The options of a tenant's store, which also tell the store where the tenant's data lies.
+    pub fn options_of(&self, id: &TenantId) -> Options {
+        let tenancy = Tenancy { id: id.clone(), has_neighbours: self.is_multi_tenant, steady_ms: 0 };
+        Options { tenancy, ..self.of(id).store.clone() }
+    }
+
+    /// The defaults, and then each tenant's own settings.
+    pub fn all(&self) -> impl Iterator<Item = &TenantSettings> {
+        std::iter::once(&self.defaults).chain(self.overrides.values()).map(Arc::as_ref)
+    }
+
+    pub fn all_mut(&mut self) -> impl Iterator<Item = &mut TenantSettings> {
+        std::iter::once(&mut self.defaults).chain(self.overrides.values_mut()).map(Arc::make_mut)
+    }
+}
