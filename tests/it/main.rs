@@ -35,5 +35,6 @@ mod real_senders;
 mod rotation;
 mod senders;
 mod stand_in;
+mod tenants;
 mod wire;
 mod write;

@@ -158,8 +158,15 @@ impl Server {
         Self::run(limited(&Self::command(home.path()), limits).args(flags), home)
     }
 
+    /// Starts in a folder with these files, which the flags may name by their bare names.
+    pub fn start_with(files: &[(&str, &str)], flags: &[&str]) -> Self {
+        let home = tempfile::tempdir().unwrap();
+        files.iter().for_each(|(name, text)| fs::write(home.path().join(name), text).unwrap());
+        Self::start_in(home, flags)
+    }
+
     fn start_in(home: TempDir, flags: &[&str]) -> Self {
-        Self::run(Self::command(home.path()).args(flags), home)
+        Self::run(Self::command(home.path()).current_dir(home.path()).args(flags), home)
     }
 
     fn run(command: &mut Command, home: TempDir) -> Self {

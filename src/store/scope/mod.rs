@@ -6,8 +6,6 @@
 mod filters;
 mod lookups;
 mod tenant_label;
-#[cfg(test)]
-mod tests;
 
 use std::borrow::Cow;
 

@@ -42,3 +42,16 @@ pub fn stored_selector(shown: &[Matcher], tenant: &TenantId) -> Option<Vec<Match
     }
     Some(matchers)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_stored_names_are_shown_alike_and_none_as_the_label_of_the_tenant() {
+        for stored in ["job", NAME, "original___tenant_id__", "original_original___tenant_id__", "original_job"] {
+            assert_eq!(stored_name(&shown_name(stored)), Some(stored));
+        }
+        assert_eq!(stored_name(NAME), None);
+    }
+}

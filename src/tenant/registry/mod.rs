@@ -286,14 +286,14 @@ impl Tenants {
     /// As `access`, and opens a closed store, which may take as long as a start. Never gives [`Access::Closed`].
     pub fn open(&self, id: &TenantId, intent: Intent) -> Result<Access, Error> {
         loop {
-            let now_ms = self.now_ms();
+            let (now_ms, is_stopping) = (self.now_ms(), self.shutdown.is_requested());
             let mut state = self.state.lock();
             match state.access(id, intent, now_ms)? {
                 Access::Closed => {}
                 Access::Absent if intent == Intent::Write => {}
                 access => return Ok(access),
             }
-            if self.shutdown.is_requested() {
+            if is_stopping {
                 return Err(Error::unavailable("promtier is stopping"));
             }
             let is_open = |entry: &&Entry| matches!(entry.phase, Phase::Open(_) | Phase::Changing);

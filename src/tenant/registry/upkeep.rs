@@ -152,6 +152,9 @@ impl Tenants {
 
     /// Claims the first tenant after `last` that is due. Returns its id, and whether it is to be erased.
     fn take_next_due(&self, last: Option<&TenantId>) -> Option<(TenantId, bool)> {
+        if self.shutdown.is_requested() {
+            return None;
+        }
         let now_ms = self.now_ms();
         let present_ms = now_ms.min(self.resources.newest_sample.time_ms().unwrap_or(i64::MAX));
         let mut state = self.state.lock();
@@ -161,8 +164,8 @@ impl Tenants {
             let is_due = entry.record.standing == Standing::Erasing || entry.is_due_for_visit(now_ms, present_ms);
             is_due && has_rested && !entry.is_tended && !matches!(entry.phase, Phase::Changing)
         })?;
-        entry.is_tended = !self.shutdown.is_requested();
-        entry.is_tended.then(|| (id.clone(), entry.record.standing == Standing::Erasing))
+        entry.is_tended = true;
+        Some((id.clone(), entry.record.standing == Standing::Erasing))
     }
 
     /// A store that cannot settle stays open, where its own jobs go on trying.

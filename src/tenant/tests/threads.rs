@@ -1,12 +1,9 @@
 //! Many tenants on one set of resources.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::*;
-use crate::io::sim_disk::SimDisk;
-use crate::io::{Clock, ManualClock};
-use crate::model::{DAY_MS, HOUR_MS, Labels, MatchKind, Sample};
-use crate::store::WriteBatch;
+use crate::model::MatchKind;
 
 /// Is set in the process that counts its threads.
 const ALONE: &str = "PROMTIER_TEST_ALONE";

@@ -1,0 +1,87 @@
+//! What happens to tenants that get no requests.
+
+use super::*;
+
+const FIRST: [Sample; 1] = [Sample::new(NOW, 1.0)];
+
+#[test]
+fn an_idle_tenant_is_closed_and_opens_with_its_next_request() {
+    let rig = Rig::new(1);
+    let tenants = rig.start();
+    for tenant in ["idle", "busy"] {
+        write(&tenants, tenant, &FIRST).unwrap();
+    }
+    for _ in 0..3 {
+        rig.pass(&tenants, 25 * MINUTE_MS).unwrap();
+        read(&tenants, "busy").unwrap();
+    }
+    assert_eq!(["idle", "busy"].map(|id| state(&tenants, id)), [Some(TenantState::Closed), Some(TenantState::Open)]);
+    assert_eq!(rig.datafiles("idle"), 1);
+    assert_eq!(read(&tenants, "idle").unwrap(), FIRST);
+}
+
+#[test]
+fn an_idle_tenant_ages_with_the_newest_sample_of_any_tenant_and_not_with_the_clock_alone() {
+    let mut rig = Rig::new(1);
+    rig.options.retention = vec![Some(Duration::from_hours(24))];
+    rig.options.grace_period = Duration::ZERO;
+    let tenants = rig.start();
+    write(&tenants, "idle", &FIRST).unwrap();
+    rig.pass(&tenants, 3 * DAY_MS).unwrap();
+    assert_eq!(rig.datafiles("idle"), 1);
+
+    tenants.stop().unwrap();
+    drop(tenants);
+    let tenants = rig.start();
+    write(&tenants, "busy", &[Sample::new(rig.clock.now_ms(), 1.0)]).unwrap();
+    rig.pass(&tenants, 2 * HOUR_MS).unwrap();
+    assert_eq!((rig.datafiles("idle"), state(&tenants, "idle")), (0, Some(TenantState::Closed)));
+    assert_eq!(read(&tenants, "idle").unwrap(), []);
+}
+
+#[test]
+fn a_sample_from_the_future_ages_no_other_tenant() {
+    let mut rig = Rig::new(1);
+    rig.options.retention = vec![Some(Duration::from_hours(24))];
+    rig.options.grace_period = Duration::ZERO;
+    let tenants = rig.start();
+    write(&tenants, "idle", &FIRST).unwrap();
+    write(&tenants, "ahead", &[Sample::new(NOW + 47 * HOUR_MS, 1.0)]).unwrap();
+    rig.pass(&tenants, 3 * HOUR_MS).unwrap();
+    assert_eq!(read(&tenants, "idle").unwrap(), FIRST);
+}
+
+#[test]
+fn a_jump_of_the_clock_does_not_end_the_grace_period_of_a_removal() {
+    let rig = Rig::new(1);
+    let tenants = rig.start();
+    write(&tenants, "a", &FIRST).unwrap();
+    let grace_ms = tenants.remove(&id("a")).unwrap().unwrap();
+    rig.clock.advance(365 * DAY_MS);
+    rig.pass(&tenants, grace_ms - HOUR_MS).unwrap();
+    assert_eq!(state(&tenants, "a"), Some(TenantState::Removed));
+    rig.pass(&tenants, 2 * HOUR_MS).unwrap();
+    assert_eq!(state(&tenants, "a"), None);
+    assert_eq!(rig.disk.folder().existing("tenants").list().unwrap(), [""; 0]);
+}
+
+#[test]
+fn a_damaged_roster_costs_no_sample() {
+    let rig = Rig::new(1);
+    let tenants = rig.start();
+    write(&tenants, "a", &FIRST).unwrap();
+    tenants.stop().unwrap();
+    drop(tenants);
+    let mut whole = Vec::new();
+    rig.disk.corrupt("roster", |bytes| whole = bytes.clone());
+    // The first bytes name the kind and version of the file, and another of those is refused by name.
+    for at in 12..whole.len() {
+        rig.disk.corrupt("roster", |bytes| {
+            *bytes = whole.clone();
+            bytes[at] ^= 0x55;
+        });
+        let tenants = rig.start();
+        assert_eq!(read(&tenants, "a").unwrap(), FIRST, "{at}");
+        rig.kill(tenants);
+    }
+}
