@@ -29,7 +29,7 @@ tests:
   - input_series:
       - series: 'promtier_http_requests_total{instance="ill", route="/api/v1/write", code="204"}'
         values: 0+90x40
-      - series: 'promtier_http_requests_total{instance="ill", route="/api/v1/write", code="503"}'
+      - series: 'promtier_http_requests_total{instance="ill", route="/api/v1/push", code="503"}'
         values: 0+10x40
       - series: 'promtier_http_requests_total{instance="well", route="/api/v1/write", code="204"}'
         values: 0+99x40
@@ -325,3 +325,85 @@ tests:
       - expr: *firing
         eval_time: 40m
         exp_samples: [{labels: '{alertname="PromtierIsShortOfMemory", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_config_last_reload_successful{instance="ill"}'
+        values: 1x20 0x19
+      - series: 'promtier_config_last_reload_successful{instance="well"}'
+        values: 1x35 0x4
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierReloadFailed", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_config_restart_required{instance="ill"}'
+        values: 1x40
+      - series: 'promtier_config_restart_required{instance="well"}'
+        values: 0x20 1x19
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierNeedsRestart", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_tenant_up{instance="ill", tenant="a"}'
+        values: 1x20 0x19
+      - series: 'promtier_tenant_up{instance="ill", tenant="b"}'
+        values: 1x40
+      - series: 'promtier_tenant_up{instance="well", tenant="a"}'
+        values: 1x37 0 0 0
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierTenantCannotOpen", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_tenant_samples_refused_total{instance="ill", tenant="a"}'
+        values: 0+100x40
+      - series: 'promtier_tenant_samples_refused_total{instance="ill", tenant="b"}'
+        values: 0x40
+      - series: 'promtier_tenant_samples_refused_total{instance="well", tenant="a"}'
+        values: 0x35 100x4
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierTenantLosesSamples", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_tenant_samples_throttled_total{instance="ill", tenant="a"}'
+        values: 0+100x40
+      - series: 'promtier_tenant_samples_throttled_total{instance="ill", tenant="b"}'
+        values: 0x40
+      - series: 'promtier_tenant_samples_throttled_total{instance="well", tenant="a"}'
+        values: 0x35 100x4
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierTenantIsThrottled", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_tenant_active_series{instance="ill", tenant="a"}'
+        values: 950x40
+      - series: 'promtier_tenant_active_series_limit{instance="ill", tenant="a"}'
+        values: 1000x40
+      - series: 'promtier_tenant_active_series{instance="well", tenant="a"}'
+        values: 850x40
+      - series: 'promtier_tenant_active_series_limit{instance="well", tenant="a"}'
+        values: 1000x40
+      - series: 'promtier_tenant_active_series{instance="well", tenant="b"}'
+        values: 5000x40
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierTenantNearsSeriesLimit", instance="ill"}', value: 1}]
+
+  - input_series:
+      - series: 'promtier_tenant_grace_remaining_seconds{instance="ill", tenant="a"}'
+        values: 86400-60x40
+      - series: 'promtier_tenant_grace_remaining_seconds{instance="well", tenant="a"}'
+        values: 600-60x9 stale
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierWillFreeTenantData", instance="ill"}', value: 1}]

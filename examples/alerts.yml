@@ -25,13 +25,13 @@ groups:
 
       - alert: PromtierFailsWrites
         expr: |
-          sum without (code) (rate(promtier_http_requests_total{route="/api/v1/write", code=~"5.."}[5m]))
-            / sum without (code) (rate(promtier_http_requests_total{route="/api/v1/write"}[5m])) > 0.05
+          sum without (code, route) (rate(promtier_http_requests_total{route=~"/api/v1/(write|push|receive)", code=~"5.."}[5m]))
+            / sum without (code, route) (rate(promtier_http_requests_total{route=~"/api/v1/(write|push|receive)"}[5m])) > 0.05
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: promtier at {{ $labels.instance }} fails {{ $value | humanizePercentage }} of writes.
-          description: It is overloaded, or its disk is failing. Senders retry, and fall behind.
+          description: It is overloaded, its disk is failing, or a tenant is throttled or removed. Senders retry, and fall behind.
 
       - alert: PromtierRefusesSamples
         expr: rate(promtier_samples_refused_total[5m]) > 0
@@ -125,7 +125,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: promtier at {{ $labels.instance }} deletes what a stricter setting hides in {{ $value | humanizeDuration }}.
-          description: The warnings at its start name the setting. If that is a mistake, restart with the former value.
+          description: The warnings in its log name the setting. If that is a mistake, reload with the former value.
 
       - alert: PromtierDiskFillsUp
         expr: predict_linear(promtier_disk_free_bytes[6h], 2 * 86400) < promtier_disk_required_bytes
@@ -213,3 +213,61 @@ groups:
         annotations:
           summary: The cold store of promtier at {{ $labels.instance }} is down, taken over, or lacks objects.
           description: Queries of old data may fail. Its log has the cause.
+
+      - alert: PromtierReloadFailed
+        expr: promtier_config_last_reload_successful == 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: promtier at {{ $labels.instance }} cannot use its changed settings.
+          description: The old ones still apply, and it would not start again. Its log names the file and the fault.
+
+      - alert: PromtierNeedsRestart
+        expr: promtier_config_restart_required == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: A changed setting of promtier at {{ $labels.instance }} needs a restart.
+          description: Its log names the setting. Restart promtier, or put the former value back and reload.
+
+  # These metrics exist only with --multi-tenant. Route the alerts to each team by their label tenant.
+  - name: promtier-tenants
+    rules:
+      - alert: PromtierTenantCannotOpen
+        expr: promtier_tenant_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: promtier at {{ $labels.instance }} cannot open the store of the tenant {{ $labels.tenant }}.
+          description: The tenant's writes and queries fail. /api/v1/admin/tenants and the log have the cause.
+
+      - alert: PromtierTenantLosesSamples
+        expr: rate(promtier_tenant_samples_refused_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: promtier at {{ $labels.instance }} refuses samples of the tenant {{ $labels.tenant }}.
+          description: Senders do not send them again. Their logs, and the tenant's page at /, name the series.
+
+      - alert: PromtierTenantIsThrottled
+        expr: rate(promtier_tenant_samples_throttled_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The tenant {{ $labels.tenant }} of promtier at {{ $labels.instance }} stays over its max-sample-rate.
+          description: Its senders fall behind, and Prometheus drops samples after about two hours. Raise the rate, or drop series.
+
+      - alert: PromtierTenantNearsSeriesLimit
+        expr: promtier_tenant_active_series / promtier_tenant_active_series_limit > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The tenant {{ $labels.tenant }} of promtier at {{ $labels.instance }} is near its max-active-series.
+          description: Beyond it, the samples of further series are refused. The tenant's /api/v1/status/tsdb shows where they come from.
+
+      - alert: PromtierWillFreeTenantData
+        expr: promtier_tenant_grace_remaining_seconds > 0
+        labels: {severity: warning}
+        annotations:
+          summary: promtier at {{ $labels.instance }} deletes hidden data of the tenant {{ $labels.tenant }} in {{ $value | humanizeDuration }}.
+          description: The tenant is removed, or has a stricter setting. If that is a mistake, the log says how to undo it.
