@@ -42,8 +42,12 @@ class Span(NamedTuple):
         return any(self.began < other.ended and other.began < self.ended for other in others)
 
 
+def percentile_ms(spans: list[Span], share: float) -> float:
+    return 1000 * sorted(span.ended - span.began for span in spans)[math.ceil(share * len(spans)) - 1]
+
+
 @contextmanager
-def _meanwhile(*tasks: Callable[[Event], None]) -> Iterator[None]:
+def meanwhile(*tasks: Callable[[Event], None]) -> Iterator[None]:
     """Runs the tasks, which end when their event is set, and raises what they raise."""
     stop = Event()
     with ThreadPoolExecutor(len(tasks)) as pool:
@@ -57,7 +61,7 @@ def _meanwhile(*tasks: Callable[[Event], None]) -> Iterator[None]:
 
 
 @contextmanager
-def _paced(load: Load, per_request: int, samples_per_s: float) -> Iterator[list[Span]]:
+def paced(load: Load, per_request: int, samples_per_s: float) -> Iterator[list[Span]]:
     """Goes on with a load at a fixed rate. The list gets each write, from when it was due."""
     spans: list[Span] = []
     connections, period = min(CONNECTIONS, len(load.targets)), per_request * TARGET_SERIES / samples_per_s
@@ -75,7 +79,7 @@ def _paced(load: Load, per_request: int, samples_per_s: float) -> Iterator[list[
                 spans.append(Span(due, time.perf_counter()))
                 reached[target] += per_request
 
-    with _meanwhile(*(partial(send_share, nth) for nth in range(connections))):
+    with meanwhile(*(partial(send_share, nth) for nth in range(connections))):
         yield spans
     # Evens the targets out, so that the load knows what was sent.
     load.sent = range(load.sent.start, max(reached.values()))
@@ -97,7 +101,7 @@ def _watch(server: Promtier, upkeep: dict[str, list[Span]], stop: Event) -> None
         before, polled = metrics, now
 
 
-def _timed(action: Callable[[], object], seconds: float = 0) -> Span:
+def timed(action: Callable[[], object], seconds: float = 0) -> Span:
     """Does it once, and again until the time is up."""
     began = time.perf_counter()
     action()
@@ -131,15 +135,15 @@ def latency(scale: float) -> Figures:
             while len(upkeep["compaction"]) == known and time.monotonic() < deadline:
                 time.sleep(POLL_S)
 
-        with _meanwhile(partial(_watch, server, upkeep)), _paced(probe, 1, PROBE_SAMPLES_PER_S * scale) as probes:
-            idle = _timed(partial(time.sleep, phase_s))
-            heavy = _timed(query, phase_s)
-            with _paced(bulk, 10, BACKFILL_SAMPLES_PER_S * scale):
-                backfill = _timed(await_upkeep)
-            forced = _timed(server.settle)
+        with meanwhile(partial(_watch, server, upkeep)), paced(probe, 1, PROBE_SAMPLES_PER_S * scale) as probes:
+            idle = timed(partial(time.sleep, phase_s))
+            heavy = timed(query, phase_s)
+            with paced(bulk, 10, BACKFILL_SAMPLES_PER_S * scale):
+                backfill = timed(await_upkeep)
+            forced = timed(server.settle)
             # A metric that is not read back.
             server.post("/api/v1/admin/tsdb/delete_series", **{"match[]": metric(DELETED_SERIES)})
-            tidying = _timed(await_compaction)
+            tidying = timed(await_compaction)
         figures = Figures(faults={WRONG: max(bulk.wrong_samples(), probe.wrong_samples())})
 
     def during(phase: Span) -> list[Span]:
@@ -155,8 +159,7 @@ def latency(scale: float) -> Figures:
         "Compaction in the background": [span for span in during(tidying) if span.meets(upkeep["compaction"])],
     }
     for name, spans in groups.items():
-        spent_ms = sorted(1000 * (span.ended - span.began) for span in spans)
-        figures.costs[f"{name}: writes"] = len(spent_ms)
-        for title, share in (("median", 0.5), ("99th percentile", 0.99), ("slowest", 1)) if spent_ms else ():
-            figures.costs[f"{name}: {title}, ms"] = spent_ms[math.ceil(share * len(spent_ms)) - 1]
+        figures.costs[f"{name}: writes"] = len(spans)
+        for title, share in (("median", 0.5), ("99th percentile", 0.99), ("slowest", 1)) if spans else ():
+            figures.costs[f"{name}: {title}, ms"] = percentile_ms(spans, share)
     return figures

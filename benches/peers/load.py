@@ -9,6 +9,7 @@ those of the recording, which each target plays in a loop from its own point.
 import re
 import socket
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from functools import cache
@@ -95,7 +96,7 @@ class Writer:
 
     def __init__(self, server: Promtier, interval_ms: int, samples: int):
         body, host_at, runs = _template(samples)
-        headers = wire.WRITE_HEADERS | {"Host": server.address, "Content-Length": str(len(body))}
+        headers = wire.WRITE_HEADERS | server.headers | {"Host": server.address, "Content-Length": str(len(body))}
         lines = [f"POST {server.write_path} HTTP/1.1", *(f"{name}: {value}" for name, value in headers.items())]
         head = "\r\n".join([*lines, "", ""]).encode()
         self.port, self.interval_ms, self.samples = server.port, interval_ms, samples
@@ -174,7 +175,7 @@ class Load:
                     break
         return len(self.sent) - before
 
-    def wrong_samples(self) -> float:
+    def wrong_samples(self, relabel: Callable[[wire.Labels], wire.Labels] = lambda labels: labels) -> float:
         """Reads back every twentieth metric of the first target and the last. In per cent."""
         targets = {self.targets[0], self.targets[-1]}
         sent = []
@@ -182,7 +183,7 @@ class Load:
             times = np.array([_time_ms(target, scrape, self.interval_ms) for scrape in self.sent])
             rows = _rows(target, self.sent)
             sent += [
-                workloads.Series(_labels(target, series), times, _values()[rows, series])
+                workloads.Series(relabel(_labels(target, series)), times, _values()[rows, series])
                 for series in range(TARGET_SERIES)
                 if re.fullmatch(READ_BACK, metric(series))
             ]

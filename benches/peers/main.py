@@ -28,6 +28,7 @@ import dashboards
 import growth
 import jobs
 import latency
+import tenants
 from figures import Figures, Results, costs_by_name, table
 from servers import Failure, InfluxDB, Prometheus, Promtier, Server, VictoriaMetrics, running
 
@@ -41,13 +42,20 @@ JOBS: dict[str, Callable[[float], jobs.Job]] = {
     "panels": dashboards.Panels,
     "year": dashboards.Year,
 }
-GROWTH: dict[str, Callable[[float], Figures]] = {
+# The parts of the jobs for promtier alone. A part's name starts with that of its job.
+PARTS: dict[str, Callable[[float], Figures]] = {
     "growth-series": growth.series,
     "growth-large": growth.large,
     "growth-steady": growth.steady,
     "growth-stored": growth.stored,
     "growth-latency": latency.latency,
+    "tenants-neighbour": tenants.neighbour,
+    "tenants-ingest": tenants.ingest,
+    "tenants-relabel": tenants.relabel,
+    "tenants-memory": tenants.memory,
+    "tenants-start": tenants.start,
 }
+SOLO_JOBS = {job: [part for part in PARTS if part.startswith(f"{job}-")] for job in ("growth", "tenants")}
 PEERS: dict[str, type[Server]] = {"victoriametrics": VictoriaMetrics, "prometheus": Prometheus, "influxdb": InfluxDB}
 
 
@@ -55,16 +63,18 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="benches/peers/run", description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    jobs_help = f"{', '.join(JOBS)}, which are the default; or for promtier alone, growth or its parts: "
-    parser.add_argument("jobs", nargs="*", metavar="JOB", help=jobs_help + ", ".join(GROWTH))
+    jobs_help = (
+        f"{', '.join(JOBS)}, which are the default; or for promtier alone, {', '.join(SOLO_JOBS)} or their parts: "
+    )
+    parser.add_argument("jobs", nargs="*", metavar="JOB", help=jobs_help + ", ".join(PARTS))
     parser.add_argument("--peers", default=",".join(PEERS), help="some of %(default)s, or none")
-    scale_help = "multiplies the number of series; in weeks and year, the number of days; in disk, nothing"
+    scale_help = "multiplies the number of series or tenants; in weeks and year, the number of days; in disk, nothing"
     parser.add_argument("--scale", type=float, default=1.0, help=scale_help)
     parser.add_argument("--chart", type=Path, metavar="FILE", help="draws the compared costs as SVG")
     options = parser.parse_intermixed_args()
-    options.jobs = [part for job in options.jobs or JOBS for part in (GROWTH if job == "growth" else [job])]
+    options.jobs = [part for job in options.jobs or JOBS for part in SOLO_JOBS.get(job, [job])]
     options.peers = [] if options.peers == "none" or not JOBS.keys() & options.jobs else options.peers.split(",")
-    for what, given, known in (("job", options.jobs, [*JOBS, "growth", *GROWTH]), ("peer", options.peers, [*PEERS])):
+    for what, given, known in (("job", options.jobs, [*JOBS, *SOLO_JOBS, *PARTS]), ("peer", options.peers, [*PEERS])):
         if unknown := [name for name in given if name not in known]:
             parser.error(f"there is no {what} {unknown[0]!r}, only {', '.join(known)}")
     if not 0 < options.scale < math.inf:
@@ -149,7 +159,7 @@ def main() -> int:
         if name in JOBS:
             run.compare(name, JOBS[name](options.scale), kinds)
         else:
-            run.alone(name, GROWTH[name], options.scale)
+            run.alone(name, PARTS[name], options.scale)
     if options.chart:
         options.chart.write_text(chart.svg(run.compared, captions))
     for problem in run.problems:

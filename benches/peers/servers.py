@@ -1,5 +1,6 @@
 """Starts promtier and its peers on loopback, talks to them, and reads from /proc what they cost."""
 
+import copy
 import gzip
 import http.client
 import json
@@ -14,7 +15,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Self, TypeVar
 from urllib.parse import urlencode
 
 import wire
@@ -59,6 +60,13 @@ class Server(ABC):
     def __init__(self, home: Path):
         self.home, self.data, self.port = home, home / "data", _free_port()
         self.address = f"127.0.0.1:{self.port}"
+        self.headers: dict[str, str] = {}
+
+    def with_headers(self, headers: dict[str, str]) -> Self:
+        """Another client of the running process, which adds these headers to every request."""
+        client = copy.copy(self)
+        client.headers = headers
+        return client
 
     @classmethod
     def path(cls) -> Path:
@@ -111,7 +119,7 @@ class Server(ABC):
     def _request(self, method: str, path: str, body: bytes | None, headers: dict[str, str]) -> bytes:
         connection = self._connect()
         try:
-            connection.request(method, path, body, headers)
+            connection.request(method, path, body, headers | self.headers)
             response = connection.getresponse()
             answer = response.read()
         finally:
@@ -143,7 +151,7 @@ class Server(ABC):
         for body in requests:
             deadline = time.monotonic() + PATIENCE_S
             while True:
-                connection.request("POST", self.write_path, body, wire.WRITE_HEADERS)
+                connection.request("POST", self.write_path, body, wire.WRITE_HEADERS | self.headers)
                 response = connection.getresponse()
                 answer = response.read()
                 if response.status < 300:
@@ -167,6 +175,9 @@ class Server(ABC):
     def cpu_seconds(self) -> float:
         stat = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
         return (int(stat[11]) + int(stat[12])) / os.sysconf("SC_CLK_TCK")
+
+    def threads(self) -> int:
+        return len(os.listdir(f"/proc/{self.process.pid}/task"))
 
     def memory_bytes(self, field: str = "VmHWM") -> int:
         """By default the most that was ever resident, mapped files included."""
