@@ -220,7 +220,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: promtier at {{ $labels.instance }} cannot use its changed settings.
-          description: The old ones still apply, and it would not start again. Its log names the file and the fault.
+          description: The old ones still apply, or a store cannot be opened with the new ones. Its log has the cause.
 
       - alert: PromtierNeedsRestart
         expr: promtier_config_restart_required == 1
