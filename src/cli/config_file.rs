@@ -22,7 +22,7 @@ pub struct ConfigFile {
 
 /// An error names the file.
 pub fn read(path: &Path) -> Result<ConfigFile, String> {
-    let file = text_file::read(path).and_then(|text| {
+    let file = text_file::read_repeatably(path).and_then(|text| {
         // A failed copy can leave an empty file, and the default retention could then drop years of data.
         if text.trim().is_empty() && path.is_file() {
             return Err("it is empty; if the defaults are meant, put a comment in it".into());

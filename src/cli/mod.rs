@@ -17,7 +17,7 @@ use std::process::ExitCode;
 use crate::io::Reporter;
 use crate::io::objects::ObjectClients;
 use crate::model::TenantId;
-use crate::server::Reloaded;
+use crate::server::{Reloaded, SettingsCheck};
 use clap::{Arg, ArgMatches, Command};
 use logging::LogFormat;
 use settings::Settings;
@@ -153,12 +153,13 @@ fn serve(matches: &ArgMatches) -> Result<(), CliError> {
     }
     warn_of_unused_tables(&settings);
     let matches = matches.clone();
-    let reload = move || {
+    let reload = move |check: &SettingsCheck<'_>| {
         let mut texts = gather(&matches)?;
         // A file that the next start would refuse is refused now, when somebody is watching.
         texts.parse()?;
         let needs_restart = texts.keep_fixed(&running);
         let settings = texts.parse_with_rules()?;
+        check(&settings.server.tenants)?;
         running = texts;
         logging::set_level(settings.log_level);
         warn_of_unused_tables(&settings);

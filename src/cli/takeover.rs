@@ -41,9 +41,18 @@ pub fn restore(matches: &ArgMatches) -> Result<(), CliError> {
     );
     let mut out = String::new();
     let mut flags = String::new();
+    let mut failed = Vec::new();
     let mut has_tenants = false;
     for (id, restored) in all.map_err(|error| error.to_string())? {
         has_tenants |= !id.is_anonymous();
+        let restored = match restored {
+            Ok(restored) => restored,
+            Err(error) => {
+                _ = writeln!(out, "the tenant {id} is not restored: {error}");
+                failed.push(id);
+                continue;
+            }
+        };
         let Some(Restored { point, taken_ms, files, bytes, steps, damage }) = restored else {
             _ = writeln!(out, "the tenant {id} has nothing to restore, as its first upload had not ended");
             continue;
@@ -62,7 +71,10 @@ pub fn restore(matches: &ArgMatches) -> Result<(), CliError> {
     flags.extend(config.tenants.defaults.store.cold_read_only.then_some(" --cold-read-only"));
     flags.extend(has_tenants.then_some(" --multi-tenant"));
     _ = writeln!(out, "start promtier on it with the same --cold-store and --retention, and {flags}");
-    print(&out)
+    print(&out)?;
+    failed.first().map_or(Ok(()), |id| {
+        Err(format!("{} tenant(s) are not restored; try each again, as with --tenant {id}", failed.len()).into())
+    })
 }
 
 pub fn adopt(matches: &ArgMatches) -> Result<(), CliError> {

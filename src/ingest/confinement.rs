@@ -1,5 +1,7 @@
 //! Holds a write to what its proxy allows: the labels that every series gets, and the filters that it has to pass.
 
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
 use crate::error::Error;
 use crate::index::Mapping;
 use crate::model::labels;
@@ -31,6 +33,8 @@ impl Confinement {
         if self.labels.is_empty() {
             return Ok(());
         }
+        let hash = |(name, value): &(String, String)| xxh3_64_with_seed(value.as_bytes(), xxh3_64(name.as_bytes()));
+        batch.client_key = self.labels.iter().map(hash).fold(0, u64::wrapping_add);
         map_labels(batch, reserve, |wire, out| {
             self.put_with_labels(wire, out);
             Mapping::Changed

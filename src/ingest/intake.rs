@@ -95,9 +95,7 @@ impl Intake {
         let mut current = self.relabeler.lock();
         // A relabeler's lease takes the memory pool's lock when it is dropped, so that happens after this lock is free.
         let _outdated = current.take_if(|relabeler| rules.is_none_or(|rules| !relabeler.has_rules(rules)));
-        let new = |rules: &Arc<RelabelRules>| {
-            Arc::new(Relabeler::new(rules.clone(), &resources.memory, resources.clock.now_ms()))
-        };
+        let new = |rules: &Arc<RelabelRules>| Arc::new(Relabeler::new(rules.clone(), resources));
         let relabeler = rules.map(|rules| current.get_or_insert_with(|| new(rules)).clone());
         drop(current);
         relabeler

@@ -2,9 +2,13 @@
 //!
 //! Editors on Windows add a byte-order mark or save UTF-16. Both are accepted, and so is any kind of line end.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use crate::sync::Mutex;
 
 /// The size limit: several times a bundle of all public certificate authorities. It keeps a file that was named by
 /// mistake, such as a datafile, out of memory.
@@ -18,6 +22,20 @@ pub fn read(path: &Path) -> Result<String, String> {
         Ok(len) if len as u64 > MAX_FILE_BYTES => Err("it is over 1MiB".into()),
         Ok(_) => decode(&bytes),
     }
+}
+
+/// As [`read`], for a file that each reload reads again. A pipe gives its text only once, so that text is kept.
+pub fn read_repeatably(path: &Path) -> Result<String, String> {
+    static PIPED: LazyLock<Mutex<BTreeMap<PathBuf, String>>> = LazyLock::new(Mutex::default);
+    if let Some(text) = PIPED.lock().get(path) {
+        return Ok(text.clone());
+    }
+    let is_regular = path.is_file();
+    let text = read(path)?;
+    if !is_regular {
+        PIPED.lock().insert(path.into(), text.clone());
+    }
+    Ok(text)
 }
 
 /// A hint for a syntax error whose cause is hard to see: characters or fences that were pasted from a web page. The

@@ -1,6 +1,7 @@
 //! The one owner of everything that stores share.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use super::cache::Caches;
 use super::memory::{MemoryPool, ProcessLimit};
@@ -29,6 +30,8 @@ pub struct Resources {
     pub caches: Arc<Caches>,
     pub object_clients: ObjectClients,
     pub newest_sample: Arc<NewestSample>,
+    /// The memory that all tenants take to remember the results of relabelling.
+    pub relabel_cache_bytes: Arc<AtomicUsize>,
 }
 
 impl Resources {
@@ -70,6 +73,7 @@ impl Resources {
             flush_pool: WorkerPool::new("flush", cores - 1),
             object_clients: ObjectClients::default(),
             newest_sample: Arc::default(),
+            relabel_cache_bytes: Arc::default(),
         })
     }
 }

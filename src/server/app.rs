@@ -38,6 +38,8 @@ pub struct App {
     /// As at the start. The settings that a reload changes are with the tenants.
     pub config: Config,
     pub reloader: Reloader,
+    /// The largest `--max-write-size` that a reload may set, since the write queue keeps its size.
+    pub largest_write_bytes: usize,
     pub naming: Naming,
     pub resources: Arc<Resources>,
     pub access: Arc<AccessControl>,
@@ -80,6 +82,7 @@ impl App {
         let writes = limiter("write", limits.concurrent_writes, write_queue_bytes);
         Ok(Self {
             memory: memory.clone(),
+            largest_write_bytes: write_bytes.max(QUEUED_WRITE_BYTES / 2),
             writes: WriteAdmission::new(writes, resources.write_pool.clone()),
             reads: ReadAdmission::new(&limits, memory),
             scrapes: limiter("scrape", 2, QUEUED_CONTROL_BYTES),

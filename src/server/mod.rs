@@ -30,7 +30,7 @@ use auth::{AccessControl, AccessFiles};
 pub use http::cors::CorsOrigins;
 use net::connections::{Connections, listen};
 use queries::QueryRegistry;
-pub use reload::{Reloaded, SettingsSource};
+pub use reload::{Reloaded, SettingsCheck, SettingsSource};
 use signals::StopSignals;
 pub use signals::survive_hangups;
 use tokio::task::spawn_blocking;

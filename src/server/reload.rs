@@ -17,8 +17,10 @@ use super::memory;
 use crate::io::{Clock, SystemClock};
 use crate::tenant::TenantsSettings;
 
-/// Reads the settings again, and applies those of the log. An error is a message for the operator.
-pub type SettingsSource = Box<dyn FnMut() -> Result<Reloaded, String> + Send>;
+/// Reads the settings again, has them checked, and applies those of the log. An error is a message for the operator.
+pub type SettingsSource = Box<dyn FnMut(&SettingsCheck<'_>) -> Result<Reloaded, String> + Send>;
+/// Fails for settings that the running server cannot take.
+pub type SettingsCheck<'a> = dyn Fn(&TenantsSettings) -> Result<(), String> + 'a;
 
 /// The settings that can change while the server runs.
 pub struct Reloaded {
@@ -93,14 +95,21 @@ fn restart_note(name: &str) -> String {
 }
 
 fn apply(app: &App, source: &mut SettingsSource) -> Result<Remainder, HttpError> {
-    let Reloaded { mut tenants, slow_query_age, needs_restart } = source().map_err(|error| {
+    let registry = app.tenants()?;
+    let check = |new: &TenantsSettings| {
+        if new.all().any(|own| own.intake.write_bytes > app.largest_write_bytes) {
+            return Err(format!("a max-write-size of over {} bytes needs a restart", app.largest_write_bytes));
+        }
+        registry.check_settings(new)
+    };
+    let Reloaded { mut tenants, slow_query_age, needs_restart } = source(&check).map_err(|error| {
         gauge!("promtier_config_last_reload_successful").set(0);
         tracing::error!("cannot reload, so all settings stay as they were: {error}");
         HttpError::invalid(format!("{error}; all settings stay as they were"))
     })?;
     memory::fit_to_limit(&mut tenants, &app.memory);
     app.queries()?.set_slow_age(slow_query_age);
-    let has_outdated_stores = app.tenants()?.reconfigure(tenants);
+    let has_outdated_stores = registry.reconfigure(tenants);
     publish_success(&needs_restart);
     needs_restart.iter().for_each(|name| tracing::warn!("{}", restart_note(name)));
     tracing::info!("reloaded the settings");
@@ -118,7 +127,10 @@ async fn reopen_stores(app: Arc<App>) -> Result<(), HttpError> {
     let outcome = spawn_blocking(work).await.map_err(|_| HttpError::bug())?;
     match &outcome {
         Ok(()) => tracing::info!("all stores have their new settings"),
-        Err(error) => tracing::error!("a store cannot be opened with its new settings: {error}"),
+        Err(error) => {
+            gauge!("promtier_config_last_reload_successful").set(0);
+            tracing::error!("a store cannot be opened with its new settings: {error}");
+        }
     }
     Ok(outcome?)
 }

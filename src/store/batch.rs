@@ -33,6 +33,8 @@ pub struct WriteBatch<'a> {
     histograms: Vec<(usize, Arc<Histogram>)>,
     /// The histograms to reject, each with its series' position in the batch and its time.
     invalid_histograms: Vec<(usize, i64, HistogramError)>,
+    /// Tells apart the clients of a proxy, so that no client's replicas are elected against another's. 0 without a proxy.
+    pub(crate) client_key: u64,
     /// Whether the batch's series are companions, which only the store itself writes.
     pub(in crate::store) of_companions: bool,
 }

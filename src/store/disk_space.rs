@@ -101,6 +101,13 @@ impl DiskSpace {
         shortage
     }
 
+    /// As [`Store::shortage_relieved_by`](super::Store::shortage_relieved_by).
+    pub fn shortage_relieved_by(&self, bytes: u64) -> Option<String> {
+        let free = self.root.free_bytes().unwrap_or(0);
+        let is_full = self.was_full() || free < self.maintenance_bytes();
+        self.shortage().filter(|_| is_full || free.saturating_add(bytes) >= self.min_free_bytes())
+    }
+
     /// How much can be written without making the store read-only.
     pub fn spare_bytes(&self) -> u64 {
         if self.shortage().is_some() {

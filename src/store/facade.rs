@@ -54,7 +54,7 @@ pub struct Store {
     pub(super) resources: Arc<Resources>,
     pub(super) ledger_lease: Mutex<MemoryLease, rank::StoreLeases>,
     /// Last, so that the folder stays locked until all files are closed.
-    pub(super) _folder_lock: Box<dyn Any + Send + Sync>,
+    pub(super) folder_lock: Arc<dyn Any + Send + Sync>,
 }
 
 impl Store {
@@ -73,6 +73,11 @@ impl Store {
     /// The folder of the ledgers, where a higher layer may keep one of its own. Snapshots include that ledger.
     pub fn ledger_folder(&self) -> Folder {
         self.root.existing("ledgers")
+    }
+
+    /// A guard that keeps the folder locked after the store is gone.
+    pub fn folder_lock(&self) -> Arc<dyn Any + Send + Sync> {
+        self.folder_lock.clone()
     }
 
     /// Puts in force the limits on series and on free disk space that these options have.
@@ -195,9 +200,10 @@ impl Store {
         Ok(self.snapshots.add_to(snapshot)?)
     }
 
-    /// Why the store is read-only, if it is.
-    pub fn disk_shortage(&self) -> Option<String> {
-        self.disk_space.shortage()
+    /// Why the store is read-only, if deleting this many bytes is worth it: the disk is really full, or the deletion would
+    /// end the shortage.
+    pub fn shortage_relieved_by(&self, bytes: u64) -> Option<String> {
+        self.disk_space.shortage_relieved_by(bytes)
     }
 
     /// Whether writers would have to wait for a flush. Wakes the maintenance if so.

@@ -46,7 +46,8 @@ impl Store {
         let reporter = root.reporter();
 
         compatibility::reject_newer(&root)?;
-        let folder_lock = root.lock()?;
+        let is_locked = options.tenancy.is_late && options.tenancy.id.is_anonymous();
+        let folder_lock = Arc::from(if is_locked { Box::new(()) } else { root.lock()? });
         backup::reject_unfinished(&root)?;
         let damage_before = reporter.damage_count();
         let mut inventory = Inventory::take(&root)?;
@@ -139,7 +140,7 @@ impl Store {
             root: root.clone(),
             resources: resources.clone(),
             ledger_lease: Mutex::new(resources.memory.lease(Part::Ledgers)),
-            _folder_lock: folder_lock,
+            folder_lock,
         };
         store.set_limits(options);
         store.maintainer.report_memory();

@@ -18,6 +18,8 @@ pub struct Tenancy {
     pub has_neighbours: bool,
     /// How long the server has been running without a jump of the clock.
     pub steady_ms: i64,
+    /// Whether the server is running already. It then holds the lock of the data folder, and requests wait for the store.
+    pub is_late: bool,
 }
 
 impl Tenancy {

@@ -23,7 +23,7 @@ impl FolderTenants {
     /// folder open.
     pub fn find(path: &Path, named: Option<&TenantId>) -> Result<Self, Error> {
         let reporter = Reporter::silent();
-        let root = Folder::new(Arc::new(Overlay::new(Arc::new(OsDisk))), path)?.reporting_to(&reporter);
+        let root = read_only(path, &reporter)?;
         let roster = Roster::take(&root)?;
         let anonymous = TenantId::anonymous();
         let wanted = match named {
@@ -50,18 +50,35 @@ impl FolderTenants {
     }
 }
 
+/// The folder behind an overlay, so that nothing changes on the disk.
+fn read_only(path: &Path, reporter: &Reporter) -> Result<Folder, Error> {
+    Ok(Folder::new(Arc::new(Overlay::new(Arc::new(OsDisk))), path)?.reporting_to(reporter))
+}
+
+/// `None` if the cold store has none of the tenant's files yet.
+pub type RestoreOutcome = Result<Option<Restored>, Error>;
+
 /// Restores the named tenant into its place in the data folder, or else `anonymous` and all other tenants that the cold
 /// store has. `point` is the number of a restore point of the named tenant, or of `anonymous`. The other tenants get
 /// their newest.
 ///
-/// Returns each tenant's outcome, which is `None` if the cold store has none of its files yet.
+/// A tenant that fails keeps no other from being restored.
 pub fn restore(
     path: &Path,
     settings: &TenantsSettings,
     named: Option<&TenantId>,
     point: Option<u64>,
-) -> Result<Vec<(TenantId, Option<Restored>)>, Error> {
+) -> Result<Vec<(TenantId, RestoreOutcome)>, Error> {
     let first = named.cloned().unwrap_or_default();
+    if !first.is_anonymous() && path.exists() {
+        let roster = Roster::take(&read_only(path, &Reporter::silent())?)?;
+        if roster.tenants.get(&first).is_some_and(|record| record.standing.is_removed()) {
+            return Err(Error::invalid(format!(
+                "the tenant {first} has been removed, so the server would erase what is restored; first POST to \
+                 /api/v1/admin/tenants/{first}/undo_removal"
+            )));
+        }
+    }
     let (first_path, first_options) = (Tenancy::path(path, &first), settings.options_of(&first));
     let takeover = Takeover::new(&first_path, &first_options)?;
     let mut others = Vec::new();
@@ -70,12 +87,19 @@ pub fn restore(
         others.clear();
         for id in if named.is_none() { takeover.tenants()? } else { Vec::new() } {
             let restored = restore_newest(&Tenancy::path(path, &id), &settings.options_of(&id));
-            let restored = restored.map_err(|error| error.with_advice(&format!("the tenant is {id}")))?;
-            others.extend(restored.map(|restored| (id, restored)));
+            others.extend(restored.transpose().map(|outcome| (id, outcome)));
         }
         Ok(())
+    });
+    let restored = restored.map_err(|error| match takeover.tenants().ok().filter(|_| named.is_none()).as_deref() {
+        Some(all @ [id, ..]) => error.with_advice(&format!(
+            "that is about the tenant anonymous. The cold store has {} more, which can be restored singly, as with \
+             --tenant {id}",
+            all.len()
+        )),
+        _ => error,
     })?;
-    Ok([(first, Some(restored))].into_iter().chain(others).collect())
+    Ok([(first, Ok(Some(restored)))].into_iter().chain(others).collect())
 }
 
 /// `None` for the empty folder that an erased tenant leaves in a cold store of files.

@@ -182,7 +182,7 @@ pub fn has_store(root: &Folder, id: &TenantId) -> Result<bool> {
 /// The error for a listed tenant without a store.
 pub fn lost_folder(root: &Folder, id: &TenantId) -> StorageError {
     Tenancy::folder(root, id).unusable(format!(
-        "is empty or missing, but should hold the tenant {id}. Mount its volume or restore the folder. To accept the \
-         loss, remove the tenant with its admin route"
+        "is empty or missing, but should hold the tenant {id}. Mount its volume, put the folder back, or run \
+         promtier restore --tenant {id}. To accept the loss, remove the tenant with its admin route"
     ))
 }

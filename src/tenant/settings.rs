@@ -65,7 +65,7 @@ impl TenantsSettings {
 
     /// The options of a tenant's store, which also tell the store where the tenant's data lies.
     pub fn options_of(&self, id: &TenantId) -> Options {
-        let tenancy = Tenancy { id: id.clone(), has_neighbours: self.is_multi_tenant, steady_ms: 0 };
+        let tenancy = Tenancy { id: id.clone(), has_neighbours: self.is_multi_tenant, ..Tenancy::default() };
         Options { tenancy, ..self.of(id).store.clone() }
     }
 

@@ -28,7 +28,11 @@ const SOURCE_LABELS: &str = "source_labels";
 impl RelabelRules {
     /// Reads a file of rules. An error names the file and the line.
     pub fn load(path: &Path) -> Result<Self, String> {
-        let rules = text_file::read(path).and_then(|text| Self::parse(&text));
+        let rules = text_file::read_repeatably(path).and_then(|text| match text.trim() {
+            // A failed copy can leave an empty file.
+            "" if path.is_file() => Err("it is empty; if no rules are meant, put [] in it".into()),
+            _ => Self::parse(&text),
+        });
         rules.map_err(|error| format!("--relabel-config {}: {error}", path.display()))
     }
 

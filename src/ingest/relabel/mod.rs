@@ -10,7 +10,7 @@ mod tests;
 mod yaml;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 
 pub use rules::RelabelRules;
 
@@ -18,11 +18,13 @@ use crate::error::Error;
 use crate::index::{LabelMap, Mapping};
 use crate::io::has_passed;
 use crate::model::MINUTE_MS;
-use crate::runtime::memory::{MemoryLease, MemoryPool, Part};
+use crate::runtime::Resources;
+use crate::runtime::memory::{MemoryLease, Part};
 use crate::store::WriteBatch;
 use crate::sync::{RwLock, RwLockUpgradableReadGuard, rank};
 
-/// The remembered results may take the memory limit divided by this number. Further series run the rules each time.
+/// The remembered results of all tenants may take the memory limit divided by this number. Further series run the rules
+/// each time.
 const CACHE_SHARE: u64 = 16;
 /// A series that is not sent again within one or two of these intervals is forgotten.
 const EVICTION_INTERVAL_MS: i64 = 15 * MINUTE_MS;
@@ -31,13 +33,30 @@ const EVICTION_INTERVAL_MS: i64 = 15 * MINUTE_MS;
 pub struct Relabeler {
     rules: Arc<RelabelRules>,
     cache: RwLock<Cache, rank::RelabelCache>,
-    max_cache_bytes: usize,
+    max_total_bytes: usize,
     evicted_ms: AtomicI64,
 }
 
 struct Cache {
     results: LabelMap,
     lease: MemoryLease,
+    /// The size of all tenants' caches.
+    total_bytes: Arc<AtomicUsize>,
+}
+
+impl Cache {
+    fn report_memory(&mut self) {
+        let bytes = self.results.memory_bytes();
+        self.total_bytes.fetch_add(bytes, Relaxed);
+        self.total_bytes.fetch_sub(self.lease.bytes(), Relaxed);
+        self.lease.set(bytes);
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        self.total_bytes.fetch_sub(self.lease.bytes(), Relaxed);
+    }
 }
 
 /// The results of the series that a batch did not find in the cache.
@@ -50,9 +69,11 @@ struct NewResults {
 }
 
 impl Relabeler {
-    pub fn new(rules: Arc<RelabelRules>, memory: &Arc<MemoryPool>, now_ms: i64) -> Self {
-        let cache = RwLock::new(Cache { results: LabelMap::default(), lease: memory.lease(Part::Index) });
-        Self { rules, cache, max_cache_bytes: memory.share(CACHE_SHARE), evicted_ms: now_ms.into() }
+    pub fn new(rules: Arc<RelabelRules>, resources: &Resources) -> Self {
+        let Resources { memory, clock, relabel_cache_bytes, .. } = resources;
+        let (lease, total_bytes) = (memory.lease(Part::Index), relabel_cache_bytes.clone());
+        let cache = RwLock::new(Cache { results: LabelMap::default(), lease, total_bytes });
+        Self { rules, cache, max_total_bytes: memory.share(CACHE_SHARE), evicted_ms: clock.now_ms().into() }
     }
 
     pub fn has_rules(&self, rules: &RelabelRules) -> bool {
@@ -70,7 +91,7 @@ impl Relabeler {
         let symbols = batch.symbols.take();
         let mut new = NewResults::default();
         let cache = self.cache.read();
-        let room_bytes = self.max_cache_bytes.saturating_sub(cache.results.memory_bytes());
+        let room_bytes = self.max_total_bytes.saturating_sub(cache.total_bytes.load(Relaxed));
         let mut cursor = cache.results.cursor(symbols.as_ref());
         let outcome = batch.relabel(reserve, |sent, out| {
             let wire = match cursor.get(sent, out) {
@@ -99,14 +120,14 @@ impl Relabeler {
         if new.series.is_empty() {
             return;
         }
-        let Cache { results, lease } = &mut *self.cache.write();
+        let mut cache = self.cache.write();
         let mut labels = &new.labels[..];
         for &(sent_len, replacement_len, mapping) in &new.series {
             let (sent, rest) = labels.split_at(sent_len);
-            results.insert(sent, mapping, &rest[..replacement_len]);
+            cache.results.insert(sent, mapping, &rest[..replacement_len]);
             labels = &rest[replacement_len..];
         }
-        lease.set(results.memory_bytes());
+        cache.report_memory();
     }
 
     fn evict_if_due(&self, now_ms: i64) {
@@ -118,8 +139,8 @@ impl Relabeler {
         let cache = self.cache.upgradable_read();
         if let Some(smaller) = cache.results.without_unused() {
             let cache = &mut *RwLockUpgradableReadGuard::upgrade(cache);
-            cache.lease.set(smaller.memory_bytes());
             cache.results = smaller;
+            cache.report_memory();
         }
     }
 }

@@ -109,12 +109,12 @@ impl<'a> WorkingLabels<'a> {
     /// `None` for labels that the store will refuse with a better message than a rule could give.
     fn parse(wire: &'a [u8]) -> Option<Self> {
         let text = |bytes| str::from_utf8(bytes).ok().map(Cow::Borrowed);
-        let pairs = labels::checked_pairs(wire).take(MAX_WORKING_LABELS + 1);
+        let pairs =
+            labels::checked_pairs(wire).filter(|pair| !matches!(pair, Ok((_, [])))).take(MAX_WORKING_LABELS + 1);
         let mut all = pairs
             .map(|pair| pair.ok().and_then(|(name, value)| text(name).zip(text(value))))
             .collect::<Option<Vec<_>>>()?;
         let is_whole = all.len() <= MAX_WORKING_LABELS;
-        all.retain(|(_, value)| !value.is_empty());
         all.sort_unstable();
         (is_whole && all.is_sorted_by(|a, b| a.0 < b.0)).then_some(Self(all))
     }

@@ -1,6 +1,8 @@
 //! The meaning of rules, and the files that hold them. An integration test compares all actions with Prometheus.
 
 use super::*;
+use crate::io::ManualClock;
+use crate::io::sim_disk::SimDisk;
 use crate::model::{Labels, Sample, labels};
 
 /// The labels that the rules leave, as `name=value` with spaces between. `None` if the series is dropped.
@@ -87,14 +89,8 @@ fn remembered_results_are_those_of_the_rules_in_any_order_of_series() {
     let text =
         "- {source_labels: [n], regex: '.*0', action: drop}\n- {source_labels: [n], regex: '(.*)1', target_label: m}";
     let rules = Arc::new(RelabelRules::parse(text).unwrap());
-    let memory = crate::runtime::Resources::on(
-        Arc::new(crate::io::sim_disk::SimDisk::new(1)),
-        crate::io::ManualClock::new(0),
-        1 << 20,
-    )
-    .memory
-    .clone();
-    let relabeler = Relabeler::new(rules.clone(), &memory, 0);
+    let resources = Resources::on(Arc::new(SimDisk::new(1)), ManualClock::new(0), 1 << 20);
+    let relabeler = Relabeler::new(rules.clone(), &resources);
     let all = Vec::from_iter((0..300).map(|n| Labels::new([("__name__", "x"), ("n", &n.to_string())])));
     let mut dice = fastrand::Rng::with_seed(1);
     for round in 0..200 {
@@ -119,4 +115,14 @@ fn remembered_results_are_those_of_the_rules_in_any_order_of_series() {
         });
         assert_eq!(found, Vec::from_iter(wanted), "round {round}");
     }
+    assert!(resources.relabel_cache_bytes.load(Relaxed) > 0);
+    drop(relabeler);
+    assert_eq!(resources.relabel_cache_bytes.load(Relaxed), 0);
+}
+
+#[test]
+fn empty_labels_get_no_series_past_a_rule() {
+    let mut wire = Labels::new([("__name__", "m")]).wire().to_vec();
+    (0..2000).for_each(|_| labels::put_label(&mut wire, b"\xff", b""));
+    assert!(RelabelRules::parse("- action: drop").unwrap().apply(&wire, &mut Vec::new()) == Mapping::Dropped);
 }

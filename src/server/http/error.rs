@@ -49,7 +49,9 @@ impl HttpError {
         let mut response = typed(PLAIN_TEXT, Body::whole(format!("{}\n", self.message)));
         response.extensions_mut().insert(FailureMessage(self.message));
         set_status(&mut response, self.status);
-        response.headers_mut().extend(self.retry_after_s.map(|seconds| (RETRY_AFTER, seconds.into())));
+        if let Some(seconds) = self.retry_after_s {
+            response.headers_mut().insert(RETRY_AFTER, seconds.into());
+        }
         response
     }
 }

@@ -3,18 +3,25 @@
 use std::sync::Arc;
 
 use super::Call;
+use crate::model::TenantId;
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::reply::{self, Response};
 use crate::server::http::response_body::Body;
 use crate::server::telemetry::{gauges, tenant_metrics};
-use crate::tenant::Selection;
+use crate::tenant::{Access, Intent, Selection};
 
 pub async fn healthy(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
     Ok(reply::text("promtier is healthy\n"))
 }
 
-pub async fn ready(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
+/// Fails while the store of `anonymous` cannot be opened again after a reload, and has that tried anew.
+pub async fn ready(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
+    let anonymous = TenantId::anonymous();
+    if !matches!(app.tenants()?.access(&anonymous, Intent::Maintain), Ok(Access::Open(_) | Access::Busy)) {
+        let opened = app.opener()?.get(&anonymous, Intent::Maintain).await;
+        opened.map_err(|_| HttpError::unavailable("the data folder cannot be opened; the log says why"))?;
+    }
     Ok(reply::text("promtier is ready\n"))
 }
 

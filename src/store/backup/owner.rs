@@ -46,7 +46,8 @@ pub struct ColdStoreOwner {
 
 impl ColdStoreOwner {
     /// Connects to the cold store, or returns `None` if there is none. Rejects a cold store that is known to be another
-    /// folder's. A cold store that is down is checked when it is back.
+    /// folder's. A cold store that is down is checked when it is back, and that of a store which opens late by the first
+    /// backup cycle.
     pub fn open(root: &Folder, options: &Options, resources: &Resources) -> std::result::Result<Option<Self>, Error> {
         let Some(store) = options.connect_cold(&resources.object_clients, root.reporter())? else { return Ok(None) };
         let mut owner = Self {
@@ -65,6 +66,11 @@ impl ColdStoreOwner {
         }
         *owner.stats.lock() =
             BackupStats { interval_ms: Some(owner.interval_ms), point_taken_ms: Some(0), ..BackupStats::default() };
+        // No request should wait for a cold store that hangs, nor fail where an open store would only stop its backups.
+        if options.tenancy.is_late {
+            owner.stats.lock().point_taken_ms = None;
+            return Ok(Some(owner));
+        }
         let mut own_point = None;
         match owner.check_ownership(&mut own_point) {
             Err(error) if error.is_cold() || error.is_damage() => tracing::warn!("{error}; starting without it"),
@@ -84,6 +90,7 @@ impl ColdStoreOwner {
     /// Makes sure that the cold store is this folder's, or empty, and sets `own_point` to the newest restore point.
     /// Returns the numbers of all restore points.
     pub(super) fn check_ownership(&self, own_point: &mut Option<RestorePoint>) -> Result<Vec<u64>> {
+        self.stats.lock().point_taken_ms.get_or_insert(0);
         let numbers = RestorePoint::numbers(&self.store)?;
         if numbers.is_empty() && !Claim::load(&self.root)?.has_point() && !self.store.parts()?.is_empty() {
             return Err(self.store.unusable(

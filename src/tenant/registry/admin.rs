@@ -124,6 +124,17 @@ impl Tenants {
         self.state.lock().closed_pages_read.clone()
     }
 
+    /// Fails if new settings would turn the server read-only, which also ends every grace period.
+    pub fn check_settings(&self, new: &TenantsSettings) -> Result<(), String> {
+        let least = new.defaults.store.min_free_disk_bytes;
+        match self.root.free_bytes() {
+            Some(free) if free < least && least > self.settings().defaults.store.min_free_disk_bytes => {
+                Err(format!("min-free-disk would rise to {least} bytes, and the disk has only {free} free"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Puts new settings in force, as far as the open stores can take them. Returns whether some need
     /// [`Self::reopen_outdated`]. Also finds the tenants whose folders have appeared, as after a restore.
     pub fn reconfigure(&self, settings: TenantsSettings) -> bool {
@@ -178,13 +189,23 @@ impl Tenants {
         selection: &Selection,
         work: impl Fn(&Tenant) -> Result<(), Error>,
     ) -> Result<Vec<TenantId>, Error> {
+        let (done, failures) = self.try_each(selection, work);
+        failures.into_iter().next().map_or(Ok(done), |(_, error)| Err(error))
+    }
+
+    /// As `for_each`. Returns the tenants that are done, and those that have failed.
+    fn try_each(
+        &self,
+        selection: &Selection,
+        work: impl Fn(&Tenant) -> Result<(), Error>,
+    ) -> (Vec<TenantId>, Vec<(TenantId, Error)>) {
         let state = self.state.lock();
         let selected = state.entries.iter().filter(|(id, _)| selection.has(id));
         let selected =
             Vec::from_iter(selected.map(|(id, entry)| (id.clone(), entry.open_tenant().is_none(), entry.used_ms)));
         drop(state);
         let mut done = Vec::new();
-        let mut failure = None;
+        let mut failures = Vec::new();
         for (id, was_closed, used_ms) in selected {
             let _span = log_span(&id).entered();
             let outcome =
@@ -194,26 +215,43 @@ impl Tenants {
             }
             match outcome {
                 Ok(worked) => done.extend(worked.map(|()| id)),
-                Err(error) if id.is_anonymous() => failure = failure.or(Some(error)),
-                Err(error) => failure = failure.or(Some(error.with_advice(&format!("the tenant is {id}")))),
+                Err(error) if id.is_anonymous() => failures.insert(0, (id, error)),
+                Err(error) => failures.push((id.clone(), error.with_advice(&format!("the tenant is {id}")))),
             }
         }
-        failure.map_or(Ok(done), Err)
+        (done, failures)
     }
 
     /// Takes one snapshot of the selected tenants, each at its own moment, and returns the snapshot's name.
+    ///
+    /// One damaged tenant must not leave all others without a backup. So a snapshot of all tenants is kept without
+    /// those that fail, and the error names the snapshot.
     pub fn snapshot(&self, selection: &Selection) -> Result<String, Error> {
-        store::make_snapshot(&self.root, self.now_ms(), |snapshot| {
-            let done = self.for_each(selection, |tenant| tenant.store().add_to_snapshot(snapshot))?;
+        let mut failures = Vec::new();
+        let name = store::make_snapshot(&self.root, self.now_ms(), |snapshot| {
+            let done;
+            (done, failures) = self.try_each(selection, |tenant| tenant.store().add_to_snapshot(snapshot));
+            for (id, error) in &failures {
+                if id.is_anonymous() || error.is_disk_full() || *selection != Selection::All {
+                    return Err(error.clone());
+                }
+                let tenants = snapshot.child(store::TENANTS_FOLDER)?;
+                if tenants.list()?.iter().any(|name| name == id.as_str()) {
+                    tenants.remove_tree(id.as_str()).and_then(|()| tenants.sync())?;
+                }
+            }
             if let Selection::Named(ids) = selection
                 && let Some(id) = ids.iter().find(|id| !done.contains(id))
             {
                 return Err(Error::invalid(format!("there is no tenant {id}")));
             }
-            // With a roster, a copy of the snapshot that lacks a tenant is noticed.
+            // With a roster, a snapshot that lacks a tenant is noticed.
             let mut roster = self.roster();
-            roster.tenants.retain(|id, _| done.binary_search(id).is_ok());
+            roster.tenants.retain(|id, _| done.binary_search(id).is_ok() || failures.iter().any(|(own, _)| own == id));
             Ok(if roster.tenants.is_empty() { Ok(()) } else { roster.save(snapshot) }?)
-        })
+        })?;
+        let Some((_, error)) = failures.first() else { return Ok(name) };
+        let advice = format!("the snapshot {name} is kept, and lacks {} tenant(s) that failed", failures.len());
+        Err(error.clone().with_advice(&advice))
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::error::Error;
 use crate::ingest::Intake;
 use crate::io::has_passed;
-use crate::model::{DAY_MS, HOUR_MS};
+use crate::model::{DAY_MS, HOUR_MS, MINUTE_MS};
 use crate::store::{CreatedSeries, Store};
 use crate::tenant::Tenant;
 use crate::tenant::roster::{Standing, TenantRecord};
@@ -17,6 +17,11 @@ pub const IDLE_MS: i64 = HOUR_MS;
 const VISIT_INTERVAL_MS: i64 = DAY_MS;
 /// No visit begins this soon after a request or the start, when senders are still coming back.
 pub const QUIET_MS: i64 = 10_000;
+
+/// A store that was open for less than this may have had no background work done.
+const BRIEF_MS: i64 = MINUTE_MS;
+/// A tenant whose store has been open only briefly for this long, as when stores take turns, gets a visit.
+const NEGLECT_MS: i64 = 15 * MINUTE_MS;
 
 pub struct Entry {
     pub phase: Phase,
@@ -33,6 +38,8 @@ pub struct Entry {
     /// When the record's figures are next taken from the open store, and when that store was opened.
     pub refresh_ms: i64,
     pub opened_ms: i64,
+    /// Since when the store has been open only briefly.
+    pub neglected_ms: Option<i64>,
     /// Whether a visit or an erasure is under way, and when the last one failed.
     pub is_tended: bool,
     pub tending_failed_ms: Option<i64>,
@@ -88,6 +95,7 @@ impl Entry {
             used_ms: now_ms,
             refresh_ms: now_ms,
             opened_ms: now_ms,
+            neglected_ms: None,
             is_tended: false,
             tending_failed_ms: None,
         }
@@ -120,6 +128,11 @@ impl Entry {
         [record.local_bytes, record.cold_bytes] = figures.bytes;
     }
 
+    pub fn note_closing(&mut self, is_settled: bool, now_ms: i64) {
+        let is_maintained = is_settled || has_passed(self.opened_ms, now_ms, BRIEF_MS);
+        self.neglected_ms = self.neglected_ms.or(Some(now_ms)).filter(|_| !is_maintained);
+    }
+
     /// Whether the tenant should be opened if need be, settled and closed.
     pub fn is_due_for_visit(&self, now_ms: i64, present_ms: i64) -> bool {
         let record = &self.record;
@@ -127,9 +140,11 @@ impl Entry {
         let is_overdue = !(1..=VISIT_INTERVAL_MS).contains(&record.visit_ms.saturating_sub(now_ms));
         // An open store sees to its grace period and its settings itself.
         let has_missed_work = self.open_tenant().is_none() && (is_overdue || record.fingerprint != self.fingerprint);
+        let is_quiet = has_passed(self.used_ms, now_ms, QUIET_MS);
+        let is_neglected = self.open_tenant().is_none()
+            && self.neglected_ms.is_some_and(|since_ms| has_passed(since_ms, now_ms, NEGLECT_MS));
         self.has_store
             && !record.standing.is_removed()
-            && has_passed(self.used_ms, now_ms, QUIET_MS)
-            && (is_idle || has_missed_work || present_ms >= record.expiry_ms)
+            && (is_neglected || is_quiet && (is_idle || has_missed_work || present_ms >= record.expiry_ms))
     }
 }

@@ -1,8 +1,8 @@
 //! The registry of a server's tenants: which exist, and which have their store open.
 //!
 //! A store is opened by the first request that needs it, and closed after an idle hour, so that thousands of tenants
-//! cost little more than their active few. The store of `anonymous` is the data folder itself. It stays open, and so
-//! keeps other processes out of the folder.
+//! cost little more than their active few. The store of `anonymous` is the data folder itself. It is closed only to
+//! take new settings.
 //!
 //! A request holds a tenant by an `Arc`, and a store is closed only once the registry has the last one. No store is
 //! opened or closed under the registry's lock, so a slow or damaged tenant holds up no other.
@@ -12,6 +12,7 @@ mod entry;
 mod removal;
 mod upkeep;
 
+use std::any::Any;
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -52,6 +53,8 @@ pub struct Tenants {
     recall: OnceLock<Recall>,
     shutdown: Shutdown,
     tasks: Mutex<Vec<ScheduledTask>>,
+    /// Keeps other processes out of the data folder, also while the store of `anonymous` takes new settings.
+    folder_lock: OnceLock<Arc<dyn Any + Send + Sync>>,
 }
 
 type Recall = Box<dyn Fn(&TenantId) + Send + Sync>;
@@ -220,6 +223,7 @@ impl Tenants {
             recall: OnceLock::new(),
             shutdown: Shutdown::default(),
             tasks: Mutex::default(),
+            folder_lock: OnceLock::new(),
         };
         tenants.open(&TenantId::anonymous(), Intent::Write)?;
         let roster = Roster::take(&tenants.root)?;
@@ -238,15 +242,29 @@ impl Tenants {
     /// Adds those tenants of a roster that the registry does not know.
     fn adopt(&self, roster: Roster) {
         let now_ms = self.now_ms();
+        let mut removed = Vec::new();
         let mut state = self.state.lock();
         for (id, mut record) in roster.tenants {
             if let Standing::Removed(countdown) = &mut record.standing {
                 let period_ms = state.settings.of(&id).store.grace_period_ms();
                 countdown.count_downtime(now_ms.saturating_sub(roster.saved_ms), period_ms, 0);
+                removed.push((id.clone(), countdown.remaining_ms(period_ms)));
             } else {
                 self.resources.newest_sample.note(Some(record.newest_ms));
             }
-            state.add(id, Some(record), now_ms);
+            state.add(id.clone(), Some(record), now_ms);
+            // The first write of this tenant may have failed before its folder was restored.
+            state.entry(&id).has_store = true;
+        }
+        let unknown = Vec::from_iter(state.settings.overrides.keys().filter(|id| !state.entries.contains_key(id)));
+        let unknown = unknown.first().map(|&id| (id.clone(), unknown.len()));
+        drop(state);
+        removed.iter().for_each(|(id, in_ms)| self.warn_of_removal(id, *in_ms));
+        if let Some((id, count)) = unknown {
+            tracing::warn!(
+                "the config file has tables for {count} tenant(s) that do not exist yet, such as {id}; if an id is \
+                 misspelt, its tenant has the default settings"
+            );
         }
     }
 
@@ -358,7 +376,9 @@ impl Tenants {
             let mut state = self.state.lock();
             if Arc::ptr_eq(&state.settings, &settings) {
                 let is_new = !std::mem::replace(&mut state.entry(&id).has_store, true);
-                state.upkeep.note_change(is_new);
+                // A settled tenant is not visited for a day after a crash, which its new samples cannot wait for.
+                let was_settled = state.entry(&id).record.standing == Standing::Settled;
+                state.upkeep.note_change(is_new || was_settled);
                 let entry = state.entry(&id);
                 entry.phase = Phase::Open(tenant.clone());
                 entry.record.fingerprint = fingerprint;
@@ -391,6 +411,7 @@ impl Tenants {
         };
         let mut options = settings.options_of(id);
         options.tenancy.steady_ms = steady_ms;
+        options.tenancy.is_late = self.folder_lock.get().is_some();
         if is_expected && !roster::has_store(&self.root, id)? {
             return Err(roster::lost_folder(&self.root, id).into());
         }
@@ -399,6 +420,7 @@ impl Tenants {
             false => self.create_folder(id)?,
         };
         let tenant = Tenant::open_unscheduled(folder.reporting_to(&Reporter::default()), &options, &self.resources)?;
+        self.folder_lock.get_or_init(|| tenant.store().folder_lock());
         if self.is_scheduled {
             tenant.schedule(id)?;
         }
@@ -413,7 +435,20 @@ impl Tenants {
         if let Access::Open(OpenTenant { tenant, .. }) = self.access(&TenantId::anonymous(), Intent::Maintain)? {
             tenant.store().check_folders()?;
         }
-        Ok(self.root.create_child(TENANTS_FOLDER)?.create_child(id.as_str())?)
+        let folder = Tenancy::create_folder(&self.root, id)?;
+        let is_twin = |other: &&TenantId| *other != id && other.as_str().eq_ignore_ascii_case(id.as_str());
+        let twin = self.state.lock().entries.keys().find(is_twin).cloned();
+        match twin {
+            Some(twin) if !self.has_own_folder(id)? => Err(Error::invalid(format!(
+                "the id differs from {twin} only in case, and the data folder's file system does not tell those apart"
+            ))),
+            _ => Ok(folder),
+        }
+    }
+
+    /// Whether a folder has exactly the tenant's name. Some file systems ignore the case of names.
+    fn has_own_folder(&self, id: &TenantId) -> Result<bool, Error> {
+        Ok(self.root.existing(TENANTS_FOLDER).list_if_there()?.iter().any(|name| name == id.as_str()))
     }
 
     /// Closes a store that has been taken out of the registry, once nobody else holds it. Queries that outlast
@@ -451,6 +486,7 @@ impl Tenants {
         let intake = change.finish(|entry| {
             entry.phase = Phase::Closed;
             entry.created = created;
+            entry.note_closing(is_settled, now_ms);
             if is_settled && entry.record.standing == Standing::Unsettled {
                 entry.record.standing = Standing::Settled;
             }

@@ -42,13 +42,17 @@ impl Tenants {
         }
         self.close_if(id, |entry| entry.record.standing.is_removed());
         if !before.is_removed() {
-            tracing::warn!(
-                "the tenant {id} is removed. Its data is deleted for good at {}. To undo that, POST to \
-                 /api/v1/admin/tenants/{id}/undo_removal before then",
-                TimeRange::print_time(self.now_ms().saturating_add(erased_in_ms))
-            );
+            self.warn_of_removal(id, erased_in_ms);
         }
         Ok(Some(erased_in_ms))
+    }
+
+    pub(super) fn warn_of_removal(&self, id: &TenantId, erased_in_ms: i64) {
+        tracing::warn!(
+            "the tenant {id} is removed. Its data is deleted for good at {}. To undo that, POST to \
+             /api/v1/admin/tenants/{id}/undo_removal before then",
+            TimeRange::print_time(self.now_ms().saturating_add(erased_in_ms))
+        );
     }
 
     /// Sets the standing of a tenant whose grace period is under way. Returns the standing that the tenant had.
@@ -60,27 +64,31 @@ impl Tenants {
 
     /// Brings a removed tenant back. Returns whether there is such a tenant, removed or not.
     pub fn undo_removal(&self, id: &TenantId) -> Result<bool, Error> {
-        match self.set_standing_if_removed(id, Standing::Unsettled) {
-            None => return Ok(false),
-            Some(Standing::Erasing) => {
-                return Err(Error::invalid(format!(
-                    "the grace period of the tenant {id} is over, and its files are going"
-                )));
-            }
-            Some(Standing::Removed(_)) => tracing::warn!("the removal of the tenant {id} is undone"),
-            Some(_) => {}
+        let Some(before) = self.set_standing_if_removed(id, Standing::Unsettled) else { return Ok(false) };
+        if before == Standing::Erasing {
+            return Err(Error::invalid(format!(
+                "the grace period of the tenant {id} is over, and its files are going"
+            )));
         }
-        self.state.lock().upkeep.note_change(true);
-        self.save_roster().map(|()| true)
+        let saved = self.save_roster();
+        if before.is_removed() && saved.is_ok() {
+            tracing::warn!("the removal of the tenant {id} is undone");
+        } else if before.is_removed() {
+            // The tenant must take no writes that the next start would hide and erase.
+            self.state.lock().entry(id).record.standing = before;
+            self.close_if(id, |entry| entry.record.standing.is_removed());
+        }
+        saved.map(|()| true)
     }
 
-    /// Advances the grace periods of removed tenants. A disk that is short of space ends them all.
+    /// Advances the grace periods of removed tenants. A shortage of disk space that their files can relieve ends them all.
     pub(super) fn count_removals(&self, moved_ms: i64) {
-        let is_waiting = |standing| matches!(standing, Standing::Removed(_));
-        if !self.state.lock().entries.values().any(|entry| is_waiting(entry.record.standing)) {
-            return;
-        }
-        let shortage = self.disk_shortage();
+        let state = self.state.lock();
+        let waiting = state.entries.values().filter(|entry| matches!(entry.record.standing, Standing::Removed(_)));
+        let Some(bytes) = waiting.map(|entry| entry.record.local_bytes).reduce(u64::saturating_add) else { return };
+        let anonymous = state.entries[&TenantId::anonymous()].open_tenant().cloned();
+        drop(state);
+        let shortage = anonymous.and_then(|tenant| tenant.store().shortage_relieved_by(bytes));
         let mut ended = Vec::new();
         let mut state = self.state.lock();
         let State { entries, settings, upkeep, .. } = &mut *state;
@@ -107,12 +115,6 @@ impl Tenants {
         }
     }
 
-    /// Why the data folder's own disk is short of space, if it is.
-    fn disk_shortage(&self) -> Option<String> {
-        let anonymous = self.state.lock().entry(&TenantId::anonymous()).open_tenant()?.clone();
-        anonymous.store().disk_shortage()
-    }
-
     /// Deletes all that a removed tenant has, in the cold store and then on the disk, and forgets the tenant.
     pub(super) fn erase(&self, id: &TenantId) -> Result<(), Error> {
         self.close_if(id, |_| true);
@@ -124,14 +126,14 @@ impl Tenants {
                 "a removed tenant stays until the snapshot {name} is deleted, which needs its files in the cold store"
             )));
         }
-        let folder = Tenancy::folder(&self.root, id);
-        let is_stopping = || self.shutdown.is_requested();
-        store::empty_cold_store(&folder, &options, &self.resources, CancelToken::new(&is_stopping))?;
-        // The contents go first, since the folder may be a mount point or a link.
-        folder.list_if_there()?.iter().try_for_each(|name| folder.remove_tree(name))?;
-        let parent = self.root.existing(TENANTS_FOLDER);
-        if parent.list_if_there()?.iter().any(|name| name == id.as_str()) {
+        if self.has_own_folder(id)? {
+            let folder = Tenancy::folder(&self.root, id);
+            let is_stopping = || self.shutdown.is_requested();
+            store::empty_cold_store(&folder, &options, &self.resources, CancelToken::new(&is_stopping))?;
+            // The contents go first, since the folder may be a mount point or a link.
+            folder.list()?.iter().try_for_each(|name| folder.remove_tree(name))?;
             folder.sync()?;
+            let parent = self.root.existing(TENANTS_FOLDER);
             if let Err(error) = parent.remove_tree(id.as_str()) {
                 tracing::warn!("{error}; the empty folder stays");
             }

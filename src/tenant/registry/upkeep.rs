@@ -9,7 +9,7 @@ use super::entry::{Figures, Phase};
 use super::{Access, Intent, Tenants};
 use crate::error::Error;
 use crate::io::has_passed;
-use crate::model::{MINUTE_MS, TenantId};
+use crate::model::{HOUR_MS, MINUTE_MS, TenantId};
 use crate::runtime::{Lane, ScheduledTask};
 use crate::store::Countdown;
 use crate::tenant::roster::{Roster, Standing};
@@ -25,12 +25,16 @@ const SAVE_MS: i64 = 10_000;
 /// The wait after a visit or an erasure has failed.
 const RETRY_MS: i64 = 5 * MINUTE_MS;
 
+/// No visit begins this soon after a jump of the clock, since a visit would count the jump against a grace period.
+const JUMP_PAUSE_MS: i64 = HOUR_MS;
+
 /// What the upkeep remembers between its ticks.
 pub struct Upkeep {
     /// The fingerprint of the options of a tenant without settings of its own.
     pub default_fingerprint: u64,
     /// How long the server has been running without a jump of the clock.
     pub steady_ms: i64,
+    has_jumped: bool,
     ticked_ms: i64,
     saved_ms: i64,
     /// Whether the roster lacks a change, and whether that change should not wait.
@@ -43,6 +47,7 @@ impl Upkeep {
         Self {
             default_fingerprint,
             steady_ms: 0,
+            has_jumped: false,
             ticked_ms: now_ms,
             saved_ms: now_ms,
             is_unsaved: false,
@@ -75,6 +80,7 @@ impl Tenants {
         let moved_ms = now_ms.saturating_sub(std::mem::replace(&mut state.upkeep.ticked_ms, now_ms));
         let is_steady = moved_ms.abs() <= Countdown::MAX_TICK_MS;
         state.upkeep.steady_ms = if is_steady { state.upkeep.steady_ms + moved_ms.max(0) } else { 0 };
+        state.upkeep.has_jumped |= !is_steady;
         let mut due = Vec::new();
         for (id, entry) in &state.entries {
             // The figures of a store without requests stay, so that its expiry falls due.
@@ -158,10 +164,14 @@ impl Tenants {
         let now_ms = self.now_ms();
         let present_ms = now_ms.min(self.resources.newest_sample.time_ms().unwrap_or(i64::MAX));
         let mut state = self.state.lock();
+        let Upkeep { has_jumped, steady_ms, ticked_ms, .. } = state.upkeep;
+        let is_steady = !has_passed(ticked_ms, now_ms, Countdown::MAX_TICK_MS);
+        let may_visit = is_steady && (!has_jumped || steady_ms >= JUMP_PAUSE_MS);
         let mut entries = state.entries.iter_mut().filter(|(id, _)| Some(*id) > last && !id.is_anonymous());
         let (id, entry) = entries.find(|(_, entry)| {
             let has_rested = entry.tending_failed_ms.is_none_or(|failed_ms| has_passed(failed_ms, now_ms, RETRY_MS));
-            let is_due = entry.record.standing == Standing::Erasing || entry.is_due_for_visit(now_ms, present_ms);
+            let is_due =
+                entry.record.standing == Standing::Erasing || may_visit && entry.is_due_for_visit(now_ms, present_ms);
             is_due && has_rested && !entry.is_tended && !matches!(entry.phase, Phase::Changing)
         })?;
         entry.is_tended = true;
@@ -185,6 +195,7 @@ impl Tenants {
         drop(open);
         let mut state = self.state.lock();
         let entry = state.entry(id);
+        entry.neglected_ms = None;
         let tenant = (entry.used_ms == used_ms && entry.is_open_and_unheld()).then(|| entry.begin_closing()).flatten();
         drop(state);
         if let Some(tenant) = tenant {

@@ -24,6 +24,8 @@ struct Run {
     rig: Rig,
     dice: fastrand::Rng,
     model: BTreeMap<usize, Expected>,
+    may_fill_up: bool,
+    /// How often a check has found a removed tenant, an erased one, and a sample.
     counts: [usize; 3],
 }
 
@@ -43,7 +45,9 @@ impl Run {
             }
             4 if number > 0 => {
                 expected.may_be_removed = true;
-                tenants.remove(&id(name)).map(|erased_in_ms| expected.must_be_removed = erased_in_ms.is_some())
+                // On a full disk a removal goes ahead without being saved.
+                expected.must_be_removed = tenants.remove(&id(name))?.is_some() && !self.may_fill_up;
+                Ok(())
             }
             5 | 6 if expected.may_be_removed => {
                 expected.must_be_removed = false;
@@ -95,6 +99,7 @@ impl Run {
         let mut tenants = self.rig.start();
         for _ in 0..12 {
             let fault = [Fault::Once, Fault::Lasting, Fault::Full][self.dice.usize(..3)];
+            self.may_fill_up = matches!(fault, Fault::Full);
             self.rig.disk.fail_after(self.dice.u64(..600), fault);
             let mut failures = 0;
             for _ in 0..25 {
@@ -125,7 +130,13 @@ fn several_tenants_on_one_failing_disk_lose_nothing_and_never_mix() {
         rig.options.grace_period = Duration::from_hours(2);
         // With room for two besides `anonymous`, the stores take turns.
         rig.max_open = [3, 100][seed as usize % 2];
-        let mut run = Run { rig, dice: fastrand::Rng::with_seed(seed), model: BTreeMap::new(), counts: [0; 3] };
+        let mut run = Run {
+            rig,
+            dice: fastrand::Rng::with_seed(seed),
+            model: BTreeMap::new(),
+            may_fill_up: false,
+            counts: [0; 3],
+        };
         run.run(seed);
         totals = std::array::from_fn(|at| totals[at] + run.counts[at]);
     }

@@ -85,3 +85,45 @@ fn a_damaged_roster_costs_no_sample() {
         rig.kill(tenants);
     }
 }
+
+#[test]
+fn tenants_that_take_turns_being_open_are_maintained_all_the_same() {
+    let mut rig = Rig::new(1);
+    rig.max_open = 2;
+    let tenants = rig.start();
+    for _ in 0..200 {
+        for tenant in ["a", "b"] {
+            write(&tenants, tenant, &[Sample::new(rig.clock.now_ms(), 1.0)]).unwrap();
+        }
+        rig.clock.advance(5000);
+        tenants.tick().and(tenants.tend_due()).unwrap();
+    }
+    assert!(rig.datafiles("a") > 0);
+}
+
+#[test]
+fn no_tenant_is_visited_just_after_a_jump_of_the_clock() {
+    let rig = Rig::new(1);
+    let tenants = rig.start();
+    write(&tenants, "a", &FIRST).unwrap();
+    rig.clock.advance(DAY_MS);
+    tenants.tend_due().unwrap();
+    rig.pass(&tenants, 50 * MINUTE_MS).unwrap();
+    assert_eq!(state(&tenants, "a"), Some(TenantState::Open));
+    rig.pass(&tenants, 20 * MINUTE_MS).unwrap();
+    assert_eq!(state(&tenants, "a"), Some(TenantState::Closed));
+}
+
+#[test]
+fn a_shortage_of_space_ends_a_removal_early_only_if_that_helps() {
+    let mut rig = Rig::new(1);
+    rig.options.min_free_disk_bytes = 1 << 30;
+    let tenants = rig.start();
+    write(&tenants, "a", &FIRST).unwrap();
+    tenants.remove(&id("a")).unwrap();
+    for (free_bytes, wanted) in [(1 << 29, Some(TenantState::Removed)), ((1 << 30) - 1, None)] {
+        rig.disk.leave_free(free_bytes);
+        rig.pass(&tenants, MINUTE_MS).unwrap();
+        assert_eq!(state(&tenants, "a"), wanted);
+    }
+}

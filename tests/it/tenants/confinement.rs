@@ -30,8 +30,9 @@ fn probe(route: &str) -> Probe {
         "data" => Shows("?chart=m&after=1699999990&before=1700000070&points=1", "424"),
         "badge.svg" => Shows("?chart=m&after=1699999990&before=1700000070&precision=0", ">424"),
         "chart" => Shows("?chart=m", "secret"),
-        "context" => Shows("?context=m", "secret"),
-        "charts" | "contexts" | "allmetrics" | "labels" | "metadata" | "status/tsdb" => Shows("", "secret"),
+        "context" => Shows("?context=only", "secret"),
+        "allmetrics" => Shows("?format=json", "secret"),
+        "charts" | "contexts" | "labels" | "metadata" | "status/tsdb" => Shows("", "secret"),
         "info" => Shows("", "\"charts-count\":2"),
         "series" => Shows("?match[]=m", "secret"),
         "label/{name}/values" => Shows("", "secret"),
@@ -83,7 +84,7 @@ fn plant(owner: &Team, word: &str, value: f64, metrics: &[&str]) {
 
 /// `others` begins with a team that has data of its own.
 fn walk(red: &Team, others: &[Team], has_tenants: bool) {
-    plant(red, "secret", 424.0, &["m", "secret_metric"]);
+    plant(red, "secret", 424.0, &["m", "only"]);
     plant(&others[0], "public", 7.0, &["m"]);
     let secrets = red.read();
     assert_eq!(secrets.len(), 2);
@@ -186,13 +187,32 @@ fn a_client_cannot_widen_the_filters_of_its_proxy() {
 fn a_running_query_is_seen_and_cancelled_only_by_its_own_tenant() {
     let server = Server::start(&MULTI);
     let [red, blue] = ["red", "blue"].map(|id| team(&server, id));
-    // The body never comes, so the query stays in the list.
-    let _waiting = server.client.raw(
-        "POST /api/v1/query HTTP/1.1\r\nhost: x\r\nx-scope-orgid: red\r\n\
-         content-type: application/x-www-form-urlencoded\r\ncontent-length: 99\r\n\r\n",
-    );
+    let mut dice = fastrand::Rng::with_seed(1);
+    red.write(&[series("hog", (0..100_000).map(|at| (T - 10 * at, dice.f64())))]).expect(204, "");
+    let query = crate::client::form(&[("query", crate::active_queries::HEAVY), ("time", "1700000000")]);
+    let _asking =
+        server.client.raw(format!("GET /api/v1/query?{query} HTTP/1.1\r\nhost: x\r\nx-scope-orgid: red\r\n\r\n"));
     let id = eventually("the query", || red.data("/api/v1/status/active_queries")[0]["id"].as_u64());
     assert_eq!(blue.data("/api/v1/status/active_queries"), serde_json::json!([]));
+    assert_eq!(
+        red.clone().with_params(&[("extra_label", "a=b")]).data("/api/v1/status/active_queries"),
+        serde_json::json!([])
+    );
     blue.post(&format!("/api/v1/admin/cancel_query?id={id}")).expect(404, "");
     red.post(&format!("/api/v1/admin/cancel_query?id={id}")).expect(204, "");
+}
+
+#[test]
+fn the_replicas_of_one_client_of_a_proxy_do_not_silence_those_of_another() {
+    let server = Server::start(&["--ha-replica-label=replica", "--ha-cluster-label=cluster"]);
+    let now_ms = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as i64;
+    for (team, replica) in [("team=a", "one"), ("team=b", "two"), ("team=a", "two")] {
+        let labels = Labels::new([("__name__", "m"), ("cluster", "prod"), ("replica", replica), ("by", replica)]);
+        nobody(&server)
+            .with_params(&[("extra_label", team)])
+            .write(&[(labels, vec![Sample::new(now_ms, 1.0)])])
+            .expect(204, "");
+    }
+    assert_eq!(nobody(&server).data("/api/v1/label/team/values"), serde_json::json!(["a", "b"]));
+    assert_eq!(nobody(&server).read().len(), 2);
 }

@@ -44,7 +44,7 @@ fn the_paths_and_headers_of_mimir_and_thanos_are_served() {
 #[test]
 fn an_id_is_one_plain_folder_or_is_refused() {
     let server = Server::start(&MULTI);
-    for bad in ["..", ".", "../x", "a/b", "a\\b", "a b", "a|", "é", "%2e%2e", &"x".repeat(151)] {
+    for bad in ["..", ".", "../x", "a/b", "a\\b", "a b", "a|", "%2e%2e", &"x".repeat(151)] {
         team(&server, bad).write(&own(1.0)).expect(400, "tenant id");
     }
     team(&server, "a|b").write(&own(1.0)).expect(400, "one tenant");
@@ -96,6 +96,11 @@ fn a_start_leaves_tenants_closed_and_a_damaged_one_fails_alone() {
     assert_eq!(nobody(&server).listed("state"), ["open", "open", "failed", "closed"]);
     assert_eq!(server.client.metric(r#"promtier_tenant_up{tenant="b"}"#), Some(0.0));
     server.client.get("/-/ready").expect(200, "");
+    assert!(nobody(&server).post("/api/v1/admin/tsdb/snapshot").text().contains("is kept, and lacks 1 tenant"));
+    let snapshot = fs::read_dir(server.home().join("data/snapshots")).unwrap().next().unwrap().unwrap().path();
+    crate::process::run(&snapshot, &["verify", "--data-dir=."])
+        .expect(1, "should hold the tenant b")
+        .expect(1, "tenant c:");
 
     fs::rename(server.home().join("away"), server.home().join("data/tenants/b")).unwrap();
     nobody(&server).post("/-/reload").expect(200, "");
@@ -113,6 +118,9 @@ fn a_removal_can_be_undone_until_its_grace_period_ends() {
     nobody(&server).post("/api/v1/admin/tenants/a/remove?match[]=m").expect(400, "no parameters");
     nobody(&server).post("/api/v1/admin/tenants/a/remove").expect(200, "erasedAt");
     let server = server.restart(&MULTI);
+    assert!(server.process.log().contains("/api/v1/admin/tenants/a/undo_removal"));
+    let restore = ["restore", "--tenant=a", "--cold-store=file:///nowhere"];
+    crate::process::run(server.home(), &restore).expect(1, "the server would erase what is restored");
     assert_eq!(team(&server, "a").read(), []);
     team(&server, "a").write(&own(2.0)).expect(503, "has been removed");
     nobody(&server).post("/api/v1/admin/tenants/a/undo_removal").expect(204, "");

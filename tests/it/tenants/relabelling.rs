@@ -8,7 +8,7 @@ const DROP_POD: &str =
 #[test]
 fn rules_apply_to_known_series_too_and_change_with_a_reload() {
     let files =
-        [("rules.yml", DROP_POD), ("none.yml", ""), ("promtier.toml", "tenants.b.relabel-config = \"none.yml\"")];
+        [("rules.yml", DROP_POD), ("none.yml", "[]"), ("promtier.toml", "tenants.b.relabel-config = \"none.yml\"")];
     let flags = [&MULTI[..], &["--relabel-config=rules.yml", "--config=promtier.toml"]].concat();
     let server = Server::start_with(&files, &flags);
     let sent = [labeled(&[("__name__", "bad")], 1.0), labeled(&[("__name__", "m"), ("pod", "x")], 1.0)];

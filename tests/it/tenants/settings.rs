@@ -86,7 +86,7 @@ fn no_write_is_lost_or_refused_while_its_store_takes_new_settings() {
             let times = (T..).take_while(|_| !is_done.load(std::sync::atomic::Ordering::Relaxed));
             times.map(|time_ms| writer.write(&[series("m", [(time_ms, 1.0)])]).expect(204, "")).count()
         });
-        for days in 1..6 {
+        for days in 50_000..50_005 {
             assert_eq!(reload(&server, &format!("[tenants.a]\nretention = \"{days}d\"\n")).status, 200);
         }
         is_done.store(true, std::sync::atomic::Ordering::Relaxed);
@@ -103,6 +103,8 @@ fn a_bad_file_changes_nothing_and_says_why() {
         ("max-active-series = 9\n[tenants.a]\nlisten = \"127.0.0.1:1\"\n", "listen"),
         ("max-active-series = 9\n[tenants.\"../a\"]\n", "tenant id"),
         ("max-active-series = 9\nrelabel-config = \"missing.yml\"\n", "missing.yml"),
+        ("max-active-series = 9\nmin-free-disk = \"9999TiB\"\n", "min-free-disk would rise"),
+        ("max-active-series = 9\nmax-write-size = \"200MiB\"\n", "needs a restart"),
         ("max-active-series = 9\n[tenants.a\n", "line 2"),
     ] {
         reload(&server, bad).expect(400, words);
@@ -123,4 +125,35 @@ fn the_log_level_is_reloaded_and_a_setting_that_needs_a_restart_says_so() {
     assert_eq!((count(), server.client.metric("promtier_config_restart_required")), (0, Some(1.0)));
     reload(&server, DEFAULTS).expect(200, "");
     assert_eq!((count(), server.client.metric("promtier_config_restart_required")), (1, Some(0.0)));
+}
+
+#[test]
+fn settings_from_a_pipe_outlast_a_reload() {
+    let home = tempfile::tempdir().unwrap();
+    let (reader, mut writer) = std::io::pipe().unwrap();
+    std::io::Write::write_all(&mut writer, b"max-active-series = 1").unwrap();
+    drop(writer);
+    let mut command = Server::command(home.path());
+    command.args(["--config=/dev/stdin", "--enable-admin-api"]).stdin(reader);
+    let mut process = crate::process::Process::start(&mut command, home.path().join("log"));
+    let client = process.ready("listening on ");
+    client.post("/-/reload", &[], Vec::new()).expect(200, "");
+    client.write(&many("m", 2)).expect(400, "--max-active-series");
+}
+
+#[test]
+fn a_store_that_cannot_open_again_is_reported_and_keeps_its_folder_locked() {
+    let server = start(DEFAULTS);
+    nobody(&server).write(&own(1.0)).expect(204, "");
+    // No store opens in a folder that has this mark.
+    let mark = server.home().join("data/restoring");
+    fs::write(&mark, "").unwrap();
+    assert!(reload(&server, "dedup-interval = \"1s\"").status >= 400);
+    assert_eq!(server.client.metric(RELOADED), Some(0.0));
+    server.client.get("/-/ready").expect(503, "cannot be opened");
+    fs::remove_file(mark).unwrap();
+    crate::process::run(server.home(), &["verify"]).expect(1, "in use");
+    reload(&server, DEFAULTS).expect(200, "");
+    server.client.get("/-/ready").expect(200, "");
+    assert_eq!(nobody(&server).read(), own(1.0));
 }

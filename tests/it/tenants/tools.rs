@@ -73,11 +73,18 @@ fn the_cold_store_restores_all_tenants_or_a_named_one_and_forgets_an_erased_one(
 
     let restore =
         |arguments: &[&str]| run(server.home(), &[&["restore", &flag, "--retention=forever"], arguments].concat());
-    restore(&["--data-dir=all", "--cold-read-only"]).expect(0, "tenant b");
+    restore(&["--data-dir=all", "--cold-read-only"]).expect(0, "into all/tenants/b");
     assert_eq!(values(&server, "all", &[&flag, "--cold-read-only"]), [Some(1.0), Some(2.0), Some(3.0)]);
     assert!(!server.home().join("all/tenants/gone").exists());
 
     fs::remove_dir_all(server.home().join("data/tenants/a")).unwrap();
     restore(&["--data-dir=data", "--tenant=a"]).expect(0, "");
     assert_eq!(values(&server, "data", &[&flag]), [Some(1.0), Some(2.0), Some(3.0)]);
+
+    for point in fs::read_dir(cold.path().join("tenants/a/points")).unwrap() {
+        fs::write(point.unwrap().path(), "damaged").unwrap();
+    }
+    restore(&["--data-dir=rest", "--cold-read-only"])
+        .expect(1, "the tenant a is not restored")
+        .expect(1, "into rest/tenants/b");
 }

@@ -139,7 +139,7 @@ impl Replicas {
     /// reject, and win no term.
     pub fn elect<'a>(&self, batch: &WriteBatch<'a>, allowed: TimeRange, now_ms: i64) -> Result<Election<'a>, Error> {
         let series = Vec::from_iter(batch.series());
-        let sources = Vec::from_iter(series.iter().map(|(labels, _)| self.source_of(labels)));
+        let sources = Vec::from_iter(series.iter().map(|(labels, _)| self.source_of(labels, batch.client_key)));
         let mut stored = Vec::with_capacity(batch.samples());
         let mut corrections = Vec::new();
         let mut untracked = Vec::new();
@@ -202,7 +202,7 @@ impl Replicas {
 
     /// Derives a series' source from its labels in wire form, which may be in any order. `None` without the replica
     /// label.
-    fn source_of(&self, wire: &[u8]) -> Option<SeriesSource> {
+    fn source_of(&self, wire: &[u8], client_key: u64) -> Option<SeriesSource> {
         let mut replica = None;
         let mut cluster = None;
         // Sums of the hashes of the labels that a histogram's or summary's parts share, and of those in which they
@@ -227,7 +227,7 @@ impl Replicas {
         Some(SeriesSource {
             replica: replica?,
             series: SeriesKey(family_sum.wrapping_add(part_sum).wrapping_add(cluster.unwrap_or(0))),
-            group: GroupKey(cluster.unwrap_or(family_sum)),
+            group: GroupKey(cluster.map_or(family_sum, |cluster| cluster ^ client_key)),
             is_cluster: cluster.is_some(),
         })
     }
