@@ -6,7 +6,7 @@ use clap::{Arg, ArgMatches, Command, value_parser};
 
 use super::folder::{FolderStore, FolderStores};
 use super::{CliError, folder_flags, print, resolve};
-use crate::model::{TimeRange, duration};
+use crate::model::{TenantId, TimeRange, duration};
 use crate::store::{Restored, Takeover, Tenancy};
 use crate::tenant;
 
@@ -71,6 +71,9 @@ pub fn restore(matches: &ArgMatches) -> Result<(), CliError> {
     flags.extend(config.tenants.defaults.store.cold_read_only.then_some(" --cold-read-only"));
     flags.extend(has_tenants.then_some(" --multi-tenant"));
     _ = writeln!(out, "start promtier on it with the same --cold-store and --retention, and {flags}");
+    if matches.get_one::<TenantId>("tenant").is_some_and(|id| !id.is_anonymous()) {
+        out += "a server that is running on the folder finds the tenant with a reload\n";
+    }
     print(&out)?;
     failed.first().map_or(Ok(()), |id| {
         Err(format!("{} tenant(s) are not restored; try each again, as with --tenant {id}", failed.len()).into())

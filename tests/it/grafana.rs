@@ -137,10 +137,10 @@ fn write_history(client: Client) {
 #[test]
 #[ignore = "needs .ci/install-peers"]
 fn every_panel_and_variable_has_data_through_both_data_sources() {
-    let server = Server::start(&["--enable-admin-api"]);
+    let server = Server::start(&["--enable-admin-api", "--multi-tenant"]);
     write_history(server.client);
     // From here on, most of the history is left in rollups alone.
-    let server = server.restart(&["--enable-admin-api", "--retention", "7d,30d,forever"]);
+    let server = server.restart(&["--enable-admin-api", "--multi-tenant", "--retention", "7d,30d,forever"]);
     let (_writing, _) = prometheus("prometheus", "prometheus-write.yml", &server);
     let (_reading, reader) = prometheus("prometheus", "prometheus-read.yml", &server);
     // Triggers the background work that a server does by itself over hours, and the requests of its users.
