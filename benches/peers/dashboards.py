@@ -109,4 +109,4 @@ class Year(Job):
 
 
 class _PromtierWithDefaultRetention(Promtier):
-    retention_flags = ()
+    retention_flags = ("--grace-period=0",)  # or the expired raw samples would stay for a day

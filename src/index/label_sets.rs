@@ -3,6 +3,8 @@
 //! Sets are numbered in the order of their arrival and never removed. Memory is freed by copying the sets to keep into
 //! a new collection.
 
+use std::mem::MaybeUninit;
+
 use hashbrown::HashTable;
 
 use super::hash::{SeededHasher, widen};
@@ -155,18 +157,29 @@ impl LabelSets {
     }
 
     /// Appends the set in wire form.
-    #[inline]
+    #[inline(never)] // Its loop then keeps all that it needs in registers.
     pub fn put(&self, set: usize, out: &mut Vec<u8>) {
         /// Most labels fit in this many bytes, and a copy of a fixed size needs no call.
         const USUAL_BYTES: usize = 48;
-        for &pair in self.members(set) {
-            let [start, end] = [0, 1].map(|side| self.pair_bounds[pair as usize + side]);
-            match self.text[start..].first_chunk::<USUAL_BYTES>().filter(|_| end - start <= USUAL_BYTES) {
-                Some(chunk) => {
-                    out.extend_from_slice(chunk);
-                    out.truncate(out.len() - (USUAL_BYTES - (end - start)));
-                }
-                None => out.extend_from_slice(&self.text[start..end]),
+        let (text, bounds) = (&self.text[..], &self.pair_bounds[..]);
+        let mut pairs = self.members(set);
+        while !pairs.is_empty() {
+            let room = out.spare_capacity_mut();
+            let mut written = 0;
+            while let [pair, rest @ ..] = pairs
+                && let Some(&[start, end]) = bounds[*pair as usize..].first_chunk()
+                && end - start <= USUAL_BYTES
+                && let Some(chunk) = text[start..].first_chunk::<USUAL_BYTES>()
+                && let Some(place) = room[written..].first_chunk_mut()
+            {
+                *place = chunk.map(MaybeUninit::new);
+                written += end - start;
+                pairs = rest;
+            }
+            // SAFETY: each turn of the loop has initialised at least the bytes by which it advanced `written`.
+            unsafe { out.set_len(out.len() + written) };
+            if let Some(&pair) = pairs.split_off_first() {
+                out.extend_from_slice(self.pair(pair));
             }
         }
     }

@@ -91,7 +91,9 @@ fn remembered_results_are_those_of_the_rules_in_any_order_of_series() {
     let rules = Arc::new(RelabelRules::parse(text).unwrap());
     let resources = Resources::on(Arc::new(SimDisk::new(1)), ManualClock::new(0), 1 << 20);
     let relabeler = Relabeler::new(rules.clone(), &resources);
-    let all = Vec::from_iter((0..300).map(|n| Labels::new([("__name__", "x"), ("n", &n.to_string())])));
+    let all = Vec::from_iter(
+        (0..300).map(|n| Labels::new([("__name__", "x"), ("long", &"x".repeat(1 + n % 70)), ("n", &n.to_string())])),
+    );
     let mut dice = fastrand::Rng::with_seed(1);
     for round in 0..200 {
         let start = dice.usize(..all.len());
