@@ -9,9 +9,14 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use super::folder::{FolderStore, FolderStores};
 use super::values::{self, ParseResult};
 use super::{CliError, folder_flags, print, usage};
-use crate::migrate::{CredentialFiles, Endpoint, Export, Import, Selection};
+use crate::io::objects::{self, Credentials};
+use crate::migrate::blocks::BlockStore;
+use crate::migrate::{CredentialFiles, Endpoint, Export, Import, LabelEdits, Selection, Source};
 use crate::model::{Matcher, TimeRange, calendar};
 use crate::store;
+
+const FROM_HELP: &str = "The URL of a server with remote read or of a VictoriaMetrics, or TSDB blocks in a folder or at \
+                         s3://BUCKET/PREFIX";
 
 fn flag(name: impl Into<String>, value_name: &'static str, help: impl Into<String>) -> Arg {
     let name = name.into();
@@ -20,15 +25,17 @@ fn flag(name: impl Into<String>, value_name: &'static str, help: impl Into<Strin
 
 pub fn commands() -> [Command; 2] {
     let import = Command::new("import")
-        .about("Copy history from a running Prometheus to a running promtier, by remote read and write")
+        .about("Copy history into a running promtier, from a server or from TSDB blocks")
         .after_help(
             "If it is interrupted, the same command goes on from there.\n\n\
-             Example:\n  promtier import --from http://127.0.0.1:9090 --to http://127.0.0.1:9201 --start 2026-01-01",
+             Examples:\n  promtier import --from http://127.0.0.1:9090 --to http://127.0.0.1:9201 --start 2026-01-01\n  \
+             promtier import --from s3://thanos --to http://127.0.0.1:9201 --drop-label replica",
         )
-        .arg(flag("from", "URL", "The server to read from, such as http://127.0.0.1:9090").required(true))
+        .arg(flag("from", "SOURCE", FROM_HELP).required(true))
         .arg(flag("to", "URL", "The server to write to, such as http://127.0.0.1:9201").required(true))
         .args(selection_flags())
-        .arg(flag("window", "DURATION", "How much time is read at once").default_value("2h").value_parser(window))
+        .args(label_flags())
+        .arg(flag("window", "DURATION", "How much time is read at once [default: 2h, or a block]").value_parser(window))
         .arg(
             flag("retry-for", "DURATION", "How long a failing step is tried again")
                 .default_value("10m")
@@ -38,7 +45,9 @@ pub fn commands() -> [Command; 2] {
             flag("state-file", "FILE", "Where progress is noted until the end [default: promtier-import-HASH.state]")
                 .value_parser(value_parser!(PathBuf)),
         )
-        .args(["from", "to"].into_iter().flat_map(access_flags));
+        .args(access_flags("from"))
+        .args(bucket_flags())
+        .args(access_flags("to"));
     let export = Command::new("export")
         .about("Print the raw samples of a stopped data folder or a snapshot as OpenMetrics")
         .after_help("Example:\n  promtier export --data-dir /var/lib/promtier --match 'up{job=\"node\"}' > up.om")
@@ -60,12 +69,39 @@ fn selection_flags() -> [Arg; 3] {
     ]
 }
 
-fn access_flags(side: &str) -> [Arg; 5] {
+fn label_flags() -> [Arg; 2] {
+    [
+        flag("add-label", "NAME=VALUE", "Give every series this label. May be repeated"),
+        flag("drop-label", "NAME", "Take this label off every series, so that replicas merge. May be repeated"),
+    ]
+    .map(|flag| flag.action(ArgAction::Append))
+}
+
+fn access_heading(side: &str) -> &'static str {
+    if side == "from" { "Access to --from" } else { "Access to --to" }
+}
+
+/// The flags that apply only if `--from` is a bucket.
+fn bucket_flags() -> [Arg; 2] {
+    let endpoint = |text: &str| objects::check_endpoint(text).map(|()| text.to_owned());
+    [
+        flag("from-endpoint", "URL", "The service that has the bucket, as with --cold-endpoint").value_parser(endpoint),
+        flag("from-credentials", "SOURCE", "env or role, as with --cold-credentials [default: env]")
+            .value_parser(values::asks_for_role),
+    ]
+    .map(|flag| flag.help_heading(access_heading("from")))
+}
+
+/// The flags for the server at one end.
+fn access_flags(side: &str) -> [Arg; 6] {
     let file = |name: &str, help: &str| {
         let flag = flag(format!("{side}-{name}-file"), "FILE", help).value_parser(value_parser!(PathBuf));
-        flag.help_heading(if side == "from" { "Access to --from" } else { "Access to --to" })
+        flag.help_heading(access_heading(side))
     };
     [
+        flag(format!("{side}-header"), "HEADER", "A header such as 'X-Scope-OrgID: team-a'. May be repeated")
+            .action(ArgAction::Append)
+            .help_heading(access_heading(side)),
         file("token", "A bearer token"),
         file("basic-auth", "USER:PASSWORD, on one line").conflicts_with(format!("{side}-token-file")),
         file("ca", "Certificate authorities in PEM, to trust in place of the system's"),
@@ -108,15 +144,51 @@ fn endpoint(matches: &ArgMatches, side: &str, action: &str) -> Result<Endpoint, 
         identity: file("cert").zip(file("key")),
     };
     let url = matches.get_one::<String>(side).map_or("", String::as_str);
-    Endpoint::new(url, action, &files).map_err(|error| usage(format!("--{side}: {error}")))
+    let mut endpoint = Endpoint::new(url, action, &files).map_err(|error| usage(format!("--{side}: {error}")))?;
+    for text in texts(matches, &format!("{side}-header")) {
+        endpoint.add_header(text).map_err(|error| usage(format!("--{side}-header: {error}")))?;
+    }
+    Ok(endpoint)
+}
+
+fn texts<'a>(matches: &'a ArgMatches, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    matches.get_many::<String>(name).into_iter().flatten().map(String::as_str)
+}
+
+fn source(matches: &ArgMatches) -> Result<Source, CliError> {
+    let from = matches.get_one::<String>("from").map_or("", String::as_str);
+    let scheme = from.split_once("://").map(|(scheme, _)| scheme.to_ascii_lowercase());
+    let is_server = matches!(scheme.as_deref(), Some("http" | "https"));
+    let is_folder = matches!(scheme.as_deref(), None | Some("file"));
+    let refuse = |flags: &[Arg], kind: &str| match flags.iter().find(|flag| matches.contains_id(flag.get_id().as_str()))
+    {
+        Some(flag) => Err(usage(format!("--{} applies only if --from is {kind}", flag.get_id()))),
+        None => Ok(()),
+    };
+    if is_server || is_folder {
+        refuse(&bucket_flags(), "a bucket")?;
+    }
+    if is_server {
+        return Ok(Source::Server(Box::new(endpoint(matches, "from", "read")?)));
+    }
+    refuse(&access_flags("from"), "a server's URL")?;
+    let store = if is_folder {
+        BlockStore::folder(from)
+    } else {
+        let asks_for_role = matches.get_one("from-credentials") == Some(&true);
+        let credentials = if asks_for_role { Credentials::Role } else { Credentials::Variables };
+        BlockStore::bucket(from, texts(matches, "from-endpoint").next(), credentials)
+    };
+    store.map(Source::Blocks).map_err(|error| usage(format!("--from: {error}")))
 }
 
 pub fn import(matches: &ArgMatches) -> Result<(), CliError> {
     let import = Import {
-        from: endpoint(matches, "from", "read")?,
+        from: source(matches)?,
         to: endpoint(matches, "to", "write")?,
         selection: selection(matches)?,
-        window_ms: *matches.get_one("window").expect("it has a default"),
+        label_edits: LabelEdits::parse(texts(matches, "add-label"), texts(matches, "drop-label")).map_err(usage)?,
+        window_ms: matches.get_one("window").copied(),
         retry_for: *matches.get_one::<Duration>("retry-for").expect("it has a default"),
         state_path: matches.get_one("state-file").cloned(),
     };

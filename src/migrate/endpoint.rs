@@ -1,16 +1,16 @@
-//! One URL to post protobuf to, over HTTP/1.1 with or without TLS. Calls block, and reuse the connection.
+//! One URL to send requests to, over HTTP/1.1 with or without TLS. Calls block, and reuse the connection.
 
 use std::error::Error;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use base64::Engine;
 use bytes::Bytes;
 use hyper::Uri;
-use reqwest::header::{self, HeaderValue};
-use reqwest::{Client, Response, StatusCode, Url};
+use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
+use reqwest::{Client, RequestBuilder, Response, StatusCode, Url};
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, RootCertStore};
 use tokio::runtime::Runtime;
@@ -37,10 +37,19 @@ pub struct CredentialFiles {
 pub enum RequestError {
     /// A retry may succeed.
     Transient(String),
-    /// The server answered 400: it rejects the request's contents.
+    /// A retry may succeed, and the server has asked for this pause before it.
+    Deferred(String, Duration),
+    /// The server answered 400, or 409 as Thanos does: it rejects the request's contents.
     Rejected(String),
     /// A retry would fail in the same way.
     Permanent(String),
+}
+
+impl RequestError {
+    pub fn into_message(self) -> String {
+        let (Self::Transient(text) | Self::Deferred(text, _) | Self::Rejected(text) | Self::Permanent(text)) = self;
+        text
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -56,13 +65,15 @@ impl Timeouts {
     const DEFAULT: Self = Self { connect: Duration::from_secs(30), silence: Duration::from_mins(5) };
 }
 
-/// A blocking HTTP client for one remote-read or remote-write URL.
+/// A blocking HTTP client for one URL.
 pub struct Endpoint {
     /// The URL as the operator wrote it, plus the route. Messages quote it, and the state file's name depends on it.
     uri: Uri,
     /// The same URL, normalised for reqwest.
     url: Url,
-    authorization: Option<HeaderValue>,
+    /// The credentials and the operator's own headers, which every request carries.
+    headers: HeaderMap,
+    tls: ClientConfig,
     client: Client,
     /// Runs only during a call.
     runtime: Runtime,
@@ -77,32 +88,82 @@ impl Endpoint {
 
     fn with_timeouts(url: &str, action: &str, files: &CredentialFiles, timeouts: Timeouts) -> Result<Self, String> {
         let uri = route(url, action)?;
-        let client = client(tls_config(&uri, files)?, timeouts.connect)?;
+        let tls = tls_config(&uri, files)?;
+        let headers = HeaderMap::from_iter(authorization(files)?.map(|value| (header::AUTHORIZATION, value)));
+        Self::assemble(uri, headers, tls, timeouts)
+    }
+
+    fn assemble(uri: Uri, headers: HeaderMap, tls: ClientConfig, timeouts: Timeouts) -> Result<Self, String> {
+        let client = client(tls.clone(), timeouts.connect)?;
         let url = Url::parse(&uri.to_string()).map_err(|_| EXPECTED_URL)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| format!("cannot start the runtime: {error}"))?;
-        Ok(Self { uri, url, authorization: authorization(files)?, client, runtime, timeouts })
+        Ok(Self { uri, url, headers, tls, client, runtime, timeouts })
+    }
+
+    /// Adds a header, given as `NAME: VALUE`, to every request.
+    pub fn add_header(&mut self, text: &str) -> Result<(), String> {
+        let (name, value) = parse_header(text)?;
+        if self.headers.contains_key(&name) {
+            return Err(format!("{name} is given twice"));
+        }
+        self.headers.try_insert(name, value).map(drop).map_err(|_| "there are too many headers".into())
+    }
+
+    /// The same endpoint with a connection of its own.
+    pub(super) fn duplicate(&self) -> Result<Self, String> {
+        Self::assemble(self.uri.clone(), self.headers.clone(), self.tls.clone(), self.timeouts)
+    }
+
+    /// Another route under the same `/api/v1/`, with the same query and access. `None` if the URL has no such part.
+    pub(super) fn sibling(&self, route: &str) -> Option<Self> {
+        let (prefix, _) = self.uri.path().rsplit_once("/api/v1/")?;
+        let query = self.uri.query().map_or(String::new(), |query| format!("?{query}"));
+        let url = format!("{}://{}{prefix}/api/v1/{route}{query}", self.uri.scheme_str()?, self.uri.authority()?);
+        Self::assemble(url.parse().ok()?, self.headers.clone(), self.tls.clone(), self.timeouts).ok()
+    }
+
+    /// Changes how long the server may stay silent.
+    pub(super) fn with_silence(mut self, silence: Duration) -> Self {
+        self.timeouts.silence = silence;
+        self
     }
 
     pub(super) fn uri(&self) -> &Uri {
         &self.uri
     }
 
-    /// Posts a snappy-compressed body. Returns once the headers of a 2xx response have arrived.
+    /// The URL and the headers that may choose a tenant. Credentials are left out, as they may change between runs.
+    pub(super) fn identity(&self) -> String {
+        let chosen = self.headers.iter().filter(|(name, _)| *name != header::AUTHORIZATION);
+        chosen.fold(self.uri.to_string(), |text, (name, value)| format!("{text} {name}={value:?}"))
+    }
+
+    /// Posts a snappy-compressed body. Like the other requests, returns once the headers of a 2xx response have arrived.
     pub(super) fn post(&self, version_header: &'static str, body: Bytes) -> Result<Response, RequestError> {
-        let mut request = self
+        let request = self
             .client
             .post(self.url.clone())
             .header(header::CONTENT_TYPE, "application/x-protobuf")
             .header(header::CONTENT_ENCODING, "snappy")
             .header(version_header, "0.1.0");
-        if let Some(authorization) = &self.authorization {
-            request = request.header(header::AUTHORIZATION, authorization);
-        }
+        self.send(request.body(body))
+    }
+
+    pub(super) fn post_form(&self, form: String) -> Result<Response, RequestError> {
+        let request = self.client.post(self.url.clone());
+        self.send(request.header(header::CONTENT_TYPE, "application/x-www-form-urlencoded").body(form))
+    }
+
+    pub(super) fn get(&self) -> Result<Response, RequestError> {
+        self.send(self.client.get(self.url.clone()))
+    }
+
+    fn send(&self, request: RequestBuilder) -> Result<Response, RequestError> {
         let mut response = self.wait(async {
             // Lets the pooled connection notice that the server has closed it, or that the last response was dropped.
             tokio::task::yield_now().await;
-            request.body(body).send().await
+            request.headers(self.headers.clone()).send().await
         })?;
         let status = response.status();
         if status.is_success() {
@@ -114,10 +175,12 @@ impl Endpoint {
         };
         let text = String::from_utf8_lossy(&text[..text.len().min(QUOTED_BYTES)]).trim().replace(char::is_control, " ");
         let message = format!("{}: {status}: {text}", self.uri);
-        Err(match status {
-            StatusCode::BAD_REQUEST => RequestError::Rejected(message),
-            StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS => RequestError::Transient(message),
-            _ if status.is_server_error() => RequestError::Transient(message),
+        let is_busy =
+            status.is_server_error() || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
+        Err(match (status, retry_after(response.headers())) {
+            (StatusCode::BAD_REQUEST | StatusCode::CONFLICT, _) => RequestError::Rejected(message),
+            (_, Some(pause)) if is_busy => RequestError::Deferred(message, pause),
+            _ if is_busy => RequestError::Transient(message),
             _ => RequestError::Permanent(message),
         })
     }
@@ -154,6 +217,12 @@ impl Endpoint {
             RequestError::Transient(message)
         }
     }
+}
+
+/// A response's content type, or the empty text.
+pub(super) fn content_type(response: &Response) -> String {
+    let value = response.headers().get(header::CONTENT_TYPE);
+    value.map_or(String::new(), |value| String::from_utf8_lossy(value.as_bytes()).into())
 }
 
 /// A client that talks only to the given URLs, and leaves retries and all other timeouts to its caller.
@@ -201,10 +270,30 @@ fn route(url: &str, action: &str) -> Result<Uri, String> {
         return Err(expected());
     }
     let path = uri.path().trim_end_matches('/');
-    if uri.query().is_some() || [action, "push", "receive"].contains(&path.rsplit('/').next().unwrap_or_default()) {
+    if uri.query().is_some()
+        || [action, "export", "push", "receive"].contains(&path.rsplit('/').next().unwrap_or_default())
+    {
         return Ok(uri);
     }
     format!("{scheme}://{authority}{path}/api/v1/{action}").parse().map_err(|_| expected())
+}
+
+/// Parses `NAME: VALUE` or `NAME=VALUE`. An error does not quote the value, which may be a secret.
+fn parse_header(text: &str) -> Result<(HeaderName, HeaderValue), String> {
+    let expected = || "expected NAME: VALUE, such as 'X-Scope-OrgID: team-a'".to_owned();
+    let (name, value) = text.split_once([':', '=']).ok_or_else(expected)?;
+    let name: HeaderName = name.trim().parse().map_err(|_| expected())?;
+    if name.as_str().starts_with("content-") || [header::TRANSFER_ENCODING, header::ACCEPT_ENCODING].contains(&name) {
+        return Err(format!("the import decides on {name} itself"));
+    }
+    Ok((name, value.trim().parse().map_err(|_| expected())?))
+}
+
+/// The pause that a `Retry-After` header asks for, in seconds or until a date.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
+    let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+    text.parse().ok().map(Duration::from_secs).or_else(until_date)
 }
 
 /// Reads and parses a file. An error names the file, and quotes nothing from it.
@@ -300,6 +389,41 @@ mod tests {
         let expected = format!("{}: 307 Temporary Redirect: go to /other", endpoint.uri());
         let outcome = endpoint.post("x", Bytes::new());
         assert!(matches!(&outcome, Err(RequestError::Permanent(text)) if *text == expected), "{outcome:?}");
+    }
+
+    #[test]
+    fn a_conflict_is_a_rejection_and_a_busy_server_may_name_its_pause() {
+        let in_an_hour = httpdate::fmt_http_date(SystemTime::now() + Duration::from_mins(61));
+        for (status, retry_after, expected) in [
+            (409, "", "rejected"),
+            (429, "120", "2 min"),
+            (503, &in_an_hour, "60 min"),
+            (503, "Sun, 06 Nov 1994 08:49:37 GMT", "transient"),
+            (503, "-1", "transient"),
+            (403, "1", "permanent"),
+        ] {
+            let (listener, endpoint) = listen("http", &CredentialFiles::default());
+            let response = format!("HTTP/1.1 {status} X\r\nretry-after: {retry_after}\r\ncontent-length: 0\r\n\r\n");
+            std::thread::spawn(move || respond(&mut listener.accept().unwrap().0, &response));
+            let found = match endpoint.post("x", Bytes::new()).unwrap_err() {
+                RequestError::Deferred(_, pause) => format!("{} min", pause.as_secs() / 60),
+                RequestError::Transient(_) => "transient".into(),
+                RequestError::Rejected(_) => "rejected".into(),
+                RequestError::Permanent(_) => "permanent".into(),
+            };
+            assert_eq!(found, expected, "{status} {retry_after}");
+        }
+    }
+
+    #[test]
+    fn a_header_takes_either_spelling_and_an_error_quotes_no_value() {
+        for text in ["X-Scope-OrgID: a=b:c", "x-scope-orgid=a=b:c"] {
+            let (name, value) = parse_header(text).unwrap();
+            assert_eq!((name.as_str(), value.as_bytes()), ("x-scope-orgid", &b"a=b:c"[..]));
+        }
+        for text in ["s3cret", ": s3cret", "a b: s3cret", "a: s3cret\nb: c", "Content-Length: s3cret"] {
+            assert!(!parse_header(text).unwrap_err().contains("s3cret"), "{text}");
+        }
     }
 
     #[test]

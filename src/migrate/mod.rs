@@ -1,19 +1,29 @@
-//! Moving history in and out: from remote read to remote write, and from a data folder to OpenMetrics.
+//! Moving history in and out: from a server or TSDB blocks to remote write, and from a data folder to OpenMetrics.
 //!
 //! Both move raw samples only. Where those have expired, they warn and leave the rollups behind. Their errors are
 //! messages for the operator.
 
+pub mod blocks;
 pub mod client;
 mod endpoint;
 mod export;
 mod import;
+mod label_edits;
+mod lane;
 mod progress;
 mod reader;
+mod retention;
+mod retry;
 mod state_file;
+mod transfer;
+pub mod victoria;
+mod windows;
+mod writer;
 
 pub use endpoint::{CredentialFiles, Endpoint};
 pub use export::Export;
-pub use import::Import;
+pub use import::{Import, Source};
+pub use label_edits::LabelEdits;
 
 use crate::model::{MatchKind, Matcher, TimeRange, labels};
 

@@ -23,9 +23,10 @@ impl ProgressDisplay {
 
     pub fn begin(&mut self, range: TimeRange) {
         let style = ProgressStyle::with_template("{wide_bar} {percent:>3}% {msg}, {eta} left");
-        self.bar =
-            ProgressBar::with_draw_target(Some(range.end_ms.abs_diff(range.start_ms)), ProgressDrawTarget::stderr())
-                .with_style(style.expect("the template is valid"));
+        self.bar.set_style(style.expect("the template is valid"));
+        self.bar.set_length(range.end_ms.abs_diff(range.start_ms));
+        self.bar.reset();
+        self.bar.set_draw_target(ProgressDrawTarget::stderr());
         self.range = range;
     }
 
@@ -41,7 +42,27 @@ impl ProgressDisplay {
     }
 
     pub fn print(&self, line: &str) {
-        self.bar.suspend(|| _ = writeln!(std::io::stderr(), "{line}"));
+        self.printer().print(line);
+    }
+
+    pub fn printer(&self) -> Printer {
+        Printer(self.bar.clone())
+    }
+}
+
+/// Prints messages above the bar, from any thread.
+#[derive(Clone)]
+pub struct Printer(ProgressBar);
+
+impl Default for Printer {
+    fn default() -> Self {
+        Self(ProgressBar::hidden())
+    }
+}
+
+impl Printer {
+    pub fn print(&self, line: &str) {
+        self.0.suspend(|| _ = writeln!(std::io::stderr(), "{line}"));
     }
 }
 

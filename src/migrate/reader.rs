@@ -1,10 +1,8 @@
-//! Reads samples from the source of an import. The source need offer only remote read, so its time range is found by
-//! probing.
-
-use reqwest::header::CONTENT_TYPE;
+//! Reads samples from a server by remote read.
 
 use super::client::{self, FrameReader, MAX_MESSAGE_BYTES, ResponseError, WireSample};
-use super::endpoint::{Endpoint, RequestError};
+use super::endpoint::{Endpoint, RequestError, content_type};
+use super::windows::{ServerReader, Visitor};
 use crate::model::{Matcher, TimeRange};
 
 /// A remote-read client for a fixed list of selectors.
@@ -13,7 +11,7 @@ pub struct RemoteReader<'a> {
     selectors: &'a [Vec<Matcher>],
     /// Whether a promtier source has reported that raw samples have expired in a requested range, and only rollups
     /// remain.
-    pub has_expired_samples: bool,
+    has_expired_samples: bool,
 }
 
 /// Why a read ended early.
@@ -33,27 +31,6 @@ impl From<ResponseError> for Interruption {
 impl<'a> RemoteReader<'a> {
     pub fn new(endpoint: Endpoint, selectors: &'a [Vec<Matcher>]) -> Self {
         Self { endpoint, selectors, has_expired_samples: false }
-    }
-
-    /// Passes each sample in `range` to `visit` until that returns false. Returns whether the whole range was read.
-    pub fn read(
-        &mut self,
-        range: TimeRange,
-        visit: impl FnMut(&[u8], WireSample<'_>) -> bool,
-    ) -> Result<bool, RequestError> {
-        match self.walk(range, visit) {
-            Ok(()) => Ok(true),
-            Err(interruption) => self.to_error(interruption).map_or(Ok(false), Err),
-        }
-    }
-
-    /// Whether `range` may have a sample. The read is cancelled at the first one, so a streamed response costs little.
-    pub fn has_samples(&mut self, range: TimeRange) -> Result<bool, RequestError> {
-        match self.walk(range, |_, _| false) {
-            Ok(()) => Ok(false),
-            Err(Interruption::Response(ResponseError::TooLarge)) => Ok(true),
-            Err(interruption) => self.to_error(interruption).map_or(Ok(true), Err),
-        }
     }
 
     /// The error for an interruption, or `None` if the visitor caused it.
@@ -79,9 +56,7 @@ impl<'a> RemoteReader<'a> {
             self.endpoint.post("x-prometheus-remote-read-version", request).map_err(Interruption::Request)?;
         let headers = response.headers();
         self.has_expired_samples |= headers.get("x-promtier-estimate").is_some_and(|value| !value.is_empty());
-        let content_type = headers
-            .get(CONTENT_TYPE)
-            .map_or("".into(), |content_type| String::from_utf8_lossy(content_type.as_bytes()));
+        let content_type = content_type(&response);
         let is_streamed = content_type.starts_with("application/x-streamed-protobuf");
         if !is_streamed && !content_type.starts_with("application/x-protobuf") {
             let message = format!("{}: answers with {content_type:?}, which is no remote read", self.endpoint.uri());
@@ -106,5 +81,23 @@ impl<'a> RemoteReader<'a> {
             }
         }
         if is_streamed { Ok(frames.finish()?) } else { client::read_samples(&whole, visit) }
+    }
+}
+
+impl ServerReader for RemoteReader<'_> {
+    fn read(&mut self, range: TimeRange, visit: &mut Visitor<'_>) -> Result<(), RequestError> {
+        self.walk(range, visit).or_else(|interruption| self.to_error(interruption).map_or(Ok(()), Err))
+    }
+
+    fn has_samples(&mut self, range: TimeRange) -> Result<bool, RequestError> {
+        match self.walk(range, |_, _| false) {
+            Ok(()) => Ok(false),
+            Err(Interruption::Response(ResponseError::TooLarge)) => Ok(true),
+            Err(interruption) => self.to_error(interruption).map_or(Ok(true), Err),
+        }
+    }
+
+    fn has_expired_samples(&self) -> bool {
+        self.has_expired_samples
     }
 }

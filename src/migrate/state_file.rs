@@ -41,7 +41,7 @@ impl StateFile {
             text.strip_prefix(&self.heading).and_then(|rest| rest.strip_suffix('\n')?.trim_end().parse().ok());
         done_ms.map(Some).ok_or_else(|| {
             format!(
-                "{}: is not the state of an import with these URLs, selectors and times; name another file",
+                "{}: is not the state of an import with these URLs, selectors, times, labels and headers; name another file",
                 self.path()
             )
         })

@@ -1,7 +1,7 @@
 //! The walk through `docs/cold-store.md`, on a folder and on SeaweedFS.
 
 use std::fs;
-use std::net::{SocketAddr, TcpListener};
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -19,8 +19,8 @@ const HOUR_MS: i64 = 3_600_000;
 const DAY_MS: i64 = 24 * HOUR_MS;
 /// A midnight, at which the month of old samples ends.
 const END_MS: i64 = 19_700 * DAY_MS;
-const KEY: &str = "the-access-key";
-const SECRET: &str = "the-secret-key";
+pub const KEY: &str = "the-access-key";
+pub const SECRET: &str = "the-secret-key";
 const READS: &str = "promtier_cold_requests_total{operation=\"read\"}";
 
 /// A data folder, and the settings that reach its cold store.
@@ -205,9 +205,9 @@ fn unusable_cold_store_settings_are_rejected_without_showing_credentials() {
     node.expect(&["restore"], 1, "--cold-store");
 }
 
-/// SeaweedFS with one bucket and one pair of keys, the address of its S3 service, and the sockets that it would
-/// leave behind.
-fn seaweedfs(home: &Path) -> (Process, SocketAddr, Vec<TempPath>) {
+/// SeaweedFS with one bucket and one pair of keys, clients of its S3 service and its filer, and the sockets that it
+/// would leave behind.
+pub fn seaweedfs(home: &Path) -> (Process, [Client; 2], Vec<TempPath>) {
     let keys = json!([{"accessKey": KEY, "secretKey": SECRET}]);
     let identities = json!({"identities": [{"name": "promtier", "credentials": keys, "actions": ["Admin"]}]});
     fs::write(home.join("s3.json"), identities.to_string()).unwrap();
@@ -229,14 +229,14 @@ fn seaweedfs(home: &Path) -> (Process, SocketAddr, Vec<TempPath>) {
     let [s3, filer] = [addresses[0], addresses[2]].map(|address| Client { address, http: Http::One });
     eventually("SeaweedFS", || s3.begin("GET", "/", &[], Vec::new()).ok());
     filer.post("/buckets/metrics/", &[], Vec::new()).expect(201, "");
-    (process, s3.address, sockets)
+    (process, [s3, filer], sockets)
 }
 
 #[test]
 #[ignore = "needs SeaweedFS, from .ci/install-peers"]
 fn seaweedfs_serves_as_the_cold_store() {
     let home = tempfile::tempdir().unwrap();
-    let (weed, address, _sockets) = seaweedfs(home.path());
+    let (weed, [Client { address, .. }, _], _sockets) = seaweedfs(home.path());
     let variables = |secret: &str| {
         [
             ("PROMTIER_COLD_STORE", "s3://metrics/some/node".to_owned()),

@@ -3,6 +3,7 @@
 mod access;
 mod active_queries;
 mod backup;
+mod block_import;
 mod browser;
 mod certificates;
 mod client;

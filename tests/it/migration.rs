@@ -19,7 +19,7 @@ use crate::wire::{Form, Series, T, named, proto, series};
 
 const HOUR_MS: i64 = 3_600_000;
 
-fn url(address: SocketAddr) -> String {
+pub fn url(address: SocketAddr) -> String {
     format!("http://{address}")
 }
 
@@ -27,12 +27,12 @@ fn import(home: &Path, from: SocketAddr, to: SocketAddr, flags: &[&str]) -> Outc
     run(home, &[&["import", "--from", &url(from), "--to", &url(to)], flags].concat())
 }
 
-fn floats(client: Client) -> Vec<Series> {
+pub fn floats(client: Client) -> Vec<Series> {
     client.read(named(".+"), Form::StreamedChunks)
 }
 
 /// Three series with a sample about every minute, and every awkward value.
-fn history(hours: i64) -> Vec<Series> {
+pub fn history(hours: i64) -> Vec<Series> {
     let mut dice = fastrand::Rng::with_seed(1);
     let odd = [-0.0, f64::INFINITY, f64::from_bits(0x7ff8_0000_0000_1234), Sample::stale(0).value, 5e-324];
     let mut sample =
@@ -255,6 +255,85 @@ fn an_import_takes_tls_and_credentials_from_files_for_both_servers() {
     }
     drop(writing);
     assert_eq!(floats(target.restart(&[]).client), all);
+}
+
+#[test]
+fn headers_choose_the_tenants_and_labels_are_edited_on_the_way() {
+    let server = Server::start(&["--multi-tenant"]);
+    let address = server.client.address;
+    let samples = vec![Sample::new(T, 1.0)];
+    server.client.write(&[(Labels::new([("__name__", "m"), ("replica", "a")]), samples.clone())]).expect(204, "");
+    let import = |flags: &[&str]| import(server.home(), address, address, flags);
+    import(&["--to-header", "X-Scope-OrgID: a", "--drop-label", "replica"]).expect(0, "copied 1 samples");
+    import(&["--from-header", "X-Scope-OrgID: b"]).expect(0, "found no samples");
+    import(&["--from-header", "X-Scope-OrgID=a", "--add-label", "via=a"]).expect(0, "copied 1 samples");
+    assert_eq!(floats(server.client)[1..], [(Labels::new([("__name__", "m"), ("via", "a")]), samples)]);
+    import(&["--add-label", "via=b"]).expect(0, "replaces the label \"via\"");
+    import(&["--add-label", "via"]).expect(2, "expected NAME=VALUE");
+    assert!(!import(&["--to-header", "s3cret"]).expect(2, "--to-header: expected").stderr.contains("s3cret"));
+}
+
+#[test]
+fn an_import_says_first_which_samples_will_remain_only_as_rollups() {
+    let source = server_with(&history(1));
+    for (retention, is_said) in [("1d,forever", true), ("1000y", false)] {
+        let target = Server::start(&["--retention", retention]);
+        let outcome = import(target.home(), source.client.address, target.client.address, &[]).expect(0, "copied");
+        assert_eq!(outcome.stderr.contains("raw retention of 1d, and will remain only as rollups"), is_said);
+    }
+}
+
+#[test]
+fn long_series_arrive_in_order_though_several_requests_are_under_way() {
+    let all = crate::wire::noise(3, 150_000);
+    let source = server_with(&all);
+    let newest = Arc::new(std::sync::Mutex::new(std::collections::HashMap::new()));
+    let seen = newest.clone();
+    let to = stand_in(move |body| {
+        let message = snap::raw::Decoder::new().decompress_vec(body).unwrap_or_default();
+        let request: proto::WriteRequest = prost::Message::decode(&message[..]).unwrap();
+        for series in request.series {
+            let mut seen = seen.lock().unwrap();
+            let (count, last_ms) = seen.entry(format!("{:?}", series.labels)).or_insert((0, i64::MIN));
+            if series.samples[0].time_ms <= *last_ms {
+                return (409, "text/plain", b"out of order".into());
+            }
+            (*count, *last_ms) = (*count + series.samples.len(), series.samples.last().unwrap().time_ms);
+        }
+        (204, "text/plain", Vec::new())
+    });
+    let import =
+        || run(source.home(), &["import", "--from", &url(source.client.address), "--to", &to, "--window", "100y"]);
+    import().expect(0, "copied 450,000 samples");
+    assert_eq!(Vec::from_iter(newest.lock().unwrap().values().map(|&(count, _)| count)), [150_000; 3]);
+    import().expect(1, "409 Conflict: out of order").expect(1, "sent 450,000 samples");
+}
+
+#[test]
+#[ignore = "needs .ci/install-peers"]
+fn victoriametrics_is_recognised_and_gives_all_that_it_keeps() {
+    let target = Server::start(&[]);
+    let mut command = peer("victoria-metrics");
+    command.current_dir(target.home()).args(["-httpListenAddr=127.0.0.1:0", "-retentionPeriod=100y"]);
+    let process = Process::start(&mut command, target.home().join("victoria.log"));
+    let address = eventually("its port", || {
+        process.log().split_once("started server at http://")?.1.split_once('/')?.0.parse().ok()
+    });
+    let source = Client { address, ..target.client };
+    // The samples lie on both sides of the borders between windows.
+    let times = (0..9).map(|nth| T - T % (2 * HOUR_MS) + nth / 2 * 2 * HOUR_MS - 1 + nth % 2);
+    let values = [1.5, -2.0, f64::INFINITY, f64::NEG_INFINITY, Sample::stale(0).value, 0.1, 0.0, 7.0, 123_456.789];
+    let odd = Labels::new([("__name__", "b"), ("A", "é\"\\\n<"), ("z.z", "1")]);
+    let all = [(odd, vec![Sample::new(T - 900 * HOUR_MS, 1.0)]), series("a", times.zip(values))];
+    source.write(&all).expect(204, "");
+    let import = |flags: &[&str]| import(target.home(), address, target.client.address, flags);
+    eventually("its samples to be searchable", || {
+        source.get("/internal/force_flush").expect(200, "");
+        (source.get("/api/v1/export?match[]=a&match[]=b").text().lines().count() == 2).then_some(())
+    });
+    import(&["--match", r#"{A="é\"\\\n<", "z.z"=~"1|2"}"#]).expect(0, "copied 1 samples");
+    import(&[]).expect(0, "copied 10 samples");
+    assert_eq!(floats(target.client), all);
 }
 
 #[test]

@@ -3,6 +3,8 @@
 //!
 //! Under `cfg(fuzzing)` every checksum is 0, so that changed bytes reach the parsers behind it.
 
+pub(crate) mod block_writer;
+pub mod blocks;
 pub mod extents;
 pub mod files;
 pub mod ingest;
@@ -12,6 +14,7 @@ pub mod pages;
 pub mod read;
 #[cfg(test)]
 mod tests;
+pub mod victoria;
 pub mod write;
 
 use std::path::Path;

@@ -12,7 +12,7 @@ fn in_scratch<T>(job: impl FnOnce(&Path) -> T) -> T {
 
 #[test]
 fn the_fuzz_targets_pass_on_their_seeds_and_on_bit_flips_of_them() {
-    let targets: [(Seeds, SampleRun, usize); 7] = [
+    let targets: [(Seeds, SampleRun, usize); 9] = [
         (write::seeds, write::run, 100),
         (ingest::seeds, ingest::run, 10),
         (read::seeds, read::run, 50),
@@ -20,6 +20,8 @@ fn the_fuzz_targets_pass_on_their_seeds_and_on_bit_flips_of_them() {
         (extents::seeds, extents::run, 0),
         (files::seeds, files::run, 0),
         (layers::seeds, layers::run, 10),
+        (blocks::seeds, blocks::run, 40),
+        (victoria::seeds, victoria::run, 300),
     ];
     let mut rng = fastrand::Rng::with_seed(1);
     for (seeds, run, changes) in targets {
@@ -40,6 +42,10 @@ fn the_seeds_are_valid_and_have_every_kind_of_file() {
         let batch = write::version(seed[0]).decode(&seed[1..], DecodeLimits::for_message_bytes(1 << 20)).unwrap();
         let report = in_scratch(|scratch| open(scratch, &forever()).unwrap().appender().write(&batch).unwrap());
         assert!(report.refusal.is_none() && report.stored_histograms > 0 && report.stored_exemplars > 0, "{report:?}");
+    }
+    for seed in in_scratch(blocks::seeds) {
+        let found = in_scratch(|scratch| blocks::read(&seed, scratch));
+        assert!(found.damage.is_empty() && found.floats.len() + found.histograms > 30, "{found:?}");
     }
     in_scratch(read::seeds).iter().for_each(|seed| _ = Request::decode(seed).unwrap());
     let files = in_scratch(files::intact_files);

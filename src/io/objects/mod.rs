@@ -10,6 +10,7 @@
 //! an unmounted folder would look just the same.
 
 mod blob;
+mod bucket_reader;
 mod client;
 mod layers;
 mod prefixed;
@@ -27,6 +28,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use bytes::Bytes;
 
 pub use blob::{Blob, Part, PartKind};
+pub use bucket_reader::BucketReader;
 pub use client::{Credentials, ObjectClients, check_endpoint, check_url};
 pub use layers::Layers;
 use prefixed::Prefixed;

@@ -1,6 +1,6 @@
 //! The messages that an import sends and receives: remote-read requests and responses, and remote-write requests.
 //!
-//! Labels pass through as the bytes that they came in. The receiver validates them, and the histograms' counts.
+//! Labels are taken as bytes. The receiver validates them, and the histograms' counts.
 
 mod response;
 #[cfg(test)]
@@ -50,7 +50,7 @@ enum SampleKind {
 pub enum ResponseError {
     #[error("its answer is cut short or garbled")]
     Garbled,
-    #[error("its answer has a chunk in the coding {0}, and only XOR and the two of native histograms are known")]
+    #[error("its answer has a chunk in the coding {0}, and only those of Prometheus 3.14 are known")]
     UnknownEncoding(u64),
     #[error("its answer has a part of over {} MiB; ask for a shorter --window", MAX_MESSAGE_BYTES >> 20)]
     TooLarge,
@@ -127,21 +127,35 @@ impl WriteRequestBuilder {
     }
 
     pub fn push(&mut self, labels: &[u8], sample: WireSample<'_>) {
-        let kind = Some(sample.kind());
-        if self.kind != kind || self.series[..self.labels_len] != *labels {
+        self.continue_series(labels, sample.kind());
+        match sample {
+            WireSample::Float(sample) => self.put_float(sample),
+            WireSample::Histogram(_, message) => put_bytes(&mut self.series, 4, message),
+        }
+    }
+
+    pub fn push_floats(&mut self, labels: &[u8], samples: &[Sample]) {
+        self.continue_series(labels, SampleKind::Float);
+        samples.iter().for_each(|&sample| self.put_float(sample));
+    }
+
+    /// Begins a new `TimeSeries`, unless the last one has these labels and this kind.
+    fn continue_series(&mut self, labels: &[u8], kind: SampleKind) {
+        if self.kind != Some(kind) || self.series[..self.labels_len] != *labels {
             self.end_series();
             self.series.extend_from_slice(labels);
             self.labels_len = labels.len();
-            self.kind = kind;
+            self.kind = Some(kind);
         }
-        match sample {
-            WireSample::Float(Sample { time_ms, value }) => {
-                self.series.extend([tag(2, BYTES), 10 + varint::size(time_ms as u64) as u8, tag(1, FIXED_64)]);
-                self.series.extend(value.to_le_bytes());
-                put_number(&mut self.series, 2, time_ms as u64);
-            }
-            WireSample::Histogram(_, message) => put_bytes(&mut self.series, 4, message),
-        }
+    }
+
+    #[inline]
+    fn put_float(&mut self, Sample { time_ms, value }: Sample) {
+        let len = 10 + varint::size(time_ms as u64) as u8;
+        let mut head = [tag(2, BYTES), len, tag(1, FIXED_64), 0, 0, 0, 0, 0, 0, 0, 0, tag(2, VARINT)];
+        head[3..11].copy_from_slice(&value.to_le_bytes());
+        self.series.extend_from_slice(&head);
+        varint::put(&mut self.series, time_ms as u64);
     }
 
     fn end_series(&mut self) {
@@ -158,16 +172,15 @@ impl WriteRequestBuilder {
         self.message.len() + self.series.len()
     }
 
-    /// Empties the builder, and returns the compressed request.
+    /// Empties the builder, and returns the request, which is yet to be compressed.
     pub fn take(&mut self) -> Vec<u8> {
         self.end_series();
-        let body = compress(&self.message);
-        self.message.clear();
-        body
+        let capacity = self.message.len();
+        std::mem::replace(&mut self.message, Vec::with_capacity(capacity))
     }
 }
 
-fn compress(message: &[u8]) -> Vec<u8> {
+pub fn compress(message: &[u8]) -> Vec<u8> {
     snap::raw::Encoder::new().compress_vec(message).expect("a message is far under snappy's 4 GiB")
 }
 

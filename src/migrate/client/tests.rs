@@ -84,7 +84,15 @@ fn a_wrong_checksum_a_huge_frame_and_an_unknown_encoding_get_different_errors() 
     };
     assert_eq!(first(b"\x01sum!x"), Err(ResponseError::Garbled));
     assert_eq!(first(b"\xff\xff\xff\xff\x0f"), Err(ResponseError::TooLarge));
-    assert_eq!(read_chunk(4, &[0, 0]), Err(ResponseError::UnknownEncoding(4)));
+    assert_eq!(read_chunk(7, &[0, 0]), Err(ResponseError::UnknownEncoding(7)));
+}
+
+#[test]
+fn a_frame_may_hold_the_newer_encodings() {
+    for (name, chunks) in chunkenc::examples::chunk_pairs() {
+        let [old, new] = chunks.map(|(encoding, chunk)| read_chunk(encoding as u64, &chunk).unwrap());
+        assert!(!new.is_empty() && new == old, "{name}");
+    }
 }
 
 #[test]
@@ -107,7 +115,7 @@ fn a_response_of_samples_becomes_a_write_of_the_same_series() {
     });
     assert_eq!(outcome, Ok(()));
     assert_eq!(seen, [("a", -7), ("a", 9), ("a", 9), ("b", -7)].map(|(name, time)| (name.to_owned(), time)));
-    let request = snap::raw::Decoder::new().decompress_vec(&builder.take()).unwrap();
+    let request = builder.take();
     assert_eq!(request, proto::WriteRequest { series: all, metadata: vec![] }.encode_to_vec());
 }
 

@@ -5,6 +5,9 @@
 
 use crate::model::varint::Malformed;
 
+/// The widths of the prefixed integers in chunks of histograms, and of start times.
+pub const INT_WIDTHS: [u32; 7] = [3, 6, 9, 12, 18, 25, 56];
+
 /// Whether a signed field of `width` bits holds `number`. Unlike two's complement, a field reaches one further up than
 /// down.
 #[inline(always)]
@@ -59,14 +62,38 @@ impl<'a> BitReader<'a> {
     }
 
     /// Reads up to 64 bits.
+    #[inline(always)]
     pub fn take(&mut self, count: u32) -> Result<u64, Malformed> {
+        if self.held < count {
+            self.refill(count)?;
+        }
+        self.held -= count;
+        Ok((self.word >> self.held) as u64 & u64::MAX.unbounded_shr(64 - count))
+    }
+
+    /// Loads at least enough for `count` bits: a whole word, unless the end is near.
+    fn refill(&mut self, count: u32) -> Result<(), Malformed> {
+        if let Some((word, rest)) = self.bytes.split_first_chunk() {
+            self.word = self.word << 64 | u128::from(u64::from_be_bytes(*word));
+            self.held += 64;
+            self.bytes = rest;
+        }
         while self.held < count {
             let &byte = self.bytes.split_off_first().ok_or(Malformed)?;
             self.word = self.word << 8 | u128::from(byte);
             self.held += 8;
         }
-        self.held -= count;
-        Ok((self.word >> self.held & ((1 << count) - 1)) as u64)
+        Ok(())
+    }
+
+    /// Reads a run of 1s and its closing 0, and returns the run's length. A run of `most` has no closing 0.
+    #[inline(always)]
+    pub fn ones(&mut self, most: usize) -> Result<usize, Malformed> {
+        let mut ones = 0;
+        while ones < most && self.take(1)? == 1 {
+            ones += 1;
+        }
+        Ok(ones)
     }
 
     pub fn varint(&mut self) -> Result<u64, Malformed> {
@@ -82,11 +109,9 @@ impl<'a> BitReader<'a> {
     }
 
     /// Reads the prefix of an integer, and returns how many bits follow.
+    #[inline]
     fn width(&mut self, widths: &[u32]) -> Result<u32, Malformed> {
-        let mut ones = 0;
-        while ones <= widths.len() && self.take(1)? == 1 {
-            ones += 1;
-        }
+        let ones = self.ones(widths.len() + 1)?;
         Ok(if ones == 0 { 0 } else { widths.get(ones - 1).copied().unwrap_or(64) })
     }
 
@@ -97,6 +122,7 @@ impl<'a> BitReader<'a> {
     }
 
     /// Reads a prefixed integer with a sign.
+    #[inline]
     pub fn signed(&mut self, widths: &[u32]) -> Result<i64, Malformed> {
         let width = self.width(widths)?;
         let number = self.take(width)? as i64;
@@ -135,17 +161,28 @@ impl XorWindow {
     }
 
     /// Reads the XOR of a float with the previous one.
+    #[inline]
     pub fn read(&mut self, bits: &mut BitReader<'_>) -> Result<u64, Malformed> {
-        if bits.take(1)? == 0 {
-            return Ok(0);
+        match bits.ones(2)? {
+            0 => Ok(0),
+            1 => self.read_inside(bits),
+            _ => self.read_new(bits),
         }
-        if bits.take(1)? == 1 {
-            let leading = bits.take(5)? as u32;
-            // A width of 64 is written as 0.
-            let width = (bits.take(6)? as u32 + 63) % 64 + 1;
-            let trailing = 64u32.checked_sub(leading + width).ok_or(Malformed)?;
-            *self = Self::new(leading, trailing);
-        }
+    }
+
+    /// Reads an XOR that lies in this window.
+    #[inline]
+    pub fn read_inside(&self, bits: &mut BitReader<'_>) -> Result<u64, Malformed> {
         Ok(bits.take(self.width)? << self.trailing)
+    }
+
+    /// Reads a new window, and an XOR that lies in it.
+    pub fn read_new(&mut self, bits: &mut BitReader<'_>) -> Result<u64, Malformed> {
+        let leading = bits.take(5)? as u32;
+        // A width of 64 is written as 0.
+        let width = (bits.take(6)? as u32 + 63) % 64 + 1;
+        let trailing = 64u32.checked_sub(leading + width).ok_or(Malformed)?;
+        *self = Self::new(leading, trailing);
+        self.read_inside(bits)
     }
 }

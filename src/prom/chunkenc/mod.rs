@@ -1,16 +1,21 @@
-//! Prometheus's chunk encodings, in both directions: XOR for floats, and one each for integer and float histograms.
-//!
-//! Every chunk starts with its number of samples, as a big-endian `u16`.
+//! Prometheus's chunk encodings: XOR for floats, and one each for integer and float histograms. Each of the three has a
+//! newer form with room for start times. All six are read, and only the older three are written, as every reader knows
+//! those.
 
 mod bits;
+#[cfg(any(test, feature = "internals"))]
+pub mod examples;
 mod histogram;
+mod start_times;
 #[cfg(test)]
 pub mod tests;
 mod xor;
+mod xor2;
 
 use std::ops::Range;
 
 use self::bits::BitReader;
+use self::start_times::StartTimes;
 use crate::model::histogram::Histogram;
 use crate::model::varint::Malformed;
 use crate::model::{Sample, Samples};
@@ -21,11 +26,21 @@ pub enum ChunkEncoding {
     Xor = 1,
     IntHistogram = 2,
     FloatHistogram = 3,
+    Xor2 = 4,
+    IntHistogramWithStarts = 5,
+    FloatHistogramWithStarts = 6,
 }
 
 impl ChunkEncoding {
     pub fn from_number(number: u64) -> Result<Self, ChunkError> {
-        let known = [Self::Xor, Self::IntHistogram, Self::FloatHistogram];
+        let known = [
+            Self::Xor,
+            Self::IntHistogram,
+            Self::FloatHistogram,
+            Self::Xor2,
+            Self::IntHistogramWithStarts,
+            Self::FloatHistogramWithStarts,
+        ];
         known.into_iter().find(|&encoding| encoding as u64 == number).ok_or(ChunkError::UnknownEncoding(number))
     }
 }
@@ -79,39 +94,56 @@ pub struct ChunkDecoder<'a> {
     len: u64,
     decoded: u64,
     state: State,
+    start_times: StartTimes,
 }
 
 enum State {
-    Floats(xor::Decoder),
+    Xor(xor::Decoder),
+    Xor2(xor2::Decoder),
     Histograms(histogram::Decoder),
 }
 
 impl<'a> ChunkDecoder<'a> {
     pub fn new(encoding: ChunkEncoding, chunk: &'a [u8]) -> Result<Self, ChunkError> {
+        use ChunkEncoding::*;
         let mut bits = BitReader::new(chunk);
-        let len = bits.take(16)?;
-        // An empty chunk of histograms has no layout to read.
-        let state = if encoding == ChunkEncoding::Xor || len == 0 {
-            State::Floats(xor::Decoder::default())
-        } else {
-            State::Histograms(histogram::Decoder::new(&mut bits, encoding == ChunkEncoding::FloatHistogram)?)
+        let first_word = bits.take(16)?;
+        let (len, flags, start_times) = match encoding {
+            Xor => (first_word, 0, StartTimes::default()),
+            Xor2 => (first_word, 0, StartTimes::read_header(&mut bits)?),
+            IntHistogram | FloatHistogram if first_word == 0 => (0, 0, StartTimes::default()),
+            IntHistogram | FloatHistogram => (first_word, bits.take(8)? as u8, StartTimes::default()),
+            IntHistogramWithStarts | FloatHistogramWithStarts => {
+                (first_word & 0x3fff, (first_word >> 8) as u8, StartTimes::read_header(&mut bits)?)
+            }
         };
-        Ok(Self { bits, len, decoded: 0, state })
+        let is_float = matches!(encoding, FloatHistogram | FloatHistogramWithStarts);
+        let state = match encoding {
+            Xor2 => State::Xor2(xor2::Decoder::default()),
+            // An empty chunk of histograms has no layout to read.
+            _ if encoding == Xor || len == 0 => State::Xor(xor::Decoder::default()),
+            _ => State::Histograms(histogram::Decoder::new(&mut bits, flags, is_float)?),
+        };
+        Ok(Self { bits, len, decoded: 0, state, start_times })
     }
 
     /// Returns the next sample, or `None` after the last.
+    #[inline]
     pub fn next(&mut self) -> Result<Option<ChunkSample>, ChunkError> {
         if self.decoded == self.len {
             return Ok(None);
         }
         let index = self.decoded;
         self.decoded += 1;
-        Ok(Some(match &mut self.state {
-            State::Floats(decoder) => ChunkSample::Float(decoder.read(&mut self.bits, index)?),
+        let sample = match &mut self.state {
+            State::Xor(decoder) => ChunkSample::Float(decoder.read(&mut self.bits, index)?),
+            State::Xor2(decoder) => ChunkSample::Float(decoder.read(&mut self.bits, index)?),
             State::Histograms(decoder) => {
                 let (time_ms, histogram) = decoder.read(&mut self.bits, index == 0)?;
                 ChunkSample::Histogram { time_ms, histogram }
             }
-        }))
+        };
+        self.start_times.skip(&mut self.bits, index)?;
+        Ok(Some(sample))
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use proptest::collection::vec;
 use proptest::prelude::*;
 
+use super::examples::chunk_pairs;
 use super::*;
 use crate::model::histogram::tests::{any_samples, counts};
 use crate::model::histogram::{Layout, ResetHint};
@@ -135,13 +136,25 @@ proptest! {
 
     #[test]
     fn any_bytes_decode_to_their_declared_length_or_are_malformed(
-        number in 1..=3u64,
+        number in 1..=6u64,
         len in 0..9u8,
         bytes in vec(prop_oneof![Just(0u8), any::<u8>()], 0..99),
     ) {
         let chunk = [&[0, len], &bytes[..]].concat();
         let outcome = decode(ChunkEncoding::from_number(number).unwrap(), &chunk).map(|samples| samples.len());
         prop_assert!([Ok(len.into()), Err(ChunkError::Malformed)].contains(&outcome));
+    }
+}
+
+#[test]
+fn the_newer_encodings_give_the_samples_of_the_older_ones_unless_they_are_truncated() {
+    assert_eq!(chunk_pairs().count(), 12);
+    for (name, [(old_encoding, old), (encoding, new)]) in chunk_pairs() {
+        let expected = decode(old_encoding, &old).unwrap();
+        assert!(expected.len() >= 12 && encoding as u8 == old_encoding as u8 + 3);
+        assert_eq!(decode(encoding, &new), Ok(expected), "{name} as {encoding:?}");
+        // Prometheus may leave an unused byte at the end.
+        (0..new.len() - 1).for_each(|len| assert_eq!(decode(encoding, &new[..len]), Err(ChunkError::Malformed)));
     }
 }
 

@@ -65,6 +65,7 @@ pub struct Decoder {
 
 impl Decoder {
     /// Reads the sample at `index` in the chunk. All earlier samples must have been read.
+    #[inline]
     pub fn read(&mut self, bits: &mut BitReader<'_>, index: u64) -> Result<Sample, Malformed> {
         if index == 0 {
             self.time_ms = varint::unzigzag(bits.varint()?);

@@ -39,6 +39,9 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// The longest error message, which has room for a URL and a chain of causes.
 const MAX_MESSAGE_BYTES: usize = 600;
 
+/// The end of the message about missing keys.
+const OR_A_ROLE: &str = "or use --cold-credentials role (in an import, --from-credentials role)";
+
 /// Where the keys to a bucket come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Credentials {
@@ -101,7 +104,7 @@ fn bucket(
     let value = |key| builder.get_config_value(&key);
     let has_keys = [AccessKeyId, SecretAccessKey].into_iter().all(|key| value(key).is_some_and(|key| !key.is_empty()));
     if credentials == Credentials::Variables && !has_keys {
-        return Err("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or use --cold-credentials role".into());
+        return Err(format!("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, {OR_A_ROLE}"));
     }
     // These values go into headers and URLs, and the crate does not validate them.
     let is_plain =

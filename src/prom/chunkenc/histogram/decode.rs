@@ -23,9 +23,9 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    /// Reads the flags and the layout, which follow the number of samples.
-    pub fn new(bits: &mut BitReader<'_>, is_float: bool) -> Result<Self, Malformed> {
-        let next_hint = match bits.take(8)? as u8 & HINT_MASK {
+    /// Reads the layout, which follows the chunk's header. `flags` is the header's byte with the reset flags.
+    pub fn new(bits: &mut BitReader<'_>, flags: u8, is_float: bool) -> Result<Self, Malformed> {
+        let next_hint = match flags & HINT_MASK {
             GAUGE => ResetHint::Gauge,
             RESET => ResetHint::Reset,
             // "No reset" refers to the previous chunk, which the receiver of these samples may not have.

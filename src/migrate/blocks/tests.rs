@@ -1,0 +1,237 @@
+//! Reads blocks that the fuzz target's writer makes. `tests/it/block_import.rs` reads those of Prometheus and promtool.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::{Value, json};
+
+use super::*;
+use crate::internals::fuzzing::block_writer::{BlockParts, Collector, float_chunk};
+use crate::model::Labels;
+
+fn labels(pairs: &[(&str, &str)]) -> Labels {
+    Labels::new([("__name__", "m")].into_iter().chain(pairs.iter().copied()))
+}
+
+fn samples(times: impl IntoIterator<Item = i64>, value: f64) -> Vec<Sample> {
+    times.into_iter().map(|time_ms| Sample::new(time_ms, value)).collect()
+}
+
+/// A block with chunks of five samples, and a `meta.json` that fits them.
+fn parts(series: &[(Labels, Vec<Sample>)], thanos: Value) -> BlockParts {
+    let times = || series.iter().flat_map(|(_, samples)| samples).map(|sample| sample.time_ms);
+    let meta = json!({"version": 1, "minTime": times().min(), "maxTime": times().max().unwrap() + 1, "thanos": thanos});
+    let chunks =
+        |(labels, samples): &(Labels, Vec<Sample>)| (labels.clone(), samples.chunks(5).map(float_chunk).collect());
+    BlockParts::new(&meta, &Vec::from_iter(series.iter().map(chunks)))
+}
+
+/// Writes a block. One with a higher number counts as written later.
+fn write(home: &Path, number: usize, parts: &BlockParts) -> PathBuf {
+    let folder = home.join(format!("{number:026}"));
+    parts.write(&folder);
+    folder
+}
+
+fn read(home: &Path, selection: &Selection, edits: &LabelEdits, window_ms: Option<i64>) -> Result<Collector, String> {
+    let store = &BlockStore::folder(home.to_str().unwrap()).unwrap();
+    let mut found = Collector::default();
+    let source = BlockSource { store, selection, label_edits: edits, window_ms, retrier: Retrier::default() };
+    let remark = source.copy(&mut found)?;
+    found.notes.extend(remark);
+    Ok(found)
+}
+
+fn read_all(home: &Path) -> Result<Collector, String> {
+    read(home, &Selection::new(vec![], TimeRange::ALL), &LabelEdits::default(), None)
+}
+
+/// The samples of each series in the order of their arrival, after the edits.
+fn by_series(found: &Collector, edits: &LabelEdits) -> BTreeMap<Labels, Vec<Sample>> {
+    let mut all = BTreeMap::<_, Vec<_>>::new();
+    for (wire, sample) in &found.floats {
+        let mut edited = Vec::new();
+        edits.apply(wire, &mut edited);
+        all.entry(Labels::from_canonical(edited)).or_default().push(*sample);
+    }
+    all
+}
+
+fn plain(found: &Collector) -> Vec<(Labels, Vec<Sample>)> {
+    by_series(found, &LabelEdits::default()).into_iter().collect()
+}
+
+#[test]
+fn overlapping_blocks_give_each_sample_once_and_in_order_as_a_plain_map_does() {
+    for seed in 0..60 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let home = tempfile::tempdir().unwrap();
+        let range = if rng.bool() { TimeRange::ALL } else { TimeRange::new(rng.i64(-50..100), rng.i64(100..250)) };
+        let mut model = BTreeMap::<Labels, BTreeMap<i64, Sample>>::new();
+        for number in 0..rng.usize(1..12) {
+            let (start_ms, cluster) = (rng.i64(-50..200), ["eu", "us"][rng.usize(..2)]);
+            let mut series = Vec::new();
+            for pairs in
+                [&[][..], &[("a", "1")], &[("a", "1"), ("b", "2")], &[("z", "1")]].into_iter().skip(rng.usize(..4))
+            {
+                let times = (start_ms..start_ms + rng.i64(1..90)).step_by(rng.usize(1..4));
+                let sample =
+                    |time_ms| if rng.u8(..5) == 0 { Sample::stale(time_ms) } else { Sample::new(time_ms, rng.f64()) };
+                let samples = Vec::from_iter(times.map(sample));
+                for &sample in samples.iter().filter(|sample| range.contains(sample.time_ms)) {
+                    let stored = model.entry(labels(&[pairs, &[("cluster", cluster)]].concat())).or_default();
+                    let slot = stored.entry(sample.time_ms).or_insert(sample);
+                    *slot = if sample.is_stale() { *slot } else { sample };
+                }
+                series.push((labels(pairs), samples));
+            }
+            let external = json!({"cluster": cluster, "replica": rng.u8(..2).to_string(), "__org_id__": "x"});
+            write(home.path(), number, &parts(&series, json!({"labels": external})));
+        }
+        let edits = LabelEdits::parse([].into_iter(), ["replica"].into_iter()).unwrap();
+        let window_ms = rng.bool().then(|| rng.i64(5..60));
+        let found = read(home.path(), &Selection::new(vec![], range), &edits, window_ms).unwrap();
+        let expected = model.into_iter().map(|(labels, samples)| (labels, Vec::from_iter(samples.into_values())));
+        assert_eq!(by_series(&found, &edits), BTreeMap::from_iter(expected), "seed {seed}");
+        for &(sent, done_ms) in &found.steps {
+            assert!(found.floats[sent..].iter().all(|(_, sample)| sample.time_ms > done_ms), "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn more_blocks_than_are_merged_at_once_lose_nothing() {
+    for stagger_ms in [0, 1] {
+        let home = tempfile::tempdir().unwrap();
+        let mut expected = Vec::new();
+        for number in 0..2 * plan::MAX_MERGED_BLOCKS as i64 + 1 {
+            let own = samples([stagger_ms * number, 100 + number], 1.0);
+            write(home.path(), number as usize, &parts(&[(labels(&[]), own.clone())], Value::Null));
+            expected.extend(own);
+        }
+        let [found, expected] = [plain(&read_all(home.path()).unwrap()).remove(0).1, expected]
+            .map(|all| std::collections::BTreeSet::from_iter(all.iter().map(|sample| sample.time_ms)));
+        assert_eq!(found, expected);
+    }
+}
+
+#[test]
+fn selectors_see_external_labels_and_a_series_own_label_wins() {
+    let home = tempfile::tempdir().unwrap();
+    let series = [(labels(&[]), samples([1], 1.0)), (labels(&[("site", "own")]), samples([1], 2.0))];
+    write(home.path(), 0, &parts(&series, json!({"labels": {"site": "eu"}})));
+    let expected = [(labels(&[("site", "eu")]), samples([1], 1.0)), series[1].clone()];
+    assert_eq!(plain(&read_all(home.path()).unwrap()), expected);
+    let selector = vec![crate::model::Matcher::compile("site", crate::model::MatchKind::Regex, "e.").unwrap()];
+    let found = read(home.path(), &Selection::new(vec![selector], TimeRange::ALL), &LabelEdits::default(), None);
+    assert_eq!(plain(&found.unwrap()), expected[..1]);
+}
+
+#[test]
+fn samples_beyond_the_times_in_meta_json_are_not_lost() {
+    let home = tempfile::tempdir().unwrap();
+    let series = [(labels(&[]), samples(0..30, 1.0))];
+    let folder = write(home.path(), 0, &parts(&series, Value::Null));
+    fs::write(folder.join("meta.json"), "\u{feff}{\"version\": 1,\r\n\"minTime\": 10, \"maxTime\": 20}").unwrap();
+    assert_eq!(plain(&read_all(home.path()).unwrap()), series);
+}
+
+#[test]
+fn a_changed_or_missing_byte_is_named_or_harmless_and_never_gives_a_wrong_sample() {
+    let home = tempfile::tempdir().unwrap();
+    let series = [(labels(&[("a", "1")]), samples(0..10, 1.0)), (labels(&[("a", "2")]), samples(0..10, 2.0))];
+    let mut damaged = parts(&series, Value::Null);
+    damaged.delete(0, TimeRange::new(2, 6));
+    let folder = write(home.path(), 0, &damaged);
+    let sound = (labels(&[]), samples(5..15, 3.0));
+    write(home.path(), 1, &parts(std::slice::from_ref(&sound), Value::Null));
+    let whole = read_all(home.path()).unwrap();
+    assert_eq!(plain(&whole), [sound.clone(), (series[0].0.clone(), samples([0, 1, 7, 8, 9], 1.0)), series[1].clone()]);
+    for name in ["index", "chunks/000001", "tombstones"] {
+        let path = folder.join(name);
+        let bytes = fs::read(&path).unwrap();
+        let mut most_saved = 0;
+        for at in 0..bytes.len() {
+            let flipped = [&bytes[..at], &[bytes[at] ^ 0x55], &bytes[at + 1..]].concat();
+            for changed in [&flipped[..], &bytes[..at]] {
+                fs::write(&path, changed).unwrap();
+                let found = read_all(home.path()).unwrap();
+                assert!(found.floats.iter().all(|sample| whole.floats.contains(sample)), "{name} at {at}");
+                assert_eq!(plain(&found)[0], sound);
+                match &found.damage[..] {
+                    [] => assert_eq!(found.floats, whole.floats, "{name} at {at}"),
+                    [message] if message.starts_with(path.to_str().unwrap()) => {
+                        most_saved = most_saved.max(found.floats.len() - sound.1.len());
+                    }
+                    other => panic!("{name} at {at}: {other:?}"),
+                }
+            }
+        }
+        // Without its tombstones, a block would bring deleted samples back.
+        assert_eq!(most_saved >= 10, name != "tombstones", "{name}: {most_saved}");
+        fs::write(&path, bytes).unwrap();
+    }
+}
+
+#[test]
+fn each_kind_of_skipped_block_is_named() {
+    let series = [(labels(&[]), samples(0..3, 1.0))];
+    let meta = |more: &str| format!(r#"{{"version": 1, "minTime": 0, "maxTime": 3, {more}}}"#);
+    for (name, text, is_damage, words) in [
+        ("meta.json", None, false, "is unfinished"),
+        ("deletion-mark.json", Some("{}".into()), false, "marked for deletion"),
+        (&*format!("../markers/{:026}-deletion-mark.json", 7), Some("{}".into()), false, "marked for deletion"),
+        ("meta.json", Some(meta(r#""compaction": {"deletable": true}"#)), false, "marked for deletion"),
+        ("meta.json", Some(meta(r#""thanos": {"downsample": {"resolution": 300000}}"#)), false, "downsampled to 5m"),
+        ("meta.json", Some(meta(r#""thanos": {"labels": {"a": 1}}"#)), true, "not all text"),
+        ("meta.json", Some(meta(r#""version": 2"#)), true, "version 2"),
+        ("meta.json", Some(String::new()), true, "not JSON"),
+        ("index", None, true, "index: it is missing"),
+        ("chunks/000001", None, true, "000001: it is missing"),
+    ] {
+        let home = tempfile::tempdir().unwrap();
+        let folder = write(home.path(), 7, &parts(&series, Value::Null));
+        fs::create_dir(home.path().join("markers")).unwrap();
+        text.map_or_else(|| fs::remove_file(folder.join(name)), |text| fs::write(folder.join(name), text)).unwrap();
+        let found = read_all(home.path()).unwrap();
+        let line = if is_damage { &found.damage[0] } else { &found.notes[0] };
+        assert!(line.contains(words) && line.contains(folder.to_str().unwrap()), "{line}");
+        assert_eq!((found.floats.len(), found.damage.len()), (0, is_damage.into()), "{words}");
+    }
+}
+
+#[test]
+fn a_downsampled_block_gets_a_warning_only_where_no_raw_block_has_its_time() {
+    let home = tempfile::tempdir().unwrap();
+    let block = |times, resolution| {
+        parts(&[(labels(&[]), samples(times, 1.0))], json!({"downsample": {"resolution": resolution}}))
+    };
+    write(home.path(), 0, &block(0..20, 3_600_000));
+    write(home.path(), 1, &block(0..10, 0));
+    let notes = read_all(home.path()).unwrap().notes;
+    assert!(notes[0].starts_with("warning") && notes[0].contains("cover 1970-01-01T00:00:00.01Z to"), "{notes:?}");
+    assert!(notes[1].starts_with("left out 1 downsampled"), "{notes:?}");
+    write(home.path(), 2, &block(10..20, 0));
+    let notes = read_all(home.path()).unwrap().notes;
+    assert!(notes.len() == 1 && notes[0].ends_with("raw blocks have its time"), "{notes:?}");
+}
+
+#[test]
+fn blocks_are_found_in_every_layout_but_tenants_are_never_mixed() {
+    let home = tempfile::tempdir().unwrap();
+    let series = [(labels(&[]), samples(0..3, 1.0))];
+    assert!(read_all(home.path()).unwrap_err().ends_with("has no TSDB blocks"));
+    let tenant = home.path().join("team-a");
+    fs::create_dir_all(tenant.join("wal")).unwrap();
+    assert!(read_all(&tenant).unwrap_err().contains("has a WAL but no blocks"));
+    let block = write(&tenant, 0, &parts(&series, Value::Null));
+    parts(&[(labels(&[]), samples([9], 9.0))], Value::Null).write(&block.with_extension("tmp-for-creation"));
+    for folder in [home.path(), &tenant, &block] {
+        assert_eq!(plain(&read_all(folder).unwrap()), series);
+    }
+    let notes = read_all(&tenant).unwrap().notes;
+    assert!(notes[1].contains("left out: those after 1970-01-01T00:00:00.002Z"), "{notes:?}");
+    write(&home.path().join("team-b"), 1, &parts(&series, Value::Null));
+    assert!(read_all(home.path()).unwrap_err().contains("in 2 folders, such as team-a, team-b"));
+}

@@ -1,0 +1,174 @@
+//! The part of a running import that every source shares: the writer, the counts, the bar and the state file.
+//!
+//! A source sends its samples in steps, oldest first. A step is done when all its requests are acknowledged. After a
+//! failure it is copied again whole, which is safe because writes are idempotent.
+
+use indicatif::HumanCount;
+
+use super::blocks::Sink;
+use super::client::WireSample;
+use super::progress::ProgressDisplay;
+use super::retention::ReceiverRetention;
+use super::retry::Retrier;
+use super::state_file::StateFile;
+use super::writer::RemoteWriter;
+use crate::model::{HOUR_MS, Sample, TimeRange};
+
+/// Samples this recent may still be on their way to the source, so the state file does not advance past them.
+const UNSETTLED_MS: i64 = HOUR_MS;
+/// How many samples pass between two updates of the bar.
+const SAMPLES_PER_UPDATE: u64 = 100_000;
+
+/// A count of samples, and the range from the oldest of them to the newest.
+#[derive(Clone, Copy)]
+struct Tally {
+    samples: u64,
+    range: TimeRange,
+}
+
+/// Takes the samples of an import from its source.
+pub struct Transfer<'a> {
+    writer: RemoteWriter<'a>,
+    progress: ProgressDisplay,
+    pub retrier: Retrier,
+    retention: ReceiverRetention,
+    /// The clock's time at the start.
+    pub now_ms: i64,
+    state_file: StateFile,
+    sent: Tally,
+    /// What had been sent when the last step ended.
+    done: Tally,
+    /// The time that the bar shows.
+    position_ms: i64,
+    /// How many blocks could not be read in full.
+    damaged_blocks: usize,
+}
+
+impl<'a> Transfer<'a> {
+    pub fn new(
+        writer: RemoteWriter<'a>,
+        progress: ProgressDisplay,
+        retrier: Retrier,
+        retention: ReceiverRetention,
+        state_file: StateFile,
+        now_ms: i64,
+    ) -> Self {
+        let none = Tally { samples: 0, range: TimeRange::EMPTY };
+        Self {
+            writer,
+            progress,
+            retrier,
+            retention,
+            now_ms,
+            state_file,
+            sent: none,
+            done: none,
+            position_ms: 0,
+            damaged_blocks: 0,
+        }
+    }
+
+    /// Says which samples will not stay raw, and shows the bar for the range that is to be copied. `has_samples` tells
+    /// whether a part of that range has any.
+    pub fn begin(
+        &mut self,
+        range: TimeRange,
+        mut has_samples: impl FnMut(TimeRange) -> Result<bool, String>,
+    ) -> Result<(), String> {
+        let has_samples = |part| if range.overlaps(part) { has_samples(range.intersect(part)) } else { Ok(false) };
+        self.retention.notices(self.now_ms, has_samples)?.iter().for_each(|line| self.progress.print(line));
+        self.progress.begin(range);
+        self.position_ms = range.start_ms;
+        Ok(())
+    }
+
+    fn count(&mut self, samples: u64, range: TimeRange) {
+        let before = self.sent.samples;
+        self.sent = Tally { samples: before + samples, range: self.sent.range.hull(range) };
+        if before / SAMPLES_PER_UPDATE != self.sent.samples / SAMPLES_PER_UPDATE {
+            self.progress.show(self.position_ms, self.sent.samples);
+        }
+    }
+
+    /// Forgets the step that is under way, which the source will send again.
+    pub fn restart_step(&mut self) -> Result<(), String> {
+        self.sent = self.done;
+        self.writer.discard()
+    }
+
+    /// Ends a step, after which the source has no samples left up to `done_ms`. Returns the step's number of samples.
+    pub fn end_step(&mut self, done_ms: i64) -> Result<u64, String> {
+        self.writer.flush()?;
+        // The state file stays before the first loss, so that a new run sends those samples.
+        let is_complete = self.writer.rejections() == 0 && self.damaged_blocks == 0;
+        let may_advance = is_complete && done_ms < self.now_ms - UNSETTLED_MS;
+        if may_advance && let Some(warning) = self.state_file.save(done_ms) {
+            self.progress.print(&warning);
+        }
+        self.move_to(done_ms);
+        self.progress.show(self.position_ms, self.sent.samples);
+        Ok(self.sent.samples - std::mem::replace(&mut self.done, self.sent).samples)
+    }
+
+    /// Returns a summary line, or fails if any selected sample was not copied.
+    pub fn finish(self) -> Result<String, String> {
+        let samples = match self.done.samples {
+            0 => "no samples".into(),
+            count => format!("{} samples from {}", HumanCount(count), self.done.range),
+        };
+        let mut losses = Vec::new();
+        if let count @ 1.. = self.writer.rejections() {
+            losses.push(format!("the receiver refused samples in {count} request(s)"));
+        }
+        if let count @ 1.. = self.damaged_blocks {
+            losses.push(format!("{count} block(s) could not be read in full"));
+        }
+        if !losses.is_empty() {
+            let losses = losses.join(", and ");
+            return Err(format!("sent {samples}, but {losses}; remove the cause and run the same command again"));
+        }
+        self.state_file.remove()?;
+        Ok(if self.done.samples == 0 { "found no samples to copy".into() } else { format!("copied {samples}") })
+    }
+}
+
+impl Sink for Transfer<'_> {
+    fn note(&mut self, line: &str) {
+        self.progress.print(line);
+    }
+
+    /// The import goes on, and fails at its end.
+    fn damaged_block(&mut self, message: &str) {
+        self.damaged_blocks += 1;
+        self.progress.print(&format!("damage: {message}"));
+    }
+
+    fn begin_blocks(&mut self, range: TimeRange) -> Result<(), String> {
+        self.begin(range, |_| Ok(true))
+    }
+
+    fn move_to(&mut self, time_ms: i64) {
+        self.position_ms = self.position_ms.max(time_ms);
+    }
+
+    fn push(&mut self, labels: &[u8], sample: WireSample<'_>) -> Result<(), String> {
+        self.count(1, TimeRange::at(sample.time_ms()));
+        self.writer.push(labels, sample)
+    }
+
+    fn push_floats(&mut self, labels: &[u8], samples: &[Sample]) -> Result<(), String> {
+        if let (Some(first), Some(last)) = (samples.first(), samples.last()) {
+            self.count(samples.len() as u64, TimeRange::new(first.time_ms, last.time_ms));
+        }
+        self.writer.push_floats(labels, samples)
+    }
+
+    fn end_block_step(&mut self, done_ms: i64) -> Result<(), String> {
+        self.end_step(done_ms).map(drop)
+    }
+}
+
+/// Adds the advice for a failure that has ended an import midway.
+pub fn with_advice(error: String) -> String {
+    format!("{error}; run the same command again to resume")
+}
