@@ -9,14 +9,14 @@ use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use super::folder::{FolderStore, FolderStores};
 use super::values::{self, ParseResult};
 use super::{CliError, folder_flags, print, usage};
-use crate::io::objects::{self, Credentials};
+use crate::io::objects::Credentials;
 use crate::migrate::blocks::BlockStore;
 use crate::migrate::{CredentialFiles, Endpoint, Export, Import, LabelEdits, Selection, Source};
 use crate::model::{Matcher, TimeRange, calendar};
 use crate::store;
 
 const FROM_HELP: &str = "The URL of a server with remote read or of a VictoriaMetrics, or TSDB blocks in a folder or at \
-                         s3://BUCKET/PREFIX";
+                         s3://BUCKET/PREFIX, gs://... or az://...";
 
 fn flag(name: impl Into<String>, value_name: &'static str, help: impl Into<String>) -> Arg {
     let name = name.into();
@@ -83,9 +83,8 @@ fn access_heading(side: &str) -> &'static str {
 
 /// The flags that apply only if `--from` is a bucket.
 fn bucket_flags() -> [Arg; 2] {
-    let endpoint = |text: &str| objects::check_endpoint(text).map(|()| text.to_owned());
     [
-        flag("from-endpoint", "URL", "The service that has the bucket, as with --cold-endpoint").value_parser(endpoint),
+        flag("from-endpoint", "URL", "The service that has the bucket, as with --cold-endpoint"),
         flag("from-credentials", "SOURCE", "env or role, as with --cold-credentials [default: env]")
             .value_parser(values::asks_for_role),
     ]

@@ -38,16 +38,16 @@ pub struct Options {
     /// How long data stays on disk after a stricter setting has hidden it, so that a mistake can be undone. Zero frees
     /// the data at once.
     pub grace_period: Duration,
-    /// The URL of the cold store, which holds a backup of everything and the old datafiles: `s3://BUCKET/PREFIX` or
-    /// `file:///PATH`.
+    /// The URL of the cold store, which holds a backup of everything and the old datafiles: `s3://BUCKET/PREFIX`,
+    /// `gs://BUCKET/PREFIX`, `az://CONTAINER/PREFIX` or `file:///PATH`.
     pub cold_store: Option<String>,
     /// Per tier, the age from which a datafile is kept only in the cold store. `None` is never.
     pub cold_after: Vec<Option<Duration>>,
     /// How often a restore point is made in the cold store.
     pub cold_sync_interval: Duration,
-    /// The URL of an S3 service. Without it, the `AWS_*` variables decide.
+    /// The URL of the bucket's service. Without it, the `AWS_*`, `GOOGLE_*` or `AZURE_*` variables decide.
     pub cold_endpoint: Option<String>,
-    /// Whether to ask the services of a pod, task or instance for credentials if the `AWS_*` variables have no keys.
+    /// Whether to ask the services of a pod, task or instance for credentials if the variables have no keys.
     pub cold_asks_for_role: bool,
     /// Whether the cold store is only read, as for a copy or a snapshot of the folder that owns it.
     pub cold_read_only: bool,

@@ -55,7 +55,7 @@ fn minutes(offset_ms: i64) -> Vec<Sample> {
 }
 
 /// Two replicas that scrape in turns, and the series that they make together.
-fn replicas(bucket: &Path) -> Series {
+pub fn replicas(bucket: &Path) -> Series {
     thanos_blocks(bucket, &minutes(0), json!({"cluster": "eu", "replica": "a"}));
     thanos_blocks(bucket, &minutes(30_000), json!({"cluster": "eu", "replica": "b"}));
     let both = minutes(0).into_iter().zip(minutes(30_000)).flat_map(<[Sample; 2]>::from);

@@ -92,7 +92,7 @@ fn month_query(client: Client) -> Reply {
 
 /// Goes through the steps of the manual. `set_up` takes the store down and brings it back. Returns the logs, and all
 /// other text that a user gets to see.
-fn walk(variables: &[(&'static str, String)], instances: usize, set_up: &dyn Fn(bool)) -> String {
+pub fn walk(variables: &[(&'static str, String)], instances: usize, set_up: &dyn Fn(bool)) -> String {
     let node = Node::new(variables);
     let old = month(instances);
     let mut seen = String::new();

@@ -2,6 +2,7 @@
 
 mod access;
 mod active_queries;
+mod azure;
 mod backup;
 mod block_import;
 mod browser;

@@ -1,9 +1,13 @@
-//! A real object store, S3 or a folder, through the `object_store` crate.
+//! A real object store or a folder, through the `object_store` crate.
 //!
 //! Requests run on the clients' own thread, so any other thread may wait for them. No error message holds a credential:
 //! settings that contain one are rejected, and only the status and the error code of a server's response are kept.
 
+mod azure;
+mod gcs;
 mod retry;
+mod s3;
+mod service;
 mod shared;
 mod staging;
 #[cfg(test)]
@@ -16,12 +20,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::aws::AmazonS3Builder;
 use object_store::client::{HttpError, HttpErrorKind};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientConfigKey, GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use object_store::{GetOptions, ObjectStore, ObjectStoreExt, PutMode};
 use ring::rand::{SecureRandom, SystemRandom};
 
 use self::retry::RetryPolicy;
@@ -39,37 +43,48 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// The longest error message, which has room for a URL and a chain of causes.
 const MAX_MESSAGE_BYTES: usize = 600;
 
-/// The end of the message about missing keys.
-const OR_A_ROLE: &str = "or use --cold-credentials role (in an import, --from-credentials role)";
-
 /// Where the keys to a bucket come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Credentials {
-    /// The `AWS_*` variables alone.
+    /// The service's variables alone: `AWS_*`, `GOOGLE_*` or `AZURE_*`.
     Variables,
     /// The variables or, if they have no keys, the role of the pod, task or instance. A role needs requests to other
     /// services.
     Role,
 }
 
+enum Service {
+    S3,
+    Google,
+    Azure,
+}
+
 enum StoreLocation<'a> {
-    Bucket(&'a str, Path),
+    Bucket(Service, &'a str, Path),
     Folder(Path),
 }
 
 fn parse_url(url: &str) -> Result<StoreLocation<'_>, String> {
     let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c));
+    let bucket = |service, rest| {
+        let (bucket, prefix) = str::split_once(rest, '/').unwrap_or((rest, ""));
+        let prefix = Path::parse(prefix).ok().filter(|_| is_name(bucket) && !rest.contains(['@', '?']))?;
+        Some(StoreLocation::Bucket(service, bucket, prefix))
+    };
     let location = match url.split_once("://") {
-        Some(("s3", rest)) if !rest.contains(['@', '?']) => {
-            let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
-            Path::parse(prefix).ok().filter(|_| is_name(bucket)).map(|prefix| StoreLocation::Bucket(bucket, prefix))
-        }
+        Some(("s3", rest)) => bucket(Service::S3, rest),
+        Some(("gs", rest)) => bucket(Service::Google, rest),
+        Some(("az", rest)) => bucket(Service::Azure, rest),
         Some(("file", path)) if path.starts_with('/') && path != "/" => {
             Path::parse(path).ok().map(StoreLocation::Folder)
         }
         _ => None,
     };
-    location.ok_or_else(|| "expected s3://BUCKET/PREFIX without credentials, or file:///ABSOLUTE/PATH".into())
+    location.ok_or_else(|| {
+        "expected s3://BUCKET/PREFIX, gs://BUCKET/PREFIX or az://CONTAINER/PREFIX without credentials, or \
+         file:///ABSOLUTE/PATH"
+            .into()
+    })
 }
 
 /// An error says what was expected.
@@ -87,49 +102,7 @@ pub fn check_endpoint(url: &str) -> Result<(), String> {
     }
 }
 
-/// Builds the S3 client of a bucket. `variables` holds the settings from the `AWS_*` variables.
-fn bucket(
-    variables: AmazonS3Builder,
-    name: &str,
-    endpoint: Option<&str>,
-    credentials: Credentials,
-) -> Result<impl ObjectStore, String> {
-    use AmazonS3ConfigKey::{AccessKeyId, Client, Endpoint, Region, S3Endpoint, SecretAccessKey, Token};
-    let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
-    let mut builder = variables
-        .with_bucket_name(name)
-        .with_retry(retry)
-        .with_disable_bulk_delete(true)
-        .with_config(Client(ClientConfigKey::Timeout), format!("{}s", RetryPolicy::DEFAULT.transfer_limit.as_secs()));
-    let value = |key| builder.get_config_value(&key);
-    let has_keys = [AccessKeyId, SecretAccessKey].into_iter().all(|key| value(key).is_some_and(|key| !key.is_empty()));
-    if credentials == Credentials::Variables && !has_keys {
-        return Err(format!("set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, {OR_A_ROLE}"));
-    }
-    // These values go into headers and URLs, and the crate does not validate them.
-    let is_plain =
-        |text: String, marks: &dyn Fn(char) -> bool| text.chars().all(|c| c.is_ascii_alphanumeric() || marks(c));
-    if ![AccessKeyId, Token].into_iter().filter_map(value).all(|text| is_plain(text, &|c| c.is_ascii_graphic()))
-        || !value(Region).is_none_or(|region| is_plain(region, &|c| "-_.".contains(c)))
-    {
-        return Err("AWS_ACCESS_KEY_ID, AWS_SESSION_TOKEN or AWS_REGION holds a space or an unusual character".into());
-    }
-    if let Some(endpoint) = endpoint.map(String::from).or(value(S3Endpoint)).or(value(Endpoint)) {
-        check_endpoint(&endpoint).map_err(|expected| format!("its endpoint: {expected}"))?;
-        if endpoint.starts_with("http:") {
-            // A system without certificates can still use plain HTTP.
-            builder = builder.with_allow_http(true).with_config(Client(ClientConfigKey::NoSystemCertificates), "true");
-        }
-        builder = builder.with_config(S3Endpoint, endpoint);
-    }
-    #[expect(deprecated, reason = "ring lacks post-quantum key exchange, but the other provider is a large C build")]
-    let provider = rustls::crypto::ring::default_provider();
-    // This fails only if a provider is installed already.
-    let _ = provider.install_default();
-    builder.build().map_err(|error| describe(&error))
-}
-
-/// The [`Objects`] of one S3 bucket or folder, with timeouts and retries.
+/// The [`Objects`] of one bucket or folder, with timeouts and retries.
 pub struct Client {
     store: Arc<dyn ObjectStore>,
     /// The folder of a `file://` store.
@@ -146,9 +119,14 @@ impl Client {
         runtime: Arc<ClientRuntime>,
     ) -> Result<Self, String> {
         match parse_url(url)? {
-            StoreLocation::Bucket(name, prefix) => {
-                let store = PrefixStore::new(bucket(AmazonS3Builder::from_env(), name, endpoint, credentials)?, prefix);
-                Ok(Self { store: Arc::new(store), local_root: None, policy: RetryPolicy::DEFAULT, runtime })
+            StoreLocation::Bucket(service, name, prefix) => {
+                let whole: Box<dyn ObjectStore> = match service {
+                    Service::S3 => Box::new(s3::bucket(AmazonS3Builder::from_env(), name, endpoint, credentials)?),
+                    Service::Google => Box::new(gcs::bucket(&service::variables(), name, endpoint, credentials)?),
+                    Service::Azure => Box::new(azure::container(&service::variables(), name, endpoint, credentials)?),
+                };
+                let store = Arc::new(PrefixStore::new(whole, prefix));
+                Ok(Self { store, local_root: None, policy: RetryPolicy::DEFAULT, runtime })
             }
             StoreLocation::Folder(path) => {
                 let files = LocalFileSystem::new().with_fsync(true);
@@ -302,7 +280,8 @@ async fn within<T>(limit: Duration, work: impl Future<Output = object_store::Res
 fn kind_of(error: &object_store::Error) -> ErrorKind {
     // The crate keeps the type with the status private, so the status is parsed from the message.
     let text = error.to_string();
-    let status = text.split_once("status code: ").and_then(|(_, rest)| rest.get(..3)?.parse::<u16>().ok());
+    let status = text.split_once("status code: ").or(text.rsplit_once("(code: "));
+    let status = status.and_then(|(_, rest)| rest.get(..3)?.parse::<u16>().ok());
     let has_code = |code: &str| text.contains(&format!("<Code>{code}</Code>"));
     let mut causes = std::iter::successors(Some(error as &dyn std::error::Error), |cause| cause.source());
     match (error, status) {
@@ -310,6 +289,8 @@ fn kind_of(error: &object_store::Error) -> ErrorKind {
         (_, Some(408 | 429 | 500 | 502..=599)) => ErrorKind::ResourceBusy,
         _ if has_code("RequestTimeout") || has_code("ConditionalRequestConflict") => ErrorKind::ResourceBusy,
         (object_store::Error::NotFound { .. }, _) => ErrorKind::NotFound,
+        // The crate takes every 409 for a name that is taken, but Azure also answers so for a container's state.
+        (object_store::Error::AlreadyExists { .. }, _) if text.contains("<Code>Container") => ErrorKind::Other,
         (object_store::Error::AlreadyExists { .. }, _) => ErrorKind::AlreadyExists,
         _ => match causes.find_map(|cause| cause.downcast_ref::<HttpError>()).map(HttpError::kind) {
             Some(HttpErrorKind::Timeout) => ErrorKind::TimedOut,

@@ -1,4 +1,4 @@
-//! The client on a folder, and against a mock of S3 on loopback that is slow or fails.
+//! The client on a folder, and against mock services on loopback that are slow or fail.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -6,6 +6,7 @@ use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
+use super::s3::bucket;
 use super::*;
 use crate::io::objects::ColdStore;
 
@@ -55,6 +56,15 @@ fn mock_s3(
     policy: RetryPolicy,
     answer: impl Fn(&TcpStream, usize, &str) -> io::Result<()> + Send + Sync + 'static,
 ) -> (Client, Arc<AtomicUsize>) {
+    mock(|url| Arc::new(bucket(keys(), "b", Some(url), Credentials::Variables).unwrap()), policy, answer)
+}
+
+/// As `mock_s3`, for the service whose client `connect` makes from the mock's URL.
+fn mock(
+    connect: impl FnOnce(&str) -> Arc<dyn ObjectStore>,
+    policy: RetryPolicy,
+    answer: impl Fn(&TcpStream, usize, &str) -> io::Result<()> + Send + Sync + 'static,
+) -> (Client, Arc<AtomicUsize>) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let requests = Arc::new(AtomicUsize::new(0));
     let url = format!("http://{}", listener.local_addr().unwrap());
@@ -70,13 +80,13 @@ fn mock_s3(
     thread::spawn(move || {
         thread::scope(|scope| listener.incoming().for_each(|stream| _ = scope.spawn(|| stream.and_then(&serve))));
     });
-    let store = bucket(keys(), "b", Some(&url), Credentials::Variables).unwrap();
-    (Client { store: Arc::new(store), local_root: None, policy, runtime: ClientRuntime::start().unwrap() }, requests)
+    (Client { store: connect(&url), local_root: None, policy, runtime: ClientRuntime::start().unwrap() }, requests)
 }
 
 fn answer_bytes(status: u16, body: &str) -> Vec<u8> {
     let size = body.len();
-    format!("HTTP/1.1 {status} X\r\netag: \"1\"\r\ncontent-length: {size}\r\nconnection: close\r\n\r\n{body}").into()
+    let version = "etag: \"1\"\r\nlast-modified: Thu, 01 Jan 2026 00:00:00 GMT";
+    format!("HTTP/1.1 {status} X\r\n{version}\r\ncontent-length: {size}\r\nconnection: close\r\n\r\n{body}").into()
 }
 
 fn reply(mut stream: &TcpStream, status: u16) -> io::Result<()> {
@@ -91,11 +101,21 @@ fn stall(mut stream: &TcpStream, sent_bytes: usize) -> io::Result<()> {
 
 #[test]
 fn a_url_with_credentials_or_of_another_kind_is_refused() {
-    for url in ["s3://b", "s3://b/", "s3://my.b-1/a/b/", "file:///mnt/cold"] {
+    for url in ["s3://b", "s3://b/", "s3://my.b-1/a/b/", "gs://b/p", "az://c", "file:///mnt/cold"] {
         assert_eq!(check_url(url), Ok(()), "{url}");
     }
-    for url in ["", "s3://", "s3://k:s@b/p", "s3://k:s/s@b", "s3://b/p?k=s", "s3://b/../p", "file://a", "gs://b", "/a"]
-    {
+    for url in [
+        "",
+        "s3://",
+        "s3://k:s@b/p",
+        "s3://k:s/s@b",
+        "s3://b/p?k=s",
+        "s3://b/../p",
+        "file://a",
+        "az://c@a.example",
+        "ftp://b",
+        "/a",
+    ] {
         assert!(check_url(url).is_err(), "{url}");
     }
     assert_eq!(check_endpoint("http://127.0.0.1:8333"), Ok(()));
@@ -138,6 +158,73 @@ fn keys_and_regions_that_no_header_can_hold_are_refused_without_being_shown() {
     let variables = keys().with_endpoint("http://hid:den@127.0.0.1:1");
     let error = bucket(variables, "b", None, Credentials::Variables).err().unwrap();
     assert!(error.starts_with("its endpoint: expected") && !error.contains("hid"), "{error}");
+}
+
+fn variables(pairs: &[(&str, &str)]) -> Vec<(String, String)> {
+    pairs.iter().map(|&(name, value)| (name.into(), value.into())).collect()
+}
+
+/// No case makes a request: a client is only built.
+#[test]
+fn google_and_azure_need_their_credentials_named_and_show_none_in_an_error() {
+    let endpoint = Some("http://127.0.0.1:1");
+    for (pairs, words) in [
+        (&[][..], "set GOOGLE_APPLICATION_CREDENTIALS"),
+        (&[("GOOGLE_BEARER_TOKEN", "hid\n")], "an unusual character"),
+        (&[("GOOGLE_APPLICATION_CREDENTIALS", "/absent/hid")], "cannot read Google's key file: No such file"),
+        (&[("GOOGLE_SERVICE_ACCOUNT_KEY", "\"hid\"")], "not the JSON of a service account"),
+    ] {
+        let error = gcs::bucket(&variables(pairs), "b", endpoint, Credentials::Variables).err().unwrap();
+        assert!(error.contains(words) && !error.contains("hid"), "{error}");
+    }
+    let account = ("AZURE_STORAGE_ACCOUNT_NAME", "a");
+    for (pairs, words) in [
+        (&[][..], "set AZURE_STORAGE_ACCOUNT_NAME"),
+        (&[account], "set AZURE_STORAGE_ACCOUNT_KEY"),
+        (&[account, ("AZURE_CLIENT_ID", "hid"), ("AZURE_CREDENTIAL_TYPE", "managed_identity")], "set AZURE_STORAGE"),
+        (&[account, ("AZURE_STORAGE_ACCOUNT_KEY", "hid!")], "is not base64"),
+        (&[account, ("AZURE_STORAGE_TOKEN", "hid\n")], "an unusual character"),
+    ] {
+        let error = azure::container(&variables(pairs), "c", endpoint, Credentials::Variables).err().unwrap();
+        assert!(error.contains(words) && !error.contains("hid"), "{error}");
+    }
+}
+
+#[test]
+fn google_gets_the_token_is_retried_when_busy_and_creates_an_object_only_once() {
+    let variables = variables(&[("GOOGLE_BEARER_TOKEN", "token")]);
+    let connect = |url: &str| Arc::new(gcs::bucket(&variables, "b", Some(url), Credentials::Variables).unwrap()) as _;
+    let (client, requests) = mock(connect, PATIENT, |stream, nth, head| match nth % 2 {
+        _ if !head.contains(" /b") || !head.contains("authorization: Bearer token") => reply(stream, 403),
+        0 => reply(stream, 429),
+        _ if head.contains("x-goog-if-generation-match: 0") => reply(stream, 412),
+        _ => reply(stream, 200),
+    });
+    OPERATIONS.iter().for_each(|operation| operation.make(&client).unwrap());
+    assert_eq!(client.put("f/x", BODY.into(), true, CancelToken::NEVER).unwrap_err().kind(), ErrorKind::AlreadyExists);
+    assert_eq!(requests.load(SeqCst), 10);
+}
+
+#[test]
+fn azure_takes_no_other_conflict_for_a_taken_name_and_shows_no_signature() {
+    let variables = variables(&[("AZURE_STORAGE_ACCOUNT_NAME", "a"), ("AZURE_STORAGE_SAS_TOKEN", "sv=1&sig=hid")]);
+    for (code, kind) in [
+        ("BlobAlreadyExists", ErrorKind::AlreadyExists),
+        ("ContainerBeingDeleted", ErrorKind::Other),
+        ("", ErrorKind::ConnectionAborted),
+    ] {
+        let connect =
+            |url: &str| Arc::new(azure::container(&variables, "c", Some(url), Credentials::Variables).unwrap()) as _;
+        let (client, _) = mock(connect, PATIENT, move |mut stream, _, head| match code {
+            "" => Ok(()),
+            _ if head.contains("sig=hid") => stream.write_all(&answer_bytes(409, &format!("<Code>{code}</Code>"))),
+            _ => reply(stream, 403),
+        });
+        let error = client.put("f/x", BODY.into(), true, CancelToken::NEVER).unwrap_err();
+        assert_eq!(error.kind(), kind, "{error}");
+        let others = OPERATIONS.map(|operation| operation.make(&client).unwrap_err().to_string()).join("\n");
+        assert!(!format!("{error}{others}").contains("hid"), "{error}\n{others}");
+    }
 }
 
 #[test]
