@@ -26,6 +26,7 @@ from pathlib import Path
 import chart
 import dashboards
 import growth
+import importing
 import jobs
 import latency
 import tenants
@@ -41,6 +42,7 @@ JOBS: dict[str, Callable[[float], jobs.Job]] = {
     "history": jobs.History,
     "panels": dashboards.Panels,
     "year": dashboards.Year,
+    "import": importing.Import,
 }
 # The parts of the jobs for promtier alone. A part's name starts with that of its job.
 PARTS: dict[str, Callable[[float], Figures]] = {
