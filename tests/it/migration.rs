@@ -274,6 +274,19 @@ fn headers_choose_the_tenants_and_labels_are_edited_on_the_way() {
 }
 
 #[test]
+fn samples_that_are_discarded_as_a_standbys_fail_an_import() {
+    let replica =
+        |name, time_ms| [(Labels::new([("__name__", "m"), ("replica", name)]), vec![Sample::new(time_ms, 1.0)])];
+    let source = server_with(&replica("b", T));
+    let target = Server::start(&["--ha-replica-label", "replica"]);
+    target.client.write(&replica("a", T + 1000)).expect(204, "");
+    let import = |flags: &[&str]| import(target.home(), source.client.address, target.client.address, flags);
+    import(&[]).expect(1, "standby replica; take the replica label off with --drop-label");
+    import(&["--drop-label", "replica"]).expect(0, "copied");
+    assert_eq!(floats(target.client), [series("m", [(T, 1.0), (T + 1000, 1.0)])]);
+}
+
+#[test]
 fn an_import_says_first_which_samples_will_remain_only_as_rollups() {
     let source = server_with(&history(1));
     for (retention, is_said) in [("1d,forever", true), ("1000y", false)] {
@@ -307,6 +320,25 @@ fn long_series_arrive_in_order_though_several_requests_are_under_way() {
     import().expect(0, "copied 450,000 samples");
     assert_eq!(Vec::from_iter(newest.lock().unwrap().values().map(|&(count, _)| count)), [150_000; 3]);
     import().expect(1, "409 Conflict: out of order").expect(1, "sent 450,000 samples");
+}
+
+#[test]
+fn an_export_of_victoriametrics_that_is_cut_short_is_read_again_and_counted_once() {
+    const LINES: &[u8] = b"{\"metric\":{\"__name__\":\"a\"},\"values\":[1],\"timestamps\":[1000]}\n\
+                           {\"metric\":{\"__name__\":\"b\"},\"values\":[2],\"timestamps\":[2000]}\n";
+    let target = Server::start(&[]);
+    let windows = AtomicUsize::new(0);
+    let from = stand_in(move |body| match String::from_utf8_lossy(body) {
+        form if !form.starts_with("match") => (400, "text/plain", b"unsupported path".into()),
+        form if form.contains("reduce_mem_usage") || windows.fetch_add(1, SeqCst) > 0 => {
+            (200, "application/stream+json", LINES.into())
+        }
+        _ => (200, "application/stream+json", LINES[..LINES.len() - 9].into()),
+    });
+    run(target.home(), &["import", "--from", &from, "--to", &url(target.client.address)])
+        .expect(0, "cut short or garbled; trying again")
+        .expect(0, "copied 2 samples");
+    assert_eq!(floats(target.client), [series("a", [(1000, 1.0)]), series("b", [(2000, 2.0)])]);
 }
 
 #[test]

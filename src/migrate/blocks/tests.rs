@@ -202,6 +202,37 @@ fn each_kind_of_skipped_block_is_named() {
 }
 
 #[test]
+fn a_part_of_a_block_that_is_over_its_limit_counts_as_damage() {
+    use std::os::unix::fs::FileExt;
+    let long_labels = labels(&[("a", &"x".repeat(1 << 20))]);
+    for (labels, name, offset, bytes, words) in [
+        (labels(&[]), "meta.json", 16 << 20, &[0][..], "over 16 MiB"),
+        (labels(&[]), "tombstones", 256 << 20, &[0], "over 256 MiB"),
+        (labels(&[]), "index", 5, &[0x40, 0, 0, 1], "over 1 GiB"),
+        (labels(&[]), "chunks/000001", 8, &[0x81, 0x80, 0x80, 0x08], "an impossible length"),
+        (long_labels, "index", 0, &[], "over 1 MiB"),
+    ] {
+        let home = tempfile::tempdir().unwrap();
+        let folder = write(home.path(), 0, &parts(&[(labels, samples(0..3, 1.0))], Value::Null));
+        fs::File::options().write(true).open(folder.join(name)).unwrap().write_all_at(bytes, offset).unwrap();
+        let damage = read_all(home.path()).unwrap().damage;
+        assert!(damage.len() == 1 && damage[0].contains(words), "{damage:?}");
+    }
+}
+
+#[test]
+fn files_that_are_larger_than_the_buffer_are_read_whole() {
+    let home = tempfile::tempdir().unwrap();
+    let mut rng = fastrand::Rng::with_seed(1);
+    let all = Vec::from_iter((0..400_000).map(|time_ms| Sample::new(time_ms, rng.f64())));
+    let meta = json!({"version": 1, "minTime": 0, "maxTime": all.len()});
+    let folder =
+        write(home.path(), 0, &BlockParts::new(&meta, &[(labels(&[]), all.chunks(50_000).map(float_chunk).collect())]));
+    assert!(fs::metadata(folder.join("chunks/000001")).unwrap().len() > 2 << 20);
+    assert!(read_all(home.path()).unwrap().floats.iter().map(|(_, sample)| sample).eq(&all));
+}
+
+#[test]
 fn a_downsampled_block_gets_a_warning_only_where_no_raw_block_has_its_time() {
     let home = tempfile::tempdir().unwrap();
     let block = |times, resolution| {
