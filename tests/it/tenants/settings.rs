@@ -84,7 +84,7 @@ fn no_write_is_lost_or_refused_while_its_store_takes_new_settings() {
     let written = std::thread::scope(|threads| {
         let writing = threads.spawn(|| {
             let times = (T..).take_while(|_| !is_done.load(std::sync::atomic::Ordering::Relaxed));
-            times.map(|time_ms| writer.write(&[series("m", [(time_ms, 1.0)])]).expect(204, "")).count()
+            times.inspect(|&time_ms| _ = writer.write(&[series("m", [(time_ms, 1.0)])]).expect(204, "")).count()
         });
         for days in 50_000..50_005 {
             assert_eq!(reload(&server, &format!("[tenants.a]\nretention = \"{days}d\"\n")).status, 200);
