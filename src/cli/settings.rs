@@ -431,7 +431,7 @@ pub static SETTINGS: &[Setting] = &[
         value_name: "SIZE",
         // What Prometheus and VictoriaMetrics take, and so what senders are built to stay under.
         default: "32MiB",
-        help: "The largest remote-write request, once decompressed",
+        help: "The largest write, once decompressed",
         applies: PerTenant,
         apply: set!(tenant.intake.write_bytes, |text| values::size_within(text, "1KiB", "1GiB")),
     },

@@ -10,7 +10,7 @@ use super::relabel::{RelabelRules, Relabeler};
 use super::sample_rate::{SampleRate, TokenBucket};
 use crate::error::Error;
 use crate::runtime::Resources;
-use crate::store::{WriteBatch, WriteReport};
+use crate::store::{MalformedParts, WriteBatch, WriteReport};
 use crate::sync::Mutex;
 
 /// The settings of a tenant's writes.
@@ -59,6 +59,7 @@ pub(super) struct Admission {
     /// The samples, histograms among them, and exemplars that relabelling has dropped.
     dropped: [u64; 3],
     excluded: Excluded,
+    malformed: MalformedParts,
 }
 
 fn contents(batch: &WriteBatch<'_>) -> [u64; 3] {
@@ -88,7 +89,8 @@ impl Intake {
         let samples = batch.samples() as u64;
         let taken = self.bucket.lock().take(samples, settings.rate, Instant::now());
         taken.inspect_err(|_| self.count(Fate::Throttled, samples))?;
-        Ok(Admission { samples, dropped: std::array::from_fn(|at| sent[at] - kept[at]), excluded })
+        let malformed = std::mem::take(&mut batch.malformed);
+        Ok(Admission { samples, dropped: std::array::from_fn(|at| sent[at] - kept[at]), excluded, malformed })
     }
 
     fn relabeler(&self, rules: Option<&Arc<RelabelRules>>, resources: &Resources) -> Option<Arc<Relabeler>> {
@@ -104,7 +106,7 @@ impl Intake {
     /// Accounts for the outcome of a write that was admitted, and completes its report.
     pub(super) fn conclude(
         &self,
-        Admission { samples, dropped, excluded }: Admission,
+        Admission { samples, dropped, excluded, malformed }: Admission,
         outcome: Result<WriteReport, Error>,
         now_ms: i64,
     ) -> Result<WriteReport, Error> {
@@ -120,6 +122,11 @@ impl Intake {
         if excluded.samples > 0 {
             metrics::counter!("promtier_samples_refused_total", "reason" => "extra_filters")
                 .increment(excluded.samples);
+        }
+        if let Some(faults) = malformed.describe() {
+            report.refused_samples += malformed.count;
+            report.refusal = Some(report.refusal.map_or(faults.clone(), |refusal| format!("{faults}; {refusal}")));
+            metrics::counter!("promtier_samples_refused_total", "reason" => "malformed").increment(malformed.count);
         }
         self.count(Fate::Stored, report.stored_samples);
         self.count(Fate::Refused, report.refused_samples);

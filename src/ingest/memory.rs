@@ -18,7 +18,7 @@ const MAX_WAIT: Duration = Duration::from_secs(10);
 /// A message may take the memory limit divided by this number, since storing it takes several times its size.
 pub const MESSAGE_SHARE: u64 = 8;
 /// The memory that a decoder takes for each byte of its allowance.
-const BATCH_BYTES_PER_BYTE: usize = 3;
+pub const BATCH_BYTES_PER_BYTE: usize = 3;
 /// The bytes of expanded labels that a decoder accepts for each byte of its allowance.
 const LABEL_BYTES_PER_BYTE: usize = 4;
 /// The first allowance is the memory limit divided by this number, or the message's size if that is more.

@@ -18,8 +18,10 @@ mod pipeline;
 mod protocol;
 mod relabel;
 pub mod remote_write;
+mod room;
 mod sample_rate;
 mod size_limit;
+pub mod text;
 
 pub use arrivals::{Recent, Rejection};
 pub use confinement::Confinement;

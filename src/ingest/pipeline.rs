@@ -52,7 +52,7 @@ pub struct Destination {
 }
 
 impl<P> AcceptedWrite<P> {
-    /// The size after decompression, or the limit if the body declares no size.
+    /// The size after decompression, or the limit if the body gives no hint of its size.
     pub fn decoded_bytes(&self) -> usize {
         self.decoded_bytes
     }
@@ -60,7 +60,10 @@ impl<P> AcceptedWrite<P> {
     /// Decompresses the body within the write's lease. The lease for a body that declares no size grows as needed.
     fn decompress<'a>(&self, buffer: &'a mut Vec<u8>, memory: &mut WriteMemory) -> Result<&'a [u8], Error> {
         let Self { encoding, body, limit, .. } = self;
-        let mut room_bytes = encoding.declared_len(body)?.unwrap_or(body.len().saturating_mul(USUAL_RATIO));
+        let mut room_bytes = encoding
+            .declared_len(body)?
+            .or(encoding.likely_len(body))
+            .unwrap_or(body.len().saturating_mul(USUAL_RATIO));
         while room_bytes < limit.bytes {
             memory.reserve_for_message(room_bytes)?;
             if let Some(len) = encoding.decode(body, room_bytes, buffer)?.map(<[u8]>::len) {
@@ -108,17 +111,21 @@ impl Pipeline {
         body: Vec<u8>,
         limit: SizeLimit,
     ) -> Result<AcceptedWrite<P>, Error> {
-        let decoded_bytes = limit.check(encoding.declared_len(&body)?.unwrap_or(limit.bytes))?;
+        let likely_bytes = encoding.likely_len(&body).map_or(limit.bytes, |bytes| bytes.min(limit.bytes));
+        let decoded_bytes = limit.check(encoding.declared_len(&body)?.unwrap_or(likely_bytes))?;
         Ok(AcceptedWrite { protocol, encoding, body, limit, decoded_bytes, expected: self.committer.expect() })
     }
 
-    /// Decodes a write without storing it, and returns whether it holds anything.
+    /// Decodes a write without storing it, and returns whether it holds anything. Fails if all its series are malformed.
     pub fn has_contents(&self, write: &AcceptedWrite<impl Protocol>) -> Result<bool, Error> {
         let mut memory = WriteMemory::new(&self.memory);
         let mut buffer = Vec::new();
         let message = write.decompress(&mut buffer, &mut memory)?;
         let batch = memory.decode(&write.protocol, message, write.limit.bytes)?;
-        Ok(batch.len() > 0 || !batch.metadata.is_empty())
+        match batch.malformed.describe() {
+            Some(faults) if batch.len() == 0 => Err(Error::invalid(format!("{faults}; nothing was stored"))),
+            _ => Ok(batch.len() > 0 || !batch.all_metadata().is_empty()),
+        }
     }
 
     /// Decodes a write, applies it to a store, and queues it for the next group commit.
@@ -131,13 +138,13 @@ impl Pipeline {
         to: Destination,
         complete: impl FnOnce(Result<WriteReport, Error>) + Send + 'static,
     ) {
-        let decoded_bytes = write.decoded_bytes;
         self.bodies.note_need(write.body.len());
-        self.messages.note_need(decoded_bytes);
+        self.messages.note_need(write.decoded_bytes);
         let mut memory = WriteMemory::new(&self.memory);
         let mut buffer = self.messages.take(usize::MAX);
         let begun = self.begin(&mut write, &to, &mut buffer, &mut memory);
         self.messages.give(buffer);
+        let decoded_bytes = write.decoded_bytes;
         let lease = memory.into_unsynced(decoded_bytes);
         let Destination { store, intake, .. } = to;
         let (admission, pending) = match begun {
@@ -173,6 +180,7 @@ impl Pipeline {
         memory: &mut WriteMemory,
     ) -> Result<(Admission, Result<PendingWrite, Error>), Error> {
         let message = write.decompress(buffer, memory)?;
+        write.decoded_bytes = write.decoded_bytes.max(message.len());
         write.protocol.count_body_bytes(write.body.len());
         self.bodies.give(std::mem::take(&mut write.body));
         let mut batch = memory.decode(&write.protocol, message, write.limit.bytes)?;

@@ -15,7 +15,7 @@ pub enum MetricType {
 }
 
 impl MetricType {
-    const ALL: [Self; 8] = [
+    pub const ALL: [Self; 8] = [
         Self::Unknown,
         Self::Counter,
         Self::Gauge,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crate::error::Error;
 use crate::index::Mapping;
 use crate::model::histogram::{Histogram, HistogramError};
-use crate::model::{Labels, Sample, SentMetadata, Symbols, TimeRange};
+use crate::model::{Labels, MetricType, Sample, SentMetadata, Symbols, TimeRange};
 
 /// Room for a dozen labels.
 const USUAL_LABEL_BYTES: usize = 256;
@@ -29,6 +29,8 @@ pub struct WriteBatch<'a> {
     copies: Vec<Range<usize>>,
     exemplars: Vec<BatchExemplar>,
     pub(crate) metadata: Vec<SentMetadata<'a>>,
+    copied_metadata: CopiedMetadata,
+    pub(crate) malformed: MalformedParts,
     /// The samples that are histograms, by their rising positions in `samples`, which holds their times and sums.
     histograms: Vec<(usize, Arc<Histogram>)>,
     /// The histograms to reject, each with its series' position in the batch and its time.
@@ -37,6 +39,38 @@ pub struct WriteBatch<'a> {
     pub(crate) client_key: u64,
     /// Whether the batch's series are companions, which only the store itself writes.
     pub(in crate::store) of_companions: bool,
+}
+
+/// The descriptions whose texts do not lie in the request as they are.
+#[derive(Clone, Debug, Default)]
+struct CopiedMetadata {
+    texts: Vec<u8>,
+    /// Each description's type, and where its family, help and unit are in `texts`.
+    entries: Vec<(MetricType, [Range<usize>; 3])>,
+}
+
+/// The lines or points of a request that its decoder has left out of the batch.
+#[derive(Debug, Default)]
+pub(crate) struct MalformedParts {
+    pub count: u64,
+    first: Option<String>,
+}
+
+impl MalformedParts {
+    /// Counts one part. Only the first is described.
+    pub fn add(&mut self, describe: impl FnOnce() -> String) {
+        self.count += 1;
+        self.first.get_or_insert_with(describe);
+    }
+
+    /// The message for the sender, if there is any such part.
+    pub fn describe(&self) -> Option<String> {
+        self.first.as_ref().map(|first| match self.count - 1 {
+            0 => first.clone(),
+            1 => format!("{first} (and 1 more fault)"),
+            more => format!("{first} (and {more} more faults)"),
+        })
+    }
 }
 
 /// One series of a batch.
@@ -121,14 +155,39 @@ impl<'a> WriteBatch<'a> {
         self.invalid_histograms.push((self.entries.len().saturating_sub(1), time_ms, error));
     }
 
+    /// Adds a description whose texts do not outlive the decoder.
+    pub(crate) fn push_metadata_copy(&mut self, SentMetadata { family, kind, help, unit }: SentMetadata<'_>) {
+        let CopiedMetadata { texts, entries } = &mut self.copied_metadata;
+        let ranges = [family, help, unit].map(|text| {
+            texts.extend_from_slice(text);
+            texts.len() - text.len()..texts.len()
+        });
+        entries.push((kind, ranges));
+    }
+
+    /// The descriptions, borrowed and copied.
+    pub(crate) fn all_metadata(&self) -> Cow<'_, [SentMetadata<'_>]> {
+        let CopiedMetadata { texts, entries } = &self.copied_metadata;
+        let copies = entries.iter().map(|(kind, ranges)| {
+            let [family, help, unit] = ranges.clone().map(|range| &texts[range]);
+            SentMetadata { family, kind: *kind, help, unit }
+        });
+        if entries.is_empty() {
+            self.metadata[..].into()
+        } else {
+            self.metadata.iter().copied().chain(copies).collect()
+        }
+    }
+
     pub(crate) fn invalid_histograms(&self) -> &[(usize, i64, HistogramError)] {
         &self.invalid_histograms
     }
 
     /// About the most memory that storing this batch takes, if its labels take `label_bytes` in wire form.
     pub(crate) fn working_bytes(&self, label_bytes: usize) -> usize {
-        let series = self.entries.len() + self.exemplars.len() + self.metadata.len();
-        let copies = 2 * self.copied_labels.len() + 3 * self.histogram_bytes();
+        let series =
+            self.entries.len() + self.exemplars.len() + self.metadata.len() + self.copied_metadata.entries.len();
+        let copies = 2 * (self.copied_labels.len() + self.copied_metadata.texts.len()) + 3 * self.histogram_bytes();
         BYTES_PER_SAMPLE * self.samples.len() + BYTES_PER_SERIES * series + label_bytes + copies
     }
 
@@ -297,7 +356,11 @@ impl<'a> WriteBatch<'a> {
         keeps_rest: &[bool],
         relabel: impl Fn(usize, &mut Vec<u8>),
     ) -> Self {
-        let mut kept = Self { metadata: self.metadata.clone(), ..Self::with_capacity(self.entries.len()) };
+        let mut kept = Self {
+            metadata: self.metadata.clone(),
+            copied_metadata: self.copied_metadata.clone(),
+            ..Self::with_capacity(self.entries.len())
+        };
         let mut marks = keeps_sample.iter();
         let mut exemplars = self.exemplars().peekable();
         for (position, (_, samples)) in self.series_as_sent().enumerate() {

@@ -38,5 +38,6 @@ mod rotation;
 mod senders;
 mod stand_in;
 mod tenants;
+mod text;
 mod wire;
 mod write;

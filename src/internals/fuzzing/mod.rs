@@ -14,6 +14,7 @@ pub mod pages;
 pub mod read;
 #[cfg(test)]
 mod tests;
+pub mod text;
 pub mod victoria;
 pub mod write;
 

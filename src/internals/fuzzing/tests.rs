@@ -36,6 +36,27 @@ fn the_fuzz_targets_pass_on_their_seeds_and_on_bit_flips_of_them() {
     }
 }
 
+/// Runs a target that needs no folder on its seeds, after up to four changes of a byte and perhaps a cut.
+fn run_on_mutations(seeds: Seeds, run: SampleRun) {
+    let mut rng = fastrand::Rng::with_seed(1);
+    for seed in in_scratch(seeds) {
+        for _ in 0..2000 {
+            let mut changed = seed.clone();
+            for _ in 0..rng.u8(..5) {
+                let byte = if rng.bool() { rng.u8(..) } else { seed[rng.usize(..seed.len())] };
+                changed[rng.usize(..seed.len())] = byte;
+            }
+            changed.truncate(rng.usize(..8 * seed.len()));
+            run(&changed, Path::new(""));
+        }
+    }
+}
+
+#[test]
+fn the_text_parser_passes_on_mutations_of_its_seeds() {
+    run_on_mutations(text::seeds, text::run);
+}
+
 #[test]
 fn the_seeds_are_valid_and_have_every_kind_of_file() {
     for seed in in_scratch(ingest::seeds) {

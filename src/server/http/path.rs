@@ -23,11 +23,12 @@ pub fn collapse_slashes(path: &str) -> Cow<'_, str> {
 }
 
 /// Matches `path` against a pattern, and returns the segment that stands for `{name}`, still percent-encoded. The
-/// segment is empty for a pattern without a parameter.
+/// segment is empty for a pattern without a parameter. `{name...}` stands for any number of segments.
 pub fn match_path<'a>(pattern: &str, path: &'a str) -> Option<&'a str> {
     let Some((prefix, rest)) = pattern.split_once('{') else { return (pattern == path).then_some("") };
-    let part = path.strip_prefix(prefix)?.strip_suffix(rest.split_once('}')?.1)?;
-    (!part.is_empty() && !part.contains('/')).then_some(part)
+    let (name, suffix) = rest.split_once('}')?;
+    let part = path.strip_prefix(prefix)?.strip_suffix(suffix)?;
+    (!part.is_empty() && (name.ends_with("...") || !part.contains('/'))).then_some(part)
 }
 
 #[cfg(test)]

@@ -109,10 +109,20 @@ impl RequestBody {
 /// The body's compression. Like Prometheus, takes snappy when none is named.
 pub fn encoding(headers: &HeaderMap) -> Result<Encoding, HttpError> {
     let Some(name) = headers.get(CONTENT_ENCODING) else { return Ok(Encoding::Snappy) };
-    name.to_str().ok().and_then(Encoding::from_name).ok_or_else(|| {
+    let is_of_prometheus = |encoding: &Encoding| matches!(encoding, Encoding::Snappy | Encoding::Zstd);
+    name.to_str().ok().and_then(Encoding::from_name).filter(is_of_prometheus).ok_or_else(|| {
         HttpError::new(
             StatusCode::UNSUPPORTED_MEDIA_TYPE,
             format!("Content-Encoding is {name:?}; expected snappy or zstd"),
         )
+    })
+}
+
+/// The compression of a body that is plain when none is named.
+pub fn optional_encoding(headers: &HeaderMap) -> Result<Encoding, HttpError> {
+    let Some(name) = headers.get(CONTENT_ENCODING) else { return Ok(Encoding::Identity) };
+    name.to_str().ok().and_then(Encoding::from_name).ok_or_else(|| {
+        let message = format!("Content-Encoding is {name:?}; expected gzip, zstd, snappy or no such header");
+        HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, message)
     })
 }

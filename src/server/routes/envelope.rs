@@ -59,6 +59,12 @@ impl From<HttpError> for ApiError {
     }
 }
 
+impl From<ApiError> for HttpError {
+    fn from(ApiError { status, message, .. }: ApiError) -> Self {
+        Self::new(status, message)
+    }
+}
+
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
         let (status, error_type) = match error.kind() {

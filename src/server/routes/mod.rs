@@ -3,6 +3,7 @@
 mod about;
 mod admin;
 mod envelope;
+mod federate;
 mod home;
 mod lookups;
 mod netdata;
@@ -13,6 +14,7 @@ mod remote_read;
 mod remote_write;
 mod status;
 mod tenants;
+mod text_import;
 mod write_runner;
 
 use std::net::SocketAddr;
@@ -178,6 +180,9 @@ static ROUTES: &[Route] = &[
     route!(GET_OR_POST, "/api/v1/write", Write, One, remote_write::write, on_error: remote_write::on_error),
     route!(GET_OR_POST, "/api/v1/push", Write, One, remote_write::write, on_error: remote_write::on_error),
     route!(GET_OR_POST, "/api/v1/receive", Write, One, remote_write::write, on_error: remote_write::on_error),
+    route!("POST, PUT", "/api/v1/import/prometheus", Write, One, text_import::import, on_error: write_runner::on_error),
+    route!("POST, PUT", "/api/v1/import/prometheus/metrics/{labels...}", Write, One, text_import::import, on_error: write_runner::on_error),
+    route!(GET_OR_POST, "/federate", Read, Several, federate::federate),
     route!(POST, "/api/v1/read", Read, Several, remote_read::read),
     route!(GET_OR_POST, "/api/v1/query", Read, Several, promql::instant),
     route!(GET_OR_POST, "/api/v1/query_range", Read, Several, promql::range),

@@ -112,7 +112,7 @@ pub fn on_error(app: &App, call: &Call, error: HttpError) -> Response {
     // On a server with tenants, a request that was not let in has no tenant whose page could show it.
     let id = call.tenant_id().ok().cloned().or_else(|| (!app.config.tenants.is_multi_tenant).then(TenantId::anonymous));
     let intake = id.and_then(|id| app.tenants().ok()?.intake_of(&id));
-    if let Some(intake) = intake.filter(|_| call.head.method == Method::POST) {
+    if let Some(intake) = intake.filter(|_| matches!(call.head.method, Method::POST | Method::PUT)) {
         intake.arrivals.note_rejection(&error.message, SystemClock.now_ms());
     }
     error.into_response()

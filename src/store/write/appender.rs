@@ -178,8 +178,9 @@ impl Appender {
             report.refusal = report.refusal.or(rejection);
             exemplar_changes = self.exemplars.ledger.changes();
         }
-        if !batch.metadata.is_empty() {
-            report.refusal = report.refusal.or(self.metadata.add(&batch.metadata, now_ms));
+        let metadata = batch.all_metadata();
+        if !metadata.is_empty() {
+            report.refusal = report.refusal.or(self.metadata.add(&metadata, now_ms));
             metadata_changes = self.metadata.ledger.changes();
         }
         Ok(PendingWrite { report, ticket, exemplar_changes, metadata_changes })

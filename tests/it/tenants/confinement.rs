@@ -12,6 +12,8 @@ enum Probe {
     Shows(&'static str, &'static str),
     RemoteRead,
     RemoteWrite,
+    /// Another team posts this type and body, which name the series `m`.
+    Write(&'static str, &'static str),
     /// A credential that is bound to another tenant gets this status, and the secrets stay as they are.
     Admin(&'static str, u16),
     /// All get the same answer to a GET of this target.
@@ -24,6 +26,11 @@ fn probe(route: &str) -> Probe {
     use Probe::*;
     match route.strip_prefix("/api/v1/").unwrap_or(route) {
         "write" | "push" | "receive" => RemoteWrite,
+        "import/prometheus" | "import/prometheus/metrics/{labels...}" => {
+            Write("text/plain", "m{pod=\"secret\",secret=\"yes\"} 0 1700000000000")
+        }
+        // `federate_gives_the_newest_sample_of_each_live_series_in_the_scope` has recent samples.
+        "/federate" => Constant("?match[]=m"),
         "read" => RemoteRead,
         "query" => Shows("?query=m&time=1700000060", "secret"),
         "query_range" => Shows("?query=max(m)&start=1700000000&end=1700000060&step=60", "424"),
@@ -90,9 +97,10 @@ fn walk(red: &Team, others: &[Team], has_tenants: bool) {
     assert_eq!(secrets.len(), 2);
     let mut routes = routes(red);
     // Those that change something come last.
-    routes.sort_by_key(|route| matches!(probe(route), Probe::RemoteWrite | Probe::Admin(..)));
+    routes.sort_by_key(|route| matches!(probe(route), Probe::RemoteWrite | Probe::Write(..) | Probe::Admin(..)));
     for route in routes {
-        let path = route.replace("label/{name}", "label/pod").replace("{name}", "red");
+        let path =
+            route.replace("label/{name}", "label/pod").replace("{name}", "red").replace("{labels...}", "pod/secret");
         let check_shows = |query: &str, words: &str| {
             let target = format!("{path}{query}");
             let seen = red.get(&target).text();
@@ -118,6 +126,10 @@ fn walk(red: &Team, others: &[Team], has_tenants: bool) {
             Probe::RemoteWrite => {
                 let forged = Vec::from_iter(secrets.iter().map(|(labels, _)| (labels.clone(), own(0.0).remove(0).1)));
                 others[0].send("POST", &path, PROTOBUF, wire::write_request(&forged)).expect(204, "");
+            }
+            Probe::Write(kind, body) => {
+                let reply = others[0].send("POST", &path, &[("content-type", kind)], body.into());
+                assert!(reply.status < 300, "{route}: {reply:?}");
             }
             Probe::Admin(query, status) if has_tenants || route.ends_with("delete_series") => {
                 others[0].post(&format!("{path}{query}")).expect(status, "");
