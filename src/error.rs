@@ -51,7 +51,7 @@ impl Error {
         self.is_cold
     }
 
-    /// Whether a decoder has refused a message for its size, and not for being malformed.
+    /// Whether a message was refused for its size, and not for being malformed.
     pub(crate) fn is_too_large(&self) -> bool {
         self.is_too_large
     }
@@ -81,7 +81,7 @@ impl Error {
         Self::new(ErrorKind::Invalid, message)
     }
 
-    /// The error for a message that a decoder would accept under a higher limit.
+    /// The error for a message that would be accepted under a higher limit.
     pub(crate) fn too_large(message: impl Into<String>) -> Self {
         Self { is_too_large: true, ..Self::invalid(message) }
     }

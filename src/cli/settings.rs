@@ -7,6 +7,7 @@ use tracing::Level;
 use self::Applies::{AtStart, OnReload, PerTenant};
 use super::logging::LogFormat;
 use super::values::{self, ParseResult};
+use crate::ingest::otlp::{Promoted, Strategy};
 use crate::io::objects;
 use crate::server::{Config, CorsOrigins, Limits};
 use crate::tenant::{TenantSettings, TenantsSettings};
@@ -81,13 +82,14 @@ macro_rules! set {
 }
 
 /// The headings of the help, each with the first setting that stands under it.
-pub const HEADINGS: [(&str, &str); 8] = [
+pub const HEADINGS: [(&str, &str); 9] = [
     ("Tiers and retention", "tiers"),
     ("Cold store", "cold-store"),
     ("Redundant senders", "dedup-interval"),
     ("Storage", "exemplar-store-size"),
     ("Anomalies", "detect-anomalies"),
     ("Tenants and relabelling", "multi-tenant"),
+    ("OpenTelemetry", "otlp-translation"),
     ("Access", "enable-admin-api"),
     ("Limits", "min-free-disk"),
 ];
@@ -321,6 +323,22 @@ pub static SETTINGS: &[Setting] = &[
         help: "Rules that change or drop series before they are stored: a YAML list, as Prometheus's write_relabel_configs",
         applies: PerTenant,
         apply: set!(tenant.relabel_path, values::optional_file),
+    },
+    Setting {
+        name: "otlp-translation",
+        value_name: "STRATEGY",
+        default: "UnderscoreEscapingWithSuffixes",
+        help: "How OTLP's names become Prometheus's. NoUTF8EscapingWithSuffixes keeps dots, and NoTranslation also adds no unit",
+        applies: PerTenant,
+        apply: set!(tenant.intake.otlp.strategy, Strategy::parse),
+    },
+    Setting {
+        name: "otlp-promote-attributes",
+        value_name: "KEY,...",
+        default: "none",
+        help: "The attributes of an OTLP resource that all its series get as labels, or all. May be repeated",
+        applies: PerTenant,
+        apply: set!(tenant.intake.otlp.promoted, Promoted::parse),
     },
     Setting {
         name: "enable-admin-api",

@@ -80,17 +80,37 @@ pub fn placement(canonical: &[u8]) -> Placement {
     let family = suffixes.iter().find_map(|suffix| name.strip_suffix(*suffix)).unwrap_or(name);
     let second_gap = family.iter().enumerate().filter(|&(_, &byte)| byte == b'_').nth(1);
     let two_words = second_gap.map_or(family, |(at, _)| &family[..at]);
+    let seed_offset = if job.is_empty() && instance.is_empty() { group_without_target(canonical) } else { 0 };
     let job = xxh3_64(job);
     Placement {
-        target: job as u32 & 0xff00_0000 | xxh3_64_with_seed(instance, job) as u32 & 0x00ff_ffff,
+        target: job as u32 & 0xff00_0000 | xxh3_64_with_seed(instance, job ^ seed_offset) as u32 & 0x00ff_ffff,
         family: xxh3_64(two_words) as u32 & 0xffff_0000 | xxh3_64(family) as u32 & 0xffff,
     }
+}
+
+/// Spreads the series that have neither `job` nor `instance` over some made-up targets, since a target's series are
+/// flushed together. The series of a histogram or a summary stay in one group.
+fn group_without_target(canonical: &[u8]) -> u64 {
+    /// Enough to fill the engine's 16 times of cutting evenly, and few enough for the series to share timestamps.
+    const GROUPS: u64 = 64;
+    let others = labels::pairs(canonical).filter(|(name, _)| !matches!(*name, b"__name__" | b"le" | b"quantile"));
+    others.fold(0, |hash, (_, value)| xxh3_64_with_seed(value, hash)) % GROUPS
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::model::Labels;
+
+    #[test]
+    fn series_without_a_target_are_spread_and_a_histograms_stay_together() {
+        let target = |name, pod: usize, le| {
+            placement(Labels::new([("__name__", name), ("pod", &*pod.to_string()), ("le", le)]).wire()).target
+        };
+        let targets = std::collections::BTreeSet::from_iter((0..1000).map(|pod| target("m", pod, "")));
+        assert_eq!(targets.len(), 64);
+        assert!((0..100).all(|pod| target("m_bucket", pod, "1") == target("m_sum", pod, "")));
+    }
 
     #[test]
     fn placement_follows_target_and_family() {

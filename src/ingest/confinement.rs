@@ -20,6 +20,8 @@ pub struct Confinement {
 #[derive(Default)]
 pub struct Excluded {
     pub samples: u64,
+    /// How many of the request's points have lost all their series.
+    pub points: u64,
     pub message: Option<String>,
 }
 
@@ -77,6 +79,7 @@ impl Confinement {
             return Ok(Excluded::default());
         }
         let mut message = None;
+        let points_before = batch.points_of(0..batch.len());
         let samples = map_labels(batch, reserve, |wire, out| {
             // A label with an empty value counts as absent, and so must not hide a second one of its name.
             let given = || labels::pairs(wire).filter(|(_, value)| !value.is_empty());
@@ -90,7 +93,7 @@ impl Confinement {
             });
             Mapping::Dropped
         })?;
-        Ok(Excluded { samples, message })
+        Ok(Excluded { samples, points: points_before - batch.points_of(0..batch.len()), message })
     }
 }
 

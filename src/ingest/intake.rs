@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::arrivals::Arrivals;
 use super::confinement::{Confinement, Excluded};
+use super::otlp::Translation;
 use super::relabel::{RelabelRules, Relabeler};
 use super::sample_rate::{SampleRate, TokenBucket};
 use crate::error::Error;
@@ -20,6 +21,7 @@ pub struct IntakeSettings {
     pub write_bytes: usize,
     pub rules: Option<Arc<RelabelRules>>,
     pub rate: SampleRate,
+    pub otlp: Translation,
 }
 
 /// What a tenant's writes share. It outlasts the tenant's store, which may be closed and opened again.
@@ -118,6 +120,7 @@ impl Intake {
         let mut report = outcome?;
         report.dropped = dropped;
         report.refused_samples += excluded.samples;
+        report.refused_points += excluded.points + malformed.count;
         report.refusal = report.refusal.or(excluded.message);
         if excluded.samples > 0 {
             metrics::counter!("promtier_samples_refused_total", "reason" => "extra_filters")

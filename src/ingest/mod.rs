@@ -14,6 +14,7 @@ mod committer;
 mod confinement;
 mod intake;
 mod memory;
+pub mod otlp;
 mod pipeline;
 mod protocol;
 mod relabel;

@@ -34,6 +34,6 @@ impl SizeLimit {
         if let Some(limit) = self.counted_as {
             limit.count_hit();
         }
-        Error::invalid(format!("the body is over the limit of {} bytes; {}", self.bytes, self.advice))
+        Error::too_large(format!("the body is over the limit of {} bytes; {}", self.bytes, self.advice))
     }
 }

@@ -28,6 +28,10 @@ pub mod wire {
 pub mod proto {
     include!(concat!(env!("OUT_DIR"), "/prometheus.rs"));
 
+    pub mod otlp {
+        include!(concat!(env!("OUT_DIR"), "/otlp.rs"));
+    }
+
     pub mod v2 {
         include!(concat!(env!("OUT_DIR"), "/io.prometheus.write.v2.rs"));
     }

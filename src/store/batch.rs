@@ -31,6 +31,8 @@ pub struct WriteBatch<'a> {
     pub(crate) metadata: Vec<SentMetadata<'a>>,
     copied_metadata: CopiedMetadata,
     pub(crate) malformed: MalformedParts,
+    /// One for each series, or none at all for a protocol without points.
+    origins: Vec<Origin>,
     /// The samples that are histograms, by their rising positions in `samples`, which holds their times and sums.
     histograms: Vec<(usize, Arc<Histogram>)>,
     /// The histograms to reject, each with its series' position in the batch and its time.
@@ -39,6 +41,15 @@ pub struct WriteBatch<'a> {
     pub(crate) client_key: u64,
     /// Whether the batch's series are companions, which only the store itself writes.
     pub(in crate::store) of_companions: bool,
+}
+
+/// Where a series of a batch comes from, in a protocol whose *points* may each become several series.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Origin {
+    /// The point's number, which rises through the batch. `None` for a series that the decoder has added.
+    pub point: Option<u32>,
+    /// Whether the series has one sample, which is to be added to the series' total.
+    pub is_delta: bool,
 }
 
 /// The descriptions whose texts do not lie in the request as they are.
@@ -60,12 +71,17 @@ impl MalformedParts {
     /// Counts one part. Only the first is described.
     pub fn add(&mut self, describe: impl FnOnce() -> String) {
         self.count += 1;
+        self.note(describe);
+    }
+
+    /// Reports something that is no line or point, and so is not counted.
+    pub fn note(&mut self, describe: impl FnOnce() -> String) {
         self.first.get_or_insert_with(describe);
     }
 
     /// The message for the sender, if there is any such part.
     pub fn describe(&self) -> Option<String> {
-        self.first.as_ref().map(|first| match self.count - 1 {
+        self.first.as_ref().map(|first| match self.count.saturating_sub(1) {
             0 => first.clone(),
             1 => format!("{first} (and 1 more fault)"),
             more => format!("{first} (and {more} more faults)"),
@@ -135,6 +151,31 @@ impl<'a> WriteBatch<'a> {
             .push(BatchSeries { labels: LabelBytes::Copied(self.copies.len()), first_sample: self.samples.len() });
         self.copies.push(start..self.copied_labels.len());
         written
+    }
+
+    /// Gives the series begun last its origin. If one series of a batch has an origin, all must.
+    #[inline]
+    pub(crate) fn set_origin(&mut self, origin: Origin) {
+        self.origins.push(origin);
+        debug_assert_eq!(self.origins.len(), self.entries.len());
+    }
+
+    /// How many points the series at these rising positions come from.
+    pub(crate) fn points_of(&self, positions: impl Iterator<Item = usize>) -> u64 {
+        let mut last = None;
+        let points = positions.map_while(|position| self.origins.get(position)).filter_map(|origin| origin.point);
+        points.filter(|&point| last.replace(point) != Some(point)).count() as u64
+    }
+
+    pub(crate) fn has_deltas(&self) -> bool {
+        self.origins.iter().any(|origin| origin.is_delta)
+    }
+
+    /// The position of a sample's series, if the sample is a delta. The sample must be one that `series` gave.
+    pub(crate) fn position_of_delta(&self, sample: &Sample) -> Option<usize> {
+        let at = self.samples.element_offset(sample).filter(|_| !sample.is_stale())?;
+        let position = self.entries.partition_point(|entry| entry.first_sample <= at) - 1;
+        self.origins.get(position)?.is_delta.then_some(position)
     }
 
     /// Adds a sample to the series begun last.
@@ -326,6 +367,8 @@ impl<'a> WriteBatch<'a> {
         let new_position = |old: &mut usize| positions.binary_search(old).err().map(|before| *old -= before).is_some();
         self.exemplars.retain_mut(|exemplar| new_position(&mut exemplar.position));
         self.invalid_histograms.retain_mut(|(position, ..)| new_position(position));
+        let mut old_positions = 0..;
+        self.origins.retain(|_| old_positions.next().is_some_and(|mut old| new_position(&mut old)));
         let mut histograms = std::mem::take(&mut self.histograms).into_iter().peekable();
         let mut removed = positions.iter().peekable();
         let (mut kept_series, mut kept_samples) = (0, 0);
@@ -359,6 +402,7 @@ impl<'a> WriteBatch<'a> {
         let mut kept = Self {
             metadata: self.metadata.clone(),
             copied_metadata: self.copied_metadata.clone(),
+            origins: self.origins.clone(),
             ..Self::with_capacity(self.entries.len())
         };
         let mut marks = keeps_sample.iter();

@@ -29,8 +29,8 @@ mod write;
 
 pub use admin::{Audit, MetricCost, lock_for_reading, open_read_only};
 pub use backup::{BackupStats, Restored, Takeover, empty_cold_store};
-pub(crate) use batch::MalformedParts;
 pub use batch::WriteBatch;
+pub(crate) use batch::{MalformedParts, Origin};
 pub use facade::Store;
 pub use filters::RetentionFilter;
 pub use folder::is_data_folder;

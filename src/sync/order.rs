@@ -52,6 +52,7 @@ ranks! {
     LedgerFile,
     Ledger,
     MarkerLedger,
+    Deltas,
     Grace,
     HeadShard,
     Wal,

@@ -27,6 +27,7 @@ mod losses;
 mod memory;
 mod migration;
 mod nodes;
+mod otlp;
 mod page;
 mod peers;
 mod process;

@@ -219,6 +219,16 @@ impl<'a> SeriesReader<'a> {
         self.add_raw_samples(self.retained(TierId::RAW, range), out)
     }
 
+    /// As `samples`, with those that are still stored although deduplication hides them.
+    pub fn samples_before_dedup(&mut self, range: TimeRange, out: &mut Samples) -> Result<()> {
+        let range = self.retained(TierId::RAW, range);
+        out.clear();
+        self.stored.samples(range, out)?;
+        self.unflushed(range, out);
+        out.sort_and_dedup();
+        Ok(())
+    }
+
     /// As `samples`, with the samples that rollup pages keep where the raw tier has lost them.
     pub fn real_samples(&mut self, range: TimeRange, out: &mut Samples) -> Result<()> {
         self.samples(range, out)?;

@@ -10,6 +10,7 @@ pub mod files;
 pub mod ingest;
 pub mod layers;
 mod messages;
+pub mod otlp;
 pub mod pages;
 pub mod read;
 #[cfg(test)]

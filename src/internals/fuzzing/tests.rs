@@ -58,6 +58,11 @@ fn the_text_parser_passes_on_mutations_of_its_seeds() {
 }
 
 #[test]
+fn the_otlp_decoder_passes_on_mutations_of_its_seeds() {
+    run_on_mutations(otlp::seeds, otlp::run);
+}
+
+#[test]
 fn the_seeds_are_valid_and_have_every_kind_of_file() {
     for seed in in_scratch(ingest::seeds) {
         let batch = write::version(seed[0]).decode(&seed[1..], DecodeLimits::for_message_bytes(1 << 20)).unwrap();

@@ -94,7 +94,7 @@ pub struct Layout {
 
 impl Layout {
     pub const FINEST_SCHEMA: i32 = 8;
-    const COARSEST_SCHEMA: i32 = -4;
+    pub const COARSEST_SCHEMA: i32 = -4;
 
     pub fn is_schema(schema: i32) -> bool {
         schema == CUSTOM_SCHEMA || (Self::COARSEST_SCHEMA..=Self::FINEST_SCHEMA).contains(&schema)

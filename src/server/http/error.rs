@@ -15,6 +15,8 @@ pub struct HttpError {
     pub message: String,
     /// For a 503, if trying again at once is of no use.
     pub retry_after_s: Option<u16>,
+    /// Whether a body was refused for its size, for the protocols that have a status for that.
+    pub is_too_large: bool,
 }
 
 /// The status of a cancelled query, as in Prometheus.
@@ -29,7 +31,7 @@ pub struct FailureMessage(pub String);
 
 impl HttpError {
     pub fn new(status: StatusCode, message: impl Into<String>) -> Self {
-        Self { status, message: message.into(), retry_after_s: None }
+        Self { status, message: message.into(), retry_after_s: None, is_too_large: false }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -64,6 +66,10 @@ impl From<Error> for HttpError {
             ErrorKind::Cancelled => CANCELLED,
             ErrorKind::Damaged => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        Self { retry_after_s: error.retry_after_s(), ..Self::new(status, error.to_string()) }
+        Self {
+            retry_after_s: error.retry_after_s(),
+            is_too_large: error.is_too_large(),
+            ..Self::new(status, error.to_string())
+        }
     }
 }

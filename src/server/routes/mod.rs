@@ -7,6 +7,7 @@ mod federate;
 mod home;
 mod lookups;
 mod netdata;
+mod otlp;
 mod promql;
 mod queries;
 mod query_runner;
@@ -180,6 +181,9 @@ static ROUTES: &[Route] = &[
     route!(GET_OR_POST, "/api/v1/write", Write, One, remote_write::write, on_error: remote_write::on_error),
     route!(GET_OR_POST, "/api/v1/push", Write, One, remote_write::write, on_error: remote_write::on_error),
     route!(GET_OR_POST, "/api/v1/receive", Write, One, remote_write::write, on_error: remote_write::on_error),
+    route!(POST, "/api/v1/otlp/v1/metrics", Write, One, otlp::export, on_error: otlp::on_error),
+    route!(POST, "/otlp/v1/metrics", Write, One, otlp::export, on_error: otlp::on_error),
+    route!(POST, "/v1/metrics", Write, One, otlp::export, on_error: otlp::on_error),
     route!("POST, PUT", "/api/v1/import/prometheus", Write, One, text_import::import, on_error: write_runner::on_error),
     route!("POST, PUT", "/api/v1/import/prometheus/metrics/{labels...}", Write, One, text_import::import, on_error: write_runner::on_error),
     route!(GET_OR_POST, "/federate", Read, Several, federate::federate),

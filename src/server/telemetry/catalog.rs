@@ -74,13 +74,14 @@ pub static CATALOG: &[Metric] = catalog! {
 
     // Remote write and read
     Counter promtier_remote_write_bytes_total [] "Compressed bytes of remote-write bodies.";
+    Counter promtier_otlp_bytes_total [] "Bytes of OTLP bodies, as sent.";
     Counter promtier_text_import_bytes_total [] "Bytes of text bodies, as sent.";
     Counter promtier_remote_read_samples_total [form] "Samples encoded for remote-read answers.";
     Counter promtier_remote_read_incomplete_total [] "Remote reads answered around damage.";
 
     // Samples and series
     Counter promtier_samples_stored_total [] "Samples made durable, resent ones included.";
-    Counter promtier_samples_refused_total [reason] "Samples refused as malformed or as invalid histograms, or for their labels, their time, a limit on new series or a proxy's filters.";
+    Counter promtier_samples_refused_total [reason] "Samples refused as malformed, as invalid histograms or deltas, or for their labels, their time, a limit on new series or a proxy's filters.";
     Counter promtier_samples_throttled_total [] "Samples of writes that got a 503 for --max-sample-rate, counted at each try.";
     Counter promtier_samples_dropped_total [] "Samples that relabelling has dropped.";
     Counter promtier_write_stalls_total [] "Writes that had to wait for flushing to make room.";

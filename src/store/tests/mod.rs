@@ -7,6 +7,7 @@ mod companions;
 mod concurrency;
 mod crashes;
 mod damage;
+mod deltas;
 mod formats;
 mod full_disk;
 mod grace;

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::deltas::{self, Sums, Total};
 use super::gate::WriteGate;
 use super::ha::Replicas;
 use super::resolver::{Rejections, Resolver};
@@ -14,6 +15,7 @@ use crate::store::companions;
 use crate::store::disk_space::DiskSpace;
 use crate::store::read::Series;
 use crate::store::side::{ExemplarStore, MetadataStore};
+use crate::sync::{Mutex, rank};
 
 /// Keeps a WAL record far below the 4 GiB that its frame allows.
 const MAX_SAMPLES: usize = 64 << 20;
@@ -38,6 +40,8 @@ pub struct WriteReport {
     pub(crate) dropped: [u64; 3],
     /// How many samples were rejected, and will never be stored.
     pub refused_samples: u64,
+    /// In a protocol with points: how many of those were rejected, wholly or in part.
+    pub(crate) refused_points: u64,
     /// If anything was rejected: a message that names the first series at fault, the reason, and how many more there
     /// are.
     pub refusal: Option<String>,
@@ -74,6 +78,8 @@ pub struct Appender {
     gate: Arc<WriteGate>,
     clock: Arc<dyn Clock>,
     observer: OnceLock<Arc<dyn WriteObserver>>,
+    /// Held by a write with deltas from reading their totals until the new ones are appended.
+    adding_deltas: Mutex<(), rank::Deltas>,
 }
 
 impl Appender {
@@ -97,6 +103,7 @@ impl Appender {
             anchors: anchors.clone(),
             gate: gate.clone(),
             observer: OnceLock::new(),
+            adding_deltas: Mutex::default(),
         }
     }
 
@@ -208,8 +215,16 @@ impl Appender {
         let in_gate = self.gate.enter()?;
         let mut runs = self.resolver.resolve(batch, &mut rejections)?;
         rejections.count_limit_hit();
-        let stored_histograms = if histogram_bytes > 0 { split_out_histograms(batch, &mut runs) } else { 0 };
-        let stored_samples = runs.iter().map(|run| run.samples.len() as u64).sum();
+        let mut stored_histograms = if histogram_bytes > 0 { split_out_histograms(batch, &mut runs) } else { 0 };
+        let mut stored_samples = runs.iter().map(|run| run.samples.len() as u64).sum();
+        let adding_deltas = batch.has_deltas().then(|| self.adding_deltas.lock());
+        let sums = if adding_deltas.is_some() { self.add_up_deltas(batch, &mut runs)? } else { Sums::default() };
+        for (SampleRun { samples, histogram, .. }, error) in &sums.refused {
+            rejections.add_delta(batch.position_of_delta(&samples[0]).unwrap_or_default(), samples[0].time_ms, *error);
+            stored_samples -= 1;
+            stored_histograms -= u64::from(histogram.is_some());
+        }
+        runs.extend(sums.totals.iter().map(Total::run));
         let mut ticket = Ticket::default();
         if !runs.is_empty() {
             ticket = self.engine.append(&runs);
@@ -217,12 +232,24 @@ impl Appender {
                 observer.on_append(&runs, self.clock.now_ms());
             }
         }
-        drop(in_gate);
-        let refused_samples = rejections.samples;
+        drop((adding_deltas, in_gate));
+        let (refused_samples, refused_points) = (rejections.samples, rejections.points(batch));
         let refusal = rejections.describe(batch);
-        let report =
-            WriteReport { stored_samples, stored_histograms, refused_samples, refusal, ..WriteReport::default() };
+        let report = WriteReport {
+            stored_samples,
+            stored_histograms,
+            refused_samples,
+            refused_points,
+            refusal,
+            ..WriteReport::default()
+        };
         Ok((report, ticket))
+    }
+
+    /// Takes the deltas out of `runs`, and works out their totals.
+    fn add_up_deltas<'b>(&self, batch: &WriteBatch<'_>, runs: &mut Vec<SampleRun<'b>>) -> Result<Sums<'b>, Error> {
+        let is_delta = |run: &mut SampleRun<'_>| batch.position_of_delta(&run.samples[0]).is_some();
+        deltas::add_up(&self.engine, runs.extract_if(.., is_delta).collect())
     }
 }
 

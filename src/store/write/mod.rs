@@ -2,6 +2,7 @@
 //! the hot pages together.
 
 mod appender;
+mod deltas;
 mod gate;
 mod ha;
 mod resolver;

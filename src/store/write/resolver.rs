@@ -3,6 +3,7 @@
 use std::iter::repeat_n;
 use std::sync::Arc;
 
+use super::deltas::DeltaError;
 use crate::engine::{Engine, FilterSet};
 use crate::error::Error;
 use crate::index::{ResolveError, ResolvedBatch, ResolvedSeries, SeriesIndex, SeriesLimitReached, SeriesToResolve};
@@ -28,6 +29,8 @@ enum RejectionReason {
     Filtered(i64),
     #[error("its histogram at {0} ms is invalid: {1}")]
     Histogram(i64, HistogramError),
+    #[error("its delta at {0} ms {1}")]
+    Delta(i64, DeltaError),
 }
 
 /// The samples of a batch that are not stored, and why.
@@ -54,6 +57,7 @@ impl Rejections {
             RejectionReason::Future(_) => "future",
             RejectionReason::Expired(_) | RejectionReason::Filtered(_) => "expired",
             RejectionReason::Histogram(..) => "histogram",
+            RejectionReason::Delta(..) => "delta",
         };
         metrics::counter!("promtier_samples_refused_total", "reason" => reason).increment(samples as u64);
     }
@@ -61,6 +65,15 @@ impl Rejections {
     /// Rejects a series for which the election had no memory.
     pub fn add_untracked(&mut self, position: usize, samples: usize) {
         self.add(position, RejectionReason::Series(ResolveError::Limited(SeriesLimitReached::Memory)), samples);
+    }
+
+    pub fn add_delta(&mut self, position: usize, time_ms: i64, error: DeltaError) {
+        self.add(position, RejectionReason::Delta(time_ms, error), 1);
+    }
+
+    /// How many of the request's points have a rejected series.
+    pub fn points(&self, batch: &WriteBatch<'_>) -> u64 {
+        batch.points_of(self.series.iter().copied())
     }
 
     /// Counts a hit of a limit on series, if one has rejected any.

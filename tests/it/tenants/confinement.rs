@@ -26,6 +26,13 @@ fn probe(route: &str) -> Probe {
     use Probe::*;
     match route.strip_prefix("/api/v1/").unwrap_or(route) {
         "write" | "push" | "receive" => RemoteWrite,
+        "otlp/v1/metrics" | "/otlp/v1/metrics" | "/v1/metrics" => Write(
+            "application/json",
+            r#"{"resourceMetrics": [{"scopeMetrics": [{"metrics": [{"name": "m", "gauge": {"dataPoints": [{
+                "timeUnixNano": 1700000000000000000, "asInt": 0, "attributes": [
+                    {"key": "pod", "value": {"stringValue": "secret"}}, {"key": "secret", "value": {"stringValue": "yes"}}
+            ]}]}}]}]}]}"#,
+        ),
         "import/prometheus" | "import/prometheus/metrics/{labels...}" => {
             Write("text/plain", "m{pod=\"secret\",secret=\"yes\"} 0 1700000000000")
         }
