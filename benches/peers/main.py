@@ -29,6 +29,7 @@ import growth
 import importing
 import jobs
 import latency
+import otlp
 import tenants
 from figures import Figures, Results, costs_by_name, table
 from servers import Failure, InfluxDB, Prometheus, Promtier, Server, VictoriaMetrics, running
@@ -37,6 +38,7 @@ JOBS: dict[str, Callable[[float], jobs.Job]] = {
     "disk": jobs.Disk,
     "weeks": jobs.Weeks,
     "ingest": jobs.Ingest,
+    "otlp": otlp.Otlp,
     "steady": jobs.Steady,
     "query": jobs.Query,
     "history": jobs.History,
