@@ -9,7 +9,7 @@ use super::logging::LogFormat;
 use super::values::{self, ParseResult};
 use crate::ingest::otlp::{Promoted, Strategy};
 use crate::io::objects;
-use crate::server::{Config, CorsOrigins, Limits};
+use crate::server::{Config, CorsOrigins, Limits, check_ruler_url};
 use crate::tenant::{TenantSettings, TenantsSettings};
 
 /// The parsed values of all settings.
@@ -89,7 +89,7 @@ pub const HEADINGS: [(&str, &str); 9] = [
     ("Storage", "exemplar-store-size"),
     ("Anomalies", "detect-anomalies"),
     ("Tenants and relabelling", "multi-tenant"),
-    ("OpenTelemetry", "otlp-translation"),
+    ("OpenTelemetry and rulers", "otlp-translation"),
     ("Access", "enable-admin-api"),
     ("Limits", "min-free-disk"),
 ];
@@ -339,6 +339,14 @@ pub static SETTINGS: &[Setting] = &[
         help: "The attributes of an OTLP resource that all its series get as labels, or all. May be repeated",
         applies: PerTenant,
         apply: set!(tenant.intake.otlp.promoted, Promoted::parse),
+    },
+    Setting {
+        name: "ruler-url",
+        value_name: "URL",
+        default: "none",
+        help: "The ruler, such as vmalert, to which /api/v1/rules and /api/v1/alerts are passed on",
+        applies: PerTenant,
+        apply: set!(tenant.ruler_url, |text| values::optional_url(text, check_ruler_url)),
     },
     Setting {
         name: "enable-admin-api",

@@ -13,6 +13,7 @@ use super::http::request_body::MAX_PREALLOCATED_BYTES;
 use super::page::LargestMetricsCache;
 use super::queries::QueryRegistry;
 use super::reload::{Reloader, SettingsSource};
+use super::ruler::RulerClient;
 use super::telemetry::Telemetry;
 use super::telemetry::failure_log::FailureLog;
 use super::tenancy::{Naming, StoreOpener};
@@ -52,6 +53,7 @@ pub struct App {
     pub scrapes: ConcurrencyLimiter,
     pub admin: ConcurrencyLimiter,
     pub ingest: Pipeline,
+    pub ruler: RulerClient,
     pub largest_metrics: LargestMetricsCache,
     served: OnceLock<Served>,
 }
@@ -92,6 +94,7 @@ impl App {
                 MAX_PREALLOCATED_BYTES,
                 memory,
             )?,
+            ruler: RulerClient::new(limits.queue_timeout, memory),
             reloader: Reloader::new(source),
             naming: Naming::new(is_multi_tenant),
             resources: resources.clone(),

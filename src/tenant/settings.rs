@@ -17,6 +17,8 @@ pub struct TenantSettings {
     /// The file from which the intake's rules are to be loaded.
     pub relabel_path: Option<PathBuf>,
     pub reads: ReadLimits,
+    /// The base URL of the program that evaluates the tenant's rules.
+    pub ruler_url: Option<String>,
     /// Every setting of the server as it was spelled, with this tenant's own in their places. Anyone who may read the
     /// tenant can see this list, so no setting may itself be a secret.
     pub texts: Vec<(&'static str, Arc<str>)>,

@@ -36,6 +36,7 @@ mod query;
 mod read;
 mod real_senders;
 mod rotation;
+mod rulers;
 mod senders;
 mod stand_in;
 mod tenants;

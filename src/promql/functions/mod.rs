@@ -73,6 +73,7 @@ pub fn vector<'q>(
             let keeps_names = matches!(function, RangeFnKind::First | RangeFnKind::Last);
             return Ok(if keeps_names { result } else { result.without_names(context) });
         }
+        (Action::DefaultRollup, Some(arg)) => return eval::over_range(context, arg, RangeFn::Latest, grid),
         (Action::AbsentOverTime, Some(arg)) => {
             let range_fn = RangeFn::Function { function: RangeFnKind::Present, parameters: Vec::new(), steps: grid };
             eval::over_range(context, arg, range_fn, grid)?
@@ -146,7 +147,8 @@ fn apply<'q>(
         Action::Info => return info::evaluate(context, &input, args, grid),
         // Start timestamps are not stored, so this is Prometheus's answer without them.
         Action::StartTimestamp => return Ok(Vector::from_iter([])),
-        Action::OverRange(_)
+        Action::DefaultRollup
+        | Action::OverRange(_)
         | Action::OfQuery(_)
         | Action::Vector
         | Action::Pi

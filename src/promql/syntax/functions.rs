@@ -48,6 +48,8 @@ pub enum Action {
     Clamp,
     ClampMax,
     ClampMin,
+    /// MetricsQL's last sample of a window, unless that is a stale marker. vmalert restores its timers with it.
+    DefaultRollup,
     HistogramFraction,
     HistogramQuantile,
     HistogramQuantiles,
@@ -246,6 +248,7 @@ static FUNCTIONS: &[Function] = &[
     function("clamp", &[Vector, Scalar, Scalar], Action::Clamp),
     function("clamp_max", &[Vector, Scalar], Action::ClampMax),
     function("clamp_min", &[Vector, Scalar], Action::ClampMin),
+    function("default_rollup", &[Matrix], Action::DefaultRollup),
     function("info", &[Vector, Vector], Action::Info).with(LastParameter::AtMost(1)),
     function("label_join", &[Vector, Text, Text, Text], Action::LabelJoin).with(LastParameter::Repeated),
     function("label_replace", &[Vector, Text, Text, Text, Text], Action::LabelReplace),

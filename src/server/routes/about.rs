@@ -1,4 +1,4 @@
-//! The routes of Prometheus's HTTP API that describe the server: `rules` and `status/*`.
+//! The routes of Prometheus's HTTP API that describe the server: `status/*`.
 
 use std::cmp::Reverse;
 use std::sync::Arc;
@@ -19,10 +19,6 @@ const API_VERSION: &str = "3.14.0";
 /// The length of each list in `status/tsdb`, and the most that may be asked for. Both are Prometheus's.
 const DEFAULT_TOP: usize = 10;
 const MAX_TOP: usize = 10_000;
-
-pub async fn rules(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
-    Ok(envelope::immediate(&json!({"groups": []})))
-}
 
 pub async fn build_info(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
     Ok(envelope::immediate(&json!({

@@ -13,6 +13,7 @@ mod queries;
 mod query_runner;
 mod remote_read;
 mod remote_write;
+mod rules;
 mod status;
 mod tenants;
 mod text_import;
@@ -206,7 +207,8 @@ static ROUTES: &[Route] = &[
     route!(GET_OR_POST, "/api/v1/label/{name}/values", Read, Several, lookups::label_values),
     route!(GET_OR_POST, "/api/v1/metadata", Read, Several, lookups::metadata),
     route!(GET_OR_POST, "/api/v1/query_exemplars", Read, Several, lookups::exemplars),
-    route!(GET_OR_POST, "/api/v1/rules", Read, Nothing, about::rules),
+    route!(GET_OR_POST, "/api/v1/rules", Read, Several, rules::rules),
+    route!(GET_OR_POST, "/api/v1/alerts", Read, Several, rules::alerts),
     route!(GET_OR_POST, "/api/v1/status/buildinfo", Read, Nothing, about::build_info),
     route!(GET_OR_POST, "/api/v1/status/flags", Read, Several, about::flags),
     route!(GET_OR_POST, "/api/v1/status/tsdb", Read, Several, about::cardinality),

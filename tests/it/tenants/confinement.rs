@@ -55,8 +55,10 @@ fn probe(route: &str) -> Probe {
         "/" => Shows("?query=m", "secret"),
         // `a_running_query_is_seen_and_cancelled_only_by_its_own_tenant` has the rest.
         "status/active_queries" => Constant(""),
+        // `a_tenant_gets_the_lists_of_its_own_ruler_and_a_confined_client_gets_none` has a ruler.
+        "rules" | "alerts" => Constant(""),
         "format_query" | "parse_query" => Constant("?query=m"),
-        "alarms" | "rules" | "status/buildinfo" | "/-/healthy" | "/-/ready" => Constant(""),
+        "alarms" | "status/buildinfo" | "/-/healthy" | "/-/ready" => Constant(""),
         "/page/style.css" | "/page/icon.svg" => Constant(""),
         "status/flags" => OfTenants("424"),
         "/metrics" => OfTenants("tenant=\"red\""),
