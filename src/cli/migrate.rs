@@ -1,4 +1,4 @@
-//! The flags of `promtier import` and `promtier export`.
+//! The flags of `promtier import`, `promtier repair` and `promtier export`.
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -11,7 +11,7 @@ use super::values::{self, ParseResult};
 use super::{CliError, folder_flags, print, usage};
 use crate::io::objects::Credentials;
 use crate::migrate::blocks::BlockStore;
-use crate::migrate::{CredentialFiles, Endpoint, Export, Import, LabelEdits, Selection, Source};
+use crate::migrate::{CredentialFiles, Endpoint, Export, Import, LabelEdits, Repair, Selection, Source};
 use crate::model::{Matcher, TimeRange, calendar};
 use crate::store;
 
@@ -23,7 +23,7 @@ fn flag(name: impl Into<String>, value_name: &'static str, help: impl Into<Strin
     Arg::new(name.clone()).long(name).value_name(value_name).help(help.into())
 }
 
-pub fn commands() -> [Command; 2] {
+pub fn commands() -> [Command; 3] {
     let import = Command::new("import")
         .about("Copy history into a running promtier, from a server or from TSDB blocks")
         .after_help(
@@ -35,12 +35,9 @@ pub fn commands() -> [Command; 2] {
         .arg(flag("to", "URL", "The server to write to, such as http://127.0.0.1:9201").required(true))
         .args(selection_flags())
         .args(label_flags())
+        .arg(switch("rollups", "From a promtier, also copy the rollups of times whose raw samples have expired"))
         .arg(flag("window", "DURATION", "How much time is read at once [default: 2h, or a block]").value_parser(window))
-        .arg(
-            flag("retry-for", "DURATION", "How long a failing step is tried again")
-                .default_value("10m")
-                .value_parser(values::duration),
-        )
+        .arg(retry_flag())
         .arg(
             flag("state-file", "FILE", "Where progress is noted until the end [default: promtier-import-HASH.state]")
                 .value_parser(value_parser!(PathBuf)),
@@ -48,13 +45,35 @@ pub fn commands() -> [Command; 2] {
         .args(access_flags("from"))
         .args(bucket_flags())
         .args(access_flags("to"));
+    let repair = Command::new("repair")
+        .about("Copy what one running promtier lacks from its replica")
+        .after_help("Example:\n  promtier repair --from http://node-a:9201 --to http://node-b:9201 --dry-run")
+        .arg(flag("from", "URL", "The replica that has the data").required(true))
+        .arg(flag("to", "URL", "The replica that may lack some").required(true))
+        .args(selection_flags())
+        .arg(switch("dry-run", "Only report what differs"))
+        .arg(switch("undo-deletes", "Also copy what has been deleted on --to"))
+        .arg(flag("window", "DURATION", "How much time is compared at once [default: 7d]").value_parser(window))
+        .arg(retry_flag())
+        .args(access_flags("from"))
+        .args(access_flags("to"));
     let export = Command::new("export")
         .about("Print the raw samples of a stopped data folder or a snapshot as OpenMetrics")
         .after_help("Example:\n  promtier export --data-dir /var/lib/promtier --match 'up{job=\"node\"}' > up.om")
         .args(folder_flags(&["skip-damaged"]))
         .mut_arg("skip-damaged", |flag| flag.help("Export around damage instead of failing"))
         .args(selection_flags());
-    [import, export]
+    [import, repair, export]
+}
+
+fn switch(name: &'static str, help: &'static str) -> Arg {
+    Arg::new(name).long(name).help(help).action(ArgAction::SetTrue)
+}
+
+fn retry_flag() -> Arg {
+    flag("retry-for", "DURATION", "How long a failing step is tried again")
+        .default_value("10m")
+        .value_parser(values::duration)
 }
 
 fn selection_flags() -> [Arg; 3] {
@@ -187,11 +206,25 @@ pub fn import(matches: &ArgMatches) -> Result<(), CliError> {
         to: endpoint(matches, "to", "write")?,
         selection: selection(matches)?,
         label_edits: LabelEdits::parse(texts(matches, "add-label"), texts(matches, "drop-label")).map_err(usage)?,
+        with_rollups: matches.get_flag("rollups"),
         window_ms: matches.get_one("window").copied(),
         retry_for: *matches.get_one::<Duration>("retry-for").expect("it has a default"),
         state_path: matches.get_one("state-file").cloned(),
     };
     print(&format!("{}\n", import.run()?))
+}
+
+pub fn repair(matches: &ArgMatches) -> Result<(), CliError> {
+    let repair = Repair {
+        from: endpoint(matches, "from", "read")?,
+        to: endpoint(matches, "to", "write")?,
+        selection: selection(matches)?,
+        window_ms: matches.get_one("window").copied(),
+        retry_for: *matches.get_one::<Duration>("retry-for").expect("it has a default"),
+        is_dry_run: matches.get_flag("dry-run"),
+        undoes_deletes: matches.get_flag("undo-deletes"),
+    };
+    print(&format!("{}\n", repair.run()?))
 }
 
 pub fn export(matches: &ArgMatches) -> Result<(), CliError> {

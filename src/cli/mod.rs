@@ -50,6 +50,7 @@ pub fn run_cli() -> ExitCode {
         Some(("verify", matches)) => report::verify(matches),
         Some(("inspect", matches)) => report::inspect(matches),
         Some(("import", matches)) => migrate::import(matches),
+        Some(("repair", matches)) => migrate::repair(matches),
         Some(("export", matches)) => migrate::export(matches),
         Some(("restore", matches)) => takeover::restore(matches),
         Some(("adopt", matches)) => takeover::adopt(matches),

@@ -9,6 +9,7 @@
 //! which there is one, behind a lock. One [`Compaction`] may write its output at the same time.
 
 mod backpressure;
+mod bucket_run;
 mod codec;
 mod compaction;
 mod dedup;
@@ -31,6 +32,7 @@ use std::sync::Arc;
 #[cfg(test)]
 pub use backpressure::Pressure;
 pub use backpressure::{Backpressure, MAX_STALL};
+pub use bucket_run::BucketRun;
 pub use compaction::Compaction;
 pub use dedup::Dedup;
 pub use format::datafile::folder_name;
@@ -42,7 +44,7 @@ pub use format::{
     page::PageMaker,
 };
 use head::{Heads, HotPage};
-pub use maintenance::{Completion, DELETION_NOTE, Deletion, Maintenance};
+pub use maintenance::{Completion, DELETION_NOTE, Deletion, Maintenance, Offer};
 pub use read::SeriesReader;
 pub use retention::{Filter, FilterSet, Policy, Retention};
 pub use rollup::widest_step;

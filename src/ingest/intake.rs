@@ -10,8 +10,9 @@ use super::otlp::Translation;
 use super::relabel::{RelabelRules, Relabeler};
 use super::sample_rate::{SampleRate, TokenBucket};
 use crate::error::Error;
+use crate::model::Sample;
 use crate::runtime::Resources;
-use crate::store::{MalformedParts, WriteBatch, WriteReport};
+use crate::store::{MalformedParts, RollupMessage, SeriesRollups, WriteBatch, WriteReport};
 use crate::sync::Mutex;
 
 /// The settings of a tenant's writes.
@@ -93,6 +94,31 @@ impl Intake {
         taken.inspect_err(|_| self.count(Fate::Throttled, samples))?;
         let malformed = std::mem::take(&mut batch.malformed);
         Ok(Admission { samples, dropped: std::array::from_fn(|at| sent[at] - kept[at]), excluded, malformed })
+    }
+
+    /// Confines and relabels the series of a message of rollups, as a write's are. Each counts as one sample against the
+    /// rate. Returns a message if the proxy's filters have kept any out.
+    pub fn admit_rollups(
+        &self,
+        message: &mut RollupMessage,
+        settings: &IntakeSettings,
+        confinement: &Confinement,
+        resources: &Resources,
+        reserve: impl FnMut(usize) -> Result<(), Error>,
+    ) -> Result<Option<String>, Error> {
+        let (labels, mut runs): (Vec<_>, Vec<_>) = message.series.drain(..).map(|own| (own.labels, own.runs)).unzip();
+        let mut batch = WriteBatch::new();
+        for (position, labels) in labels.iter().enumerate() {
+            batch.begin_series(labels);
+            // The time of this stand-in tells which series is left.
+            batch.push(Sample::new(position as i64, 0.0));
+        }
+        let admission = self.admit(&mut batch, settings, confinement, resources, reserve)?;
+        for (labels, stand_in) in batch.series_as_sent() {
+            let runs = std::mem::take(&mut runs[stand_in[0].time_ms as usize]);
+            message.series.push(SeriesRollups { labels: labels.into(), runs });
+        }
+        Ok(admission.excluded.message)
     }
 
     fn relabeler(&self, rules: Option<&Arc<RelabelRules>>, resources: &Resources) -> Option<Arc<Relabeler>> {

@@ -155,6 +155,28 @@ impl Endpoint {
         self.send(request.header(header::CONTENT_TYPE, "application/x-www-form-urlencoded").body(form))
     }
 
+    pub(super) fn post_bytes(&self, body: Bytes) -> Result<Response, RequestError> {
+        self.send(
+            self.client.post(self.url.clone()).header(header::CONTENT_TYPE, "application/octet-stream").body(body),
+        )
+    }
+
+    /// The whole body of a response, which may have up to `max_bytes`.
+    pub(super) fn body(&self, mut response: Response, max_bytes: usize) -> Result<Vec<u8>, RequestError> {
+        let mut body = Vec::new();
+        while let Some(piece) = self.next_piece(&mut response)? {
+            if body.len() + piece.len() > max_bytes {
+                return Err(RequestError::Permanent(format!(
+                    "{}: its answer is over {} MiB",
+                    self.uri,
+                    max_bytes >> 20
+                )));
+            }
+            body.extend_from_slice(&piece);
+        }
+        Ok(body)
+    }
+
     pub(super) fn get(&self) -> Result<Response, RequestError> {
         self.send(self.client.get(self.url.clone()))
     }

@@ -8,6 +8,7 @@ use super::endpoint::Endpoint;
 use super::progress::ProgressDisplay;
 use super::retention::ReceiverRetention;
 use super::retry::Retrier;
+use super::rollups::{self, RollupWriter};
 use super::state_file::StateFile;
 use super::transfer::Transfer;
 use super::writer::RemoteWriter;
@@ -28,6 +29,8 @@ pub struct Import {
     pub to: Endpoint,
     pub selection: Selection,
     pub label_edits: LabelEdits,
+    /// Whether a promtier's rollups are copied where its raw samples have expired.
+    pub with_rollups: bool,
     /// How much time one step covers, above zero. `None` leaves that to the source.
     pub window_ms: Option<i64>,
     /// How long a failing step is retried.
@@ -39,7 +42,7 @@ impl Import {
     /// Runs the import, and returns a summary line. Fails if any selected sample was not copied.
     pub fn run(self) -> Result<String, String> {
         let job = self.job();
-        let Self { from, to, mut selection, label_edits, window_ms, retry_for, state_path } = self;
+        let Self { from, to, mut selection, label_edits, with_rollups, window_ms, retry_for, state_path } = self;
         let state_file = StateFile::new(state_path, &job);
         let progress = ProgressDisplay::new();
         if let Some(done_ms) = state_file.load()? {
@@ -51,7 +54,12 @@ impl Import {
         let retrier = Retrier::new(retry_for, progress.printer());
         let writer = RemoteWriter::connect(&to, &label_edits, &retrier, progress.printer())?;
         let retention = ReceiverRetention::ask(&to);
-        let mut transfer = Transfer::new(writer, progress, retrier, retention, state_file, SystemClock.now_ms());
+        let rollups = RollupWriter::new(&to, &label_edits, &retrier, progress.printer());
+        let mut transfer =
+            Transfer::new(writer, rollups, progress, retrier, retention, state_file, SystemClock.now_ms());
+        if let (Source::Server(endpoint), true) = (&from, with_rollups) {
+            selection.range = rollups::copy_expired(endpoint, &selection, window_ms, &mut transfer)?;
+        }
         let left_out = match from {
             Source::Server(endpoint) => windows::copy(*endpoint, &selection, window_ms, &mut transfer).map(|()| None),
             Source::Blocks(store) => {
@@ -71,6 +79,7 @@ impl Import {
             Source::Blocks(store) => store.identity().into(),
         };
         let job = format!("{from} {} {:?}", self.to.identity(), self.selection);
+        let job = if self.with_rollups { job + " with rollups" } else { job };
         if self.label_edits.is_empty() { job } else { format!("{job} {:?}", self.label_edits) }
     }
 }

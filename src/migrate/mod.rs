@@ -1,7 +1,5 @@
-//! Moving history in and out: from a server or TSDB blocks to remote write, and from a data folder to OpenMetrics.
-//!
-//! Both move raw samples only. Where those have expired, they warn and leave the rollups behind. Their errors are
-//! messages for the operator.
+//! Moving history in and out: from a server or TSDB blocks to a promtier, between replicas, and from a data folder to
+//! OpenMetrics. Errors are messages for the operator.
 
 pub mod blocks;
 pub mod client;
@@ -12,8 +10,10 @@ mod label_edits;
 mod lane;
 mod progress;
 mod reader;
+mod repair;
 mod retention;
 mod retry;
+mod rollups;
 mod state_file;
 mod transfer;
 pub mod victoria;
@@ -24,6 +24,7 @@ pub use endpoint::{CredentialFiles, Endpoint};
 pub use export::Export;
 pub use import::{Import, Source};
 pub use label_edits::LabelEdits;
+pub use repair::Repair;
 
 use crate::model::{MatchKind, Matcher, TimeRange, labels};
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use super::endpoint::{Endpoint, RequestError};
+use super::endpoint::Endpoint;
 use crate::model::{TimeRange, duration};
 
 /// The limit on the answer, which is a few kilobytes from promtier or Prometheus.
@@ -28,7 +28,7 @@ impl ReceiverRetention {
         let Some(endpoint) = to.sibling("status/flags").map(|endpoint| endpoint.with_silence(SILENCE)) else {
             return Self::default();
         };
-        match fetch(&endpoint) {
+        match endpoint.get().and_then(|response| endpoint.body(response, MAX_ANSWER_BYTES)) {
             Ok(body) => Self::parse(&body).unwrap_or_default(),
             Err(error) => Self { is_withheld: error.into_message().contains(": 403 Forbidden"), ..Self::default() },
         }
@@ -72,17 +72,6 @@ impl ReceiverRetention {
         }
         Ok(lines)
     }
-}
-
-fn fetch(endpoint: &Endpoint) -> Result<Vec<u8>, RequestError> {
-    let mut response = endpoint.get()?;
-    let mut body = Vec::new();
-    while body.len() < MAX_ANSWER_BYTES
-        && let Some(piece) = endpoint.next_piece(&mut response)?
-    {
-        body.extend_from_slice(&piece);
-    }
-    Ok(body)
 }
 
 #[cfg(test)]

@@ -10,9 +10,11 @@ use super::client::WireSample;
 use super::progress::ProgressDisplay;
 use super::retention::ReceiverRetention;
 use super::retry::Retrier;
+use super::rollups::RollupWriter;
 use super::state_file::StateFile;
 use super::writer::RemoteWriter;
 use crate::model::{HOUR_MS, Sample, TimeRange};
+use crate::store::SeriesRollups;
 
 /// Samples this recent may still be on their way to the source, so the state file does not advance past them.
 const UNSETTLED_MS: i64 = HOUR_MS;
@@ -29,6 +31,8 @@ struct Tally {
 /// Takes the samples of an import from its source.
 pub struct Transfer<'a> {
     writer: RemoteWriter<'a>,
+    rollups: RollupWriter<'a>,
+    has_begun: bool,
     progress: ProgressDisplay,
     pub retrier: Retrier,
     retention: ReceiverRetention,
@@ -47,6 +51,7 @@ pub struct Transfer<'a> {
 impl<'a> Transfer<'a> {
     pub fn new(
         writer: RemoteWriter<'a>,
+        rollups: RollupWriter<'a>,
         progress: ProgressDisplay,
         retrier: Retrier,
         retention: ReceiverRetention,
@@ -56,6 +61,8 @@ impl<'a> Transfer<'a> {
         let none = Tally { samples: 0, range: TimeRange::EMPTY };
         Self {
             writer,
+            rollups,
+            has_begun: false,
             progress,
             retrier,
             retention,
@@ -69,12 +76,15 @@ impl<'a> Transfer<'a> {
     }
 
     /// Says which samples will not stay raw, and shows the bar for the range that is to be copied. `has_samples` tells
-    /// whether a part of that range has any.
+    /// whether a part of that range has any. Only the first call counts.
     pub fn begin(
         &mut self,
         range: TimeRange,
         mut has_samples: impl FnMut(TimeRange) -> Result<bool, String>,
     ) -> Result<(), String> {
+        if std::mem::replace(&mut self.has_begun, true) {
+            return Ok(());
+        }
         let has_samples = |part| if range.overlaps(part) { has_samples(range.intersect(part)) } else { Ok(false) };
         self.retention.notices(self.now_ms, has_samples)?.iter().for_each(|line| self.progress.print(line));
         self.progress.begin(range);
@@ -90,6 +100,10 @@ impl<'a> Transfer<'a> {
         }
     }
 
+    pub fn flush_rollups(&mut self) -> Result<(), String> {
+        self.rollups.flush()
+    }
+
     /// Forgets the step that is under way, which the source will send again.
     pub fn restart_step(&mut self) -> Result<(), String> {
         self.sent = self.done;
@@ -99,8 +113,9 @@ impl<'a> Transfer<'a> {
     /// Ends a step, after which the source has no samples left up to `done_ms`. Returns the step's number of samples.
     pub fn end_step(&mut self, done_ms: i64) -> Result<u64, String> {
         self.writer.flush()?;
+        self.rollups.flush()?;
         // The state file stays before the first loss, so that a new run sends those samples.
-        let is_complete = self.writer.rejections() == 0 && self.damaged_blocks == 0;
+        let is_complete = self.writer.rejections() + self.rollups.rejections == 0 && self.damaged_blocks == 0;
         let may_advance = is_complete && done_ms < self.now_ms - UNSETTLED_MS;
         if may_advance && let Some(warning) = self.state_file.save(done_ms) {
             self.progress.print(&warning);
@@ -116,8 +131,17 @@ impl<'a> Transfer<'a> {
             0 => "no samples".into(),
             count => format!("{} samples from {}", HumanCount(count), self.done.range),
         };
+        let RollupWriter { sent_buckets, changed_buckets, .. } = self.rollups;
+        let samples = match sent_buckets {
+            0 => samples,
+            _ => format!(
+                "{samples} and {} bucket(s), with which {} of the receiver's are new or fuller",
+                HumanCount(sent_buckets),
+                HumanCount(changed_buckets)
+            ),
+        };
         let mut losses = Vec::new();
-        if let count @ 1.. = self.writer.rejections() {
+        if let count @ 1.. = self.writer.rejections() + self.rollups.rejections {
             losses.push(format!("the receiver refused samples in {count} request(s)"));
         }
         if let count @ 1.. = self.damaged_blocks {
@@ -128,7 +152,11 @@ impl<'a> Transfer<'a> {
             return Err(format!("sent {samples}, but {losses}; remove the cause and run the same command again"));
         }
         self.state_file.remove()?;
-        Ok(if self.done.samples == 0 { "found no samples to copy".into() } else { format!("copied {samples}") })
+        Ok(if self.done.samples + sent_buckets == 0 {
+            "found no samples to copy".into()
+        } else {
+            format!("copied {samples}")
+        })
     }
 }
 
@@ -161,6 +189,10 @@ impl Sink for Transfer<'_> {
             self.count(samples.len() as u64, TimeRange::new(first.time_ms, last.time_ms));
         }
         self.writer.push_floats(labels, samples)
+    }
+
+    fn push_rollups(&mut self, series: SeriesRollups, raw_floor_ms: i64) -> Result<(), String> {
+        self.rollups.push(series, raw_floor_ms)
     }
 
     fn end_block_step(&mut self, done_ms: i64) -> Result<(), String> {

@@ -14,7 +14,7 @@ use super::victoria::ExportReader;
 use crate::model::{DAY_MS, HOUR_MS, TimeRange};
 
 const EXPIRED_WARNING: &str =
-    "warning: raw samples have expired from the source, and its rollups of them are not copied";
+    "warning: raw samples have expired from the source, and its rollups of them are not copied without --rollups";
 /// The length of Prometheus's youngest blocks.
 const DEFAULT_WINDOW_MS: i64 = 2 * HOUR_MS;
 /// The start of the search for samples: older than any, yet safe from overflow in the source's arithmetic.

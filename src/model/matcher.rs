@@ -110,6 +110,14 @@ impl Matcher {
         Self { name: name.into(), ..self.clone() }
     }
 
+    /// The PromQL of a selector.
+    pub(crate) fn print_all(matchers: &[Self]) -> String {
+        // PromQL takes all of JSON's escapes but that of a slash, which is not written.
+        let quoted = |text: &str| serde_json::Value::from(text).to_string();
+        let print = |own: &Self| format!("{}{}{}", quoted(own.name()), own.kind.symbol(), quoted(own.text()));
+        format!("{{{}}}", Vec::from_iter(matchers.iter().map(print)).join(","))
+    }
+
     pub(crate) fn value_hint(&self) -> ValueHint<'_> {
         if self.is_negated() { ValueHint::Prefix("") } else { self.pattern.value_hint() }
     }

@@ -308,7 +308,7 @@ impl<'a> WriteBatch<'a> {
 
     /// Like `series`, but the labels may be references into `symbols`.
     #[inline]
-    pub(in crate::store) fn series_as_sent(&self) -> impl ExactSizeIterator<Item = (&[u8], &[Sample])> + Clone {
+    pub(crate) fn series_as_sent(&self) -> impl ExactSizeIterator<Item = (&[u8], &[Sample])> + Clone {
         (0..self.entries.len()).map(
             #[inline(always)]
             |position| {

@@ -13,7 +13,7 @@ use super::grace::Grace;
 use super::maintenance::Maintainer;
 use super::options::Options;
 use super::read::Querier;
-use super::side::{ExemplarStore, MetadataStore};
+use super::side::{DeleteRecord, ExemplarStore, MetadataStore};
 use super::snapshot::Snapshots;
 use super::stats::{Overview, StoreStats};
 use super::write::{Appender, WriteGate};
@@ -130,10 +130,23 @@ impl Store {
         let deletion = Deletion::new(ids, range);
         let ids = deletion.series().to_vec();
         if !ids.is_empty() {
-            self.engine.maintenance().delete(deletion)?;
+            let mut maintenance = self.engine.maintenance();
+            // Samples that come later are not deleted.
+            let past = range.until(self.engine.retention().seen().end_ms);
+            match (!past.is_empty()).then(|| DeleteRecord::add(&self.ledger_folder(), selectors, past)) {
+                // A delete may be what makes room on a full disk.
+                Some(Err(error)) if error.is_disk_full() => tracing::warn!("a repair may undo this delete: {error}"),
+                recorded => recorded.unwrap_or(Ok(()))?,
+            }
+            maintenance.delete(deletion)?;
+            drop(maintenance);
             self.release_emptied(sent_ids, range);
         }
         Ok(ids)
+    }
+
+    pub fn past_deletes(&self) -> Result<DeleteRecord, Error> {
+        Ok(DeleteRecord::load(&self.ledger_folder())?)
     }
 
     /// Frees the places in the limits of those series that have no sample outside the deleted range.

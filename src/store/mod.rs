@@ -18,6 +18,7 @@ mod maintenance;
 mod options;
 mod read;
 mod recovery;
+mod rollup_message;
 mod scope;
 mod side;
 mod snapshot;
@@ -40,11 +41,12 @@ pub use read::{
     CardinalityStats, ClientWindows, LabelQuery, Lookup, Need, Planner, Querier, RollupFill, SampleSpan, Scrapes,
     Series, SeriesSummary, Thinning,
 };
+pub use rollup_message::{RollupMessage, SeriesRollups};
 pub use scope::{Scope, ScopedSeries, SeriesFilters, SeriesProbe};
 pub use snapshot::{make_snapshot, snapshot_with_cold_files};
 pub use stats::{Overview, StoreStats};
 pub use tenancy::{TENANTS_FOLDER, Tenancy};
 pub use write::{PendingWrite, WriteObserver, WriteReport, stall_error};
 
-pub use crate::engine::{FileAudit, MAX_STALL, TierAudit, TierState, TierStats};
+pub use crate::engine::{BucketRun, FileAudit, MAX_STALL, TierAudit, TierState, TierStats};
 pub use crate::index::CreatedSeries;

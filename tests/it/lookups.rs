@@ -105,7 +105,7 @@ fn metadata_exemplars_and_status_are_served() {
 
     assert_eq!(data("rules", &[]), json!({"groups": []}));
     let build = data("status/buildinfo", &[]);
-    assert!(build["version"] == "3.5.0" && build["features"].is_null());
+    assert!(build["version"] == "3.14.0" && build["features"].is_null());
     let flags = data("status/flags", &[]);
     assert_eq!([&flags["tiers"], &flags["retention"], &flags["query-timeout"]], ["1m", "forever", "2m"]);
 

@@ -35,6 +35,7 @@ mod promql_cases;
 mod query;
 mod read;
 mod real_senders;
+mod repair;
 mod rotation;
 mod rulers;
 mod senders;

@@ -52,7 +52,7 @@ fn a_bad_write_gets_an_error_that_names_the_cause_and_stores_nothing() {
         client.post(WRITE, PROTOBUF, b"\xff\xff\xff\xff\x0f\x00a".into()).expect(400, "4294967295");
         client.post(WRITE, PROTOBUF, cut_short.clone()).expect(400, "malformed");
         assert_eq!(client.get("/api/v1/read").expect(405, "POST").headers["allow"], "POST");
-        client.post("/api/v1/push", PROTOBUF, good()).expect(404, "no such route");
+        client.post("/api/v1/send", PROTOBUF, good()).expect(404, "no such route");
     }
     assert_eq!(server.client.read(named(".+"), Form::Samples), []);
     server.client.post(WRITE, &[], good()).expect(204, "");

@@ -143,7 +143,7 @@ impl Heads {
         TimeRange::new(self.oldest_ms.load(Relaxed), self.newest_ms.load(Relaxed))
     }
 
-    fn note_seen(&self, range: TimeRange) {
+    pub fn note_seen(&self, range: TimeRange) {
         self.oldest_ms.fetch_min(range.start_ms, Relaxed);
         self.newest_ms.fetch_max(range.end_ms, Relaxed);
     }

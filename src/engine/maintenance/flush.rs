@@ -158,6 +158,7 @@ impl Maintenance {
     /// Writes a batch to the tiers, and then takes its pages out of memory.
     fn store(&mut self, batch: PreparedBatch, started: Instant) -> Result<()> {
         self.flushed_from_ms = self.flushed_from_ms.into_iter().chain(batch.oldest_ms).min();
+        self.has_stored_pages = true;
         self.backpressure.notify_writers();
         // The WAL comes first, since a sample that reached a datafile but not the WAL might never reach the rollups.
         self.wal.commit_all()?;

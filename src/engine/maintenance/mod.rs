@@ -1,5 +1,5 @@
 //! Maintenance: everything that changes the engine's files. That is flushes, checkpoints, backfills, materialization,
-//! rotation, deletes and the commit of a compaction.
+//! rotation, deletes, merges of buckets and the commit of a compaction.
 //!
 //! All of them are methods of one [`Maintenance`] value, which the engine lends out under a lock. So the compiler
 //! checks that they run one at a time.
@@ -9,6 +9,7 @@ mod completion;
 mod deletion;
 mod flush;
 mod materialization;
+mod merge;
 mod policy;
 mod relief;
 mod resends;
@@ -20,6 +21,7 @@ use backfill::BackfillStage;
 pub use completion::Completion;
 pub use deletion::{DELETION_NOTE, Deletion};
 use materialization::Pass;
+pub use merge::Offer;
 use resends::PresumedResends;
 
 use super::backpressure::{Backpressure, Pressure};
@@ -62,6 +64,8 @@ pub struct Maintenance {
     clean_ms: i64,
     /// The oldest sample that was flushed since the last checkpoint, and so is still in the WAL.
     flushed_from_ms: Option<i64>,
+    /// Whether a flush has stored pages since the last checkpoint, whose image may thus have outdated hot pages.
+    has_stored_pages: bool,
     backfill_stage: BackfillStage,
     /// The materialization that rotation is waiting for.
     pass: Option<Pass>,
@@ -99,6 +103,7 @@ impl Maintenance {
             has_swept: false,
             clean_ms: now_ms,
             flushed_from_ms: None,
+            has_stored_pages: false,
             backfill_stage: BackfillStage::NotBegun,
             pass: None,
             expiring_until_ms: None,
@@ -200,6 +205,7 @@ impl Maintenance {
             self.heads.dump(put)
         })?;
         self.flushed_from_ms = None;
+        self.has_stored_pages = false;
         self.has_replayed = false;
         self.checkpoint_ms = self.now_ms();
         self.backpressure.notify_writers();

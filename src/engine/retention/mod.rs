@@ -195,11 +195,16 @@ impl Retention {
         }
     }
 
+    /// The newest time at which the raw tier may lack samples of any series, or `i64::MIN`.
+    pub fn raw_floor_ms(&self) -> i64 {
+        let filtered_ms = self.horizons_of(FilterSet::ALL)[TierId::RAW].floor_ms();
+        self.tiers.raw().view().highest_floor_ms().max(filtered_ms).unwrap_or(i64::MIN)
+    }
+
     /// The times at which the raw tier may lack samples that the rollups still stand for.
     pub fn rollups_only(&self) -> TimeRange {
-        let filtered_ms = self.horizons_of(FilterSet::ALL)[TierId::RAW].floor_ms();
-        (self.tiers.raw().view().highest_floor_ms().max(filtered_ms))
-            .filter(|_| !self.tiers.steps().is_empty())
+        Some(self.raw_floor_ms())
+            .filter(|&floor_ms| floor_ms > i64::MIN && !self.tiers.steps().is_empty())
             .map_or(TimeRange::EMPTY, |floor_ms| self.seen().until(floor_ms))
     }
 

@@ -10,6 +10,7 @@ use crate::migrate::client::WireSample;
 use crate::model::varint::{self, Reader};
 use crate::model::{Labels, Sample, Samples, TimeRange};
 use crate::prom::chunkenc;
+use crate::store::SeriesRollups;
 
 /// A chunk's times, and its encoding byte followed by its data.
 pub type Chunk = (TimeRange, Vec<u8>);
@@ -141,6 +142,8 @@ pub struct Collector {
     pub floats: Vec<(Vec<u8>, Sample)>,
     /// The number of histograms.
     pub histograms: usize,
+    /// The buckets of downsampled blocks.
+    pub rollups: Vec<SeriesRollups>,
     /// The lines for the operator.
     pub notes: Vec<String>,
     /// The messages about damaged blocks.
@@ -173,6 +176,11 @@ impl Sink for Collector {
 
     fn push_floats(&mut self, labels: &[u8], samples: &[Sample]) -> Result<(), String> {
         self.floats.extend(samples.iter().map(|&sample| (labels.into(), sample)));
+        Ok(())
+    }
+
+    fn push_rollups(&mut self, series: SeriesRollups, _: i64) -> Result<(), String> {
+        self.rollups.push(series);
         Ok(())
     }
 

@@ -13,6 +13,7 @@ mod messages;
 pub mod otlp;
 pub mod pages;
 pub mod read;
+pub mod rollups;
 #[cfg(test)]
 mod tests;
 pub mod text;

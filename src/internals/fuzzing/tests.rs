@@ -12,7 +12,7 @@ fn in_scratch<T>(job: impl FnOnce(&Path) -> T) -> T {
 
 #[test]
 fn the_fuzz_targets_pass_on_their_seeds_and_on_bit_flips_of_them() {
-    let targets: [(Seeds, SampleRun, usize); 9] = [
+    let targets: [(Seeds, SampleRun, usize); 10] = [
         (write::seeds, write::run, 100),
         (ingest::seeds, ingest::run, 10),
         (read::seeds, read::run, 50),
@@ -22,6 +22,7 @@ fn the_fuzz_targets_pass_on_their_seeds_and_on_bit_flips_of_them() {
         (layers::seeds, layers::run, 10),
         (blocks::seeds, blocks::run, 40),
         (victoria::seeds, victoria::run, 300),
+        (rollups::seeds, rollups::run, 100),
     ];
     let mut rng = fastrand::Rng::with_seed(1);
     for (seeds, run, changes) in targets {

@@ -27,6 +27,7 @@ use super::retry::Retrier;
 use super::transfer::with_advice;
 use super::{LabelEdits, Selection};
 use crate::model::{Sample, TimeRange, duration};
+use crate::store::SeriesRollups;
 
 /// Takes what is read from blocks. Labels are in wire form. An error ends the import.
 pub trait Sink {
@@ -41,6 +42,8 @@ pub trait Sink {
     fn push(&mut self, labels: &[u8], sample: WireSample<'_>) -> Result<(), String>;
     /// `samples` are in the order of time.
     fn push_floats(&mut self, labels: &[u8], samples: &[Sample]) -> Result<(), String>;
+    /// `raw_floor_ms` is as in [`RollupMessage`](crate::store::RollupMessage).
+    fn push_rollups(&mut self, series: SeriesRollups, raw_floor_ms: i64) -> Result<(), String>;
     /// Ends a step, after which no block has samples left up to `done_ms`.
     fn end_block_step(&mut self, done_ms: i64) -> Result<(), String>;
 }

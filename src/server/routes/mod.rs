@@ -13,6 +13,7 @@ mod queries;
 mod query_runner;
 mod remote_read;
 mod remote_write;
+mod rollups;
 mod rules;
 mod status;
 mod tenants;
@@ -188,6 +189,8 @@ static ROUTES: &[Route] = &[
     route!("POST, PUT", "/api/v1/import/prometheus", Write, One, text_import::import, on_error: write_runner::on_error),
     route!("POST, PUT", "/api/v1/import/prometheus/metrics/{labels...}", Write, One, text_import::import, on_error: write_runner::on_error),
     route!(GET_OR_POST, "/federate", Read, Several, federate::federate),
+    route!(POST, "/api/v1/import/rollups", Write, One, rollups::write),
+    route!(GET_OR_POST, "/api/v1/export/rollups", Read, One, rollups::read),
     route!(POST, "/api/v1/read", Read, Several, remote_read::read),
     route!(GET_OR_POST, "/api/v1/query", Read, Several, promql::instant),
     route!(GET_OR_POST, "/api/v1/query_range", Read, Several, promql::range),

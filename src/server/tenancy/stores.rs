@@ -11,7 +11,7 @@ use crate::ingest::Recent;
 use crate::model::{TenantId, TierSteps};
 use crate::runtime::{Limit, Resources};
 use crate::server::http::error::HttpError;
-use crate::store::{Overview, Scope, SeriesFilters};
+use crate::store::{Overview, Scope, SeriesFilters, Store};
 use crate::tenant::{Access, Intent, OpenTenant, POLL_INTERVAL, ReadLimits, TenantSettings, Tenants};
 
 /// The most stores that are opened at once. Opening mostly waits for the disk, so this may exceed the cores.
@@ -112,6 +112,11 @@ impl ReadStores {
         let mut scope = Scope::empty(&self.resources, &self.steps, filters);
         self.open().for_each(|(id, open)| scope.add(open.tenant.store().querier(), self.is_federated().then_some(id)));
         scope
+    }
+
+    /// The store of a read for one tenant, if that tenant exists.
+    pub fn first_store(&self) -> Option<&Store> {
+        self.open().next().map(|(_, open)| &**open.tenant.store())
     }
 
     fn is_federated(&self) -> bool {

@@ -8,6 +8,7 @@ mod estimate;
 mod lookups;
 mod planner;
 mod queue;
+mod rollups;
 mod scrapes;
 mod search;
 mod summary;

@@ -1,7 +1,9 @@
-//! The side stores: what is kept beside the samples, each in memory and in a ledger.
+//! The side stores: what is kept beside the samples, each in a file of the folder `ledgers`.
 
+mod deletes;
 mod exemplars;
 mod metadata;
 
+pub use deletes::DeleteRecord;
 pub use exemplars::ExemplarStore;
 pub use metadata::MetadataStore;

@@ -20,6 +20,7 @@ mod model;
 mod pairs;
 mod removals;
 mod replicas;
+mod rollups;
 mod rotation;
 mod senders;
 mod series_limits;

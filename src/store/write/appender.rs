@@ -6,6 +6,7 @@ use super::deltas::{self, Sums, Total};
 use super::gate::WriteGate;
 use super::ha::Replicas;
 use super::resolver::{Rejections, Resolver};
+use super::rollups::{self, MergeReport};
 use crate::engine::{Engine, Ticket, WalRecord};
 use crate::error::Error;
 use crate::io::{Anchors, Clock};
@@ -14,6 +15,7 @@ use crate::store::batch::WriteBatch;
 use crate::store::companions;
 use crate::store::disk_space::DiskSpace;
 use crate::store::read::Series;
+use crate::store::rollup_message::RollupMessage;
 use crate::store::side::{ExemplarStore, MetadataStore};
 use crate::sync::{Mutex, rank};
 
@@ -136,6 +138,13 @@ impl Appender {
             batch.add(labels, times.iter().map(|&time_ms| Sample::new(time_ms, 1.0)));
         }
         self.write(&batch).map(drop)
+    }
+
+    /// Durably merges another store's buckets into the rollup tiers. Merging them twice changes nothing.
+    pub fn merge_rollups(&self, message: &RollupMessage) -> Result<MergeReport, Error> {
+        self.anchors.check()?;
+        self.disk_space.require_writable()?;
+        rollups::merge(&self.resolver, &self.gate, message).map_err(|error| self.disk_space.note_if_full(error))
     }
 
     /// The first half of a write: appends the batch to the hot pages and the WAL's queue. Seldom waits for the disk.

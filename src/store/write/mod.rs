@@ -6,6 +6,7 @@ mod deltas;
 mod gate;
 mod ha;
 mod resolver;
+mod rollups;
 
 pub use appender::{Appender, PendingWrite, WriteObserver, WriteReport, stall_error};
 pub use gate::WriteGate;

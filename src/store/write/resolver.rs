@@ -191,6 +191,18 @@ impl Resolver {
         Ok(runs_of(slices.iter().copied().zip(results), rejections))
     }
 
+    /// The ids and retention filters of series that come without samples, each with the range of its data.
+    pub(super) fn resolve_ranges<'w>(
+        &self,
+        wanted: impl Iterator<Item = (&'w [u8], TimeRange)> + Clone,
+    ) -> Result<Vec<Result<(ResolvedSeries, FilterSet), ResolveError>>, Error> {
+        let resolved =
+            self.index.resolve(wanted.clone().map(|(labels, range)| SeriesToResolve { labels, range }), None)?;
+        let with_filters =
+            |(known, (labels, _)): (Result<_, _>, _)| known.map(|known| (known, self.filters.of_series(labels)));
+        Ok(resolved.into_results().zip(wanted).map(with_filters).collect())
+    }
+
     fn find<'w>(
         &self,
         batch: &WriteBatch<'_>,

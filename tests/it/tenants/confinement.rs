@@ -12,6 +12,8 @@ enum Probe {
     Shows(&'static str, &'static str),
     RemoteRead,
     RemoteWrite,
+    /// Another team sends fuller buckets of the same series.
+    Rollups,
     /// Another team posts this type and body, which name the series `m`.
     Write(&'static str, &'static str),
     /// A credential that is bound to another tenant gets this status, and the secrets stay as they are.
@@ -39,6 +41,8 @@ fn probe(route: &str) -> Probe {
         // `federate_gives_the_newest_sample_of_each_live_series_in_the_scope` has recent samples.
         "/federate" => Constant("?match[]=m"),
         "read" => RemoteRead,
+        "export/rollups" => Shows("?form=all&match[]=m", "secret"),
+        "import/rollups" => Rollups,
         "query" => Shows("?query=m&time=1700000060", "secret"),
         "query_range" => Shows("?query=max(m)&start=1700000000&end=1700000060&step=60", "424"),
         "data" => Shows("?chart=m&after=1699999990&before=1700000070&points=1", "424"),
@@ -106,7 +110,9 @@ fn walk(red: &Team, others: &[Team], has_tenants: bool) {
     assert_eq!(secrets.len(), 2);
     let mut routes = routes(red);
     // Those that change something come last.
-    routes.sort_by_key(|route| matches!(probe(route), Probe::RemoteWrite | Probe::Write(..) | Probe::Admin(..)));
+    routes.sort_by_key(|route| {
+        matches!(probe(route), Probe::RemoteWrite | Probe::Rollups | Probe::Write(..) | Probe::Admin(..))
+    });
     for route in routes {
         let path =
             route.replace("label/{name}", "label/pod").replace("{name}", "red").replace("{labels...}", "pod/secret");
@@ -131,6 +137,17 @@ fn walk(red: &Team, others: &[Team], has_tenants: bool) {
                 for (other, form) in others.iter().flat_map(|other| FORMS.map(|form| (other, form))) {
                     assert!(other.read_in(form).iter().all(|(labels, _)| labels.get("pod") == Some("public")));
                 }
+            }
+            Probe::Rollups => {
+                let donor = Server::start(&[]);
+                let longer =
+                    Vec::from_iter(secrets.iter().map(|(labels, _)| {
+                        (labels.clone(), series("m", (0..9).map(|at| (T - 9_000_000 + at, 0.0))).1)
+                    }));
+                donor.client.write(&[longer, vec![series("now", [(T, 0.0)])]].concat()).expect(204, "");
+                let donor = donor.restart(&["--retention=1m,forever"]);
+                let message = donor.client.get("/api/v1/export/rollups?form=all&match[]=m").expect(200, "").body;
+                others[0].send("POST", &path, &[], message.into()).expect(200, r#""changedBuckets":2"#);
             }
             Probe::RemoteWrite => {
                 let forged = Vec::from_iter(secrets.iter().map(|(labels, _)| (labels.clone(), own(0.0).remove(0).1)));

@@ -1,0 +1,3 @@
+#![no_main]
+
+promtier_fuzz::target!(rollups);

@@ -1,0 +1,205 @@
+//! Merging buckets from another store into the rollup tiers.
+//!
+//! A span's bucket is replaced only with one that has more samples, and two buckets are joined only if their times do
+//! not overlap. So no sample counts twice, and merging the same buckets again changes nothing.
+//!
+//! The finer tiers lack the samples of such buckets, so their floors are raised first. Below a floor, readers and flushes
+//! compare the tiers bucket by bucket, as they do where data has expired. The tiers are then written from fine to coarse.
+//! After a crash in between, each tier still has only true buckets, and the next try completes the coarser ones.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::Maintenance;
+use crate::engine::bucket_run::BucketRun;
+use crate::engine::format::page::{Page, PageMaker};
+use crate::engine::head::{FlushScope, Head};
+use crate::engine::packing::{Outbox, RollupPacker};
+use crate::engine::read::SeriesReader;
+use crate::engine::retention::FilterSet;
+use crate::engine::rollup::widest_step;
+use crate::io::Result;
+use crate::model::{Bucket, PerRollup, PerTier, Placement, Samples, SeriesId, Step, TierId, TimeRange};
+
+/// The buckets that another store has of one series.
+pub struct Offer<'a> {
+    pub series: SeriesId,
+    pub filters: FilterSet,
+    pub placement: Placement,
+    /// A run serves each tier whose step is a multiple of its own.
+    pub runs: &'a [BucketRun],
+}
+
+impl Offer<'_> {
+    fn range(&self) -> TimeRange {
+        self.runs.iter().fold(TimeRange::EMPTY, |all, run| all.hull(run.range()))
+    }
+}
+
+/// What the merge of one series writes.
+#[derive(Default)]
+struct SeriesChanges {
+    pages: PerRollup<Vec<Page>>,
+    /// By tier, the newest time at which the tier comes to lack samples that a coarser one has.
+    floors_ms: PerTier<Option<i64>>,
+    buckets: u64,
+}
+
+impl Maintenance {
+    /// Whether stored buckets can be compared with others. They cannot while a backfill or a grace period has yet to bring
+    /// them in line with the settings.
+    pub fn can_merge(&self) -> bool {
+        self.tiers.backfill_from().is_none() && self.retention.dedup() == self.retention.shown_dedup()
+    }
+
+    /// Durably merges the offered buckets that end by `until_ms`, and returns how many stored buckets that has changed.
+    /// No series may have two offers.
+    pub fn merge(&mut self, mut offers: Vec<Offer<'_>>, until_ms: i64) -> Result<u64> {
+        self.finish_deletion()?.require_done()?;
+        let mut maker = PageMaker::default();
+        let mut is_needed = Vec::new();
+        for offer in &offers {
+            is_needed.push(self.changes(offer, until_ms, &mut maker)?.buckets > 0);
+        }
+        let mut is_needed = is_needed.into_iter();
+        offers.retain(|_| is_needed.next() == Some(true));
+        if offers.is_empty() {
+            // The buckets may be there only in memory, after a try that failed.
+            return self.wal.commit_all().map(|()| 0);
+        }
+        let range = offers.iter().fold(TimeRange::EMPTY, |all, offer| all.hull(offer.range())).until(until_ms);
+        self.release_hot_rollups(&offers.iter().map(|offer| offer.series).collect(), range)?;
+
+        let mut outboxes = PerRollup::from_iter(self.tiers.steps().iter().map(|_| Outbox::default()));
+        let mut floors_ms = PerTier::from_iter(self.tiers.iter().map(|_| None));
+        let mut buckets = 0;
+        for offer in &offers {
+            let changes = self.changes(offer, until_ms, &mut maker)?;
+            outboxes.iter_mut().zip(changes.pages).for_each(|(all, own)| all.add(offer.series, offer.placement, own));
+            floors_ms.iter_mut().zip(changes.floors_ms).for_each(|(all, own)| *all = own.max(*all));
+            buckets += changes.buckets;
+        }
+        // A joined bucket may count samples that are still on their way into the WAL.
+        self.wal.commit_all()?;
+        self.heads.note_seen(range);
+        for (tier, floor_ms) in self.tiers.iter().zip(floors_ms) {
+            tier.raise_floors(floor_ms, &BTreeMap::new())?;
+        }
+        for (tier, outbox) in outboxes.ids().zip(outboxes) {
+            self.tiers[tier].append(&outbox.into_sorted(), self.now_ms())?;
+        }
+        self.tiers.save_manifests().map(|()| buckets)
+    }
+
+    /// Gets the hot rollup pages of these series out of memory and out of the checkpoint, since a hot page overrides the
+    /// pages on disk.
+    fn release_hot_rollups(&mut self, series: &HashSet<SeriesId>, range: TimeRange) -> Result<()> {
+        let cells = widest_step(self.tiers.steps()).widen(range);
+        let overlaps = |head: &Head| head.rollups.ranges().any(|range| range.overlaps(cells));
+        while series.iter().any(|&series| self.heads.with_head(series, |head| head.is_some_and(overlaps))) {
+            self.heads.queue_for_flush(|head| {
+                if series.contains(&head.series) && overlaps(head) {
+                    FlushScope::Everything
+                } else {
+                    FlushScope::Nothing
+                }
+            });
+            self.flush(1)?.require_done()?;
+        }
+        // As in a flush, datafiles never exist without a checkpoint.
+        let is_outdated = self.has_stored_pages || self.has_replayed || self.wal.size().checkpoint_bytes == 0;
+        if is_outdated { self.checkpoint() } else { Ok(()) }
+    }
+
+    fn changes(&self, offer: &Offer<'_>, until_ms: i64, maker: &mut PageMaker) -> Result<SeriesChanges> {
+        let steps = self.tiers.steps();
+        let range = offer.range().until(until_ms);
+        let cells = widest_step(steps).widen(range);
+        let mut reader =
+            SeriesReader::new(&self.tiers, &self.heads, &self.retention, offer.series, offer.filters, cells);
+        let mut changes =
+            SeriesChanges { floors_ms: steps.tiers().map(|_| None).collect(), ..SeriesChanges::default() };
+        if range.is_empty() {
+            return Ok(changes);
+        }
+        let mut samples = Samples::default();
+        reader.samples(cells, &mut samples)?;
+        // The fullest buckets that the tiers so far will have.
+        let mut finer = Vec::from_iter(Bucket::on_grid(&samples, TimeRange::ALL, steps[0]));
+        reader.real_samples(cells, &mut samples)?;
+        offer.runs.iter().for_each(|run| samples.extend_from(&run.kept, cells));
+        samples.sort_and_dedup();
+        for (tier, step) in steps.rollups() {
+            finer = Vec::from_iter(Bucket::regrouped(&finer, step));
+            let fitting = offer.runs.iter().filter(|run| step.ms() % run.step.ms() == 0);
+            let regrouped = |run: &BucketRun| Bucket::regrouped(Bucket::ending_in(&run.buckets, range), step).collect();
+            let offered = Vec::<Vec<Bucket>>::from_iter(fitting.map(regrouped));
+            let mut own = reader.buckets(tier, cells)?;
+            let mut indexes = Vec::from_iter(offered.iter().flatten().map(|bucket| step.index(bucket.end_ms())));
+            indexes.sort_unstable();
+            indexes.dedup();
+            let mut changed = Vec::new();
+            // A bucket that reads hide may still be on disk, for a grace period, and must not be overwritten unseen.
+            for span in
+                indexes.into_iter().map(|index| step.span(index)).filter(|&span| reader.retained(tier, span) == span)
+            {
+                let (stored, below) = (Bucket::in_span(&own, span), Bucket::in_span(&finer, span));
+                let candidates = Vec::from_iter(offered.iter().map(|buckets| Bucket::in_span(buckets, span)));
+                let Some(best) = fullest(&stored, &below, &candidates) else { continue };
+                if !below.covers(&best) {
+                    for finer in TierId::RAW.before(tier) {
+                        changes.floors_ms[finer] = changes.floors_ms[finer].max(Some(best.end_ms()));
+                    }
+                }
+                changed.push(best);
+            }
+            changes.buckets += changed.len() as u64;
+            changes.pages.push(pages(&changed, step, offer.placement, &samples, maker)?);
+            Bucket::overlay(&mut own, &changed, step);
+            own.retain(|bucket| bucket.covers(&Bucket::in_span(&finer, step.span_at(bucket.end_ms()))));
+            Bucket::overlay(&mut finer, &own, step);
+        }
+        // A bucket that cannot be read might be the fuller one.
+        reader.take_damage().into_iter().next().map_or(Ok(changes), Err)
+    }
+}
+
+fn pages(
+    buckets: &[Bucket],
+    step: Step,
+    placement: Placement,
+    known: &Samples,
+    maker: &mut PageMaker,
+) -> Result<Vec<Page>> {
+    let samples_in = &mut |range| {
+        let mut samples = Samples::default();
+        samples.extend_from(known, range);
+        Ok(samples)
+    };
+    RollupPacker { step, placement, maker, samples_in }.last_pages(buckets)
+}
+
+/// The fullest bucket that can be made for a span, unless that is the `stored` one. `below` is what the finer tiers have
+/// of the span, which the result must not leave out, since readers take the times of a bucket for those of all samples.
+fn fullest(stored: &Bucket, below: &Bucket, offered: &[Bucket]) -> Option<Bucket> {
+    let size = |bucket: &Bucket| (bucket.measurements(), bucket.range().last_ms());
+    let mut best = None::<Bucket>;
+    loop {
+        let current = best.as_ref().unwrap_or(stored);
+        let all = || offered.iter().chain([below]).filter(|bucket| !bucket.is_empty());
+        let joined = all().flat_map(|bucket| [current, below].map(|other| join(other, bucket))).flatten();
+        let is_better = |new: &Bucket| {
+            new.covers(below)
+                && (new.measurements() > current.measurements() || new.covers(current) && size(new) > size(current))
+        };
+        match all().cloned().chain(joined).filter(is_better).max_by_key(size) {
+            Some(better) => best = Some(better),
+            None => return best,
+        }
+    }
+}
+
+/// `None` unless one bucket ends before the other starts.
+fn join(a: &Bucket, b: &Bucket) -> Option<Bucket> {
+    let is_before = |early: &Bucket, late: &Bucket| !early.is_empty() && early.end_ms() < late.range().start_ms;
+    [[a, b], [b, a]].into_iter().find(|[early, late]| !late.is_empty() && is_before(early, late)).map(Bucket::joined)
+}

@@ -1,0 +1,98 @@
+//! Finds the spans in which the source's coarsest buckets differ from the receiver's.
+//!
+//! Both nodes answer in the order of the series' labels, so one answer of each is in memory at a time.
+
+use std::collections::VecDeque;
+
+use crate::migrate::rollups::{Pages, RollupReader};
+use crate::model::{Bucket, MatchKind, Matcher, TimeRange, labels};
+use crate::store::{BucketRun, SeriesRollups};
+
+/// A series that the receiver may lack samples of.
+pub struct Difference {
+    pub labels: Vec<u8>,
+    /// In order.
+    pub spans: Vec<TimeRange>,
+}
+
+impl Difference {
+    pub fn range(&self) -> TimeRange {
+        self.spans.iter().copied().fold(TimeRange::EMPTY, TimeRange::hull)
+    }
+
+    pub fn includes(&self, time_ms: i64) -> bool {
+        self.spans
+            .get(self.spans.partition_point(|span| span.end_ms < time_ms))
+            .is_some_and(|span| span.contains(time_ms))
+    }
+
+    /// Matches this series, and any that has more labels besides.
+    pub fn selector(&self) -> Result<Vec<Matcher>, String> {
+        let text = String::from_utf8_lossy;
+        labels::pairs(&self.labels)
+            .map(|(name, value)| Matcher::compile(&text(name), MatchKind::Equal, &text(value)))
+            .collect()
+    }
+}
+
+/// All spans of these differences, in order, with those joined that touch.
+pub fn stretches(differences: &[Difference]) -> Vec<TimeRange> {
+    let mut all = Vec::from_iter(differences.iter().flat_map(|own| &own.spans).copied());
+    all.sort_unstable_by_key(|span| span.start_ms);
+    all.dedup_by(|next, kept| {
+        let touches = next.start_ms <= kept.end_ms.saturating_add(1);
+        *kept = if touches { kept.hull(*next) } else { *kept };
+        touches
+    });
+    all
+}
+
+/// The comparison of some series in one window.
+pub struct Differences {
+    theirs: Pages,
+    ours: Pages,
+    /// The receiver's series that have been read and not yet passed.
+    waiting: VecDeque<SeriesRollups>,
+}
+
+impl Differences {
+    pub fn new(selectors: &[Vec<Matcher>], window: TimeRange) -> Self {
+        let pages = || Pages::new(selectors, window, true);
+        Self { theirs: pages(), ours: pages(), waiting: VecDeque::new() }
+    }
+
+    /// The differences in the source's next answer. `None` after the last.
+    pub fn next(&mut self, source: &RollupReader, receiver: &RollupReader) -> Result<Option<Vec<Difference>>, String> {
+        let Some(message) = self.theirs.next(source)? else { return Ok(None) };
+        let mut found = Vec::new();
+        for SeriesRollups { labels, runs } in message.series {
+            let own = self.take_ours(&labels, receiver)?.and_then(|mut series| series.runs.pop());
+            let own = own.map(|run| run.buckets).unwrap_or_default();
+            let mut spans = Vec::new();
+            for run in runs.iter().take(1) {
+                for bucket in &run.buckets {
+                    let span = run.step.span_at(bucket.end_ms());
+                    spans.extend(
+                        (BucketRun::mark(bucket) != BucketRun::mark(&Bucket::in_span(&own, span))).then_some(span),
+                    );
+                }
+            }
+            found.push(Difference { labels, spans });
+        }
+        Ok(Some(found))
+    }
+
+    fn take_ours(&mut self, wanted: &[u8], receiver: &RollupReader) -> Result<Option<SeriesRollups>, String> {
+        loop {
+            match self.waiting.front().map(|own| labels::pairs(&own.labels).cmp(labels::pairs(wanted))) {
+                Some(std::cmp::Ordering::Less) => drop(self.waiting.pop_front()),
+                Some(std::cmp::Ordering::Equal) => return Ok(self.waiting.pop_front()),
+                Some(std::cmp::Ordering::Greater) => return Ok(None),
+                None => match self.ours.next(receiver)? {
+                    Some(message) => self.waiting = message.series.into(),
+                    None => return Ok(None),
+                },
+            }
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Merging the buckets of another store.
+
+use super::*;
+
+const SPAN: TimeRange = TimeRange::new(NOW - 10 * DAY_MS + 1, NOW - 10 * DAY_MS + 6 * HOUR_MS);
+
+/// All buckets of a store, after their way through a message.
+fn export(store: &Store) -> RollupMessage {
+    let querier = store.querier();
+    let rollups = |series: Series| SeriesRollups {
+        labels: series.labels().wire().into(),
+        runs: querier.rollups(&series, SPAN, false, &Budget::default()).unwrap(),
+    };
+    let series = querier.select(&[], SPAN).unwrap().into_iter().map(rollups).collect();
+    let message = RollupMessage { raw_floor_ms: querier.rollup_status().raw_floor_ms, series, next: Vec::new() };
+    RollupMessage::decode(&message.encode(), |_| Ok(())).unwrap()
+}
+
+fn merge(store: &Store, message: &RollupMessage) -> Result<u64, Error> {
+    let report = store.appender().merge_rollups(message)?;
+    assert_eq!(report.refusal, None);
+    Ok(report.changed_buckets)
+}
+
+/// A store with these samples of series 0, which has lost this many of its finest tiers there.
+fn aged(rig: &mut Rig, samples: &[Sample], lost_tiers: usize) -> Store {
+    let store = rig.open();
+    write(&store, 0, samples);
+    write(&store, 9, &[Sample::new(NOW, 1.0)]);
+    if lost_tiers == 0 {
+        return store;
+    }
+    drop(store);
+    rig.options.retention = [vec![age(DAY_MS); lost_tiers], vec![None]].concat();
+    let store = rig.open();
+    rig.pass(&store, 10 * MINUTE_MS);
+    store
+}
+
+/// Checks each bucket of a step, and all of them together, against the samples.
+#[track_caller]
+fn assert_has(store: &Store, number: usize, samples: &[Sample], step_ms: i64, context: impl std::fmt::Debug) {
+    let mut planner = store.querier().planner(&find(store, number).unwrap(), TimeRange::ALL, None);
+    let spans = (SPAN.start_ms..SPAN.end_ms)
+        .step_by(step_ms as usize)
+        .map(|start_ms| TimeRange::new(start_ms, start_ms + step_ms - 1));
+    for span in spans.chain([SPAN]) {
+        let inside = Vec::from_iter(samples.iter().copied().filter(|sample| span.contains(sample.time_ms)));
+        assert_aggregates(&planner.aggregate(span).unwrap().bucket, &inside, (span, &context));
+    }
+}
+
+#[test]
+fn merged_buckets_count_once_through_faults_resends_and_compaction() {
+    for seed in 0..48 {
+        let mut dice = fastrand::Rng::with_seed(seed);
+        let every = [1, 4, 40][dice.usize(..3)];
+        let all = Vec::from_iter(noise(SPAN.start_ms + 6, SPAN.end_ms).into_iter().step_by(every));
+        let lost_tiers = dice.usize(1..3);
+        let message = export(&aged(&mut Rig::new(seed), &all, lost_tiers));
+        let step_ms = [5 * MINUTE_MS, HOUR_MS][lost_tiers - 1];
+
+        // The receiver has the series with a hole, as raw samples or only as buckets, and another series whole.
+        let mut rig = Rig::new(seed);
+        let start = dice.usize(..all.len());
+        let holed = [&all[..start], &all[dice.usize(start..=all.len())..]].concat();
+        write(&rig.open(), 1, &all);
+        let own_lost_tiers = dice.usize(..3);
+        let step_ms = if own_lost_tiers == 2 { HOUR_MS } else { step_ms };
+        let mut store = aged(&mut rig, &holed, own_lost_tiers);
+        if dice.bool() {
+            rig.pass(&store, 10 * MINUTE_MS);
+        }
+        for _ in 0..3 {
+            rig.disk.fail_after(dice.u64(..30), [Fault::Once, Fault::Lasting][dice.usize(..2)]);
+            let is_acknowledged = merge(&store, &message).is_ok();
+            rig.kill(store);
+            rig.disk.cut_power();
+            store = rig.open();
+            if is_acknowledged {
+                assert_has(&store, 0, &all, step_ms, (seed, "acknowledged"));
+            }
+        }
+        merge(&store, &message).unwrap();
+        assert_eq!(merge(&store, &message).unwrap(), 0, "seed {seed}");
+        for stage in ["merged", "resent", "compacted"] {
+            match stage {
+                "resent" => write(&store, 0, &all[dice.usize(..all.len())..]),
+                "compacted" => store.flush().and_then(|()| store.compact()).unwrap(),
+                _ => {}
+            }
+            (0..2).for_each(|number| assert_has(&store, number, &all, step_ms, (seed, stage, number)));
+        }
+    }
+}
+
+#[test]
+fn two_parts_of_a_bucket_are_joined_and_of_overlapping_ones_the_fuller_stays() {
+    let all = noise(SPAN.start_ms + 6, SPAN.end_ms);
+    let (early, late) = all.split_at(300);
+    let store = aged(&mut Rig::new(1), early, 2);
+    merge(&store, &export(&aged(&mut Rig::new(2), late, 2))).unwrap();
+    assert_has(&store, 0, &all, HOUR_MS, "joined");
+
+    let sparse = Vec::from_iter(all.iter().map(|sample| Sample::new(sample.time_ms - 3, 5.0)).step_by(2));
+    assert_eq!(merge(&store, &export(&aged(&mut Rig::new(3), &sparse, 2))).unwrap(), 0);
+    assert_has(&store, 0, &all, HOUR_MS, "fuller");
+}
+
+#[test]
+fn the_samples_that_a_tier_keeps_move_with_its_buckets() {
+    let slow = Vec::from_iter(noise(SPAN.start_ms + 6, SPAN.end_ms).into_iter().step_by(80));
+    let slow = Vec::from_iter(slow.iter().map(|own| Sample::new(own.time_ms, (own.value * 100.0).round())));
+    let source = aged(&mut Rig::new(1), &slow, 2);
+    assert_eq!(read(&source, 0), slow);
+    let store = Rig::new(2).open();
+    merge(&store, &export(&source)).unwrap();
+    assert_eq!(read(&store, 0), slow);
+}
+
+#[test]
+fn buckets_are_left_alone_where_both_stores_have_raw_samples() {
+    let all = noise(SPAN.start_ms + 6, SPAN.end_ms);
+    let store = aged(&mut Rig::new(1), &all[..100], 0);
+    assert_eq!(merge(&store, &export(&aged(&mut Rig::new(2), &all, 0))).unwrap(), 0);
+    assert!(store.querier().rollups_only().is_empty());
+}
+
+#[test]
+fn other_tiers_take_the_buckets_that_fit_them() {
+    let all = noise(SPAN.start_ms + 6, SPAN.end_ms);
+    let message = export(&aged(&mut Rig::new(1), &all, 1));
+    let with_tiers = |minutes: &[u64]| {
+        let mut rig = Rig::new(2);
+        rig.options.tiers = minutes.iter().map(|&minutes| Duration::from_mins(minutes)).collect();
+        rig.open()
+    };
+    let store = with_tiers(&[1, 15, 120]);
+    merge(&store, &message).unwrap();
+    assert_has(&store, 0, &all, 15 * MINUTE_MS, "regrouped");
+    for minutes in [&[][..], &[30]] {
+        assert!(merge(&with_tiers(minutes), &message).unwrap_err().to_string().contains("to --tiers"));
+    }
+}
+
+#[test]
+fn a_delete_is_remembered_up_to_the_newest_sample() {
+    let rig = Rig::new(1);
+    let store = rig.open();
+    write(&store, 0, &[Sample::new(NOW, 1.0)]);
+    let selector = vec![Matcher::new("n", MatchKind::Regex, "0|\"\\\\").unwrap()];
+    for _ in 0..2 {
+        store.delete(std::slice::from_ref(&selector), TimeRange::ALL, &Budget::default()).unwrap();
+    }
+    drop(store);
+    let deletes = rig.open().past_deletes().unwrap().deletes;
+    assert_eq!(deletes, [(Matcher::print_all(&selector), TimeRange::ALL.until(NOW))]);
+    assert_eq!(crate::promql::parse_selector(&deletes[0].0).unwrap()[0].text(), selector[0].text());
+}
