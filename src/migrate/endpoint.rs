@@ -271,7 +271,8 @@ fn route(url: &str, action: &str) -> Result<Uri, String> {
     }
     let path = uri.path().trim_end_matches('/');
     if uri.query().is_some()
-        || [action, "export", "push", "receive"].contains(&path.rsplit('/').next().unwrap_or_default())
+        || (action == "read" && path.ends_with("/api/v1/export"))
+        || [action, "push", "receive"].contains(&path.rsplit('/').next().unwrap_or_default())
     {
         return Ok(uri);
     }
@@ -482,10 +483,13 @@ mod tests {
             ("https://[::1]/prometheus/", "https://[::1]/prometheus/api/v1/write"),
             ("http://a/api/v1/write", "http://a/api/v1/write"),
             ("http://a/api/v1/push", "http://a/api/v1/push"),
+            ("http://a/export", "http://a/export/api/v1/write"),
             ("http://a/in?db=b", "http://a/in?db=b"),
         ] {
             assert_eq!(route(url, "write").unwrap(), whole);
         }
+        assert_eq!(route("http://a/export", "read").unwrap(), "http://a/export/api/v1/read");
+        assert_eq!(route("http://a/api/v1/export", "read").unwrap(), "http://a/api/v1/export");
         for url in ["", "a:1", "ftp://a", "http://", "http://:1", "http://a:99999", "http://ann:s3cret@a", "http://a b"]
         {
             assert!(!route(url, "read").unwrap_err().contains("s3cret"), "{url}");
