@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::blocks::{BlockSource, BlockStore};
+use super::blocks::{BlockSource, BlockStore, Omissions};
 use super::endpoint::Endpoint;
 use super::progress::ProgressDisplay;
 use super::retention::ReceiverRetention;
@@ -42,26 +42,30 @@ impl Import {
         let Self { from, to, mut selection, label_edits, window_ms, retry_for, state_path } = self;
         let state_file = StateFile::new(state_path, &job);
         let progress = ProgressDisplay::new();
-        if let Some(done_ms) = state_file.load()? {
-            let done = TimeRange::print_time(done_ms);
+        let resumed = state_file.load()?;
+        if let Some(checkpoint) = resumed {
+            let done = TimeRange::print_time(checkpoint.done_ms);
             let path = state_file.path();
             progress.print(&format!("resuming after {done}; to start over, remove {path}"));
-            selection.range = selection.range.after(done_ms);
         }
         let retrier = Retrier::new(retry_for, progress.printer());
         let writer = RemoteWriter::connect(&to, &label_edits, &retrier, progress.printer())?;
         let retention = ReceiverRetention::ask(&to);
         let mut transfer = Transfer::new(writer, progress, retrier, retention, state_file, SystemClock.now_ms());
-        let left_out = match from {
-            Source::Server(endpoint) => windows::copy(*endpoint, &selection, window_ms, &mut transfer).map(|()| None),
-            Source::Blocks(store) => {
-                let retrier = transfer.retrier.clone();
-                BlockSource { store: &store, selection: &selection, label_edits: &label_edits, window_ms, retrier }
-                    .copy(&mut transfer)
+        let omissions = match from {
+            Source::Server(endpoint) => {
+                selection.range =
+                    resumed.map_or(selection.range, |checkpoint| selection.range.after(checkpoint.done_ms));
+                windows::copy(*endpoint, &selection, window_ms, &mut transfer)?;
+                Omissions::default()
             }
-        }?;
-        let summary = transfer.finish()?;
-        Ok(left_out.map_or(summary.clone(), |left_out| format!("{summary}; {left_out}")))
+            Source::Blocks(store) => {
+                let (selection, label_edits, retrier) = (&selection, &label_edits, transfer.retrier.clone());
+                BlockSource { store: &store, selection, label_edits, window_ms, retrier, resumed }
+                    .copy(&mut transfer)?
+            }
+        };
+        transfer.finish(omissions)
     }
 
     /// The text that tells this import's state file from those of others.

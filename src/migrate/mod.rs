@@ -24,6 +24,7 @@ pub use endpoint::{CredentialFiles, Endpoint};
 pub use export::Export;
 pub use import::{Import, Source};
 pub use label_edits::LabelEdits;
+pub use state_file::Checkpoint;
 
 use crate::model::{MatchKind, Matcher, TimeRange, labels};
 
@@ -45,5 +46,13 @@ impl Selection {
                 .push(vec![Matcher::compile(labels::NAME, MatchKind::NotEqual, "").expect("only a pattern can fail")]);
         }
         Self { selectors, range }
+    }
+
+    /// Whether a selector is the one that stands for every series.
+    fn has_all_series(&self) -> bool {
+        let is_any_name = |matcher: &Matcher| {
+            (matcher.name(), matcher.kind(), matcher.text()) == (labels::NAME, MatchKind::NotEqual, "")
+        };
+        self.selectors.iter().any(|matchers| matchers.iter().all(is_any_name))
     }
 }

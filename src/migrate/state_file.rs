@@ -7,6 +7,28 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::PathBuf;
 
+/// What stands between the time and the hash of the blocks.
+const OF_BLOCKS: &str = " of the blocks ";
+
+/// How far an import has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Checkpoint {
+    /// The time up to which all samples have been acknowledged.
+    pub done_ms: i64,
+    /// Stands for the blocks that began by that time, if the source is blocks.
+    pub blocks_hash: Option<u64>,
+}
+
+impl Checkpoint {
+    fn parse(text: &str) -> Option<Self> {
+        let (time, blocks_hash) = match text.split_once(OF_BLOCKS) {
+            Some((time, hash)) => (time, Some(u64::from_str_radix(hash, 16).ok()?)),
+            None => (text, None),
+        };
+        Some(Self { done_ms: time.parse().ok()?, blocks_hash })
+    }
+}
+
 /// The state file of one import.
 pub struct StateFile {
     path: PathBuf,
@@ -31,15 +53,14 @@ impl StateFile {
         self.path.display()
     }
 
-    /// The time up to which all samples have been acknowledged, or `None` if there is no file.
-    pub fn load(&self) -> Result<Option<i64>, String> {
+    /// `None` if there is no file.
+    pub fn load(&self) -> Result<Option<Checkpoint>, String> {
         if !self.path.exists() {
             return Ok(None);
         }
         let text = crate::io::text_file::read(&self.path).map_err(|error| format!("{}: {error}", self.path()))?;
-        let done_ms =
-            text.strip_prefix(&self.heading).and_then(|rest| rest.strip_suffix('\n')?.trim_end().parse().ok());
-        done_ms.map(Some).ok_or_else(|| {
+        let rest = text.strip_prefix(&self.heading).and_then(|rest| rest.strip_suffix('\n'));
+        rest.and_then(|rest| Checkpoint::parse(rest.trim_end())).map(Some).ok_or_else(|| {
             format!(
                 "{}: is not the state of an import with these URLs, selectors, times, labels and headers; name another file",
                 self.path()
@@ -48,11 +69,12 @@ impl StateFile {
     }
 
     /// Replaces the file atomically. Returns a warning for the first of consecutive failures.
-    pub fn save(&mut self, done_ms: i64) -> Option<String> {
+    pub fn save(&mut self, Checkpoint { done_ms, blocks_hash }: Checkpoint) -> Option<String> {
+        let blocks = blocks_hash.map_or(String::new(), |hash| format!("{OF_BLOCKS}{hash:016x}"));
         let write = || -> io::Result<()> {
             let unfinished = self.path.with_added_extension("tmp");
             let mut file = File::create(&unfinished)?;
-            writeln!(file, "{}{done_ms}", self.heading)?;
+            writeln!(file, "{}{done_ms}{blocks}", self.heading)?;
             file.sync_data()?;
             fs::rename(unfinished, &self.path)
         };

@@ -5,12 +5,12 @@
 
 use indicatif::HumanCount;
 
-use super::blocks::Sink;
+use super::blocks::{Omissions, Sink};
 use super::client::WireSample;
 use super::progress::ProgressDisplay;
 use super::retention::ReceiverRetention;
 use super::retry::Retrier;
-use super::state_file::StateFile;
+use super::state_file::{Checkpoint, StateFile};
 use super::writer::RemoteWriter;
 use crate::model::{HOUR_MS, Sample, TimeRange};
 
@@ -96,22 +96,22 @@ impl<'a> Transfer<'a> {
         self.writer.discard()
     }
 
-    /// Ends a step, after which the source has no samples left up to `done_ms`. Returns the step's number of samples.
-    pub fn end_step(&mut self, done_ms: i64) -> Result<u64, String> {
+    /// Ends a step, after which the source has no samples left up to `done`. Returns the step's number of samples.
+    pub fn end_step(&mut self, done: Checkpoint) -> Result<u64, String> {
         self.writer.flush()?;
         // The state file stays before the first loss, so that a new run sends those samples.
         let is_complete = self.writer.rejections() == 0 && self.damaged_blocks == 0;
-        let may_advance = is_complete && done_ms < self.now_ms - UNSETTLED_MS;
-        if may_advance && let Some(warning) = self.state_file.save(done_ms) {
+        let may_advance = is_complete && done.done_ms < self.now_ms - UNSETTLED_MS;
+        if may_advance && let Some(warning) = self.state_file.save(done) {
             self.progress.print(&warning);
         }
-        self.move_to(done_ms);
+        self.move_to(done.done_ms);
         self.progress.show(self.position_ms, self.sent.samples);
         Ok(self.sent.samples - std::mem::replace(&mut self.done, self.sent).samples)
     }
 
     /// Returns a summary line, or fails if any selected sample was not copied.
-    pub fn finish(self) -> Result<String, String> {
+    pub fn finish(self, omissions: Omissions) -> Result<String, String> {
         let samples = match self.done.samples {
             0 => "no samples".into(),
             count => format!("{} samples from {}", HumanCount(count), self.done.range),
@@ -123,12 +123,23 @@ impl<'a> Transfer<'a> {
         if let count @ 1.. = self.damaged_blocks {
             losses.push(format!("{count} block(s) could not be read in full"));
         }
+        let remarks = String::from_iter(omissions.remarks.iter().map(|remark| format!("; {remark}")));
+        let left_out = omissions.history.join(", and ");
         if !losses.is_empty() {
             let losses = losses.join(", and ");
-            return Err(format!("sent {samples}, but {losses}; remove the cause and run the same command again"));
+            let also = if left_out.is_empty() { left_out } else { format!("; also left out {left_out}") };
+            return Err(format!(
+                "sent {samples}, but {losses}{also}{remarks}; remove the cause and run the same command again"
+            ));
         }
         self.state_file.remove()?;
-        Ok(if self.done.samples == 0 { "found no samples to copy".into() } else { format!("copied {samples}") })
+        match self.done.samples {
+            _ if !left_out.is_empty() => {
+                Err(format!("copied {samples}, but left out {left_out}{remarks}; keep the source"))
+            }
+            0 => Ok(format!("found no samples to copy{remarks}")),
+            _ => Ok(format!("copied {samples}{remarks}")),
+        }
     }
 }
 
@@ -163,8 +174,8 @@ impl Sink for Transfer<'_> {
         self.writer.push_floats(labels, samples)
     }
 
-    fn end_block_step(&mut self, done_ms: i64) -> Result<(), String> {
-        self.end_step(done_ms).map(drop)
+    fn end_block_step(&mut self, done: Checkpoint) -> Result<(), String> {
+        self.end_step(done).map(drop)
     }
 }
 

@@ -3,7 +3,6 @@
 //! A window is streamed, so memory does not depend on the number of series. The server need only answer reads of a
 //! range: the range of its samples is found by probing.
 
-use super::Selection;
 use super::blocks::Sink;
 use super::client::WireSample;
 use super::endpoint::{Endpoint, RequestError};
@@ -11,6 +10,7 @@ use super::reader::RemoteReader;
 use super::retry::Retrier;
 use super::transfer::{Transfer, with_advice};
 use super::victoria::ExportReader;
+use super::{Checkpoint, Selection};
 use crate::model::{DAY_MS, HOUR_MS, TimeRange};
 
 const EXPIRED_WARNING: &str =
@@ -113,7 +113,7 @@ impl WindowCopier<'_> {
             let window = first_window(rest, self.window_ms);
             self.copy(window, transfer)?;
             rest = rest.after(window.end_ms);
-            if transfer.end_step(window.end_ms)? == 0 {
+            if transfer.end_step(Checkpoint { done_ms: window.end_ms, blocks_hash: None })? == 0 {
                 rest = self.trim(rest, End::Old)?;
             }
         }

@@ -142,6 +142,22 @@ fn a_damaged_block_costs_only_itself_and_a_second_run_resumes_before_it() {
 }
 
 #[test]
+#[ignore = "needs .ci/install-peers"]
+fn history_that_only_a_downsampled_block_has_fails_the_import_after_the_rest_is_copied() {
+    let target = Server::start(&[]);
+    let bucket = target.home().join("bucket");
+    let path = thanos_blocks(&bucket, &minutes(0), json!({}))[0].join("meta.json");
+    let text = fs::read_to_string(&path).unwrap();
+    fs::write(&path, text.replace(r#""resolution":0"#, r#""resolution":300000"#)).unwrap();
+    for _ in 0..2 {
+        import(&bucket, &target, &[]).expect(1, "copied 193 samples").expect(1, "left out 1 downsampled block(s)");
+    }
+    assert_eq!(floats(target.client)[0].1, minutes(0)[300 - 193..]);
+    let start = (minutes(0)[300 - 193].time_ms / 1000).to_string();
+    import(&bucket, &target, &["--start", &start]).expect(0, "copied 193 samples");
+}
+
+#[test]
 #[ignore = "needs SeaweedFS and promtool, from .ci/install-peers"]
 fn a_tenant_of_mimir_is_imported_from_s3() {
     let target = Server::start(&[]);

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
+use crate::migrate::Checkpoint;
 use crate::migrate::blocks::Sink;
 use crate::migrate::client::WireSample;
 use crate::model::varint::{self, Reader};
@@ -146,7 +147,7 @@ pub struct Collector {
     /// The messages about damaged blocks.
     pub damage: Vec<String>,
     /// For each step, the number of floats by its end, and the time up to which it left none.
-    pub steps: Vec<(usize, i64)>,
+    pub steps: Vec<(usize, Checkpoint)>,
 }
 
 impl Sink for Collector {
@@ -176,8 +177,8 @@ impl Sink for Collector {
         Ok(())
     }
 
-    fn end_block_step(&mut self, done_ms: i64) -> Result<(), String> {
-        self.steps.push((self.floats.len(), done_ms));
+    fn end_block_step(&mut self, done: Checkpoint) -> Result<(), String> {
+        self.steps.push((self.floats.len(), done));
         Ok(())
     }
 }

@@ -36,6 +36,7 @@ pub(super) fn read(input: &[u8], folder: &Path) -> Collector {
         label_edits: &LabelEdits::default(),
         window_ms: None,
         retrier: Default::default(),
+        resumed: None,
     };
     let mut found = Collector::default();
     source.copy(&mut found).unwrap();

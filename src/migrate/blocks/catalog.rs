@@ -5,10 +5,10 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::Sink;
 use super::file_reader::FileReader;
 use super::meta::Meta;
 use super::store::{Fault, Files, join};
+use super::{Omissions, Sink};
 use crate::model::TimeRange;
 
 const ULID_LEN: usize = 26;
@@ -18,6 +18,8 @@ const MAX_META_BYTES: u64 = 16 << 20;
 const BLOCKS_AT_ONCE: usize = 16;
 /// How many tenants an error names.
 const TENANTS_SHOWN: usize = 10;
+/// The folder at the top of a volume, which only root may list.
+const LOST_AND_FOUND: &str = "lost+found";
 const DELETION_MARK: &str = "deletion-mark.json";
 
 /// A finished block that is not marked for deletion.
@@ -49,21 +51,58 @@ enum Finding {
 }
 
 /// Returns the blocks, sorted by name, and tells `sink` of all that it skips.
-pub fn find_blocks(files: Files<'_>, sink: &mut impl Sink) -> Result<Vec<Block>, String> {
+pub fn find_blocks(files: Files<'_>, sink: &mut impl Sink, omissions: &mut Omissions) -> Result<Vec<Block>, String> {
     let (parent, names) = find_parent(files)?;
     let has_folder = |wanted: &str| names.iter().any(|name| name == wanted);
-    let mut folders = Vec::from_iter(names.iter().filter(|name| is_block_name(name)).map(|name| join(&parent, name)));
+    let in_parent = |name: &String| join(&parent, name);
+    let mut folders = Vec::from_iter(names.iter().filter(|name| is_block_name(name)).map(in_parent));
     if folders.is_empty() {
         folders.push(parent.clone());
     }
     let marked = if has_folder("markers") { marked_in_markers(files, &parent)? } else { HashSet::new() };
-    let mut blocks = Vec::new();
+    let (mut blocks, mut unfinished) = (Vec::new(), Vec::new());
+    sort_folders(files, &folders, &marked, &mut blocks, &mut unfinished, sink)?;
+    // A compactor may have written a block since the listing, and marked or removed those that it replaces.
+    let mut late = files.folders(&parent).map_err(Fault::into_message)?;
+    late.retain(|name| is_block_name(name) && names.binary_search(name).is_err());
+    sort_folders(files, &Vec::from_iter(late.iter().map(in_parent)), &marked, &mut blocks, &mut unfinished, sink)?;
+    blocks.sort_by(|a, b| a.folder.cmp(&b.folder));
+
+    // A tenant's name may look like a block's.
+    let others = names.iter().filter(|name| !is_block_name(name) && *name != LOST_AND_FOUND).map(in_parent);
+    let others = Vec::from_iter(others.chain(unfinished.iter().filter(|folder| !folder.contains(".tmp")).cloned()));
+    if let count @ 1.. = count_other_tenants(files, &others, sink)? {
+        omissions.history.push(format!("{count} folder(s) beside the blocks"));
+    }
+    if let count @ 1.. = unfinished.len() {
+        omissions.remarks.push(format!("skipped {count} unfinished block(s)"));
+    }
+    if has_folder("wal") {
+        let newest_ms = blocks.iter().map(|block| block.meta.range.end_ms).max();
+        sink.note(&wal_warning(&files.store.locate(&parent), newest_ms));
+        omissions.remarks.push("did not read the WAL".into());
+    }
+    Ok(blocks)
+}
+
+/// Adds each folder to `blocks` or to `unfinished`, unless it is marked for deletion or damaged.
+fn sort_folders(
+    files: Files<'_>,
+    folders: &[String],
+    marked: &HashSet<String>,
+    blocks: &mut Vec<Block>,
+    unfinished: &mut Vec<String>,
+    sink: &mut impl Sink,
+) -> Result<(), String> {
     for batch in folders.chunks(BLOCKS_AT_ONCE) {
-        for (folder, finding) in batch.iter().zip(inspect_all(files, batch, &marked)?) {
+        for (folder, finding) in batch.iter().zip(inspect_all(files, batch, marked)?) {
             let location = files.store.locate(folder);
             match finding {
                 Ok(Finding::Block(block)) => blocks.push(block),
-                Ok(Finding::Unfinished) => sink.note(&format!("note: {location} is skipped, as it is unfinished")),
+                Ok(Finding::Unfinished) => {
+                    sink.note(&format!("note: {location} is skipped, as it is unfinished"));
+                    unfinished.push(folder.clone());
+                }
                 Ok(Finding::MarkedForDeletion) => {
                     sink.note(&format!("note: {location} is skipped, as it is marked for deletion"))
                 }
@@ -72,11 +111,28 @@ pub fn find_blocks(files: Files<'_>, sink: &mut impl Sink) -> Result<Vec<Block>,
             }
         }
     }
-    if has_folder("wal") {
-        let newest_ms = blocks.iter().map(|block| block.meta.range.end_ms).max();
-        sink.note(&wal_warning(&files.store.locate(&parent), newest_ms));
+    Ok(())
+}
+
+/// Whether a folder with these folders in it belongs to a TSDB.
+fn has_history(names: &[String]) -> bool {
+    names.iter().any(|name| is_block_name(name) || name == "wal")
+}
+
+/// Names those of `folders` that have blocks of their own, as another tenant's has, and returns their number.
+fn count_other_tenants(files: Files<'_>, folders: &[String], sink: &mut impl Sink) -> Result<usize, String> {
+    let mut count = 0;
+    for folder in folders {
+        let warning = match files.folders(folder) {
+            Ok(inside) if !has_history(&inside) => continue,
+            Ok(_) => format!("{} has blocks of its own, so import it by itself", files.store.locate(folder)),
+            Err(Fault::Outage(message)) => return Err(message),
+            Err(fault) => format!("{}; it may have blocks", fault.into_message()),
+        };
+        sink.note(&format!("warning: {warning}"));
+        count += 1;
     }
-    Ok(blocks)
+    Ok(count)
 }
 
 fn wal_warning(location: &str, newest_ms: Option<i64>) -> String {
@@ -101,22 +157,24 @@ fn find_parent(files: Files<'_>) -> Result<(String, Vec<String>), String> {
         return Ok((String::new(), top));
     }
     let location = files.store.locate("");
+    let only_wal = |location| {
+        format!("{location} has a WAL but no blocks; import a snapshot of Prometheus, or from the running server")
+    };
     if top.iter().any(|name| name == "wal") {
-        return Err(format!(
-            "{location} has a WAL but no blocks; import a snapshot of Prometheus, or from the running server"
-        ));
+        return Err(only_wal(location));
     }
     let mut parents = Vec::new();
     for name in top {
         match files.folders(&name) {
-            Ok(inside) if inside.iter().any(|name| is_block_name(name)) => parents.push((name, inside)),
+            Ok(inside) if has_history(&inside) => parents.push((name, inside)),
             Ok(_) => {}
-            Err(_) if name == "lost+found" => {}
+            Err(_) if name == LOST_AND_FOUND => {}
             Err(fault) => return Err(fault.into_message()),
         }
     }
     match &parents[..] {
         [] => Err(format!("{location} has no TSDB blocks")),
+        [(name, inside)] if !inside.iter().any(|name| is_block_name(name)) => Err(only_wal(files.store.locate(name))),
         [_] => Ok(parents.remove(0)),
         // Mixing tenants could not be undone.
         [(first, _), ..] => {

@@ -11,20 +11,21 @@ use super::catalog::Block;
 use super::cursor::BlockCursor;
 use super::plan::{MAX_MERGED_BLOCKS, Step};
 use super::store::{Fault, Files};
-use crate::migrate::Selection;
-use crate::model::TimeRange;
+use crate::model::{Matcher, TimeRange};
 
 /// Copies steps, and names each damaged block once.
 pub struct Merger<'a> {
     files: Files<'a>,
-    selection: &'a Selection,
+    selectors: &'a [Vec<Matcher>],
+    /// The times to copy.
+    range: TimeRange,
     /// The folders of the blocks that have been named.
     damaged: HashSet<&'a str>,
 }
 
 impl<'a> Merger<'a> {
-    pub fn new(files: Files<'a>, selection: &'a Selection) -> Self {
-        Self { files, selection, damaged: HashSet::new() }
+    pub fn new(files: Files<'a>, selectors: &'a [Vec<Matcher>], range: TimeRange) -> Self {
+        Self { files, selectors, range, damaged: HashSet::new() }
     }
 
     pub fn copy(&mut self, mut step: Step<'a>, sink: &mut impl Sink) -> Result<(), String> {
@@ -32,7 +33,7 @@ impl<'a> Merger<'a> {
         for blocks in step.blocks.chunks(MAX_MERGED_BLOCKS) {
             let mut cursors = Vec::new();
             for block in blocks {
-                match BlockCursor::open(self.files, block, step.range_in(block).intersect(self.selection.range)) {
+                match BlockCursor::open(self.files, block, step.range_in(block).intersect(self.range)) {
                     Ok(cursor) => cursors.push(cursor),
                     Err(Fault::Outage(message)) => return Err(message),
                     Err(fault) => self.report(block, Some(fault.into_message()), sink),
@@ -62,7 +63,7 @@ impl<'a> Merger<'a> {
         loop {
             for &place in current.iter().rev() {
                 let cursor = &mut cursors[place];
-                let has_series = cursor.next_series(&self.selection.selectors)?;
+                let has_series = cursor.next_series(self.selectors)?;
                 self.report(cursor.block, cursor.take_damage(), sink);
                 if !has_series {
                     cursors.remove(place);

@@ -17,6 +17,8 @@ pub struct Meta {
     pub external_labels: Vec<(String, String)>,
     /// The step of a downsampled block. 0 for raw samples.
     pub resolution_ms: i64,
+    /// Hashes of the names of the first blocks that this one was compacted or downsampled from.
+    pub sources: Vec<u64>,
     /// Whether Prometheus has marked the block for removal.
     pub is_deletable: bool,
 }
@@ -37,12 +39,14 @@ impl Meta {
             Value::Null => 0,
             value => value.as_i64().filter(|&ms| ms >= 0).ok_or("its resolution is no duration")?,
         };
+        let sources = meta["compaction"]["sources"].as_array().into_iter().flatten().filter_map(Value::as_str);
         Ok(Self {
             // `maxTime` is the first time after the block.
             range: TimeRange::new(start_ms, start_ms.max(end_ms.saturating_sub(1))),
             external_labels: external_labels(&meta["thanos"]["labels"])
                 .ok_or("its external labels are not all text")?,
             resolution_ms,
+            sources: sources.map(|name| xxhash_rust::xxh3::xxh3_64(name.as_bytes())).collect(),
             is_deletable: meta["compaction"]["deletable"] == true,
         })
     }

@@ -6,6 +6,7 @@
 mod catalog;
 mod chunks;
 mod cursor;
+mod downsampled;
 mod file_reader;
 mod index;
 mod merge;
@@ -25,8 +26,8 @@ use self::store::Files;
 use super::client::WireSample;
 use super::retry::Retrier;
 use super::transfer::with_advice;
-use super::{LabelEdits, Selection};
-use crate::model::{Sample, TimeRange, duration};
+use super::{Checkpoint, LabelEdits, Selection};
+use crate::model::{Sample, TimeRange};
 
 /// Takes what is read from blocks. Labels are in wire form. An error ends the import.
 pub trait Sink {
@@ -41,8 +42,17 @@ pub trait Sink {
     fn push(&mut self, labels: &[u8], sample: WireSample<'_>) -> Result<(), String>;
     /// `samples` are in the order of time.
     fn push_floats(&mut self, labels: &[u8], samples: &[Sample]) -> Result<(), String>;
-    /// Ends a step, after which no block has samples left up to `done_ms`.
-    fn end_block_step(&mut self, done_ms: i64) -> Result<(), String>;
+    /// Ends a step, after which no block has samples left up to `done`.
+    fn end_block_step(&mut self, done: Checkpoint) -> Result<(), String>;
+}
+
+/// What an import has passed over, other than damage, in phrases for its summary.
+#[derive(Debug, Default)]
+pub struct Omissions {
+    /// History that only the source has, and that a second run would not copy either. It fails the import.
+    pub history: Vec<String>,
+    /// What is no finished block.
+    pub remarks: Vec<String>,
 }
 
 /// The parameters of reading blocks.
@@ -54,49 +64,51 @@ pub struct BlockSource<'a> {
     /// The most time that one step covers.
     pub window_ms: Option<i64>,
     pub retrier: Retrier,
+    /// Where an earlier run stopped.
+    pub resumed: Option<Checkpoint>,
 }
 
 impl BlockSource<'_> {
-    /// Copies the selected samples. Returns a remark for the summary, if some history exists only in downsampled blocks.
-    pub fn copy(&self, sink: &mut impl Sink) -> Result<Option<String>, String> {
+    /// Copies the selected samples. The omissions are those of the whole selection, also in a resumed run.
+    pub fn copy(&self, sink: &mut impl Sink) -> Result<Omissions, String> {
         let files = Files { store: self.store, retrier: &self.retrier };
-        let range = self.selection.range;
-        let blocks = catalog::find_blocks(files, sink)?;
-        let selected = blocks.iter().filter(|block| block.meta.range.overlaps(range));
-        let (mut raw, downsampled): (Vec<_>, Vec<_>) = selected.partition(|block| block.meta.resolution_ms == 0);
-        raw.sort_by_key(|block| block.meta.range.start_ms);
-        let lost = downsampled.iter().filter(|block| !self.skip_downsampled(block, &raw, sink)).count();
+        let mut omissions = Omissions::default();
+        let blocks = catalog::find_blocks(files, sink, &mut omissions)?;
+        if let count @ 1.. = downsampled::count_irreplaceable(files, &blocks, self.selection, sink)? {
+            omissions.history.push(format!("{count} downsampled block(s) whose history no raw block has"));
+        }
+        let is_wanted =
+            |block: &&Block| block.meta.resolution_ms == 0 && block.meta.range.overlaps(self.selection.range);
+        let raw = Vec::from_iter(blocks.iter().filter(is_wanted));
+        let range = self.remaining_range(&raw, sink);
 
         let whole = raw.iter().fold(TimeRange::EMPTY, |whole, block| whole.hull(block.meta.range)).intersect(range);
         if !whole.is_empty() {
             sink.begin_blocks(whole)?;
         }
         let mut plan = Plan::new(&raw, range, self.label_edits, self.window_ms);
-        let mut merger = Merger::new(files, self.selection);
+        let mut merger = Merger::new(files, &self.selection.selectors, range);
         while let Some(step) = plan.next_step() {
-            let done_ms = plan.next_start_ms().map_or(whole.end_ms, |start_ms| start_ms.saturating_sub(1));
-            merger.copy(step, sink).and_then(|()| sink.end_block_step(done_ms)).map_err(with_advice)?;
+            let done =
+                checkpoint(&raw, plan.next_start_ms().map_or(whole.end_ms, |start_ms| start_ms.saturating_sub(1)));
+            merger.copy(step, sink).and_then(|()| sink.end_block_step(done)).map_err(with_advice)?;
         }
-        Ok((lost > 0).then(|| format!("left out {lost} downsampled block(s) of times that no raw block has")))
+        Ok(omissions)
     }
 
-    /// Names a downsampled block. Returns whether the `raw` blocks, sorted by their start, cover its selected time.
-    fn skip_downsampled(&self, block: &Block, raw: &[&Block], sink: &mut impl Sink) -> bool {
-        let mut uncovered = block.meta.range.intersect(self.selection.range);
-        for other in raw.iter().filter(|other| other.meta.external_labels == block.meta.external_labels) {
-            if other.meta.range.start_ms <= uncovered.start_ms {
-                uncovered = uncovered.after(other.meta.range.end_ms);
-            }
+    /// The selected time that no earlier run has copied. A block that has arrived since may have samples of any time.
+    fn remaining_range(&self, raw: &[&Block], sink: &mut impl Sink) -> TimeRange {
+        match self.resumed {
+            Some(done) if done == checkpoint(raw, done.done_ms) => return self.selection.range.after(done.done_ms),
+            Some(_) => sink.note("note: the blocks before that time have changed, so the import starts over"),
+            None => {}
         }
-        let (location, step) = (self.store.locate(&block.folder), duration::print(block.meta.resolution_ms));
-        sink.note(&if uncovered.is_empty() {
-            format!("note: {location} is skipped, as it is downsampled to {step} and raw blocks have its time")
-        } else {
-            format!(
-                "warning: {location} is skipped, as it is downsampled to {step} and only raw blocks can be imported. \
-                 Raw blocks do not cover {uncovered}, so keep this block"
-            )
-        });
-        uncovered.is_empty()
+        self.selection.range
     }
+}
+
+fn checkpoint(raw: &[&Block], done_ms: i64) -> Checkpoint {
+    let begun = raw.iter().filter(|block| block.meta.range.start_ms <= done_ms);
+    let hashes = begun.map(|block| xxhash_rust::xxh3::xxh3_64(block.folder.as_bytes()));
+    Checkpoint { done_ms, blocks_hash: Some(hashes.fold(0, u64::wrapping_add)) }
 }

@@ -90,7 +90,8 @@ impl Files<'_> {
     pub fn folders(self, folder: &str) -> Result<Vec<String>, Fault> {
         let mut names = self.retry(folder, |place| match place {
             Place::Folder(root) => {
-                let folders = entries(&root.join(folder))?.into_iter().filter(|(_, metadata)| metadata.is_dir());
+                let folders =
+                    entries(&root.join(folder))?.into_iter().filter(|(_, entry)| entry.is_dir() || entry.is_symlink());
                 Ok(folders.map(|(name, _)| name).collect())
             }
             Place::Bucket(bucket) => bucket.folders(folder),
@@ -147,12 +148,17 @@ pub fn join(folder: &str, name: &str) -> String {
     if folder.is_empty() { name.into() } else { format!("{folder}/{name}") }
 }
 
-/// What a local folder holds, with links followed. An entry that vanishes meanwhile is left out.
+/// What a local folder holds, with links followed. An entry that vanishes meanwhile is left out. A link that leads
+/// nowhere stays a link, so that reading it fails: its volume may not be mounted.
 fn entries(folder: &Path) -> io::Result<Vec<(String, fs::Metadata)>> {
     let mut found = Vec::new();
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
-        match fs::metadata(entry.path()) {
+        let metadata = fs::metadata(entry.path()).or_else(|error| match error.kind() {
+            io::ErrorKind::NotFound => fs::symlink_metadata(entry.path()),
+            _ => Err(error),
+        });
+        match metadata {
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             metadata => found.push((entry.file_name().to_string_lossy().into(), metadata?)),
         }
@@ -160,7 +166,7 @@ fn entries(folder: &Path) -> io::Result<Vec<(String, fs::Metadata)>> {
     Ok(found)
 }
 
-/// Lists only regular files, since opening a pipe would wait forever.
+/// Lists no special files, since opening a pipe would wait forever.
 fn list_block_folder(folder: &Path) -> io::Result<Vec<(String, u64)>> {
     let mut found = entries(folder)?;
     if found.iter().any(|(name, metadata)| name == "chunks" && metadata.is_dir()) {
@@ -168,5 +174,6 @@ fn list_block_folder(folder: &Path) -> io::Result<Vec<(String, u64)>> {
             entries(&folder.join("chunks"))?.into_iter().map(|(name, metadata)| (join("chunks", &name), metadata)),
         );
     }
-    Ok(found.into_iter().filter(|(_, metadata)| metadata.is_file()).map(|(name, file)| (name, file.len())).collect())
+    found.retain(|(_, metadata)| metadata.is_file() || metadata.is_symlink());
+    Ok(found.into_iter().map(|(name, file)| (name, file.len())).collect())
 }

@@ -35,11 +35,22 @@ fn write(home: &Path, number: usize, parts: &BlockParts) -> PathBuf {
 }
 
 fn read(home: &Path, selection: &Selection, edits: &LabelEdits, window_ms: Option<i64>) -> Result<Collector, String> {
+    resume(home, selection, edits, window_ms, None)
+}
+
+/// The omissions are the last notes, and those that fail an import start with "left out".
+fn resume(
+    home: &Path,
+    selection: &Selection,
+    edits: &LabelEdits,
+    window_ms: Option<i64>,
+    resumed: Option<Checkpoint>,
+) -> Result<Collector, String> {
     let store = &BlockStore::folder(home.to_str().unwrap()).unwrap();
     let mut found = Collector::default();
-    let source = BlockSource { store, selection, label_edits: edits, window_ms, retrier: Retrier::default() };
-    let remark = source.copy(&mut found)?;
-    found.notes.extend(remark);
+    let source = BlockSource { store, selection, label_edits: edits, window_ms, retrier: Retrier::default(), resumed };
+    let Omissions { history, remarks } = source.copy(&mut found)?;
+    found.notes.extend(remarks.into_iter().chain(history.iter().map(|what| format!("left out {what}"))));
     Ok(found)
 }
 
@@ -94,8 +105,14 @@ fn overlapping_blocks_give_each_sample_once_and_in_order_as_a_plain_map_does() {
         let found = read(home.path(), &Selection::new(vec![], range), &edits, window_ms).unwrap();
         let expected = model.into_iter().map(|(labels, samples)| (labels, Vec::from_iter(samples.into_values())));
         assert_eq!(by_series(&found, &edits), BTreeMap::from_iter(expected), "seed {seed}");
-        for &(sent, done_ms) in &found.steps {
-            assert!(found.floats[sent..].iter().all(|(_, sample)| sample.time_ms > done_ms), "seed {seed}");
+        for &(sent, done) in &found.steps {
+            assert!(found.floats[sent..].iter().all(|(_, sample)| sample.time_ms > done.done_ms), "seed {seed}");
+        }
+        if let Some(&(_, done)) = rng.choice(&found.steps) {
+            let rest = resume(home.path(), &Selection::new(vec![], range), &edits, window_ms, Some(done)).unwrap();
+            let mut later = found;
+            later.floats.retain(|(_, sample)| sample.time_ms > done.done_ms);
+            assert_eq!(by_series(&rest, &edits), by_series(&later, &edits), "seed {seed}");
         }
     }
 }
@@ -241,7 +258,7 @@ fn a_downsampled_block_gets_a_warning_only_where_no_raw_block_has_its_time() {
     write(home.path(), 0, &block(0..20, 3_600_000));
     write(home.path(), 1, &block(0..10, 0));
     let notes = read_all(home.path()).unwrap().notes;
-    assert!(notes[0].starts_with("warning") && notes[0].contains("cover 1970-01-01T00:00:00.01Z to"), "{notes:?}");
+    assert!(notes[0].starts_with("warning") && notes[0].contains("within 1970-01-01T00:00:00.01Z to"), "{notes:?}");
     assert!(notes[1].starts_with("left out 1 downsampled"), "{notes:?}");
     write(home.path(), 2, &block(10..20, 0));
     let notes = read_all(home.path()).unwrap().notes;
@@ -265,4 +282,67 @@ fn blocks_are_found_in_every_layout_but_tenants_are_never_mixed() {
     assert!(notes[1].contains("left out: those after 1970-01-01T00:00:00.002Z"), "{notes:?}");
     write(&home.path().join("team-b"), 1, &parts(&series, Value::Null));
     assert!(read_all(home.path()).unwrap_err().contains("in 2 folders, such as team-a, team-b"));
+}
+
+#[test]
+fn a_raw_block_stands_for_a_downsampled_one_only_if_it_has_the_same_sources() {
+    let home = tempfile::tempdir().unwrap();
+    let add = |number, resolution, sources: &[&str]| {
+        let folder = write(home.path(), number, &parts(&[(labels(&[]), samples(0..9, 1.0))], Value::Null));
+        let thanos = json!({"labels": {"site": "eu"}, "downsample": {"resolution": resolution}});
+        let meta =
+            json!({"version": 1, "minTime": 0, "maxTime": 9, "compaction": {"sources": sources}, "thanos": thanos});
+        fs::write(folder.join("meta.json"), meta.to_string()).unwrap();
+    };
+    let is_left_out = |site| {
+        let selector = vec![crate::model::Matcher::compile("site", crate::model::MatchKind::Regex, site).unwrap()];
+        let found = read(home.path(), &Selection::new(vec![selector], TimeRange::ALL), &LabelEdits::default(), None);
+        found.unwrap().notes.iter().any(|note| note.starts_with("left out 1 downsampled"))
+    };
+    add(0, 300_000, &["first", "second"]);
+    add(1, 0, &["first", "backfill"]);
+    assert_eq!(["eu", "us"].map(is_left_out), [true, false]);
+    add(2, 0, &["second"]);
+    assert!(!is_left_out("eu"));
+}
+
+#[test]
+fn a_resumed_run_still_reports_downsampled_history_and_takes_a_block_that_came_late() {
+    let home = tempfile::tempdir().unwrap();
+    let add = |number, times, thanos| write(home.path(), number, &parts(&[(labels(&[]), samples(times, 1.0))], thanos));
+    add(0, 0..10, json!({"downsample": {"resolution": 300_000}}));
+    add(1, 20..30, Value::Null);
+    add(2, 30..40, Value::Null);
+    let done = Some(read_all(home.path()).unwrap().steps[0].1);
+    let again =
+        || resume(home.path(), &Selection::new(vec![], TimeRange::ALL), &LabelEdits::default(), None, done).unwrap();
+    add(3, 40..50, Value::Null);
+    assert_eq!(plain(&again())[0].1, samples(30..50, 1.0));
+    assert!(again().notes.last().unwrap().starts_with("left out 1 downsampled"));
+    add(4, 10..20, Value::Null);
+    assert_eq!(plain(&again())[0].1, samples(10..50, 1.0));
+}
+
+#[test]
+fn blocks_in_a_folder_beside_others_or_behind_a_broken_link_are_not_passed_over_in_silence() {
+    let block = parts(&[(labels(&[]), samples(0..3, 1.0))], Value::Null);
+    for tenant in ["team-a", "tenantwiththelengthofaulid"] {
+        let home = tempfile::tempdir().unwrap();
+        write(home.path(), 0, &block);
+        write(&home.path().join("snapshots/one"), 0, &block);
+        assert_eq!(read_all(home.path()).unwrap().notes, [""; 0]);
+        write(&home.path().join(tenant), 1, &block);
+        assert_eq!(read_all(home.path()).unwrap().notes.last().unwrap(), "left out 1 folder(s) beside the blocks");
+    }
+    let home = tempfile::tempdir().unwrap();
+    let tenant = home.path().join("team-a");
+    let tombstones = write(&tenant, 0, &block).join("tombstones");
+    fs::remove_file(&tombstones).unwrap();
+    for link in [tombstones, tenant.join(format!("{:026}", 1))] {
+        std::os::unix::fs::symlink(home.path().join("absent"), link).unwrap();
+    }
+    let found = read_all(home.path()).unwrap();
+    assert_eq!((found.floats.len(), found.damage.len()), (0, 2));
+    fs::create_dir_all(home.path().join("team-b/wal")).unwrap();
+    assert!(read_all(home.path()).unwrap_err().contains("in 2 folders"));
 }
