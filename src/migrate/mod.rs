@@ -25,6 +25,7 @@ pub use export::Export;
 pub use import::{Import, Source};
 pub use label_edits::LabelEdits;
 pub use repair::Repair;
+pub use state_file::Checkpoint;
 
 use crate::model::{MatchKind, Matcher, TimeRange, labels};
 

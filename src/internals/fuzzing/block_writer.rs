@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
+use crate::migrate::Checkpoint;
 use crate::migrate::blocks::Sink;
 use crate::migrate::client::WireSample;
 use crate::model::varint::{self, Reader};
@@ -20,6 +21,36 @@ pub fn float_chunk(samples: &[Sample]) -> Chunk {
     let mut bytes = vec![chunkenc::ChunkEncoding::Xor as u8];
     chunkenc::encode(&Samples::from_iter(samples.iter().copied()), 0..samples.len(), &mut bytes);
     (TimeRange::new(samples[0].time_ms, samples[samples.len() - 1].time_ms), bytes)
+}
+
+/// The chunk in which Thanos would downsample floats to a step.
+pub fn aggregate_chunk(samples: &[Sample], step_ms: i64) -> Chunk {
+    let [first, last] = [samples[0], samples[samples.len() - 1]];
+    let mut columns = [vec![], vec![], vec![], vec![], vec![first]];
+    let (mut counter, mut previous) = (first.value, first.value);
+    for window in samples.chunk_by(|a, b| a.time_ms / step_ms == b.time_ms / step_ms) {
+        let values = || window.iter().map(|sample| sample.value);
+        for value in values() {
+            counter += if value < previous { value } else { value - previous };
+            previous = value;
+        }
+        let time_ms = last.time_ms.min((window[0].time_ms / step_ms + 1) * step_ms - 1);
+        let all = [
+            window.len() as f64,
+            values().sum(),
+            values().fold(f64::MAX, f64::min),
+            values().fold(f64::MIN, f64::max),
+            counter,
+        ];
+        columns.iter_mut().zip(all).for_each(|(column, value)| column.push(Sample::new(time_ms, value)));
+    }
+    columns[4].push(last);
+    let mut bytes = vec![0xff];
+    for (_, part) in columns.iter().map(|column| float_chunk(column)) {
+        varint::put(&mut bytes, part.len() as u64 - 1);
+        bytes.extend(part);
+    }
+    (TimeRange::new(columns[0][0].time_ms, last.time_ms), bytes)
 }
 
 /// The contents of a block, without the lengths and checksums around them.
@@ -149,7 +180,7 @@ pub struct Collector {
     /// The messages about damaged blocks.
     pub damage: Vec<String>,
     /// For each step, the number of floats by its end, and the time up to which it left none.
-    pub steps: Vec<(usize, i64)>,
+    pub steps: Vec<(usize, Checkpoint)>,
 }
 
 impl Sink for Collector {
@@ -184,8 +215,8 @@ impl Sink for Collector {
         Ok(())
     }
 
-    fn end_block_step(&mut self, done_ms: i64) -> Result<(), String> {
-        self.steps.push((self.floats.len(), done_ms));
+    fn end_block_step(&mut self, done: Checkpoint) -> Result<(), String> {
+        self.steps.push((self.floats.len(), done));
         Ok(())
     }
 }

@@ -3,11 +3,12 @@
 
 use std::path::Path;
 
-use super::block_writer::{BlockParts, Collector, float_chunk};
+use super::block_writer::{BlockParts, Collector, aggregate_chunk, float_chunk};
 use crate::migrate::blocks::{BlockSource, BlockStore};
 use crate::migrate::{LabelEdits, Selection};
 use crate::model::{Labels, Sample, TimeRange};
 use crate::prom::chunkenc::examples::chunk_pairs;
+use crate::store::RollupMessage;
 
 /// A block for each pair of example chunks, with external labels and a tombstone.
 pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
@@ -23,7 +24,11 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
         parts.delete(0, TimeRange::new(2, 3));
         parts.to_bytes()
     };
-    chunk_pairs().map(seed).collect()
+    let meta =
+        serde_json::json!({"version": 1, "minTime": 0, "maxTime": 9, "thanos": {"downsample": {"resolution": 4}}});
+    let downsampled =
+        ["a_total", "b"].map(|name| (Labels::new([("__name__", name)]), vec![aggregate_chunk(&floats[1..], 4)]));
+    chunk_pairs().map(seed).chain([BlockParts::new(&meta, &downsampled).to_bytes()]).collect()
 }
 
 /// Writes the block twice, so that it is also merged, and reads both.
@@ -36,6 +41,7 @@ pub(super) fn read(input: &[u8], folder: &Path) -> Collector {
         label_edits: &LabelEdits::default(),
         window_ms: None,
         retrier: Default::default(),
+        resumed: None,
     };
     let mut found = Collector::default();
     source.copy(&mut found).unwrap();
@@ -44,6 +50,7 @@ pub(super) fn read(input: &[u8], folder: &Path) -> Collector {
 
 /// No damage may end the import, and each of the two blocks must be named for it once.
 pub fn run(input: &[u8], folder: &Path) {
-    let damage = read(input, folder).damage;
+    let Collector { damage, rollups, .. } = read(input, folder);
+    RollupMessage { series: rollups, ..RollupMessage::default() }.encode();
     assert!([0, 2].contains(&damage.len()), "{damage:?}");
 }

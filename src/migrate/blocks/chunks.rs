@@ -80,6 +80,18 @@ impl<'a> ChunkReader<'a> {
 
     /// Fills the empty `chunk` with the wanted samples of the chunk at `place`. After an error, `chunk` is still empty.
     pub fn read(&mut self, place: u64, is_wanted: impl Fn(i64) -> bool, chunk: &mut DecodedChunk) -> Result<(), Fault> {
+        let decode = |encoding, data: &[u8]| chunk.decode(encoding, data, is_wanted);
+        let read = self.read_with(place, decode, &format_args!("decodes to over {} MiB", MAX_DECODED_BYTES >> 20));
+        read.inspect_err(|_| chunk.clear())
+    }
+
+    /// Passes the encoding and the data of the chunk at `place` to `decode`. If that returns false, `refusal` says why.
+    pub fn read_with(
+        &mut self,
+        place: u64,
+        decode: impl FnOnce(u8, &[u8]) -> Result<bool, ChunkError>,
+        refusal: &dyn std::fmt::Display,
+    ) -> Result<(), Fault> {
         let (number, offset) = (place >> 32, place & u64::from(u32::MAX));
         let file = match &mut self.open {
             Some((open, file)) if *open == number => file,
@@ -89,14 +101,13 @@ impl<'a> ChunkReader<'a> {
         let bytes = file.read(record)?;
         let what = match checked(&bytes).and_then(<[u8]>::split_first) {
             None => "fails its checksum".into(),
-            Some((&encoding, data)) => match chunk.decode(encoding, data, is_wanted) {
+            Some((&encoding, data)) => match decode(encoding, data) {
                 Ok(true) => return Ok(()),
-                Ok(false) => format!("decodes to over {} MiB", MAX_DECODED_BYTES >> 20),
+                Ok(false) => refusal.to_string(),
                 Err(ChunkError::Malformed) => "is malformed".into(),
                 Err(ChunkError::UnknownEncoding(number)) => format!("has the unknown encoding {number}"),
             },
         };
-        chunk.clear();
         Err(file.damage(format_args!("the chunk at byte {offset} {what}")))
     }
 }

@@ -5,14 +5,18 @@
 
 use std::cmp::Ordering;
 
-use super::Sink;
 use super::catalog::Block;
 use super::chunks::{ChunkReader, DecodedChunk};
 use super::index::{IndexReader, SeriesEntry};
 use super::store::{Fault, Files};
 use super::tombstones::Tombstones;
+use super::{Sink, aggregates};
 use crate::migrate::client::WireSample;
-use crate::model::{Matcher, Sample, TimeRange, labels};
+use crate::model::{Bucket, Matcher, Sample, Step, TimeRange, is_named_like_counter, labels};
+use crate::prom::chunkenc::ChunkError;
+
+/// Two months of 5-minute buckets.
+const BUCKETS_AT_ONCE: usize = 16_384;
 
 /// A position in one block.
 pub struct BlockCursor<'a> {
@@ -139,6 +143,35 @@ impl<'a> BlockCursor<'a> {
             }
         }
         Ok(Some(self.chunk.samples[self.samples_passed]))
+    }
+
+    /// In a downsampled block: the buckets of the series' next chunks, about as many as a message has room for. Empty
+    /// after the last.
+    pub fn next_buckets(&mut self, step: Step) -> Result<Vec<Bucket>, String> {
+        let name = labels::pairs(&self.labels).find(|(name, _)| *name == labels::NAME.as_bytes()).unwrap_or_default().1;
+        let is_counter = is_named_like_counter(&String::from_utf8_lossy(name));
+        let mut buckets = Vec::new();
+        while buckets.len() < BUCKETS_AT_ONCE
+            && let Some(&next) = self.series.chunks.get(self.chunks_read).filter(|_| !self.is_given_up)
+        {
+            self.chunks_read += 1;
+            if !self.range.overlaps(next.range) {
+                continue;
+            }
+            let decode = |encoding, data: &[u8]| match encoding {
+                aggregates::ENCODING => aggregates::put_buckets(data, step, is_counter, &mut buckets),
+                _ => Err(ChunkError::UnknownEncoding(encoding.into())),
+            };
+            if let Err(fault) =
+                self.chunks.read_with(next.place, decode, &"has downsampled histograms, which cannot be imported")
+            {
+                self.survive(fault)?;
+            }
+            let deleted = self.tombstones.of_series(self.series.id);
+            let is_deleted = |time_ms| deleted.iter().any(|tombstone| tombstone.range.contains(time_ms));
+            buckets.retain(|bucket| self.range.contains(bucket.end_ms()) && !is_deleted(bucket.end_ms()));
+        }
+        Ok(buckets)
     }
 
     /// Passes the sample that `peek` has given.

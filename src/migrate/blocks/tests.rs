@@ -7,8 +7,10 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use super::*;
-use crate::internals::fuzzing::block_writer::{BlockParts, Collector, float_chunk};
+use crate::internals::fuzzing::block_writer::{BlockParts, Collector, aggregate_chunk, float_chunk};
 use crate::model::Labels;
+use crate::model::{Bucket, Samples, Step};
+use crate::store::RollupMessage;
 
 fn labels(pairs: &[(&str, &str)]) -> Labels {
     Labels::new([("__name__", "m")].into_iter().chain(pairs.iter().copied()))
@@ -35,11 +37,22 @@ fn write(home: &Path, number: usize, parts: &BlockParts) -> PathBuf {
 }
 
 fn read(home: &Path, selection: &Selection, edits: &LabelEdits, window_ms: Option<i64>) -> Result<Collector, String> {
+    resume(home, selection, edits, window_ms, None)
+}
+
+/// The omissions are the last notes, and those that fail an import start with "left out".
+fn resume(
+    home: &Path,
+    selection: &Selection,
+    edits: &LabelEdits,
+    window_ms: Option<i64>,
+    resumed: Option<Checkpoint>,
+) -> Result<Collector, String> {
     let store = &BlockStore::folder(home.to_str().unwrap()).unwrap();
     let mut found = Collector::default();
-    let source = BlockSource { store, selection, label_edits: edits, window_ms, retrier: Retrier::default() };
-    let remark = source.copy(&mut found)?;
-    found.notes.extend(remark);
+    let source = BlockSource { store, selection, label_edits: edits, window_ms, retrier: Retrier::default(), resumed };
+    let Omissions { history, remarks } = source.copy(&mut found)?;
+    found.notes.extend(remarks.into_iter().chain(history.iter().map(|what| format!("left out {what}"))));
     Ok(found)
 }
 
@@ -94,8 +107,14 @@ fn overlapping_blocks_give_each_sample_once_and_in_order_as_a_plain_map_does() {
         let found = read(home.path(), &Selection::new(vec![], range), &edits, window_ms).unwrap();
         let expected = model.into_iter().map(|(labels, samples)| (labels, Vec::from_iter(samples.into_values())));
         assert_eq!(by_series(&found, &edits), BTreeMap::from_iter(expected), "seed {seed}");
-        for &(sent, done_ms) in &found.steps {
-            assert!(found.floats[sent..].iter().all(|(_, sample)| sample.time_ms > done_ms), "seed {seed}");
+        for &(sent, done) in &found.steps {
+            assert!(found.floats[sent..].iter().all(|(_, sample)| sample.time_ms > done.done_ms), "seed {seed}");
+        }
+        if let Some(&(_, done)) = rng.choice(&found.steps) {
+            let rest = resume(home.path(), &Selection::new(vec![], range), &edits, window_ms, Some(done)).unwrap();
+            let mut later = found;
+            later.floats.retain(|(_, sample)| sample.time_ms > done.done_ms);
+            assert_eq!(by_series(&rest, &edits), by_series(&later, &edits), "seed {seed}");
         }
     }
 }
@@ -183,7 +202,7 @@ fn each_kind_of_skipped_block_is_named() {
         ("deletion-mark.json", Some("{}".into()), false, "marked for deletion"),
         (&*format!("../markers/{:026}-deletion-mark.json", 7), Some("{}".into()), false, "marked for deletion"),
         ("meta.json", Some(meta(r#""compaction": {"deletable": true}"#)), false, "marked for deletion"),
-        ("meta.json", Some(meta(r#""thanos": {"downsample": {"resolution": 300000}}"#)), false, "downsampled to 5m"),
+        ("meta.json", Some(meta(r#""thanos": {"downsample": {"resolution": 300000}}"#)), true, "unknown encoding 1"),
         ("meta.json", Some(meta(r#""thanos": {"labels": {"a": 1}}"#)), true, "not all text"),
         ("meta.json", Some(meta(r#""version": 2"#)), true, "version 2"),
         ("meta.json", Some(String::new()), true, "not JSON"),
@@ -232,20 +251,61 @@ fn files_that_are_larger_than_the_buffer_are_read_whole() {
     assert!(read_all(home.path()).unwrap().floats.iter().map(|(_, sample)| sample).eq(&all));
 }
 
+/// A block of one series, downsampled to `step_ms` in chunks of up to 500 samples.
+fn downsampled(name: &str, samples: &[Sample], step_ms: i64) -> BlockParts {
+    let end_ms = samples[samples.len() - 1].time_ms + 1;
+    let meta = json!({"version": 1, "minTime": samples[0].time_ms, "maxTime": end_ms, "thanos": {"downsample": {"resolution": step_ms}}});
+    let chunks = samples.chunks(500).map(|part| aggregate_chunk(part, step_ms)).collect();
+    BlockParts::new(&meta, &[(Labels::new([("__name__", name)]), chunks)])
+}
+
+fn buckets(found: &Collector) -> Vec<Bucket> {
+    let message = RollupMessage { series: found.rollups.clone(), ..RollupMessage::default() }.encode();
+    let runs = RollupMessage::decode(&message, |_| Ok(())).unwrap().series.into_iter().flat_map(|series| series.runs);
+    runs.flat_map(|run| run.buckets).collect()
+}
+
 #[test]
-fn a_downsampled_block_gets_a_warning_only_where_no_raw_block_has_its_time() {
+fn downsampled_windows_keep_their_counts_sums_extremes_and_increases() {
+    let step = Step::from_ms(300_000).unwrap();
+    for seed in 0..60 {
+        let mut dice = fastrand::Rng::with_seed(seed);
+        let name = ["jobs_total", "unsuffixed", "gauge"][seed as usize % 3];
+        let interval_ms = [15_000, 60_000, 200_000][dice.usize(..3)];
+        let mut value = 1000.0;
+        let all = Samples::from_iter((0..1500).map(|at| {
+            let is_reset = name == "gauge" || dice.usize(..if name == "jobs_total" { 30 } else { 400 }) == 0;
+            value = if is_reset { 0.0 } else { value } + f64::from(dice.u8(1..50));
+            Sample::new(at * interval_ms + 7, value)
+        }));
+        let home = tempfile::tempdir().unwrap();
+        write(home.path(), 0, &downsampled(name, &Vec::from_iter(all.iter()), step.ms()));
+        let found = buckets(&read_all(home.path()).unwrap());
+        let wanted = Vec::from_iter(Bucket::on_grid(&all, TimeRange::ALL, step));
+        let facts = |all: &[Bucket]| {
+            Vec::from_iter(all.iter().map(|own| (step.index(own.end_ms()), own.count, own.sum, own.min, own.max)))
+        };
+        assert_eq!(facts(&found), facts(&wanted), "seed {seed}");
+        for until in (1..=wanted.len()).filter(|_| name != "gauge") {
+            let [found, wanted] = [&found, &wanted].map(|all| Bucket::joined(&all[..until]));
+            let increase = |own: &Bucket| own.last.value - own.first.value + own.reset_loss;
+            assert_eq!(increase(&found), increase(&wanted), "seed {seed}: {name} up to the bucket {until}");
+        }
+    }
+}
+
+#[test]
+fn a_downsampled_block_is_copied_only_where_no_raw_block_has_its_time() {
     let home = tempfile::tempdir().unwrap();
-    let block = |times, resolution| {
-        parts(&[(labels(&[]), samples(times, 1.0))], json!({"downsample": {"resolution": resolution}}))
-    };
-    write(home.path(), 0, &block(0..20, 3_600_000));
-    write(home.path(), 1, &block(0..10, 0));
-    let notes = read_all(home.path()).unwrap().notes;
-    assert!(notes[0].starts_with("warning") && notes[0].contains("cover 1970-01-01T00:00:00.01Z to"), "{notes:?}");
-    assert!(notes[1].starts_with("left out 1 downsampled"), "{notes:?}");
-    write(home.path(), 2, &block(10..20, 0));
-    let notes = read_all(home.path()).unwrap().notes;
-    assert!(notes.len() == 1 && notes[0].ends_with("raw blocks have its time"), "{notes:?}");
+    let raw = |times| parts(&[(labels(&[]), samples(times, 1.0))], Value::Null);
+    write(home.path(), 0, &downsampled("m", &samples((1..200).step_by(2), 1.0), 10));
+    write(home.path(), 1, &raw(1..100));
+    let found = read_all(home.path()).unwrap();
+    assert!(found.notes[0].contains("are estimates"), "{:?}", found.notes);
+    assert_eq!(Vec::from_iter(buckets(&found).iter().map(Bucket::end_ms)), Vec::from_iter((109..200).step_by(10)));
+    write(home.path(), 2, &raw(100..200));
+    let found = read_all(home.path()).unwrap();
+    assert!(found.rollups.is_empty() && found.notes[0].ends_with("raw blocks have its time"), "{:?}", found.notes);
 }
 
 #[test]
@@ -265,4 +325,72 @@ fn blocks_are_found_in_every_layout_but_tenants_are_never_mixed() {
     assert!(notes[1].contains("left out: those after 1970-01-01T00:00:00.002Z"), "{notes:?}");
     write(&home.path().join("team-b"), 1, &parts(&series, Value::Null));
     assert!(read_all(home.path()).unwrap_err().contains("in 2 folders, such as team-a, team-b"));
+}
+
+#[test]
+fn a_raw_block_stands_for_a_downsampled_one_only_if_it_has_the_same_sources() {
+    let home = tempfile::tempdir().unwrap();
+    let add = |number, resolution, sources: &[&str]| {
+        let raw = parts(&[(labels(&[]), samples(1..9, 1.0))], Value::Null);
+        let folder = write(
+            home.path(),
+            number,
+            &if resolution > 0 { downsampled("m", &samples(1..9, 1.0), resolution) } else { raw },
+        );
+        let thanos = json!({"labels": {"site": "eu"}, "downsample": {"resolution": resolution}});
+        let meta =
+            json!({"version": 1, "minTime": 0, "maxTime": 9, "compaction": {"sources": sources}, "thanos": thanos});
+        fs::write(folder.join("meta.json"), meta.to_string()).unwrap();
+    };
+    let is_needed = |site| {
+        let selector = vec![crate::model::Matcher::compile("site", crate::model::MatchKind::Regex, site).unwrap()];
+        let found = read(home.path(), &Selection::new(vec![selector], TimeRange::ALL), &LabelEdits::default(), None);
+        !found.unwrap().rollups.is_empty()
+    };
+    add(0, 300_000, &["first", "second"]);
+    add(1, 0, &["first", "backfill"]);
+    assert_eq!(["eu", "us"].map(is_needed), [true, false]);
+    add(2, 0, &["second"]);
+    assert!(!is_needed("eu"));
+}
+
+#[test]
+fn a_resumed_run_still_copies_downsampled_history_and_takes_a_block_that_came_late() {
+    let home = tempfile::tempdir().unwrap();
+    let add = |number, times, thanos| write(home.path(), number, &parts(&[(labels(&[]), samples(times, 1.0))], thanos));
+    write(home.path(), 0, &downsampled("m", &samples(1..10, 1.0), 300_000));
+    add(1, 20..30, Value::Null);
+    add(2, 30..40, Value::Null);
+    let done = Some(read_all(home.path()).unwrap().steps[0].1);
+    let again =
+        || resume(home.path(), &Selection::new(vec![], TimeRange::ALL), &LabelEdits::default(), None, done).unwrap();
+    add(3, 40..50, Value::Null);
+    assert_eq!(plain(&again())[0].1, samples(30..50, 1.0));
+    assert_eq!(buckets(&again())[0].count, 9);
+    add(4, 10..20, Value::Null);
+    assert_eq!(plain(&again())[0].1, samples(10..50, 1.0));
+}
+
+#[test]
+fn blocks_in_a_folder_beside_others_or_behind_a_broken_link_are_not_passed_over_in_silence() {
+    let block = parts(&[(labels(&[]), samples(0..3, 1.0))], Value::Null);
+    for tenant in ["team-a", "tenantwiththelengthofaulid"] {
+        let home = tempfile::tempdir().unwrap();
+        write(home.path(), 0, &block);
+        write(&home.path().join("snapshots/one"), 0, &block);
+        assert_eq!(read_all(home.path()).unwrap().notes, [""; 0]);
+        write(&home.path().join(tenant), 1, &block);
+        assert_eq!(read_all(home.path()).unwrap().notes.last().unwrap(), "left out 1 folder(s) beside the blocks");
+    }
+    let home = tempfile::tempdir().unwrap();
+    let tenant = home.path().join("team-a");
+    let tombstones = write(&tenant, 0, &block).join("tombstones");
+    fs::remove_file(&tombstones).unwrap();
+    for link in [tombstones, tenant.join(format!("{:026}", 1))] {
+        std::os::unix::fs::symlink(home.path().join("absent"), link).unwrap();
+    }
+    let found = read_all(home.path()).unwrap();
+    assert_eq!((found.floats.len(), found.damage.len()), (0, 2));
+    fs::create_dir_all(home.path().join("team-b/wal")).unwrap();
+    assert!(read_all(home.path()).unwrap_err().contains("in 2 folders"));
 }

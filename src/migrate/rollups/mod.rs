@@ -6,12 +6,12 @@ mod writer;
 pub use reader::{NodeStatus, Pages, RollupReader};
 pub use writer::RollupWriter;
 
-use super::Selection;
 use super::blocks::Sink;
 use super::endpoint::{Endpoint, RequestError};
 use super::reader::RemoteReader;
 use super::transfer::{Transfer, with_advice};
 use super::windows::ServerReader;
+use super::{Checkpoint, Selection};
 use crate::model::{DAY_MS, Step, TimeRange};
 
 /// How much time one step covers by default: about as many buckets as two hours have samples at a usual interval.
@@ -62,7 +62,7 @@ pub fn copy_expired(
             }
             sent.map_err(RequestError::Permanent)
         })?;
-        transfer.end_step(window.end_ms)
+        transfer.end_step(Checkpoint { done_ms: window.end_ms, blocks_hash: None })
     };
     let mut rest = whole;
     while !rest.is_empty() {

@@ -109,9 +109,9 @@ fn two_parts_of_a_bucket_are_joined_and_of_overlapping_ones_the_fuller_stays() {
 
 #[test]
 fn the_samples_that_a_tier_keeps_move_with_its_buckets() {
-    let slow = Vec::from_iter(noise(SPAN.start_ms + 6, SPAN.end_ms).into_iter().step_by(80));
+    let slow = Vec::from_iter(noise(SPAN.start_ms + 6, SPAN.end_ms).into_iter().step_by(4));
     let slow = Vec::from_iter(slow.iter().map(|own| Sample::new(own.time_ms, (own.value * 100.0).round())));
-    let source = aged(&mut Rig::new(1), &slow, 2);
+    let source = aged(&mut Rig::new(1), &slow, 1);
     assert_eq!(read(&source, 0), slow);
     let store = Rig::new(2).open();
     merge(&store, &export(&source)).unwrap();

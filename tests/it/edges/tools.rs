@@ -31,19 +31,19 @@ fn config_auth_and_tls_files_are_limited_to_1_mib() {
 }
 
 #[test]
-fn the_auth_file_may_have_1000_credentials() {
+fn the_auth_file_may_have_20000_credentials() {
     let home = tempfile::tempdir().unwrap();
     let file = home.path().join("auth");
     let write =
         |count| fs::write(&file, String::from_iter((1..=count).map(|at| format!("read bearer t{at}\n")))).unwrap();
     let flags = ["--auth-file", file.to_str().unwrap()];
-    write(1001);
-    run(home.path(), &flags).expect(2, "over 1000 credentials");
-    write(1000);
+    write(20_001);
+    run(home.path(), &flags).expect(2, "over 20000 credentials");
+    write(20_000);
     let server = Capped::start(&flags);
     let ask = |token| server.begin("GET", "/api/v1/labels", &[("authorization", token)], Vec::new());
     let status = |token| ask(token).and_then(Reply::collect).unwrap().status;
-    assert_eq!(["Bearer t1", "Bearer t1000", "Bearer t1001"].map(status), [200, 200, 401]);
+    assert_eq!(["Bearer t1", "Bearer t20000", "Bearer t20001"].map(status), [200, 200, 401]);
 }
 
 #[test]
