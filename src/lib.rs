@@ -28,6 +28,7 @@ mod server;
 mod store;
 mod sync;
 mod tenant;
+mod thanos;
 
 pub use cli::run_cli;
 pub use embedded::Store;

@@ -28,6 +28,8 @@ impl Settings {
         let server = Config {
             data_dir: Default::default(),
             listen: SocketAddr::from((Ipv4Addr::LOCALHOST, 0)),
+            grpc_listen: None,
+            external_labels: Default::default(),
             tenants: TenantsSettings::default(),
             enable_admin_api: false,
             access: Default::default(),
@@ -82,7 +84,7 @@ macro_rules! set {
 }
 
 /// The headings of the help, each with the first setting that stands under it.
-pub const HEADINGS: [(&str, &str); 9] = [
+pub const HEADINGS: [(&str, &str); 10] = [
     ("Tiers and retention", "tiers"),
     ("Cold store", "cold-store"),
     ("Redundant senders", "dedup-interval"),
@@ -90,6 +92,7 @@ pub const HEADINGS: [(&str, &str); 9] = [
     ("Anomalies", "detect-anomalies"),
     ("Tenants and relabelling", "multi-tenant"),
     ("OpenTelemetry and rulers", "otlp-translation"),
+    ("Thanos", "grpc-listen"),
     ("Access", "enable-admin-api"),
     ("Limits", "min-free-disk"),
 ];
@@ -347,6 +350,22 @@ pub static SETTINGS: &[Setting] = &[
         help: "The ruler, such as vmalert, to which /api/v1/rules and /api/v1/alerts are passed on",
         applies: PerTenant,
         apply: set!(tenant.ruler_url, |text| values::optional_url(text, check_ruler_url)),
+    },
+    Setting {
+        name: "grpc-listen",
+        value_name: "HOST:PORT",
+        default: "none",
+        help: "Where to serve Thanos's gRPC services: writes from a router, and reads and PromQL for a Querier",
+        applies: AtStart,
+        apply: set!(server.grpc_listen, values::optional_address),
+    },
+    Setting {
+        name: "external-label",
+        value_name: "NAME=VALUE,...",
+        default: "none",
+        help: "A label that this node announces to Thanos, and adds to its answers there. May be repeated",
+        applies: AtStart,
+        apply: set!(server.external_labels, values::external_labels),
     },
     Setting {
         name: "enable-admin-api",

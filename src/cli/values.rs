@@ -7,7 +7,7 @@ use std::time::Duration;
 use tracing::Level;
 
 use super::logging::LogFormat;
-use crate::model::{DAY_MS, Matcher, duration};
+use crate::model::{DAY_MS, Labels, Matcher, duration, labels};
 use crate::promql::{parse_selector, parse_selectors};
 use crate::runtime::memory::{MIN_LIMIT_BYTES, MemoryLimit};
 use crate::store::RetentionFilter;
@@ -65,6 +65,30 @@ pub fn address(text: &str) -> ParseResult<SocketAddr> {
     let whole = if text.starts_with(':') { format!("0.0.0.0{text}") } else { text.into() };
     let found = whole.to_socket_addrs().map_err(|error| format!("{expected} ({error})"))?;
     found.min_by_key(SocketAddr::is_ipv6).ok_or_else(|| expected.into())
+}
+
+pub fn optional_address(text: &str) -> ParseResult<Option<SocketAddr>> {
+    if text == "none" { Ok(None) } else { address(text).map(Some).map_err(|expected| expected + ", or none") }
+}
+
+/// Labels separated by commas. A value may be in double quotes, as in Thanos's own flag.
+pub fn external_labels(text: &str) -> ParseResult<Labels> {
+    let expected = |cause: &str| format!("expected labels such as region=eu, or none ({cause})");
+    let mut wire = Vec::new();
+    for pair in text.split(',').filter(|_| text != "none") {
+        let (name, value) = pair.split_once('=').ok_or_else(|| expected("a label lacks its ="))?;
+        let (name, value) = (name.trim(), value.trim());
+        let value = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(value);
+        if value.is_empty() || value.contains('"') {
+            return Err(expected("a value cannot be empty, or hold a comma or a quote"));
+        } else if name.starts_with("__") {
+            return Err(expected("names that start with __ are reserved"));
+        }
+        labels::put_label(&mut wire, name.as_bytes(), value.as_bytes());
+    }
+    let mut canonical = Vec::new();
+    labels::canonicalize_nameless(&wire, &mut canonical).map_err(|error| expected(&error.to_string()))?;
+    Ok(Labels::from_canonical(canonical))
 }
 
 pub fn switch(text: &str) -> ParseResult<bool> {

@@ -5,7 +5,7 @@ use std::io::Read;
 use flate2::bufread::MultiGzDecoder;
 use zstd::zstd_safe::{self, zstd_sys::ZSTD_ErrorCode};
 
-use super::snappy;
+use super::{snappy, snappy_frames};
 use crate::error::Error;
 use crate::model::varint::Reader;
 
@@ -22,6 +22,8 @@ const GUESSED_ZSTD_RATIO: usize = 32;
 pub enum Encoding {
     /// The block format, without framing.
     Snappy,
+    /// What Thanos sends in gRPC. No `Content-Encoding` names this format.
+    FramedSnappy,
     /// What vmagent sends.
     Zstd,
     Gzip,
@@ -39,6 +41,9 @@ impl Encoding {
 
     /// The decoded size that `body` declares. zstd may omit that size, and gzip has none that binds.
     pub fn declared_len(self, body: &[u8]) -> Result<Option<usize>, Error> {
+        if self == Self::FramedSnappy {
+            return snappy_frames::declared_len(body).map(Some);
+        }
         if matches!(self, Self::Gzip | Self::Identity) {
             return Ok((self == Self::Identity).then_some(body.len()));
         }
@@ -75,6 +80,7 @@ impl Encoding {
             }
             let made = match self {
                 Self::Snappy => Some(from_snappy(body, room, buffer)?),
+                Self::FramedSnappy => Some(snappy_frames::decode(body, buffer)?),
                 Self::Zstd => from_zstd(body, &mut buffer[..room])?,
                 Self::Gzip => from_gzip(body, &mut buffer[..room])?,
                 Self::Identity => {
@@ -95,7 +101,7 @@ impl Encoding {
 }
 
 /// Decodes a body that declares `len` bytes, for which `buffer` has room.
-fn from_snappy(body: &[u8], len: usize, buffer: &mut [u8]) -> Result<usize, Error> {
+pub(super) fn from_snappy(body: &[u8], len: usize, buffer: &mut [u8]) -> Result<usize, Error> {
     let mut elements = Reader(body);
     let room = buffer.len().min(len + snappy::SLACK_BYTES);
     elements.varint().map_err(not_snappy)?;

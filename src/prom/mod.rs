@@ -7,6 +7,7 @@ pub mod chunkenc;
 mod encoding;
 pub mod histogram;
 mod snappy;
+mod snappy_frames;
 
 pub use encoding::Encoding;
 

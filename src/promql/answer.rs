@@ -45,6 +45,18 @@ pub struct Stats {
     pub peak_memory_bytes: u64,
 }
 
+impl Stats {
+    /// The points that were read, and those that subqueries made.
+    pub fn total_samples(&self) -> u64 {
+        self.points_read.iter().sum::<u64>() + self.subquery_samples
+    }
+
+    /// The peak of memory, as a number of values.
+    pub fn peak_samples(&self) -> u64 {
+        self.peak_memory_bytes / size_of::<f64>() as u64
+    }
+}
+
 impl Answer {
     /// Keeps the first `limit` series, and warns if there were more.
     pub fn truncate(&mut self, limit: usize) {

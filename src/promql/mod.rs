@@ -47,6 +47,12 @@ type Result<T> = std::result::Result<T, Error>;
 /// How far back an instant selector looks, unless the request overrides it. The same as in Prometheus.
 pub const DEFAULT_LOOKBACK_MS: i64 = 5 * MINUTE_MS;
 
+/// The most steps in a range query, as in Prometheus. Grafana widens its step to stay within this limit.
+pub const MAX_STEPS: i64 = 11_000;
+/// The most selectors in a lookup. Each is a separate search, and tools that look for a list of metrics send one for each
+/// metric.
+pub const MAX_SELECTORS: usize = 1024;
+
 /// A query with its parameters: everything that the answer depends on except the data. Times lie within [`MAX_TIME_MS`]
 /// of 1970.
 #[derive(Clone, Copy)]

@@ -33,6 +33,7 @@ pub fn instant<'q>(
 }
 
 /// Selects the matching series, and applies `range_fn` to the windows of each. The series keep their metric names.
+/// Replicas become one series, which has at each step the value of the first replica that has one.
 pub fn over_windows<'q>(
     context: &'q Context<'q>,
     matchers: &[Matcher],
@@ -41,14 +42,24 @@ pub fn over_windows<'q>(
     offset: usize,
 ) -> Result<Vector<'q>> {
     let series = context.source.select_series(matchers, range_fn.widened(windows).hull(), context.budget)?;
-    let metas = series.iter().map(|series| series.labels().clone().into()).collect();
+    let is_first = |&at: &usize| at == 0 || series[at - 1].labels() != series[at].labels();
+    let mut starts = Vec::from_iter((0..series.len()).filter(is_first));
+    let metas = starts.iter().map(|&at| series[at].labels().clone().into()).collect();
+    starts.push(series.len());
     Ok(Vector::new(metas, move |at| {
-        let series = &series[at];
+        let (series, replicas) = (&series[starts[at]], &series[starts[at] + 1..starts[at + 1]]);
         let mut annotations = SeriesAnnotations::default();
-        let column = column(context, series, &range_fn, windows, &mut annotations)?;
-        range_fn.annotate_non_counter(series.labels(), &column, &mut annotations);
+        let mut values = column(context, series, &range_fn, windows, &mut annotations)?;
+        for replica in replicas {
+            let mut own_annotations = SeriesAnnotations::default();
+            let own = column(context, replica, &range_fn, windows, &mut own_annotations)?;
+            let gaps = Vec::from_iter((0..values.len()).filter(|&step| !values.has(step) && own.has(step)));
+            gaps.iter().for_each(|&step| values.set(step, own.get(step)));
+            context.annotations.add_for_series(own_annotations, series.labels(), offset);
+        }
+        range_fn.annotate_non_counter(series.labels(), &values, &mut annotations);
         context.annotations.add_for_series(annotations, series.labels(), offset);
-        Ok(column)
+        Ok(values)
     }))
 }
 

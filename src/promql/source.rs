@@ -14,8 +14,9 @@ use crate::store::{Planner, Querier, Scope, ScopedSeries};
 pub trait Source: Sync {
     /// Selects the series that may have samples in `range`, and charges them to `budget`.
     ///
-    /// The matchers apply to the labels that the query sees, and no two series may have the same such labels. The order
-    /// must be repeatable, since it decides how sums are rounded and how an instant query lists its series.
+    /// The matchers apply to the labels that the query sees, and series with the same such labels are replicas and
+    /// must be neighbours. The order must be repeatable, since it decides how sums are rounded and how an instant query
+    /// lists its series.
     fn select_series(&self, matchers: &[Matcher], range: TimeRange, budget: &Budget)
     -> Result<Vec<SelectedSeries<'_>>>;
 

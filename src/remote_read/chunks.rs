@@ -27,7 +27,7 @@ const DATA: u8 = tag(4, BYTES);
 const FULL_FRAME_BYTES: usize = 50_000_000 - 8192;
 /// The most samples in a chunk: twice as many as in Prometheus. A longer chunk saves little more, and keeps a wide XOR
 /// window for longer.
-const CHUNK_SAMPLES: usize = 240;
+pub const CHUNK_SAMPLES: usize = 240;
 
 /// How far a streamed answer has come.
 #[derive(Default)]

@@ -12,10 +12,10 @@ mod samples;
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-pub use chunks::Progress;
+pub use chunks::{CHUNK_SAMPLES, Progress};
 pub use hints::RAW_ONLY;
-use request::Query;
-pub use request::{Form, MAX_REQUEST_BYTES, Request};
+pub use lanes::{Output, encode_in_order};
+pub use request::{Form, MAX_REQUEST_BYTES, Query, Request, compile_selector, proto, selector_parts};
 
 use crate::error::{Error, ErrorKind};
 use crate::model::Samples;
@@ -70,7 +70,8 @@ impl Read<'_> {
         Ok(())
     }
 
-    fn select(&self, query: &Query) -> Result<Vec<ScopedSeries>, Error> {
+    /// The series of a query, sorted by their labels.
+    pub fn select(&self, query: &Query) -> Result<Vec<ScopedSeries>, Error> {
         let found = self.scope.select(&query.matchers, query.range, self.budget)?;
         self.budget.refund_series(found.len());
         Ok(found)
@@ -78,7 +79,7 @@ impl Read<'_> {
 
     /// Passes the samples of one series that the query needs to `take`, in time order and in runs that are never empty.
     /// Returns their number.
-    fn scan(
+    pub fn scan(
         &self,
         query: &Query,
         series: &ScopedSeries,

@@ -10,7 +10,7 @@ use crate::model::{MatchKind, Matcher, Meter, TimeRange};
 use crate::prom::wire::{BYTES, tag};
 use crate::store::RollupFill;
 
-pub(super) mod proto {
+pub mod proto {
     include!(concat!(env!("OUT_DIR"), "/read_request.rs"));
 }
 
@@ -34,7 +34,7 @@ pub struct Request {
 }
 
 /// One query of a request.
-pub(super) struct Query {
+pub struct Query {
     pub matchers: Vec<Matcher>,
     pub range: TimeRange,
     /// The step that the client has hinted at, or 0.
@@ -84,9 +84,7 @@ impl Request {
     /// The queries as selectors, in parts, so that a caller need not make all of a long text.
     pub fn text_parts(&self) -> impl Iterator<Item = String> {
         self.queries.iter().enumerate().flat_map(|(index, query)| {
-            let matchers = query.matchers.iter().enumerate();
-            let matchers = matchers.map(|(at, matcher)| format!("{}{matcher:?}", if at > 0 { ", " } else { "" }));
-            [if index > 0 { " {" } else { "{" }.into()].into_iter().chain(matchers).chain(["}".into()])
+            (index > 0).then(|| " ".into()).into_iter().chain(selector_parts(&query.matchers))
         })
     }
 
@@ -108,6 +106,22 @@ impl Request {
             }
         }
     }
+}
+
+/// A selector's text, in parts.
+pub fn selector_parts(matchers: &[Matcher]) -> impl Iterator<Item = String> {
+    let parts =
+        matchers.iter().enumerate().map(|(at, matcher)| format!("{}{matcher:?}", if at > 0 { ", " } else { "" }));
+    ["{".into()].into_iter().chain(parts).chain(["}".into()])
+}
+
+/// Compiles the matchers of a request that has no others, within the limits on a request.
+pub fn compile_selector(matchers: &[proto::Matcher], meter: &Meter<'_>) -> Result<Vec<Matcher>, Error> {
+    if matchers.len() > MAX_MATCHERS {
+        return Err(Error::invalid(format!("the request has over {MAX_MATCHERS} matchers")));
+    }
+    let mut weight = 0;
+    matchers.iter().map(|matcher| compile(matcher, &mut weight, meter)).collect()
 }
 
 /// The nested messages in one field, up to the first that is malformed.
@@ -135,6 +149,16 @@ fn is_well_formed(message: &[u8]) -> bool {
 }
 
 impl Query {
+    /// A query without hints.
+    pub fn for_samples(matchers: Vec<Matcher>, range: TimeRange, fill: RollupFill) -> Self {
+        Self { matchers, range, step_ms: 0, fill, labels_only: false }
+    }
+
+    /// A query for which series have samples.
+    pub fn for_labels(matchers: Vec<Matcher>, range: TimeRange) -> Self {
+        Self { labels_only: true, ..Self::for_samples(matchers, range, RollupFill::Ends) }
+    }
+
     /// Compiles a query, and adds its matchers' weight to `weight`, the total of the request.
     fn new(query: proto::Query, weight: &mut usize, meter: &Meter<'_>) -> Result<Self, Error> {
         let hints = query.hints.unwrap_or_default();

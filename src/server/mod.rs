@@ -1,4 +1,4 @@
-//! The HTTP server: listens, admits requests within limits, and hands them to the store.
+//! The HTTP and gRPC server: listens, admits requests within limits, and hands them to the store.
 //!
 //! The reactor only moves bytes. Decoding, encoding and every call into the store run on other threads: the write
 //! pool's for writes, and tokio's blocking threads for the rest. For each kind of request, a concurrency limiter bounds
@@ -29,7 +29,7 @@ use std::time::{Duration, Instant};
 use app::App;
 use auth::{AccessControl, AccessFiles};
 pub use http::cors::CorsOrigins;
-use net::connections::{Connections, listen};
+use net::connections::{Connections, Listeners, listen};
 use queries::QueryRegistry;
 pub use reload::{Reloaded, SettingsCheck, SettingsSource};
 pub use ruler::check_url as check_ruler_url;
@@ -39,6 +39,7 @@ use tokio::task::spawn_blocking;
 
 use crate::error::Error;
 use crate::io::Folder;
+use crate::model::Labels;
 use crate::runtime::memory::MemoryLimit;
 use crate::runtime::{Resources, STACK_BYTES};
 use crate::tenant::{Tenants, TenantsSettings};
@@ -54,6 +55,9 @@ const MAX_BLOCKING_THREADS: usize = 640;
 pub struct Config {
     pub data_dir: PathBuf,
     pub listen: SocketAddr,
+    pub grpc_listen: Option<SocketAddr>,
+    /// What the server announces to Thanos, and adds to its answers there.
+    pub external_labels: Labels,
     pub tenants: TenantsSettings,
     pub enable_admin_api: bool,
     pub access: AccessFiles,
@@ -106,19 +110,24 @@ async fn run(config: Config, source: SettingsSource, resources: Arc<Resources>, 
     let cannot_handle_signals = |error| format!("cannot listen for signals: {error}");
     let mut signals = StopSignals::new().map_err(cannot_handle_signals)?;
     let hangups = signals::hangups().map_err(cannot_handle_signals)?;
-    let address = config.listen;
     let folder = config.data_dir.display().to_string();
-    let cannot_listen = |error| format!("cannot serve {folder}: cannot listen on {address}: {error}");
+    let bind = |address| {
+        let bound = listen(address).and_then(|listener| Ok((listener.local_addr()?, listener)));
+        bound.map_err(|error| format!("cannot serve {folder}: cannot listen on {address}: {error}"))
+    };
     let access = Arc::new(AccessControl::load(&config.access)?);
-    let listener = listen(address).map_err(cannot_listen)?;
-    let address = listener.local_addr().map_err(cannot_listen)?;
+    let (address, http) = bind(config.listen)?;
+    let (grpc_address, grpc) = config.grpc_listen.map(bind).transpose()?.unzip();
     let telemetry = telemetry::Telemetry::install()?;
     let app = Arc::new(App::new(config, access.clone(), telemetry, source, &resources).map_err(cannot_start_threads)?);
     let max_connections = Connections::limit(&resources.memory, open_files);
     let max_open_stores = memory::max_open_stores(&resources, open_files, max_connections);
-    let connections = Connections::accept(listener, app.clone(), max_connections);
+    let connections = Connections::accept(Listeners { http, grpc }, app.clone(), max_connections);
     tracing::info!("promtier {} is listening on {address}", env!("CARGO_PKG_VERSION"));
-    if let Some(warning) = access.warning(address) {
+    if let Some(address) = grpc_address {
+        tracing::info!("serving Thanos's gRPC on {address}");
+    }
+    for warning in [address].into_iter().chain(grpc_address).filter_map(|address| access.warning(address)) {
         tracing::warn!("{warning}");
     }
     tokio::spawn(access.watch_files());

@@ -42,7 +42,7 @@ pub use read::{
     Series, SeriesSummary, Thinning,
 };
 pub use rollup_message::{RollupMessage, SeriesRollups};
-pub use scope::{Scope, ScopedSeries, SeriesFilters, SeriesProbe};
+pub use scope::{Overlay, Scope, ScopedSeries, SeriesFilters, SeriesProbe};
 pub use snapshot::{make_snapshot, snapshot_with_cold_files};
 pub use stats::{Overview, StoreStats};
 pub use tenancy::{TENANTS_FOLDER, Tenancy};

@@ -4,10 +4,13 @@
 //! and validates the labels of new ones.
 
 mod fields;
+mod forwarded;
 #[cfg(test)]
 mod tests;
 mod v1;
 mod v2;
+
+pub use forwarded::{Forwarded, forwarded_tenant};
 
 use super::Protocol;
 use crate::error::Error;

@@ -4,7 +4,7 @@
 //! other order is valid too, and takes a slow path that copies the labels.
 
 use super::fields::{DecodeError, SAMPLE, add_exemplar, add_histogram, sample, spend, usual_sample};
-use super::{DecodeLimits, Version};
+use super::{DecodeLimits, Version, forwarded};
 use crate::error::Error;
 use crate::model::labels::skip_field;
 use crate::model::varint::{self, Malformed, Reader};
@@ -33,8 +33,17 @@ const USUAL_SERIES_BYTES: usize = 128;
 const MAX_GUESSED_SERIES: usize = 10_000;
 
 pub fn decode(message: &[u8], limits: DecodeLimits) -> Result<WriteBatch<'_>, Error> {
+    Ok(walk(message, limits, None)?.batch)
+}
+
+/// Decodes the message that a Thanos router makes of a 1.0 message. Returns its tenant too.
+pub fn decode_forwarded(message: &[u8], limits: DecodeLimits) -> Result<(WriteBatch<'_>, &[u8]), Error> {
+    walk(message, limits, Some(&[])).map(|decoder| (decoder.batch, decoder.tenant.unwrap_or_default()))
+}
+
+fn walk<'a>(message: &'a [u8], limits: DecodeLimits, tenant: Option<&'a [u8]>) -> Result<Decoder<'a>, Error> {
     let batch = WriteBatch::with_capacity((message.len() / USUAL_SERIES_BYTES).min(MAX_GUESSED_SERIES));
-    let mut decoder = Decoder { batch, remaining: limits, has_unknown_fields: false };
+    let mut decoder = Decoder { batch, remaining: limits, has_unknown_fields: false, tenant };
     let mut fields = Reader(message);
     while !fields.is_empty() {
         let offset = message.len() - fields.0.len();
@@ -43,7 +52,7 @@ pub fn decode(message: &[u8], limits: DecodeLimits) -> Result<WriteBatch<'_>, Er
     if decoder.has_unknown_fields && has_nothing_to_store(&decoder.batch) {
         return Err(DecodeError::Unrecognised.into_error(Version::V1, 0, limits));
     }
-    Ok(decoder.batch)
+    Ok(decoder)
 }
 
 /// The state of decoding one 1.0 message.
@@ -52,6 +61,8 @@ struct Decoder<'a> {
     remaining: DecodeLimits,
     /// Whether the request or one of its series has an unknown field.
     has_unknown_fields: bool,
+    /// `None` unless the message is one of Thanos.
+    tenant: Option<&'a [u8]>,
 }
 
 fn has_nothing_to_store(batch: &WriteBatch<'_>) -> bool {
@@ -70,6 +81,8 @@ impl<'a> Decoder<'a> {
                 spend(&mut self.remaining.series, 1)?;
                 self.batch.metadata.push(metadata(fields.bytes()?)?);
             }
+            forwarded::TENANT if self.tenant.is_some() => self.tenant = Some(fields.bytes()?),
+            forwarded::COPY if self.tenant.is_some() => _ = fields.varint()?,
             V2_SERIES => return Err(DecodeError::OtherVersion),
             tag if matches!(tag >> 3, 1 | 3) => return Err(DecodeError::Malformed),
             tag => {

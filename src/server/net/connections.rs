@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use http_body_util::Either;
 use hyper::service::service_fn;
 use hyper::{StatusCode, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -48,6 +49,22 @@ pub fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
     socket.listen(MAX_CONNECTIONS as u32)
 }
 
+/// The ports of the server.
+pub struct Listeners {
+    pub http: TcpListener,
+    pub grpc: Option<TcpListener>,
+}
+
+impl Listeners {
+    /// The next connection on either port, and whether that is the port of gRPC.
+    async fn accept(&self) -> std::io::Result<((TcpStream, SocketAddr), bool)> {
+        tokio::select! {
+            accepted = self.http.accept() => Ok((accepted?, false)),
+            Some(accepted) = async { Some(self.grpc.as_ref()?.accept().await) } => Ok((accepted?, true)),
+        }
+    }
+}
+
 /// A handle on the task that accepts and owns all connections.
 pub struct Connections {
     stop: watch::Sender<bool>,
@@ -60,8 +77,8 @@ impl Connections {
         (MAX_CONNECTIONS.min(open_files / 2) as usize).min(memory.share(LIMIT_BYTES_PER_CONNECTION))
     }
 
-    /// Starts accepting, up to `limit` connections.
-    pub fn accept(listener: TcpListener, app: Arc<App>, limit: usize) -> Self {
+    /// Starts accepting, up to `limit` connections on both ports together.
+    pub fn accept(listener: Listeners, app: Arc<App>, limit: usize) -> Self {
         let (stop, stopping) = watch::channel(false);
         Self { stop, acceptor: tokio::spawn(accept(listener, app, limit, stopping)) }
     }
@@ -73,7 +90,7 @@ impl Connections {
     }
 }
 
-async fn accept(listener: TcpListener, app: Arc<App>, limit: usize, mut stopping: watch::Receiver<bool>) {
+async fn accept(listener: Listeners, app: Arc<App>, limit: usize, mut stopping: watch::Receiver<bool>) {
     let mut open = JoinSet::new();
     let mut failing = false;
     loop {
@@ -81,9 +98,9 @@ async fn accept(listener: TcpListener, app: Arc<App>, limit: usize, mut stopping
             _ = stopping.changed() => break,
             Some(_) = open.join_next() => {}
             accepted = listener.accept(), if open.len() < limit => match accepted {
-                Ok((stream, address)) => {
+                Ok(((stream, address), is_grpc)) => {
                     failing = false;
-                    open.spawn(serve(stream, address, app.clone(), stopping.clone()));
+                    open.spawn(serve(stream, address, is_grpc, app.clone(), stopping.clone()));
                 }
                 Err(error) => {
                     metrics::counter!("promtier_http_accept_errors_total").increment(1);
@@ -99,7 +116,13 @@ async fn accept(listener: TcpListener, app: Arc<App>, limit: usize, mut stopping
     open.join_all().await;
 }
 
-async fn serve(socket: TcpStream, address: SocketAddr, app: Arc<App>, mut stopping: watch::Receiver<bool>) {
+async fn serve(
+    socket: TcpStream,
+    address: SocketAddr,
+    is_grpc: bool,
+    app: Arc<App>,
+    mut stopping: watch::Receiver<bool>,
+) {
     let _open = GaugeGuard::new(metrics::gauge!("promtier_http_connections"));
     let client_timeout = app.config.limits.client_timeout;
     let stream = tokio::select! {
@@ -117,7 +140,13 @@ async fn serve(socket: TcpStream, address: SocketAddr, app: Arc<App>, mut stoppi
         is_multiplexed.store(request.version() == Version::HTTP_2, Relaxed);
         let app = app.clone();
         let busy = activity.begin();
-        async move { Ok::<_, Infallible>(routes::answer(&app, request, address, busy).await) }
+        async move {
+            Ok::<_, Infallible>(if is_grpc {
+                routes::grpc::answer(&app, request, address, busy).await.map(Either::Left)
+            } else {
+                routes::answer(&app, request, address, busy).await.map(Either::Right)
+            })
+        }
     });
     let mut connection = pin!(builder.serve_connection(TokioIo::new(typed_url::EscapingStream::new(stream)), service));
     let mut aged = pin!(async {

@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use super::Call;
 use super::envelope::{self, ApiError, SuccessBody};
 use crate::model::{Matcher, Metadata, TimeRange, float, json};
-use crate::promql::{self, MAX_COMPILED_PATTERNS, put_labels};
+use crate::promql::{self, MAX_COMPILED_PATTERNS, MAX_SELECTORS, put_labels};
 use crate::runtime::Budget;
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
@@ -16,9 +16,6 @@ use crate::server::http::reply::Response;
 use crate::server::query_context::QueryContext;
 use crate::store::{LabelQuery, Lookup};
 
-/// The most selectors in a request. Each is a separate search, and tools that look for a list of metrics send one for
-/// each metric.
-const MAX_SELECTORS: usize = 1024;
 /// Room for what follows a list in the response.
 const TAIL_BYTES: usize = 128;
 

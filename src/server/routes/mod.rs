@@ -4,6 +4,7 @@ mod about;
 mod admin;
 mod envelope;
 mod federate;
+pub mod grpc;
 mod home;
 mod lookups;
 mod netdata;
@@ -16,6 +17,7 @@ mod remote_write;
 mod rollups;
 mod rules;
 mod status;
+mod stream_runner;
 mod tenants;
 mod text_import;
 mod write_runner;
@@ -69,6 +71,18 @@ struct Call {
 }
 
 impl Call {
+    fn new(route: &'static str, head: Parts, body: RequestBody, busy: BusyGuard, client: Client) -> Self {
+        Self { route, head, path_parameter: String::new(), body, busy, client, tenants: None, query: None }
+    }
+
+    /// Sets whom the request is for, once its rights have been checked.
+    fn set_tenants(&mut self, app: &App, tenants: Option<Selection>) {
+        if let Some(Selection::Named(ids)) = tenants.as_ref().filter(|_| app.config.tenants.is_multi_tenant) {
+            self.client.tenant = Some(TenantId::join(ids).into());
+        }
+        self.tenants = tenants;
+    }
+
     /// The tenants that the request is for. Fails if the route's [`Reach`] does not fit its handler.
     fn selection(&self) -> Result<&Selection, HttpError> {
         self.tenants.as_ref().ok_or_else(HttpError::bug)
@@ -249,7 +263,7 @@ pub async fn answer(app: &Arc<App>, request: Request<Incoming>, address: SocketA
     // Only the table's own paths become label values, so that clients cannot add series.
     let name = route.map_or("other", |route| route.path);
     let client = Client::new(address);
-    let mut call = Call { route: name, head, path_parameter, body, busy, client, tenants: None, query: None };
+    let mut call = Call { path_parameter, ..Call::new(name, head, body, busy, client) };
 
     let mut response = dispatch(app, route, &mut call).await.unwrap_or_else(|error| match route {
         Some(route) => (route.on_error)(app, &call, error),
@@ -288,10 +302,7 @@ async fn dispatch(app: &Arc<App>, route: Option<&Route>, call: &mut Call) -> Res
     if let Some(right) = route.access.right() {
         let clearance = app.access.clearance(right, &call.head.headers)?;
         call.client.credential = clearance.credential();
-        call.tenants = app.naming.select(route.reach, &call.head.headers, &clearance)?;
-        if let Some(Selection::Named(ids)) = call.tenants.as_ref().filter(|_| app.config.tenants.is_multi_tenant) {
-            call.client.tenant = Some(TenantId::join(ids).into());
-        }
+        call.set_tenants(app, app.naming.select(route.reach, &call.head.headers, &clearance)?);
     }
     if route.access != RouteAccess::Always {
         app.tenants()?;

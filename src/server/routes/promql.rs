@@ -7,15 +7,12 @@ use super::Call;
 use super::envelope::{self, ApiError, SuccessBody};
 use crate::io::{Clock, SystemClock};
 use crate::model::{Step, duration, json};
-use crate::promql::{self, DEFAULT_LOOKBACK_MS, Expr, MAX_TIME_MS, Request, Stats, Times, ValueType};
+use crate::promql::{self, DEFAULT_LOOKBACK_MS, Expr, MAX_STEPS, MAX_TIME_MS, Request, Stats, Times, ValueType};
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::params::Params;
 use crate::server::http::reply::Response;
 use crate::server::query_context::QueryContext;
-
-/// The most steps in a range query, as in Prometheus. Grafana widens its step to stay within this limit.
-const MAX_STEPS: i64 = 11_000;
 
 pub async fn instant(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     envelope::run(app, call, |query, success| {
@@ -123,8 +120,8 @@ fn stats(stats: &Stats, steps: &[Step], prepared: Duration, evaluated: Duration)
             "execTotalTime": evaluated.as_secs_f64(),
         },
         "samples": {
-            "totalQueryableSamples": stats.points_read.iter().sum::<u64>() + stats.subquery_samples,
-            "peakSamples": stats.peak_memory_bytes / size_of::<f64>() as u64,
+            "totalQueryableSamples": stats.total_samples(),
+            "peakSamples": stats.peak_samples(),
         },
         "tiers": Vec::from_iter(tiers),
     })

@@ -14,7 +14,7 @@ use crate::model::TimeRange;
 use crate::runtime::memory::MemoryLease;
 use crate::runtime::{Cancellation, Trial};
 use crate::server::admission::limiter::{QueueBytes, QueueSlot};
-use crate::server::admission::reads::{AnswerRoom, ReadPermit};
+use crate::server::admission::reads::{AnswerRoom, ReadPermit, Wait};
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::params::{FormBody, Params};
@@ -60,6 +60,18 @@ pub async fn run(
 ) -> Result<Response, HttpError> {
     let (mut slot, wait) = app.reads.enqueue(call.client.tenant.as_ref(), call.body.declared_bytes())?;
     let form = form(call, &mut slot, FORM_LIMIT).await?;
+    run_received(app, call, slot, wait, form, work).await
+}
+
+/// The rest of `run`, for a request that has been received in `slot`.
+pub async fn run_received(
+    app: &Arc<App>,
+    call: &mut Call,
+    slot: QueueSlot<'_>,
+    wait: Wait,
+    form: FormBody,
+    work: impl Fn(&QueryContext<'_>) -> Result<BufferedResponse, HttpError> + Send + 'static,
+) -> Result<Response, HttpError> {
     let (query, stores) = call.begin_query(app).await?;
     let job = Job {
         app: app.clone(),

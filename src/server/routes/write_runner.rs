@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 use hyper::Method;
 
 use super::Call;
-use crate::ingest::{AcceptedWrite, Destination, Protocol};
+use crate::ingest::{AcceptedWrite, Destination, IntakeSettings, Protocol};
 use crate::io::{Clock, SystemClock};
 use crate::model::{Meter, TenantId};
 use crate::prom::Encoding;
+use crate::server::admission::limiter::QueueSlot;
 use crate::server::admission::writes::ResultSender;
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
@@ -41,6 +42,19 @@ pub async fn run(
     let pick_buffer = |declared_bytes| app.ingest.body_buffer(declared_bytes);
     let body = call.body.receive_in(pick_buffer, limit, &mut slot).await?;
     let write = app.ingest.accept(protocol, encoding, body, limit)?;
+    store(app, call, slot, write, settings, params).await
+}
+
+/// The rest of `run`, for a write that has been received in `slot`.
+pub async fn store<P: Protocol + Send + 'static>(
+    app: &Arc<App>,
+    call: &mut Call,
+    slot: QueueSlot<'_>,
+    write: AcceptedWrite<P>,
+    settings: IntakeSettings,
+    params: Arc<Params>,
+) -> Result<WriteReport, HttpError> {
+    let id = call.tenant_id()?.clone();
     let weight = write.decoded_bytes().div_ceil(BYTES_PER_PERMIT);
     let Some((write, OpenTenant { tenant, intake })) = find_tenant(app, &id, write, &params).await? else {
         return Ok(WriteReport::default());
@@ -107,13 +121,18 @@ async fn wait_for_flushes(store: &Store) -> Result<(), HttpError> {
     Ok(())
 }
 
-/// The `on_error` hook of a write route. Records for the page at `/` why a whole write was rejected.
+/// The `on_error` hook of a write route.
 pub fn on_error(app: &App, call: &Call, error: HttpError) -> Response {
+    note_failure(app, call, &error);
+    error.into_response()
+}
+
+/// Records for the page at `/` why a whole write was rejected.
+pub fn note_failure(app: &App, call: &Call, error: &HttpError) {
     // On a server with tenants, a request that was not let in has no tenant whose page could show it.
     let id = call.tenant_id().ok().cloned().or_else(|| (!app.config.tenants.is_multi_tenant).then(TenantId::anonymous));
     let intake = id.and_then(|id| app.tenants().ok()?.intake_of(&id));
     if let Some(intake) = intake.filter(|_| matches!(call.head.method, Method::POST | Method::PUT)) {
         intake.arrivals.note_rejection(&error.message, SystemClock.now_ms());
     }
-    error.into_response()
 }

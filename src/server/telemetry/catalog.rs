@@ -40,6 +40,9 @@ pub static CATALOG: &[Metric] = catalog! {
     Gauge promtier_build_info [version] "Always 1.";
     Counter promtier_http_requests_total [route, code] "Requests answered.";
     Histogram promtier_http_request_duration_seconds [route] "Time from a request's headers to its answer's.";
+    Counter promtier_grpc_requests_total [method, code] "gRPC calls answered.";
+    Histogram promtier_grpc_request_duration_seconds [method] "Time from a gRPC call's headers to its answer's.";
+    Counter promtier_grpc_write_bytes_total [] "Bytes of the messages that Thanos routers have written, as sent.";
     Gauge promtier_http_connections [] "Open connections.";
     Counter promtier_http_accept_errors_total [] "Failures to accept a connection.";
     Gauge promtier_http_waiting_requests [kind] "Requests that wait for a permit or a thread.";

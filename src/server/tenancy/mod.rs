@@ -5,5 +5,5 @@ mod naming;
 mod stores;
 
 pub use confinement::{EXTRA_PARAMS, confinement, confinement_key};
-pub use naming::{Naming, Reach};
+pub use naming::{Naming, Reach, THANOS_HEADER};
 pub use stores::{ReadStores, StoreOpener};

@@ -9,8 +9,11 @@ use crate::server::auth::Clearance;
 use crate::server::http::error::HttpError;
 use crate::tenant::Selection;
 
+pub const THANOS_HEADER: &str = "thanos-tenant";
 /// The headers of Mimir and of Thanos.
-const HEADERS: [&str; 2] = ["x-scope-orgid", "thanos-tenant"];
+const HEADERS: [&str; 2] = ["x-scope-orgid", THANOS_HEADER];
+/// The tenant that a Thanos router gives to a write that names none.
+const THANOS_DEFAULT: &[u8] = b"default-tenant";
 /// The most tenants in one request. All their stores are open together.
 const MAX_NAMED_TENANTS: usize = 100;
 /// How much of a header a message repeats: more than any id.
@@ -71,6 +74,18 @@ impl Naming {
             },
         };
         clearance.require(&selection).map(|()| Some(selection))
+    }
+
+    /// Warns once if a Thanos router forwards the write of a tenant that this server cannot keep apart.
+    pub fn note_forwarded(&self, tenant: &[u8]) {
+        let is_named = !matches!(tenant, b"" | b"anonymous" | THANOS_DEFAULT);
+        if is_named && !self.is_multi_tenant && !self.has_warned.swap(true, Relaxed) {
+            let tenant = String::from_utf8_lossy(&tenant[..tenant.len().min(SHOWN_BYTES)]);
+            tracing::warn!(
+                "a write from Thanos names the tenant {tenant:?}, which is ignored without --multi-tenant; all requests \
+                 share the same data"
+            );
+        }
     }
 
     fn warn_of_header(&self, headers: &HeaderMap) {

@@ -11,7 +11,7 @@ use crate::ingest::Recent;
 use crate::model::{TenantId, TierSteps};
 use crate::runtime::{Limit, Resources};
 use crate::server::http::error::HttpError;
-use crate::store::{Overview, Scope, SeriesFilters, Store};
+use crate::store::{Overlay, Overview, Scope, SeriesFilters, Store};
 use crate::tenant::{Access, Intent, OpenTenant, POLL_INTERVAL, ReadLimits, TenantSettings, Tenants};
 
 /// The most stores that are opened at once. Opening mostly waits for the disk, so this may exceed the cores.
@@ -117,6 +117,17 @@ impl ReadStores {
     /// The store of a read for one tenant, if that tenant exists.
     pub fn first_store(&self) -> Option<&Store> {
         self.open().next().map(|(_, open)| &**open.tenant.store())
+    }
+
+    /// As `scope`, with an overlay for each tenant in place of the label that tells tenants apart.
+    pub fn overlaid_scope<'a>(
+        &'a self,
+        filters: &'a SeriesFilters,
+        overlay_of: impl Fn(&TenantId) -> Overlay<'a>,
+    ) -> Scope<'a> {
+        let mut scope = Scope::empty(&self.resources, &self.steps, filters);
+        self.open().for_each(|(id, open)| scope.add_overlaid(open.tenant.store().querier(), overlay_of(id)));
+        scope
     }
 
     fn is_federated(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::tenant_label::{self, shown_name, stored_name};
-use super::{Member, Scope};
+use super::{Member, Overlay, Scope};
 use crate::error::Error;
 use crate::model::{Exemplar, Labels, Metadata, TimeRange, labels};
 use crate::store::read::{CardinalityStats, LabelQuery, Lookup};
@@ -44,9 +44,12 @@ impl Scope<'_> {
     pub fn label_strings(&self, lookup: Lookup<'_>, query: LabelQuery<'_>, count: usize) -> Result<Vec<String>, Error> {
         let mut all = Vec::new();
         self.for_each_store(lookup, |member, lookup| {
-            let stored = |query, count| member.querier.label_strings(lookup, query, count);
+            let stored = |query: LabelQuery<'_>, count| member.querier.label_strings(lookup, query, count);
             match (member.tenant, query) {
-                (None, _) => all.extend(stored(query, count)?),
+                (None, _) => all.extend(match &member.overlay {
+                    Some(overlay) => overlaid_strings(overlay, query, count, stored)?,
+                    None => stored(query, count)?,
+                }),
                 (Some(_), LabelQuery::Names) => {
                     let names = stored(query, usize::MAX)?;
                     all.extend(names.iter().map(|name| shown_name(name).into_owned()));
@@ -121,5 +124,29 @@ impl Scope<'_> {
             Ok(())
         })?;
         Ok(families)
+    }
+}
+
+/// The label names or values of a store as its overlay shows them, in any order. `stored` looks them up in the store.
+fn overlaid_strings(
+    overlay: &Overlay<'_>,
+    query: LabelQuery<'_>,
+    count: usize,
+    stored: impl Fn(LabelQuery<'_>, usize) -> Result<Vec<String>, Error>,
+) -> Result<Vec<String>, Error> {
+    match query {
+        LabelQuery::Names => {
+            let mut names = stored(query, usize::MAX)?;
+            if !names.is_empty() {
+                names.extend(overlay.added().iter().map(|(name, _)| name.into()));
+            }
+            names.retain(|name| !overlay.hides(name.as_bytes()));
+            Ok(names)
+        }
+        LabelQuery::ValuesOf(name) if overlay.hides(name.as_bytes()) => Ok(Vec::new()),
+        LabelQuery::ValuesOf(name) => match overlay.added().get(name) {
+            Some(value) => Ok(stored(LabelQuery::Names, 1)?.iter().map(|_| value.into()).collect()),
+            None => stored(query, count),
+        },
     }
 }

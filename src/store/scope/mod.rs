@@ -5,11 +5,13 @@
 
 mod filters;
 mod lookups;
+mod overlay;
 mod tenant_label;
 
 use std::borrow::Cow;
 
 pub use filters::SeriesFilters;
+pub use overlay::Overlay;
 use tenant_label::tenant_labels;
 
 use super::read::{Querier, Series, SeriesSummary};
@@ -31,6 +33,8 @@ struct Member<'a> {
     querier: &'a Querier,
     /// The value of the label that the store's series get, in a request for several tenants.
     tenant: Option<&'a TenantId>,
+    /// A store has this or `tenant`, and never both.
+    overlay: Option<Overlay<'a>>,
 }
 
 /// A series that a [`Scope`] has found.
@@ -61,11 +65,15 @@ pub enum SeriesProbe {
 
 impl Member<'_> {
     fn shown(&self, stored: &Labels) -> Option<Labels> {
-        self.tenant.map(|tenant| tenant_labels(stored, tenant))
+        let overlaid = self.overlay.as_ref().map(|overlay| overlay.shown(stored));
+        overlaid.or_else(|| self.tenant.map(|tenant| tenant_labels(stored, tenant)))
     }
 
     /// Those of the selectors that may find series in this store, for its stored labels.
     fn stored_selectors<'s>(&self, shown: &'s [Vec<Matcher>]) -> Cow<'s, [Vec<Matcher>]> {
+        if let Some(overlay) = &self.overlay {
+            return shown.iter().filter_map(|matchers| overlay.stored_selector(matchers)).collect();
+        }
         let Some(tenant) = self.tenant else { return shown.into() };
         shown.iter().filter_map(|matchers| tenant_label::stored_selector(matchers, tenant)).collect()
     }
@@ -88,7 +96,17 @@ impl<'a> Scope<'a> {
 
     /// Adds a store. In a scope for several tenants, each store must come with its own.
     pub fn add(&mut self, querier: &'a Querier, tenant: Option<&'a TenantId>) {
-        self.members.push(Member { querier, tenant });
+        self.members.push(Member { querier, tenant, overlay: None });
+    }
+
+    /// Adds a store whose series are seen through an overlay.
+    pub fn add_overlaid(&mut self, querier: &'a Querier, overlay: Overlay<'a>) {
+        self.members.push(Member { querier, tenant: None, overlay: Some(overlay) });
+    }
+
+    /// Whether an overlay hides a label of the series, which may therefore have replicas.
+    pub fn hides_labels_of(&self, series: &ScopedSeries) -> bool {
+        self.members[series.member].overlay.as_ref().is_some_and(|overlay| overlay.hides_any(series.stored.labels()))
     }
 
     pub fn resources(&self) -> &'a Resources {
@@ -117,7 +135,7 @@ impl<'a> Scope<'a> {
     /// The scope's store, if the scope shows that store just as it is.
     fn only_querier(&self) -> Option<&'a Querier> {
         match self.members[..] {
-            [Member { querier, tenant: None }] if !self.is_filtered() => Some(querier),
+            [Member { querier, tenant: None, overlay: None }] if !self.is_filtered() => Some(querier),
             _ => None,
         }
     }
@@ -146,19 +164,21 @@ impl<'a> Scope<'a> {
             for matchers in member.stored_selectors(&selectors).iter() {
                 found.extend(member.querier.select_within(matchers, range, budget)?);
                 // Filters may overlap, and a series counts once.
-                let count = found.len();
-                found.sort_unstable_by_key(Series::id);
-                found.dedup_by_key(|series| series.id());
-                budget.refund_series(count - found.len());
+                if selectors.len() > 1 {
+                    let count = found.len();
+                    found.sort_unstable_by_key(Series::id);
+                    found.dedup_by_key(|series| series.id());
+                    budget.refund_series(count - found.len());
+                }
             }
-            if member.tenant.is_some() {
-                budget.reserve(
-                    found.iter().map(|series| size_of::<ScopedSeries>() + series.labels().wire().len()).sum(),
-                )?;
+            if member.tenant.is_some() || member.overlay.is_some() {
+                let added_bytes = member.overlay.as_ref().map_or(0, |overlay| overlay.added().wire().len());
+                let size = |series: &Series| size_of::<ScopedSeries>() + series.labels().wire().len() + added_bytes;
+                budget.reserve(found.iter().map(size).sum())?;
             }
             all.extend(found.into_iter().map(|stored| self.scoped(at, stored)));
         }
-        all.sort_unstable_by(|a, b| a.labels().cmp(b.labels()));
+        all.sort_unstable_by(|a, b| a.labels().cmp(b.labels()).then_with(|| a.stored.labels().cmp(b.stored.labels())));
         Ok(all)
     }
 

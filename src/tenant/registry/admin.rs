@@ -76,6 +76,16 @@ pub struct TenantSummary {
 }
 
 impl Tenants {
+    /// The tenants that have not been removed, sorted.
+    pub fn ids(&self) -> Vec<TenantId> {
+        let state = self.state.lock();
+        let standing = state.entries.iter().filter(|(_, entry)| !entry.record.standing.is_removed());
+        let mut ids = Vec::from_iter(standing.map(|(id, _)| id.clone()));
+        drop(state);
+        ids.sort();
+        ids
+    }
+
     /// The selected tenants, by id. Opens no store.
     pub fn summaries(&self, selection: &Selection) -> Vec<TenantSummary> {
         let now_ms = self.now_ms();
