@@ -42,5 +42,6 @@ mod senders;
 mod stand_in;
 mod tenants;
 mod text;
+mod thanos;
 mod wire;
 mod write;

@@ -29,7 +29,7 @@ fn sample(series: usize, scrape: usize) -> Sample {
     Sample::new(T + 1000 * scrape as i64, fastrand::Rng::with_seed((scrape * SERIES + series) as u64).f64())
 }
 
-fn scrape(number: usize) -> Vec<Series> {
+pub fn scrape(number: usize) -> Vec<Series> {
     let labels = |series| Labels::new([("__name__", "load"), ("n", &*format!("{series:03}"))]);
     (0..SERIES).map(|series| (labels(series), vec![sample(series, number)])).collect()
 }
@@ -57,12 +57,12 @@ fn held(nodes: &[Client], suffices: fn(usize) -> bool) -> usize {
     (0..).take_while(|&scrape| is_whole(scrape)).count()
 }
 
-fn ask(reader: Client, scrapes: usize) -> Value {
+pub fn ask(reader: Client, scrapes: usize) -> Value {
     reader.api("query", &[("query", "load[1d]"), ("time", &(T / 1000 + scrapes as i64 - 1).to_string())])
 }
 
 /// Checks that an answer has exactly the first scrapes, and returns its warnings.
-fn assert_complete(answer: &Value, scrapes: usize) -> Vec<Value> {
+pub fn assert_complete(answer: &Value, scrapes: usize) -> Vec<Value> {
     let result = answer["data"]["result"].as_array().unwrap_or_else(|| panic!("{answer}"));
     assert_eq!(result.len(), SERIES, "{}", answer["warnings"]);
     for (series, found) in result.iter().enumerate() {

@@ -93,7 +93,7 @@ fn labels(labels: &[proto::Label]) -> Labels {
     Labels::new(labels.iter().map(|label| (label.name.as_str(), label.value.as_str())))
 }
 
-fn xor_chunk(mut chunk: &[u8]) -> Vec<Sample> {
+pub fn xor_chunk(mut chunk: &[u8]) -> Vec<Sample> {
     use bytes::Buf;
     let count = chunk.get_u16();
     let zigzag = decode_varint(&mut chunk).unwrap();
