@@ -47,23 +47,33 @@ class Panels(PromqlJob):
         )
 
     def measure(self, server: Server) -> Figures:
-        scrapes = self.DAYS * DAY_MS // (1000 * self.INTERVAL_S)
-        words = set(re.findall(r"\w+", " ".join(PANELS.values())))
-        replay = Replay(self.hosts, 1000 * self.INTERVAL_S, scrapes, read_back="", metrics=words)
+        replay, scrapes = panel_replay(self.hosts)
         server.write(replay.backfill(scrapes))
         server.settle()
         time.sleep(10)  # for background work to end
         figures = Figures()
         for days, step_s in self.RANGES:
             total_ms = 0.0
-            for name, query in PANELS.items():
-                for word, window_s in (("STEP", step_s), ("RATE", step_s + self.INTERVAL_S), ("WIDE", step_s + 60)):
-                    query = query.replace(word, f"{window_s}s")
-                spent_ms = self.time_query(server, query, END_MS - days * DAY_MS, step_s)
+            for name in PANELS:
+                spent_ms = self.time_query(server, panel_query(name, step_s), END_MS - days * DAY_MS, step_s)
                 figures.details[f"{days} days: {name}, ms"] = spent_ms
                 total_ms += spent_ms
             figures.costs[f"Twelve panels over {days} days, ms"] = total_ms
         return figures
+
+
+def panel_replay(hosts: int) -> tuple[Replay, int]:
+    """The series that the panels read, and their number of scrapes."""
+    scrapes = Panels.DAYS * DAY_MS // (1000 * Panels.INTERVAL_S)
+    words = set(re.findall(r"\w+", " ".join(PANELS.values())))
+    return Replay(hosts, 1000 * Panels.INTERVAL_S, scrapes, read_back="", metrics=words), scrapes
+
+
+def panel_query(name: str, step_s: int) -> str:
+    query = PANELS[name]
+    for word, window_s in (("STEP", step_s), ("RATE", step_s + Panels.INTERVAL_S), ("WIDE", step_s + 60)):
+        query = query.replace(word, f"{window_s}s")
+    return query
 
 
 class Year(Job):

@@ -31,6 +31,7 @@ import jobs
 import latency
 import otlp
 import tenants
+import thanos
 from figures import Figures, Results, costs_by_name, table
 from servers import Failure, InfluxDB, Prometheus, Promtier, Server, VictoriaMetrics, running
 
@@ -58,8 +59,10 @@ PARTS: dict[str, Callable[[float], Figures]] = {
     "tenants-relabel": tenants.relabel,
     "tenants-memory": tenants.memory,
     "tenants-start": tenants.start,
+    "thanos-ingest": thanos.ingest,
+    "thanos-panels": thanos.panels,
 }
-SOLO_JOBS = {job: [part for part in PARTS if part.startswith(f"{job}-")] for job in ("growth", "tenants")}
+SOLO_JOBS = {job: [part for part in PARTS if part.startswith(f"{job}-")] for job in ("growth", "tenants", "thanos")}
 PEERS: dict[str, type[Server]] = {"victoriametrics": VictoriaMetrics, "prometheus": Prometheus, "influxdb": InfluxDB}
 
 

@@ -30,7 +30,7 @@ class Failure(Exception):
     """A server did not do what it was asked."""
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.socket() as listener:
         listener.bind(("127.0.0.1", 0))
         return int(listener.getsockname()[1])
@@ -58,7 +58,7 @@ class Server(ABC):
     process: subprocess.Popen[bytes]
 
     def __init__(self, home: Path):
-        self.home, self.data, self.port = home, home / "data", _free_port()
+        self.home, self.data, self.port = home, home / "data", free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.headers: dict[str, str] = {}
 
@@ -287,7 +287,7 @@ class InfluxDB(Server):
     def arguments(self) -> list[str]:
         (self.home / "influxdb.conf").write_text(f"""
             reporting-enabled = false
-            bind-address = "127.0.0.1:{_free_port()}"
+            bind-address = "127.0.0.1:{free_port()}"
             [meta]
             dir = "{self.data}/meta"
             [data]
