@@ -13,6 +13,9 @@ use crate::model::{DAY_MS, Sample, SampleRun, TimeRange, labels};
 use crate::store::batch::WriteBatch;
 use crate::store::filters::RetentionFilters;
 
+/// A series of the index, with its retention filters.
+type FilteredSeries = (ResolvedSeries, FilterSet);
+
 /// How far in the future a sample may be. No clock is further ahead by accident, time zones included.
 const MAX_AHEAD_MS: i64 = 2 * DAY_MS;
 
@@ -195,7 +198,7 @@ impl Resolver {
     pub(super) fn resolve_ranges<'w>(
         &self,
         wanted: impl Iterator<Item = (&'w [u8], TimeRange)> + Clone,
-    ) -> Result<Vec<Result<(ResolvedSeries, FilterSet), ResolveError>>, Error> {
+    ) -> Result<Vec<Result<FilteredSeries, ResolveError>>, Error> {
         let resolved =
             self.index.resolve(wanted.clone().map(|(labels, range)| SeriesToResolve { labels, range }), None)?;
         let with_filters =
