@@ -44,7 +44,7 @@ pub use format::{
     page::PageMaker,
 };
 use head::{Heads, HotPage};
-pub use maintenance::{Completion, DELETION_NOTE, Deletion, Maintenance, Offer};
+pub use maintenance::{Completion, DELETION_NOTE, Deletion, Maintenance, MergeCounts, Offer};
 pub use read::SeriesReader;
 pub use retention::{Filter, FilterSet, Policy, Retention};
 pub use rollup::widest_step;

@@ -128,6 +128,7 @@ impl<'a> Transfer<'a> {
     /// Returns a summary line, or fails if any selected sample was not copied.
     pub fn finish(mut self, omissions: Omissions) -> Result<String, String> {
         self.rollups.flush().map_err(with_advice)?;
+        self.rollups.warning().inspect(|line| self.progress.print(line));
         let samples = match self.done.samples {
             0 => "no samples".into(),
             count => format!("{} samples from {}", HumanCount(count), self.done.range),

@@ -112,3 +112,14 @@ fn a_body_that_is_no_message_of_rollups_is_refused() {
     }
     server.client.get("/api/v1/export/rollups").expect(400, "expected status");
 }
+
+#[test]
+fn nodes_that_have_elected_different_senders_get_only_the_scrapes_that_they_lack() {
+    let flags = ["--ha-replica-label=replica"];
+    let (labels, samples) = scraped("m", 500..900);
+    let later = samples.iter().map(|own| promtier::Sample::new(own.time_ms + 4000, own.value)).collect();
+    let (whole, holed) = (node(&[scraped("m", 0..0)], &flags), node(&[(labels, later)], &flags));
+    copy(&["repair"], &whole, &holed).expect(0, "2 bucket(s) of 1h differed; copied 400 raw samples");
+    copy(&["repair"], &whole, &holed).expect(0, "found nothing");
+    assert_eq!(holed.client.read(named("m"), Form::Samples)[0].1.len(), 1440);
+}

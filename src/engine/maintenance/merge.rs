@@ -35,13 +35,24 @@ impl Offer<'_> {
     }
 }
 
+/// What a merge has done with the offered buckets.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct MergeCounts {
+    /// The stored buckets that are new or fuller, in all tiers together.
+    pub changed: u64,
+    /// The spans of the coarsest tier in which the offered and the stored bucket could not be added up.
+    pub overlapping: u64,
+    /// The offered buckets that have expired from every tier that could hold them.
+    pub expired: u64,
+}
+
 /// What the merge of one series writes.
 #[derive(Default)]
 struct SeriesChanges {
     pages: PerRollup<Vec<Page>>,
     /// By tier, the newest time at which the tier comes to lack samples that a coarser one has.
     floors_ms: PerTier<Option<i64>>,
-    buckets: u64,
+    counts: MergeCounts,
 }
 
 impl Maintenance {
@@ -51,32 +62,33 @@ impl Maintenance {
         self.tiers.backfill_from().is_none() && self.retention.dedup() == self.retention.shown_dedup()
     }
 
-    /// Durably merges the offered buckets that end by `until_ms`, and returns how many stored buckets that has changed.
-    /// No series may have two offers.
-    pub fn merge(&mut self, mut offers: Vec<Offer<'_>>, until_ms: i64) -> Result<u64> {
+    /// Durably merges the offered buckets that end by `until_ms`, and adds to `counts`. No series may have two offers.
+    pub fn merge(&mut self, mut offers: Vec<Offer<'_>>, until_ms: i64, counts: &mut MergeCounts) -> Result<()> {
         self.finish_deletion()?.require_done()?;
         let mut maker = PageMaker::default();
         let mut is_needed = Vec::new();
         for offer in &offers {
-            is_needed.push(self.changes(offer, until_ms, &mut maker)?.buckets > 0);
+            let own = self.changes(offer, until_ms, &mut maker)?.counts;
+            counts.overlapping += own.overlapping;
+            counts.expired += own.expired;
+            is_needed.push(own.changed > 0);
         }
         let mut is_needed = is_needed.into_iter();
         offers.retain(|_| is_needed.next() == Some(true));
         if offers.is_empty() {
             // The buckets may be there only in memory, after a try that failed.
-            return self.wal.commit_all().map(|()| 0);
+            return self.wal.commit_all();
         }
         let range = offers.iter().fold(TimeRange::EMPTY, |all, offer| all.hull(offer.range())).until(until_ms);
         self.release_hot_rollups(&offers.iter().map(|offer| offer.series).collect(), range)?;
 
         let mut outboxes = PerRollup::from_iter(self.tiers.steps().iter().map(|_| Outbox::default()));
         let mut floors_ms = PerTier::from_iter(self.tiers.iter().map(|_| None));
-        let mut buckets = 0;
         for offer in &offers {
             let changes = self.changes(offer, until_ms, &mut maker)?;
             outboxes.iter_mut().zip(changes.pages).for_each(|(all, own)| all.add(offer.series, offer.placement, own));
             floors_ms.iter_mut().zip(changes.floors_ms).for_each(|(all, own)| *all = own.max(*all));
-            buckets += changes.buckets;
+            counts.changed += changes.counts.changed;
         }
         // A joined bucket may count samples that are still on their way into the WAL.
         self.wal.commit_all()?;
@@ -87,7 +99,7 @@ impl Maintenance {
         for (tier, outbox) in outboxes.ids().zip(outboxes) {
             self.tiers[tier].append(&outbox.into_sorted(), self.now_ms())?;
         }
-        self.tiers.save_manifests().map(|()| buckets)
+        self.tiers.save_manifests()
     }
 
     /// Gets the hot rollup pages of these series out of memory and out of the checkpoint, since a hot page overrides the
@@ -126,7 +138,16 @@ impl Maintenance {
         // The fullest buckets that the tiers so far will have.
         let mut finer = Vec::from_iter(Bucket::on_grid(&samples, TimeRange::ALL, steps[0]));
         reader.real_samples(cells, &mut samples)?;
-        offer.runs.iter().for_each(|run| samples.extend_from(&run.kept, cells));
+        for run in offer.runs {
+            samples.extend_from(&run.kept, cells);
+            let fitting = || steps.rollups().filter(|(_, step)| step.ms() % run.step.ms() == 0);
+            let is_kept = |bucket: &&Bucket| {
+                fitting().any(|(tier, step)| !reader.retained(tier, step.span_at(bucket.end_ms())).is_empty())
+            };
+            changes.counts.expired +=
+                Bucket::ending_in(&run.buckets, range).iter().filter(|own| !is_kept(own)).count() as u64;
+        }
+        let has_estimated_times = offer.runs.iter().any(|run| run.has_estimated_times);
         samples.sort_and_dedup();
         for (tier, step) in steps.rollups() {
             finer = Vec::from_iter(Bucket::regrouped(&finer, step));
@@ -144,7 +165,18 @@ impl Maintenance {
             {
                 let (stored, below) = (Bucket::in_span(&own, span), Bucket::in_span(&finer, span));
                 let candidates = Vec::from_iter(offered.iter().map(|buckets| Bucket::in_span(buckets, span)));
-                let Some(best) = fullest(&stored, &below, &candidates) else { continue };
+                let contest = Contest { span, stored: &stored, below: &below, samples: &samples, has_estimated_times };
+                let best = contest.fullest(&candidates);
+                let is_lacking = |offered: &Bucket| {
+                    let kept = best.as_ref().unwrap_or(&stored);
+                    if has_estimated_times {
+                        kept.measurements() < offered.measurements()
+                    } else {
+                        !kept.covers(offered) || !kept.covers(&stored)
+                    }
+                };
+                changes.counts.overlapping += u64::from(tier == steps.coarsest() && candidates.iter().any(is_lacking));
+                let Some(best) = best else { continue };
                 if !below.covers(&best) {
                     for finer in TierId::RAW.before(tier) {
                         changes.floors_ms[finer] = changes.floors_ms[finer].max(Some(best.end_ms()));
@@ -152,7 +184,7 @@ impl Maintenance {
                 }
                 changed.push(best);
             }
-            changes.buckets += changed.len() as u64;
+            changes.counts.changed += changed.len() as u64;
             changes.pages.push(pages(&changed, step, offer.placement, &samples, maker)?);
             Bucket::overlay(&mut own, &changed, step);
             own.retain(|bucket| bucket.covers(&Bucket::in_span(&finer, step.span_at(bucket.end_ms()))));
@@ -178,23 +210,48 @@ fn pages(
     RollupPacker { step, placement, maker, samples_in }.last_pages(buckets)
 }
 
-/// The fullest bucket that can be made for a span, unless that is the `stored` one. `below` is what the finer tiers have
-/// of the span, which the result must not leave out, since readers take the times of a bucket for those of all samples.
-fn fullest(stored: &Bucket, below: &Bucket, offered: &[Bucket]) -> Option<Bucket> {
-    let size = |bucket: &Bucket| (bucket.measurements(), bucket.range().last_ms());
-    let mut best = None::<Bucket>;
-    loop {
-        let current = best.as_ref().unwrap_or(stored);
-        let all = || offered.iter().chain([below]).filter(|bucket| !bucket.is_empty());
-        let joined = all().flat_map(|bucket| [current, below].map(|other| join(other, bucket))).flatten();
-        let is_better = |new: &Bucket| {
-            new.covers(below)
-                && (new.measurements() > current.measurements() || new.covers(current) && size(new) > size(current))
-        };
-        match all().cloned().chain(joined).filter(is_better).max_by_key(size) {
-            Some(better) => best = Some(better),
-            None => return best,
+/// What a store has of one span, against which offered buckets are weighed.
+struct Contest<'a> {
+    span: TimeRange,
+    stored: &'a Bucket,
+    /// What the finer tiers have. A new bucket must not leave that out, since readers take the times of a bucket for those
+    /// of all its samples.
+    below: &'a Bucket,
+    /// The real samples that are known.
+    samples: &'a Samples,
+    /// Of the offered buckets.
+    has_estimated_times: bool,
+}
+
+impl Contest<'_> {
+    /// The fullest bucket that can be made, unless that is the stored one.
+    fn fullest(&self, offered: &[Bucket]) -> Option<Bucket> {
+        let size = |bucket: &Bucket| (bucket.measurements(), bucket.range().last_ms());
+        let offered = offered.iter().filter(|bucket| !bucket.is_empty());
+        let all = Vec::from_iter(offered.map(|bucket| self.extended(bucket)).chain([self.below.clone()]));
+        let mut best = None::<Bucket>;
+        loop {
+            let current = best.as_ref().unwrap_or(self.stored);
+            let joined = all.iter().flat_map(|bucket| [current, self.below].map(|other| join(other, bucket))).flatten();
+            let is_better = |new: &Bucket| {
+                let ends_later = !self.has_estimated_times && new.covers(current) && size(new) > size(current);
+                new.covers(self.below) && (new.measurements() > current.measurements() || ends_later)
+            };
+            // Estimated times cannot show that two buckets have different samples.
+            let candidates = all.iter().cloned().chain(joined.filter(|_| !self.has_estimated_times));
+            match candidates.filter(is_better).max_by_key(size) {
+                Some(better) => best = Some(better),
+                None => return best,
+            }
         }
+    }
+
+    /// An offered bucket with the real samples that lie before and after it. Those in between are taken for its own.
+    fn extended(&self, offered: &Bucket) -> Bucket {
+        let range = offered.range();
+        let before = if self.has_estimated_times { TimeRange::EMPTY } else { self.span.before(range.start_ms) };
+        let [before, after] = [before, self.span.after(range.end_ms)].map(|part| Bucket::of_range(self.samples, part));
+        Bucket::joined([&before, offered, &after])
     }
 }
 

@@ -21,7 +21,7 @@ use backfill::BackfillStage;
 pub use completion::Completion;
 pub use deletion::{DELETION_NOTE, Deletion};
 use materialization::Pass;
-pub use merge::Offer;
+pub use merge::{MergeCounts, Offer};
 use resends::PresumedResends;
 
 use super::backpressure::{Backpressure, Pressure};

@@ -18,7 +18,10 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
         let kept = Samples::from_iter((1..60).map(|at| Sample::new(at * interval_ms, (at * at % 17) as f64)));
         let run = |step_ms| {
             let step = Step::from_ms(step_ms).unwrap();
-            BucketRun { step, buckets: Bucket::on_grid(&kept, TimeRange::ALL, step).collect(), kept: kept.clone() }
+            BucketRun {
+                kept: kept.clone(),
+                ..BucketRun::new(step, Bucket::on_grid(&kept, TimeRange::ALL, step).collect())
+            }
         };
         let labels = Labels::new([("__name__", "m")]).wire().into();
         let series = vec![SeriesRollups { labels, runs: vec![run(5 * MINUTE_MS), run(HOUR_MS)] }];
@@ -42,7 +45,7 @@ pub fn run(input: &[u8], scratch: &Path) {
     let resources = Resources::on(disk.clone(), ManualClock::new(DAY_MS), 1 << 20);
     let (store, _) = Store::open(Folder::new(disk, scratch.join("rollups")).unwrap(), &options, &resources).unwrap();
     if store.appender().merge_rollups(&message).is_ok() {
-        assert_eq!(store.appender().merge_rollups(&message).unwrap().changed_buckets, 0);
+        assert_eq!(store.appender().merge_rollups(&message).unwrap().counts.changed, 0);
     }
     for series in store.querier().select(&[], TimeRange::ALL).unwrap() {
         let mut cursor = store.querier().cursor(&series, TimeRange::new(0, DAY_MS), &RollupFill::Estimates(None));

@@ -57,18 +57,17 @@ pub fn put_buckets(
     if windows.iter().any(|own| own.count == 0 || own.min > own.max) {
         return Err(ChunkError::Malformed);
     }
-    let rises = windows.windows(2).filter(|pair| pair[0].max <= pair[1].min && pair[0].min < pair[1].max).count();
-    let is_counter = is_named_like_counter || 4 * rises >= 3 * windows.len();
-    if is_counter && counter.len() == windows.len() + 2 {
-        set_counter_ends(&mut windows, counter);
-    } else {
-        windows.iter_mut().for_each(set_gauge_ends);
+    if counter.len() != windows.len() + 2 {
+        return Err(ChunkError::Malformed);
     }
+    let falls = windows.windows(2).filter(|pair| pair[1].min < pair[0].max).count();
+    set_ends(&mut windows, counter, is_named_like_counter || 2 * falls < counts.len());
     windows.into_iter().try_for_each(|window| put_window(window, step, counter.first(), out)).map(|()| true)
 }
 
 /// Chooses first and last values, and resets, with which each window has the increase that `counter` records.
-fn set_counter_ends(windows: &mut [Bucket], counter: &[Sample]) {
+/// The window of a series that does not look like a counter starts and ends at its mean, if its increase allows that.
+fn set_ends(windows: &mut [Bucket], counter: &[Sample], is_counter: bool) {
     let increase = |at: usize| counter[at + 1].value - counter[at].value;
     let mut previous = counter[0].value;
     for at in 0..windows.len() {
@@ -78,28 +77,26 @@ fn set_counter_ends(windows: &mut [Bucket], counter: &[Sample]) {
         let (min, max) = (window.min, window.max);
         let is_about = |amount: f64| (increase(at) - amount).abs() <= TOLERANCE * counter[at + 1].value.abs();
         let rises_throughout = is_about(if min >= previous { max - previous } else { max }) || window.count == 1;
+        let loss_with = |first: f64, last: f64| {
+            increase(at) - if first < previous { first } else { first - previous } - (last - first)
+        };
+        let mean = (window.sum / window.count as f64).max(min).min(max);
+        let is_noisy = !is_counter && window.count > 2 && loss_with(mean, mean) > 0.0;
         let (first, last) = if rises_throughout {
             (min, max)
+        } else if is_noisy {
+            (mean, mean)
         } else {
             let last = if (min..=max).contains(&next_start) { next_start } else { increase(at) + previous - max };
             (previous.max(min).min(max), last.max(min).min(max))
         };
-        let across_border = if first < previous { first } else { first - previous };
-        let loss = increase(at) - across_border - (last - first);
+        let loss = loss_with(first, last);
         if !rises_throughout && loss > 0.0 {
-            (window.resets, window.reset_loss) = (1, loss);
+            // No reset takes more than the maximum away.
+            let resets = if is_noisy { (loss / mean).round() } else { (loss / max).ceil() };
+            (window.resets, window.reset_loss) = ((resets as u64).clamp(1, window.count - 1), loss);
         }
         (window.first.value, window.last.value, previous) = (first, last, last);
-    }
-}
-
-/// Lets a window start and end at its mean, and go up and down in between.
-fn set_gauge_ends(window: &mut Bucket) {
-    let mean = (window.sum / window.count as f64).max(window.min).min(window.max);
-    (window.first.value, window.last.value) = if window.count <= 2 { (window.min, window.max) } else { (mean, mean) };
-    if window.count > 2 && window.min < window.max {
-        window.resets = (window.count - 1) / 2;
-        window.reset_loss = (window.resets - 1) as f64 * mean + window.max;
     }
 }
 

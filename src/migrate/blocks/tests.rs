@@ -286,10 +286,15 @@ fn downsampled_windows_keep_their_counts_sums_extremes_and_increases() {
             Vec::from_iter(all.iter().map(|own| (step.index(own.end_ms()), own.count, own.sum, own.min, own.max)))
         };
         assert_eq!(facts(&found), facts(&wanted), "seed {seed}");
-        for until in (1..=wanted.len()).filter(|_| name != "gauge") {
+        for until in 1..=wanted.len() {
             let [found, wanted] = [&found, &wanted].map(|all| Bucket::joined(&all[..until]));
             let increase = |own: &Bucket| own.last.value - own.first.value + own.reset_loss;
-            assert_eq!(increase(&found), increase(&wanted), "seed {seed}: {name} up to the bucket {until}");
+            // A gauge's first and last values are estimates.
+            let error = (increase(&found) - increase(&wanted)).abs();
+            assert!(
+                error <= if name == "gauge" { 50.0 + 0.1 * increase(&wanted) } else { 0.0 },
+                "seed {seed}: {name} up to {until}: {error}"
+            );
         }
     }
 }
@@ -303,9 +308,11 @@ fn a_downsampled_block_is_copied_only_where_no_raw_block_has_its_time() {
     let found = read_all(home.path()).unwrap();
     assert!(found.notes[0].contains("are estimates"), "{:?}", found.notes);
     assert_eq!(Vec::from_iter(buckets(&found).iter().map(Bucket::end_ms)), Vec::from_iter((109..200).step_by(10)));
+    write(home.path(), 3, &downsampled("m", &samples((1..200).step_by(2), 1.0), 20));
+    assert_eq!(read_all(home.path()).unwrap().rollups.len(), 1);
     write(home.path(), 2, &raw(100..200));
     let found = read_all(home.path()).unwrap();
-    assert!(found.rollups.is_empty() && found.notes[0].ends_with("raw blocks have its time"), "{:?}", found.notes);
+    assert!(found.rollups.is_empty() && found.notes[0].ends_with("finer blocks have its time"), "{:?}", found.notes);
 }
 
 #[test]

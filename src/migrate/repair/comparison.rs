@@ -13,6 +13,8 @@ pub struct Difference {
     pub labels: Vec<u8>,
     /// In order.
     pub spans: Vec<TimeRange>,
+    /// The least mean time between two of the source's samples, among those spans that have several.
+    pub interval_ms: Option<i64>,
 }
 
 impl Difference {
@@ -24,6 +26,13 @@ impl Difference {
         self.spans
             .get(self.spans.partition_point(|span| span.end_ms < time_ms))
             .is_some_and(|span| span.contains(time_ms))
+    }
+
+    /// Whether one of the receiver's rising `times_ms` stands for the same scrape as a sample of the source.
+    pub fn has_scrape(&self, times_ms: &[i64], time_ms: i64) -> bool {
+        let reach_ms = self.interval_ms.unwrap_or(0) / 2;
+        let next = times_ms.get(times_ms.partition_point(|&own_ms| own_ms < time_ms.saturating_sub(reach_ms)));
+        next.is_some_and(|&own_ms| own_ms <= time_ms.saturating_add(reach_ms))
     }
 
     /// Matches this series, and any that has more labels besides.
@@ -53,12 +62,14 @@ pub struct Differences {
     ours: Pages,
     /// The receiver's series that have been read and not yet passed.
     waiting: VecDeque<SeriesRollups>,
+    /// Whether the nodes may have different samples of the same scrapes.
+    are_scrapes_apart: bool,
 }
 
 impl Differences {
-    pub fn new(selectors: &[Vec<Matcher>], window: TimeRange) -> Self {
+    pub fn new(selectors: &[Vec<Matcher>], window: TimeRange, are_scrapes_apart: bool) -> Self {
         let pages = || Pages::new(selectors, window, true);
-        Self { theirs: pages(), ours: pages(), waiting: VecDeque::new() }
+        Self { theirs: pages(), ours: pages(), waiting: VecDeque::new(), are_scrapes_apart }
     }
 
     /// The differences in the source's next answer. `None` after the last.
@@ -68,18 +79,29 @@ impl Differences {
         for SeriesRollups { labels, runs } in message.series {
             let own = self.take_ours(&labels, receiver)?.and_then(|mut series| series.runs.pop());
             let own = own.map(|run| run.buckets).unwrap_or_default();
-            let mut spans = Vec::new();
-            for run in runs.iter().take(1) {
-                for bucket in &run.buckets {
-                    let span = run.step.span_at(bucket.end_ms());
-                    spans.extend(
-                        (BucketRun::mark(bucket) != BucketRun::mark(&Bucket::in_span(&own, span))).then_some(span),
-                    );
+            let mut difference = Difference { labels, spans: Vec::new(), interval_ms: None };
+            for (step, bucket) in
+                runs.iter().take(1).flat_map(|run| run.buckets.iter().map(|bucket| (run.step, bucket)))
+            {
+                let span = step.span_at(bucket.end_ms());
+                if self.may_lack(&Bucket::in_span(&own, span), bucket) {
+                    let (measured, gaps) = (bucket.measured(), bucket.measurements().saturating_sub(1));
+                    let interval_ms = measured.end_ms.abs_diff(measured.start_ms).checked_div(gaps).map(|ms| ms as i64);
+                    difference.interval_ms = difference.interval_ms.into_iter().chain(interval_ms).min();
+                    difference.spans.push(span);
                 }
             }
-            found.push(Difference { labels, spans });
+            found.push(difference);
         }
         Ok(Some(found))
+    }
+
+    fn may_lack(&self, own: &Bucket, theirs: &Bucket) -> bool {
+        if self.are_scrapes_apart && !own.is_empty() {
+            // A scrape near the border may have fallen into the next span.
+            return theirs.measurements() > own.measurements() + 1;
+        }
+        BucketRun::mark(own) != BucketRun::mark(theirs)
     }
 
     fn take_ours(&mut self, wanted: &[u8], receiver: &RollupReader) -> Result<Option<SeriesRollups>, String> {

@@ -35,7 +35,7 @@ impl PastDeletes {
 
     /// Counts the spans that a delete reaches into, and takes them out unless deletes are to be undone.
     pub fn apply(&mut self, difference: &mut Difference) {
-        let Difference { labels, spans } = difference;
+        let Difference { labels, spans, .. } = difference;
         let value_of =
             |name: &str| labels::pairs(labels).find(|(own, _)| *own == name.as_bytes()).unwrap_or_default().1;
         for delete in &mut self.all {

@@ -49,6 +49,8 @@ struct Run<'a> {
     grid: Step,
     /// Up to this time one of the nodes may lack raw samples.
     raw_floor_ms: i64,
+    /// Whether each node elects one of several senders by itself, so that the nodes may have the scrapes of different ones.
+    are_scrapes_apart: bool,
     deletes: PastDeletes,
     /// `None` in a dry run.
     writers: Option<(RemoteWriter<'a>, RollupWriter<'a>)>,
@@ -85,6 +87,7 @@ impl Repair {
             receiver,
             grid,
             raw_floor_ms: theirs.raw_floor_ms.max(ours.raw_floor_ms),
+            are_scrapes_apart: theirs.elects_replicas || ours.elects_replicas,
             deletes: PastDeletes::new(&ours, self.undoes_deletes),
             writers,
             retrier,
@@ -130,7 +133,7 @@ impl Run<'_> {
             let name = Matcher::compile(labels::NAME, MatchKind::Equal, &metric)?;
             let of_metric =
                 Vec::from_iter(selectors.iter().map(|own| [&own[..], std::slice::from_ref(&name)].concat()));
-            let mut differences = Differences::new(&of_metric, window);
+            let mut differences = Differences::new(&of_metric, window, self.are_scrapes_apart);
             while let Some(mut found) = differences.next(&self.source, &self.receiver)? {
                 found.iter_mut().for_each(|difference| self.deletes.apply(difference));
                 found.retain(|difference| !difference.spans.is_empty());
@@ -164,11 +167,28 @@ impl Run<'_> {
                 false => of_metric.to_vec(),
             };
             let is_wanted = |labels: &[u8], time_ms| wanted.get(labels).is_some_and(|own| own.includes(time_ms));
+            let mut own_times = HashMap::<Vec<u8>, Vec<i64>>::new();
+            if let Some(endpoint) = self.repair.to.sibling("read").filter(|_| self.are_scrapes_apart) {
+                let mut reader = RemoteReader::new(endpoint, &selectors);
+                self.retrier.run(|| {
+                    own_times.clear();
+                    reader.read(stretch, &mut |labels, sample| {
+                        if is_wanted(labels, sample.time_ms()) {
+                            own_times.entry(labels.into()).or_default().push(sample.time_ms());
+                        }
+                        true
+                    })
+                })?;
+                own_times.values_mut().for_each(|times_ms| times_ms.sort_unstable());
+            }
+            let is_known = |labels: &[u8], time_ms| {
+                own_times.get(labels).is_some_and(|times_ms| wanted[labels].has_scrape(times_ms, time_ms))
+            };
             let mut reader = RemoteReader::new(self.repair.from.duplicate()?, &selectors);
             self.samples += self.retrier.run(|| {
                 let (mut count, mut sent) = (0, Ok(()));
                 reader.read(stretch, &mut |labels, sample| {
-                    if is_wanted(labels, sample.time_ms()) {
+                    if is_wanted(labels, sample.time_ms()) && !is_known(labels, sample.time_ms()) {
                         count += 1;
                         sent = samples.push(labels, sample);
                     }
@@ -206,6 +226,7 @@ impl Run<'_> {
                 HumanCount(buckets.changed_buckets)
             ),
         }];
+        lines.extend(self.writers.as_ref().and_then(|(_, buckets)| buckets.warning()));
         lines.extend(self.deletes.report(self.spans > 0));
         match self.writers.map_or(0, |(samples, buckets)| samples.rejections() + buckets.rejections) {
             0 => Ok(lines.join("\n")),

@@ -17,6 +17,7 @@ pub struct NodeStatus {
     pub held: TimeRange,
     pub raw_floor_ms: i64,
     pub kept_since_ms: i64,
+    pub elects_replicas: bool,
     /// The selector and the range of each past delete.
     pub deletes: Vec<(String, TimeRange)>,
     /// Whether there may have been more deletes.
@@ -73,6 +74,7 @@ impl RollupReader {
                 raw_floor_ms: answer["rawFloor"].as_i64().unwrap_or(i64::MIN),
                 kept_since_ms: answer["keptSince"].as_i64().unwrap_or(i64::MIN),
                 deletes: answer["deletes"].as_array()?.iter().map(delete).collect::<Option<_>>()?,
+                elects_replicas: answer["electsReplicas"] == true,
                 has_other_deletes: answer["hasOtherDeletes"] == true,
             })
         };

@@ -25,6 +25,8 @@ pub struct RollupWriter<'a> {
     pub sent_buckets: u64,
     pub changed_buckets: u64,
     pub rejections: u64,
+    /// The buckets of which the receiver could not take all samples.
+    overlapping_buckets: u64,
 }
 
 impl<'a> RollupWriter<'a> {
@@ -40,6 +42,7 @@ impl<'a> RollupWriter<'a> {
             sent_buckets: 0,
             changed_buckets: 0,
             rejections: 0,
+            overlapping_buckets: 0,
         }
     }
 
@@ -56,6 +59,17 @@ impl<'a> RollupWriter<'a> {
         self.waiting.raw_floor_ms = if is_first { raw_floor_ms } else { raw_floor_ms.max(self.waiting.raw_floor_ms) };
         self.waiting.series.push(series);
         if self.waiting_bytes >= RollupMessage::USUAL_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// A line for the report, if the receiver still lacks samples of the buckets that it has got.
+    pub fn warning(&self) -> Option<String> {
+        (self.overlapping_buckets > 0).then(|| {
+            format!(
+                "warning: {} bucket(s) overlap the receiver's, and the two cannot be added up; the receiver has kept one of \
+                 each pair, and lacks some samples there",
+                self.overlapping_buckets
+            )
+        })
     }
 
     /// Returns once the receiver has answered for every bucket so far.
@@ -75,9 +89,12 @@ impl<'a> RollupWriter<'a> {
         })?;
         match answer {
             Ok(answer) => {
-                let changed =
-                    serde_json::from_slice(&answer).ok().and_then(|own: Value| own["data"]["changedBuckets"].as_u64());
-                self.changed_buckets += changed.ok_or_else(|| format!("{}: its answer is garbled", endpoint.uri()))?;
+                let answer: Value = serde_json::from_slice(&answer).unwrap_or_default();
+                let count = |name| {
+                    answer["data"][name].as_u64().ok_or_else(|| format!("{}: its answer is garbled", endpoint.uri()))
+                };
+                self.changed_buckets += count("changedBuckets")?;
+                self.overlapping_buckets += count("overlappingBuckets")?;
             }
             Err(reason) => {
                 self.rejections += 1;

@@ -52,6 +52,7 @@ fn status(query: &QueryContext<'_>) -> Result<Value, HttpError> {
         "steps": steps_ms,
         "held": (!own.held.is_empty()).then_some([own.held.start_ms, own.held.end_ms]),
         "rawFloor": own.raw_floor_ms,
+        "electsReplicas": store.appender().elects_replicas(),
         "keptSince": own.kept_since_ms,
         "deletes": Vec::from_iter(deletes.map(|(selector, range)| json!([selector, range.start_ms, range.end_ms]))),
         "hasOtherDeletes": record.as_ref().is_none_or(|record| record.is_incomplete),
@@ -138,12 +139,16 @@ pub async fn write(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpErro
         let mut message = RollupMessage::decode(&body, &mut reserve)?;
         // An empty message makes no tenant.
         let open = (!message.series.is_empty()).then(|| tenants.wait_for(&id, Intent::Write)).transpose()?.flatten();
-        let Some(open) = open else { return Ok(envelope::immediate(&json!({"changedBuckets": 0}))) };
+        let Some(open) = open else {
+            return Ok(envelope::immediate(&json!({"changedBuckets": 0, "overlappingBuckets": 0})));
+        };
         let excluded = open.intake.admit_rollups(&mut message, &settings, &confinement, &app.resources, reserve)?;
         let report = open.tenant.store().appender().merge_rollups(&message)?;
         match report.refusal.or(excluded) {
             Some(refusal) => Err(HttpError::invalid(refusal)),
-            None => Ok(envelope::immediate(&json!({"changedBuckets": report.changed_buckets}))),
+            None => Ok(envelope::immediate(
+                &json!({"changedBuckets": report.counts.changed, "overlappingBuckets": report.counts.overlapping}),
+            )),
         }
     };
     app.blocking(slot.acquire().await?, work).await

@@ -19,7 +19,7 @@ fn export(store: &Store) -> RollupMessage {
 fn merge(store: &Store, message: &RollupMessage) -> Result<u64, Error> {
     let report = store.appender().merge_rollups(message)?;
     assert_eq!(report.refusal, None);
-    Ok(report.changed_buckets)
+    Ok(report.counts.changed)
 }
 
 /// A store with these samples of series 0, which has lost this many of its finest tiers there.
@@ -139,7 +139,8 @@ fn other_tiers_take_the_buckets_that_fit_them() {
     merge(&store, &message).unwrap();
     assert_has(&store, 0, &all, 15 * MINUTE_MS, "regrouped");
     for minutes in [&[][..], &[30]] {
-        assert!(merge(&with_tiers(minutes), &message).unwrap_err().to_string().contains("to --tiers"));
+        let report = with_tiers(minutes).appender().merge_rollups(&message).unwrap();
+        assert!(report.refusal.unwrap().contains("to --tiers") && report.counts.changed == 12 * minutes.len() as u64);
     }
 }
 
@@ -156,4 +157,47 @@ fn a_delete_is_remembered_up_to_the_newest_sample() {
     let deletes = rig.open().past_deletes().unwrap().deletes;
     assert_eq!(deletes, [(Matcher::print_all(&selector), TimeRange::ALL.until(NOW))]);
     assert_eq!(crate::promql::parse_selector(&deletes[0].0).unwrap()[0].text(), selector[0].text());
+}
+
+#[test]
+fn raw_samples_beside_an_offered_bucket_are_added_to_it_and_an_overlap_of_two_buckets_is_counted() {
+    let all = noise(SPAN.start_ms + 6, SPAN.end_ms);
+    let message = export(&aged(&mut Rig::new(1), &all[..400], 2));
+    let store = aged(&mut Rig::new(2), &all[390..], 0);
+    assert_eq!(store.appender().merge_rollups(&message).unwrap().counts.overlapping, 0);
+    assert_has(&store, 0, &all, HOUR_MS, "cut over");
+    assert_eq!(
+        aged(&mut Rig::new(3), &all[390..], 2).appender().merge_rollups(&message).unwrap().counts.overlapping,
+        1
+    );
+}
+
+#[test]
+fn buckets_with_estimated_times_never_add_to_the_same_samples() {
+    let slow = Vec::from_iter(noise(SPAN.start_ms + 6, SPAN.end_ms).into_iter().step_by(20));
+    let later = Vec::from_iter(slow.iter().map(|own| Sample::new(own.time_ms + 4 * MINUTE_MS, own.value)));
+    let mut message = export(&aged(&mut Rig::new(1), &later, 1));
+    for run in message.series.iter_mut().flat_map(|series| &mut series.runs) {
+        *run = BucketRun { has_estimated_times: true, ..BucketRun::new(run.step, run.buckets.clone()) };
+    }
+    for lost_tiers in 0..3 {
+        assert_eq!(merge(&aged(&mut Rig::new(2), &slow, lost_tiers), &message).unwrap(), 0);
+    }
+}
+
+#[test]
+fn buckets_that_no_tier_keeps_and_those_of_a_replica_are_refused() {
+    let message = export(&aged(&mut Rig::new(1), &noise(SPAN.start_ms, SPAN.end_ms), 2));
+    for (retention, replica_label, words) in [
+        (vec![None, None, age(DAY_MS)], None, "refused 6 bucket(s) that are older"),
+        (vec![age(DAY_MS)], None, "older than the --retention"),
+        (vec![None], Some("instance".into()), "--drop-label"),
+    ] {
+        let mut rig = Rig::new(2);
+        (rig.options.retention, rig.options.ha_replica_label) = (retention, replica_label);
+        let store = rig.open();
+        write(&store, 9, &[Sample::new(NOW, 1.0)]);
+        let report = store.appender().merge_rollups(&message).unwrap();
+        assert!(report.counts.changed == 0 && report.refusal.as_ref().unwrap().contains(words), "{report:?}");
+    }
 }

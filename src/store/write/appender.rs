@@ -114,6 +114,10 @@ impl Appender {
         self.observer.get_or_init(|| observer);
     }
 
+    pub fn elects_replicas(&self) -> bool {
+        self.replicas.is_some()
+    }
+
     /// How many groups of redundant replicas are known.
     pub fn ha_groups(&self) -> usize {
         self.replicas.as_ref().map_or(0, Replicas::groups)
@@ -144,7 +148,8 @@ impl Appender {
     pub fn merge_rollups(&self, message: &RollupMessage) -> Result<MergeReport, Error> {
         self.anchors.check()?;
         self.disk_space.require_writable()?;
-        rollups::merge(&self.resolver, &self.gate, message).map_err(|error| self.disk_space.note_if_full(error))
+        rollups::merge(&self.resolver, self.replicas.as_ref(), &self.gate, message)
+            .map_err(|error| self.disk_space.note_if_full(error))
     }
 
     /// The first half of a write: appends the batch to the hot pages and the WAL's queue. Seldom waits for the disk.

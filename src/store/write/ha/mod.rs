@@ -200,6 +200,11 @@ impl Replicas {
         Ok(election)
     }
 
+    /// Whether a series has the replica label.
+    pub fn is_replica(&self, wire: &[u8]) -> bool {
+        self.source_of(wire, 0).is_some()
+    }
+
     /// Derives a series' source from its labels in wire form, which may be in any order. `None` without the replica
     /// label.
     fn source_of(&self, wire: &[u8], client_key: u64) -> Option<SeriesSource> {
