@@ -141,7 +141,15 @@ impl fmt::Debug for Labels {
 }
 
 /// Appends one label in wire form.
+#[inline]
 pub fn put_label(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
+    // In nearly all labels each length takes one byte.
+    if let Ok(len @ ..0x80) = u8::try_from(4 + name.len() + value.len()) {
+        out.extend_from_slice(&[FIELD_1, len, FIELD_1, name.len() as u8]);
+        out.extend_from_slice(name);
+        out.extend_from_slice(&[FIELD_2, value.len() as u8]);
+        return out.extend_from_slice(value);
+    }
     out.push(FIELD_1);
     varint::put(out, (field_size(name.len()) + field_size(value.len())) as u64);
     out.push(FIELD_1);

@@ -8,7 +8,7 @@ use crate::model::LabelError;
 use crate::model::labels::{self, MAX_LABELS, MAX_SET_BYTES};
 
 /// The most attributes that are gathered. Several may become one label, and the store checks the labels' own limit.
-const MAX_ATTRIBUTES: usize = 2 * MAX_LABELS;
+pub const MAX_ATTRIBUTES: usize = 2 * MAX_LABELS;
 
 /// Where a label comes from. Of those with one name, the earliest source wins.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -1,12 +1,12 @@
 //! Walks a request from its resources down to its points.
 
-use super::Translation;
-use super::attributes::Attributes;
+use super::attributes::{Attributes, Source};
 use super::fields::{Fault, PointError, Result, each_field, each_message};
 use super::names::MetricName;
 use super::point::{Buckets, Kind, Point};
 use super::resource::{self, Resource};
 use super::series::SeriesWriter;
+use super::{Translation, values};
 use crate::error::Error;
 use crate::ingest::room::Room;
 use crate::model::labels::{MAX_VALUE_BYTES, QUOTED_BYTES};
@@ -30,6 +30,9 @@ pub fn decode(
         points: 0,
         name: MetricName::default(),
         attributes: Attributes::default(),
+        sent: Vec::new(),
+        labeled: Vec::new(),
+        labeled_bound: None,
         buckets: Buckets::default(),
     };
     let (mut has_resources, mut resources) = (false, 0);
@@ -57,6 +60,11 @@ struct Decoder<'t, 'a> {
     points: u32,
     name: MetricName,
     attributes: Attributes<'a>,
+    /// The attributes of the point that is being read, as they were sent.
+    sent: Vec<&'a [u8]>,
+    /// The sent attributes and the bound's name from which the writer's labels were made, if those are a point's.
+    labeled: Vec<&'a [u8]>,
+    labeled_bound: Option<&'static str>,
     buckets: Buckets,
 }
 
@@ -107,6 +115,7 @@ impl<'a> Decoder<'_, 'a> {
     fn add_resource(&mut self, message: &'a [u8]) -> Result {
         self.resource = Resource::read(message, self.translation)?;
         self.times_ms.clear();
+        self.labeled_bound = None;
         each_message(message, 2, |scope| each_message(scope, 2, |metric| self.add_metric(Metric::read(metric)?)))?;
         self.add_target_info()
     }
@@ -145,11 +154,21 @@ impl<'a> Decoder<'_, 'a> {
 
     #[inline]
     fn add_point(&mut self, message: &'a [u8], kind: Kind) -> Result {
-        let Self { translation, writer, resource, attributes, buckets, .. } = self;
-        attributes.reset_to(&resource.inherited);
-        let added = Point::read(message, kind, translation.strategy, attributes, buckets).and_then(|point| {
+        let Self { translation, writer, resource, attributes, sent, labeled, labeled_bound, buckets, .. } = self;
+        let added = Point::read(message, kind, sent, buckets).and_then(|point| {
             let bound_name = if kind == Kind::Summary { "quantile" } else { "le" };
-            attributes.sort_into(&mut writer.labels, bound_name).map_err(PointError::from)?;
+            // Many points have the attributes of the point before them, which most often are none.
+            if *labeled_bound != Some(bound_name) || sent != labeled {
+                *labeled_bound = None;
+                attributes.reset_to(&resource.inherited);
+                for attribute in sent.iter() {
+                    let (key, value) = values::key_value(attribute)?;
+                    attributes.add(key, value, Source::Own, translation.strategy)?;
+                }
+                attributes.sort_into(&mut writer.labels, bound_name).map_err(PointError::from)?;
+                std::mem::swap(sent, labeled);
+                *labeled_bound = Some(bound_name);
+            }
             writer.add(&self.name.name, kind, &point, message, buckets).map(|()| point.time_ms)
         });
         // Even a point of two bytes costs a copy of its resource's labels, so those count where no series has them.

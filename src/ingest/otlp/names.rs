@@ -36,6 +36,17 @@ const UNITS: [(&str, &str); 26] = [
 const PERIODS: [(&str, &str); 7] =
     [("s", "second"), ("m", "minute"), ("h", "hour"), ("d", "day"), ("w", "week"), ("mo", "month"), ("y", "year")];
 
+/// By byte, whether escaping leaves it as it is in a label's name.
+const IS_PLAIN: [bool; 256] = {
+    let mut table = [false; 256];
+    let mut byte = 0u8;
+    while byte.is_ascii() {
+        table[byte as usize] = byte.is_ascii_alphanumeric() || byte == b'_';
+        byte += 1;
+    }
+    table
+};
+
 /// How OpenTelemetry's names become Prometheus's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Strategy {
@@ -87,7 +98,9 @@ impl Strategy {
                 out.extend(key.iter().filter(|&byte| byte & 0xc0 != 0x80).map(escape));
             }
         };
-        if !self.escapes {
+        let is_plain =
+            key.first().is_some_and(u8::is_ascii_alphabetic) && key.iter().all(|&byte| IS_PLAIN[usize::from(byte)]);
+        if is_plain || !self.escapes {
             return out.extend_from_slice(key);
         }
         let start = out.len();
@@ -115,6 +128,7 @@ impl Strategy {
             return;
         }
         match (self.escapes, self.adds_suffixes) {
+            (true, true) if sent_unit.is_empty() && is_final(sent_name, ending) => name.extend_from_slice(sent_name),
             (true, true) => {
                 let mut all = SmallVec::<[&[u8]; 16]>::from_iter(words(sent_name));
                 for part in [main, period] {
@@ -138,6 +152,10 @@ impl Strategy {
 
     /// Replaces `out` with a unit in words, and returns its main part and its period. Either may be empty.
     fn put_unit<'a>(self, out: &'a mut Vec<u8>, sent: &[u8]) -> [&'a [u8]; 2] {
+        if sent.is_empty() {
+            out.clear();
+            return [b"", b""];
+        }
         let mut parts = sent.splitn(2, |&byte| byte == b'/').map(<[u8]>::trim_ascii);
         let [main, period] = [&UNITS[..], &PERIODS].map(|known| {
             // Braces hold a remark, such as `{request}`.
@@ -157,6 +175,16 @@ impl Strategy {
         let (main, period) = out.split_at(main_len);
         [main, period.strip_prefix(b"_").unwrap_or(period)]
     }
+}
+
+/// Whether a name has only plain words with single underscores between them, and `ending` as its last word alone.
+fn is_final(name: &[u8], ending: &[u8]) -> bool {
+    let stem =
+        if ending.is_empty() { Some(name) } else { name.strip_suffix(ending).and_then(|stem| stem.strip_suffix(b"_")) };
+    stem.is_some_and(|stem| {
+        stem.iter().all(|&byte| IS_PLAIN[usize::from(byte)])
+            && stem.split(|&byte| byte == b'_').all(|word| !word.is_empty() && word != ending)
+    })
 }
 
 fn is_of_word(byte: u8) -> bool {

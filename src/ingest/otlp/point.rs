@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use super::attributes::{Attributes, Source};
+use super::attributes::MAX_ATTRIBUTES;
 use super::fields::{PointError, Result, each_field};
-use super::{Strategy, values};
 use crate::model::MetricType;
 use crate::model::histogram::{Histogram, HistogramError, Layout, ResetHint, Span};
 
@@ -79,24 +78,19 @@ pub fn time_ms(nanos: u64) -> i64 {
 impl<'a> Point<'a> {
     /// Reads a point, adds its attributes to `attributes`, and replaces `buckets`.
     #[inline]
-    pub fn read(
-        message: &'a [u8],
-        kind: Kind,
-        strategy: Strategy,
-        attributes: &mut Attributes<'a>,
-        buckets: &mut Buckets,
-    ) -> Result<Self> {
+    pub fn read(message: &'a [u8], kind: Kind, attributes: &mut Vec<&'a [u8]>, buckets: &mut Buckets) -> Result<Self> {
         use Kind::*;
         let mut point = Self::default();
         let mut nanos = 0;
+        attributes.clear();
         buckets.counts.clear();
         buckets.bounds.clear();
         each_field(message, |number, field| {
             match (kind, number) {
                 (_, 3) => nanos = field.fixed()?,
                 (Gauge | Counter | UpDownCounter | Summary, 7) | (Histogram, 9) | (Exponential, 1) => {
-                    let (key, value) = values::key_value(field.bytes()?)?;
-                    attributes.add(key, value, Source::Own, strategy)?;
+                    // One more than may be gathered shows that there are too many.
+                    attributes.extend(Some(field.bytes()?).filter(|_| attributes.len() <= MAX_ATTRIBUTES));
                 }
                 (Gauge | Counter | UpDownCounter | Summary, 8) | (Histogram | Exponential, 10) => {
                     point.is_stale = field.varint()? & NO_RECORDED_VALUE != 0;
