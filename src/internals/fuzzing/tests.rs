@@ -72,7 +72,8 @@ fn the_seeds_are_valid_and_have_every_kind_of_file() {
     }
     for seed in in_scratch(blocks::seeds) {
         let found = in_scratch(|scratch| blocks::read(&seed, scratch));
-        assert!(found.damage.is_empty() && found.floats.len() + found.histograms > 30, "{found:?}");
+        let has_contents = found.floats.len() + found.histograms > 30 || found.rollups.len() == 4;
+        assert!(found.damage.is_empty() && has_contents, "{found:?}");
     }
     in_scratch(read::seeds).iter().for_each(|seed| _ = Request::decode(seed).unwrap());
     let files = in_scratch(files::intact_files);
