@@ -25,9 +25,10 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
         parts.to_bytes()
     };
     let meta =
-        serde_json::json!({"version": 1, "minTime": 0, "maxTime": 9, "thanos": {"downsample": {"resolution": 4}}});
+        serde_json::json!({"version": 1, "minTime": 0, "maxTime": 90, "thanos": {"downsample": {"resolution": 40}}});
+    let spaced = Vec::from_iter(floats[1..].iter().map(|own| Sample::new(10 * own.time_ms, own.value)));
     let downsampled =
-        ["a_total", "b"].map(|name| (Labels::new([("__name__", name)]), vec![aggregate_chunk(&floats[1..], 4)]));
+        ["a_total", "b"].map(|name| (Labels::new([("__name__", name)]), vec![aggregate_chunk(&spaced, 40)]));
     chunk_pairs().map(seed).chain([BlockParts::new(&meta, &downsampled).to_bytes()]).collect()
 }
 
