@@ -8,7 +8,7 @@
 use xxhash_rust::xxh3::Xxh3;
 
 use super::format::page::{PageMaker, Points};
-use super::packing::RollupPacker;
+use super::packing::pages_of_known;
 use crate::model::varint::{self, Malformed, Reader};
 use crate::model::{Bucket, Placement, Samples, Step, TimeRange};
 
@@ -54,14 +54,8 @@ impl BucketRun {
     }
 
     pub fn put(&self, out: &mut Vec<u8>) {
-        let samples_in = &mut |range| {
-            let mut samples = Samples::default();
-            samples.extend_from(&self.kept, range);
-            Ok(samples)
-        };
-        let maker = &mut PageMaker::default();
-        let mut packer = RollupPacker { step: self.step, placement: Placement::default(), maker, samples_in };
-        let pages = packer.last_pages(&self.buckets).expect("only reading samples can fail");
+        let pages =
+            pages_of_known(&self.buckets, self.step, Placement::default(), &self.kept, &mut PageMaker::default());
         varint::put(out, self.step.ms() as u64);
         out.push(self.has_estimated_times.into());
         varint::put(out, pages.len() as u64);

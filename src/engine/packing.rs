@@ -111,6 +111,22 @@ impl RollupPacker<'_> {
     }
 }
 
+/// As [`RollupPacker::last_pages`], where all real samples that are known are in memory.
+pub fn pages_of_known(
+    buckets: &[Bucket],
+    step: Step,
+    placement: Placement,
+    known: &Samples,
+    maker: &mut PageMaker,
+) -> Vec<Page> {
+    let samples_in = &mut |range| {
+        let mut samples = Samples::default();
+        samples.extend_from(known, range);
+        Ok(samples)
+    };
+    RollupPacker { step, placement, maker, samples_in }.last_pages(buckets).expect("only reading samples can fail")
+}
+
 /// The number of the page that a bucket falls into, if pages have `len` buckets.
 fn page_number(bucket: &Bucket, step: Step, phase: i64, len: i64) -> i64 {
     (step.index(bucket.end_ms()) + phase.rem_euclid(len)).div_euclid(len)

@@ -111,7 +111,7 @@ impl WindowCopier<'_> {
         transfer.begin(rest, |part| self.has_samples(part))?;
         while !rest.is_empty() {
             let window = first_window(rest, self.window_ms);
-            self.copy(window, transfer)?;
+            copy_window(&mut *self.reader, window, transfer)?;
             rest = rest.after(window.end_ms);
             if transfer.end_step(Checkpoint { done_ms: window.end_ms, blocks_hash: None })? == 0 {
                 rest = self.trim(rest, End::Old)?;
@@ -141,21 +141,25 @@ impl WindowCopier<'_> {
         }
         Ok(range)
     }
+}
 
-    /// Reads one window into the transfer, and starts over if the read breaks off.
-    fn copy(&mut self, window: TimeRange, transfer: &mut Transfer<'_>) -> Result<(), String> {
-        self.retrier.run(|| {
-            let mut sent = transfer.restart_step();
-            if sent.is_ok() {
-                self.reader.read(window, &mut |labels, sample| {
-                    sent = transfer.push(labels, sample);
-                    sent.is_ok()
-                })?;
-            }
-            // The writer has had its own retries.
-            sent.map_err(RequestError::Permanent)
-        })
-    }
+/// Reads one window into the transfer, and starts over if the read breaks off.
+pub fn copy_window(
+    reader: &mut dyn ServerReader,
+    window: TimeRange,
+    transfer: &mut Transfer<'_>,
+) -> Result<(), String> {
+    transfer.retrier.clone().run(|| {
+        let mut sent = transfer.restart_step();
+        if sent.is_ok() {
+            reader.read(window, &mut |labels, sample| {
+                sent = transfer.push(labels, sample);
+                sent.is_ok()
+            })?;
+        }
+        // The writer has had its own retries.
+        sent.map_err(RequestError::Permanent)
+    })
 }
 
 /// The part of `range` that lies in its first window. Windows lie on a grid from 1970, as Prometheus's blocks do.

@@ -61,6 +61,19 @@ impl TimeRange {
         Self::new(self.start_ms.min(other.start_ms), self.end_ms.max(other.end_ms))
     }
 
+    /// Sorts ranges, and joins those that overlap or touch.
+    pub(crate) fn joined(mut ranges: Vec<Self>) -> Vec<Self> {
+        ranges.sort_unstable_by_key(|range| range.start_ms);
+        ranges.dedup_by(|next, kept| {
+            let touches = next.start_ms <= kept.end_ms.saturating_add(1);
+            if touches {
+                *kept = kept.hull(*next);
+            }
+            touches
+        });
+        ranges
+    }
+
     /// Writes the range, in few bytes if it starts near `near_ms`.
     pub(crate) fn put(self, out: &mut Vec<u8>, near_ms: i64) {
         varint::put_signed(out, self.start_ms.wrapping_sub(near_ms));

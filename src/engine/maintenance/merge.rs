@@ -13,12 +13,12 @@ use super::Maintenance;
 use crate::engine::bucket_run::BucketRun;
 use crate::engine::format::page::{Page, PageMaker};
 use crate::engine::head::{FlushScope, Head};
-use crate::engine::packing::{Outbox, RollupPacker};
+use crate::engine::packing::{Outbox, pages_of_known};
 use crate::engine::read::SeriesReader;
 use crate::engine::retention::FilterSet;
 use crate::engine::rollup::widest_step;
 use crate::io::Result;
-use crate::model::{Bucket, PerRollup, PerTier, Placement, Samples, SeriesId, Step, TierId, TimeRange};
+use crate::model::{Bucket, PerRollup, PerTier, Placement, Samples, SeriesId, TierId, TimeRange};
 
 /// The buckets that another store has of one series.
 pub struct Offer<'a> {
@@ -185,7 +185,7 @@ impl Maintenance {
                 changed.push(best);
             }
             changes.counts.changed += changed.len() as u64;
-            changes.pages.push(pages(&changed, step, offer.placement, &samples, maker)?);
+            changes.pages.push(pages_of_known(&changed, step, offer.placement, &samples, maker));
             Bucket::overlay(&mut own, &changed, step);
             own.retain(|bucket| bucket.covers(&Bucket::in_span(&finer, step.span_at(bucket.end_ms()))));
             Bucket::overlay(&mut finer, &own, step);
@@ -193,21 +193,6 @@ impl Maintenance {
         // A bucket that cannot be read might be the fuller one.
         reader.take_damage().into_iter().next().map_or(Ok(changes), Err)
     }
-}
-
-fn pages(
-    buckets: &[Bucket],
-    step: Step,
-    placement: Placement,
-    known: &Samples,
-    maker: &mut PageMaker,
-) -> Result<Vec<Page>> {
-    let samples_in = &mut |range| {
-        let mut samples = Samples::default();
-        samples.extend_from(known, range);
-        Ok(samples)
-    };
-    RollupPacker { step, placement, maker, samples_in }.last_pages(buckets)
 }
 
 /// What a store has of one span, against which offered buckets are weighed.

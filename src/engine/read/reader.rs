@@ -114,7 +114,7 @@ impl<'a> SeriesReader<'a> {
         let virtual_part = self.stored.views[tier].virtual_part(range);
         if !virtual_part.is_empty() {
             let step = self.steps().step(tier);
-            let stored = joined(ranges.iter().map(|&page| step.widen(page)).collect());
+            let stored = TimeRange::joined(ranges.iter().map(|&page| step.widen(page)).collect());
             let virtual_part = self.stored.views[tier].virtual_part(TimeRange::ALL);
             self.stored.page_ranges(TierId::RAW, virtual_part.intersect(range), |page| {
                 let page = page.intersect(virtual_part);
@@ -251,7 +251,7 @@ impl<'a> SeriesReader<'a> {
             spans.extend(self.spans_to_be_kept(step, self.stored.views[tier].virtual_part(retained))?);
         }
         spans.retain(|span| !span.is_empty());
-        let spans = joined(spans);
+        let spans = TimeRange::joined(spans);
         if let Some(hull) = spans.iter().copied().reduce(TimeRange::hull) {
             // Raw samples that reads no longer show may be late ones, which the kept samples do not have yet.
             self.add_raw_samples(hull, &mut known)?;
@@ -343,17 +343,4 @@ impl<'a> SeriesReader<'a> {
         }
         Ok(Some(folded))
     }
-}
-
-/// Sorts ranges, and joins those that overlap or touch.
-fn joined(mut ranges: Vec<TimeRange>) -> Vec<TimeRange> {
-    ranges.sort_unstable_by_key(|range| range.start_ms);
-    ranges.dedup_by(|next, kept| {
-        let touches = next.start_ms <= kept.end_ms.saturating_add(1);
-        if touches {
-            *kept = kept.hull(*next);
-        }
-        touches
-    });
-    ranges
 }

@@ -46,14 +46,7 @@ impl Difference {
 
 /// All spans of these differences, in order, with those joined that touch.
 pub fn stretches(differences: &[Difference]) -> Vec<TimeRange> {
-    let mut all = Vec::from_iter(differences.iter().flat_map(|own| &own.spans).copied());
-    all.sort_unstable_by_key(|span| span.start_ms);
-    all.dedup_by(|next, kept| {
-        let touches = next.start_ms <= kept.end_ms.saturating_add(1);
-        *kept = if touches { kept.hull(*next) } else { *kept };
-        touches
-    });
-    all
+    TimeRange::joined(differences.iter().flat_map(|own| &own.spans).copied().collect())
 }
 
 /// The comparison of some series in one window.

@@ -7,10 +7,10 @@ pub use reader::{NodeStatus, Pages, RollupReader};
 pub use writer::RollupWriter;
 
 use super::blocks::Sink;
-use super::endpoint::{Endpoint, RequestError};
+use super::endpoint::Endpoint;
 use super::reader::RemoteReader;
 use super::transfer::{Transfer, with_advice};
-use super::windows::ServerReader;
+use super::windows::copy_window;
 use super::{Checkpoint, Selection};
 use crate::model::{DAY_MS, Step, TimeRange};
 
@@ -30,8 +30,7 @@ pub fn copy_expired(
     window_ms: Option<i64>,
     transfer: &mut Transfer<'_>,
 ) -> Result<TimeRange, String> {
-    let retrier = transfer.retrier.clone();
-    let source = RollupReader::new(from, &retrier)?;
+    let source = RollupReader::new(from, &transfer.retrier)?;
     let status = source.status()?;
     let Some(&grid) = status.steps.last().filter(|_| status.raw_floor_ms > i64::MIN) else {
         return Ok(selection.range);
@@ -52,16 +51,7 @@ pub fn copy_expired(
             }
         }
         transfer.flush_rollups()?;
-        retrier.run(|| {
-            let mut sent = transfer.restart_step();
-            if sent.is_ok() {
-                raw.read(window.intersect(selection.range), &mut |labels, sample| {
-                    sent = transfer.push(labels, sample);
-                    sent.is_ok()
-                })?;
-            }
-            sent.map_err(RequestError::Permanent)
-        })?;
+        copy_window(&mut raw, window.intersect(selection.range), transfer)?;
         transfer.end_step(Checkpoint { done_ms: window.end_ms, blocks_hash: None })
     };
     let mut rest = whole;
