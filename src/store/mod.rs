@@ -45,7 +45,7 @@ pub use rollup_message::{RollupMessage, SeriesRollups};
 pub use scope::{Overlay, Scope, ScopedSeries, SeriesFilters, SeriesProbe};
 pub use snapshot::{make_snapshot, snapshot_with_cold_files};
 pub use stats::{Overview, StoreStats};
-pub use tenancy::{TENANTS_FOLDER, Tenancy};
+pub use tenancy::{ROSTER_FILE, TENANTS_FOLDER, Tenancy};
 pub use write::{PendingWrite, WriteObserver, WriteReport, stall_error};
 
 pub use crate::engine::{BucketRun, FileAudit, MAX_STALL, TierAudit, TierState, TierStats};

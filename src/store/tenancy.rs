@@ -9,6 +9,8 @@ use crate::model::TenantId;
 
 /// The folder that holds the tenants other than `anonymous`.
 pub const TENANTS_FOLDER: &str = "tenants";
+/// The file beside that folder in which the layer above lists the tenants.
+pub const ROSTER_FILE: &str = "roster";
 
 /// Whose store it is, and what the server that opens it knows besides the settings.
 #[derive(Clone, Debug, Default)]

@@ -16,10 +16,9 @@ use crate::io::framing::format::{self, FileKind};
 use crate::io::{Folder, Result, StorageError};
 use crate::model::TenantId;
 use crate::model::varint::{self, Malformed, Reader};
-use crate::store::{Countdown, TENANTS_FOLDER, Tenancy};
+use crate::store::{Countdown, ROSTER_FILE, TENANTS_FOLDER, Tenancy};
 
 const KIND: FileKind = FileKind { magic: *b"PTIERROS", version: 2 };
-const NAME: &str = "roster";
 
 /// What is known of a tenant while its store is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,7 +85,7 @@ impl Roster {
     /// Reads the roster, and adds the tenants that have a folder and are not listed. Changes nothing.
     pub fn take(root: &Folder) -> Result<Self> {
         let outcome = "no sample is lost, but the removals of tenants that were under way are undone";
-        let loaded = KIND.load(root, NAME, "roster of tenants", |reader, _| Self::parse(reader))?;
+        let loaded = KIND.load(root, ROSTER_FILE, "roster of tenants", |reader, _| Self::parse(reader))?;
         let loaded =
             loaded.and_then(|roster| roster.inspect_err(|damage| root.reporter().report(damage, outcome)).ok());
         let mut roster = loaded.unwrap_or_default();
@@ -116,7 +115,7 @@ impl Roster {
             count if count > 0 && folder.list_if_there()?.is_empty() => Err(folder.unusable(format!(
                 "is empty or missing, but should hold {count} tenant(s). Mount its volume or restore the folder. To \
                  accept the loss and go on without those tenants, delete {} and start again",
-                root.path().join(NAME).display()
+                root.path().join(ROSTER_FILE).display()
             ))),
             _ => Ok(()),
         }
@@ -143,7 +142,7 @@ impl Roster {
             [record.series, record.local_bytes, record.cold_bytes].iter().for_each(|&size| varint::put(&mut out, size));
         }
         format::append_checksum(&mut out, 0);
-        root.replace(NAME, &out)
+        root.replace(ROSTER_FILE, &out)
     }
 
     fn parse(mut reader: Reader<'_>) -> std::result::Result<Self, Malformed> {

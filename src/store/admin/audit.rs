@@ -100,7 +100,10 @@ impl Audit {
             let options = Options { skip_damaged: true, ..options.clone() };
             let store = offline::open_read_only_on(disk, path, &options, &reporter);
             audit.check_others(&root)?;
-            audit.check_labels(&store?.0, &root.existing("index"), contents_by_id)
+            let store = store?.0;
+            // No start reads the record of deletes, and reading it reports its damage.
+            store.past_deletes()?;
+            audit.check_labels(&store, &root.existing("index"), contents_by_id)
         };
         let outcome = check();
         newer_point.map_or(Ok(()), Err)?;

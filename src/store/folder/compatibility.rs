@@ -8,6 +8,7 @@ use super::{CLAIM_FOLDER, OTHER_FOLDERS, inventory};
 use crate::engine::DELETION_NOTE;
 use crate::io::framing::format;
 use crate::io::{Folder, Result};
+use crate::store::tenancy::ROSTER_FILE;
 
 /// Fails if any file is from a newer release. An unreadable file is skipped, and left for its own reader to report.
 pub fn reject_newer(root: &Folder) -> Result<()> {
@@ -15,8 +16,8 @@ pub fn reject_newer(root: &Folder) -> Result<()> {
         Ok(file) => format::reject_newer(&file),
         Err(_) => Ok(()),
     };
-    check(root, DELETION_NOTE)?;
-    check(root, inventory::NAME)?;
+    // Only known names are opened at the top, where an operator may keep anything, even a pipe that blocks its reader.
+    [DELETION_NOTE, inventory::NAME, ROSTER_FILE].iter().try_for_each(|name| check(root, name))?;
     let tiers = root.numbered("tier", "").unwrap_or_default().into_iter().map(|number| format!("tier{number}"));
     for folder in
         tiers.chain(OTHER_FOLDERS.map(String::from)).chain([CLAIM_FOLDER.into()]).map(|name| root.existing(&name))

@@ -77,6 +77,19 @@ fn a_ledger_that_this_start_would_not_read_is_checked_too() {
 }
 
 #[test]
+fn the_record_of_deletes_is_checked_too() {
+    let rig = filled();
+    let store = rig.open();
+    store
+        .delete(&[vec![Matcher::new("n", MatchKind::Equal, "0").unwrap()]], TimeRange::ALL, &Budget::default())
+        .unwrap();
+    rig.kill(store);
+    assert_eq!(audit(&rig).findings.damage, [""; 0]);
+    rig.disk.corrupt("ledgers/deletes", |bytes| bytes[20] ^= 1);
+    assert_reports(&audit(&rig).findings, "ledgers/deletes: the record of deletes");
+}
+
+#[test]
 fn a_missing_file_is_damage_if_samples_or_labels_went_with_it() {
     for (path, words) in [
         ("tier0/datafile-1-0000000001.ndf", "tier0/datafile-1-0000000001.ndf: is missing"),
