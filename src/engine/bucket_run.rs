@@ -29,8 +29,9 @@ impl BucketRun {
         Self { step, buckets, kept: Samples::default(), has_estimated_times: false }
     }
 
-    pub fn range(&self) -> TimeRange {
-        let ends = self.buckets.first().into_iter().chain(self.buckets.last());
+    /// From the first sample of any of these runs to the last.
+    pub fn hull(runs: &[Self]) -> TimeRange {
+        let ends = runs.iter().flat_map(|run| run.buckets.first().into_iter().chain(run.buckets.last()));
         ends.fold(TimeRange::EMPTY, |all, bucket| all.hull(bucket.range()))
     }
 

@@ -55,14 +55,6 @@ impl Dedup {
         self.widen(TimeRange::new(range.start_ms.saturating_sub(reach_ms), range.end_ms.saturating_add(reach_ms)))
     }
 
-    /// Applies both rules to sorted samples with distinct times, of which none has been lost.
-    #[cfg(test)]
-    pub fn show(self, samples: &mut Samples) {
-        self.thin(samples);
-        samples.remove_withdrawals();
-        samples.remove(&self.hidden_times(samples));
-    }
-
     /// The rising times of the thinned samples that are not shown.
     pub fn hidden_times(self, samples: &Samples) -> Vec<i64> {
         let mut hidden_ms = Vec::new();
@@ -204,14 +196,18 @@ mod tests {
         assert_eq!(displaced(&[1, 2, 3, 5], &[3, 4]), [TimeRange::new(1, 2), TimeRange::at(5)]);
     }
 
+    fn shown_ms(dedup: Dedup, mut samples: Samples) -> Vec<i64> {
+        dedup.thin(&mut samples);
+        samples.remove(&dedup.hidden_times(&samples));
+        samples.times
+    }
+
     /// The times that are shown at an interval of 15 s. A value of `None` is a stale marker.
     fn shown(samples: &[(i64, Option<f64>)]) -> Vec<i64> {
         let sample = |&(time_ms, value): &(i64, Option<f64>)| {
             value.map_or(Sample::stale(time_ms), |value| Sample::new(time_ms, value))
         };
-        let mut samples = Samples::from_iter(samples.iter().map(sample));
-        Dedup::new(Step::from_ms(15_000)).show(&mut samples);
-        samples.times
+        shown_ms(Dedup::new(Step::from_ms(15_000)), samples.iter().map(sample).collect())
     }
 
     #[test]
@@ -228,9 +224,7 @@ mod tests {
         let dedup = Dedup::new(Step::from_ms(150));
         let mut rng = fastrand::Rng::with_seed(1);
         let shown_outside = |samples: &Samples, range: TimeRange| {
-            let mut shown = samples.clone();
-            dedup.show(&mut shown);
-            Vec::from_iter(shown.times.into_iter().filter(|&time_ms| !range.contains(time_ms)))
+            Vec::from_iter(shown_ms(dedup, samples.clone()).into_iter().filter(|&time_ms| !range.contains(time_ms)))
         };
         for _ in 0..5000 {
             let mut samples = Samples::default();

@@ -38,7 +38,7 @@ pub struct SeriesRollups {
 
 impl SeriesRollups {
     pub fn range(&self) -> TimeRange {
-        self.runs.iter().fold(TimeRange::EMPTY, |all, run| all.hull(run.range()))
+        BucketRun::hull(&self.runs)
     }
 
     pub fn size_bytes(&self) -> usize {

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::Maintenance;
 use crate::engine::bucket_run::BucketRun;
-use crate::engine::format::page::{Page, PageMaker};
+use crate::engine::format::page::PageMaker;
 use crate::engine::head::{FlushScope, Head};
 use crate::engine::packing::{Outbox, pages_of_known};
 use crate::engine::read::SeriesReader;
@@ -29,12 +29,6 @@ pub struct Offer<'a> {
     pub runs: &'a [BucketRun],
 }
 
-impl Offer<'_> {
-    fn range(&self) -> TimeRange {
-        self.runs.iter().fold(TimeRange::EMPTY, |all, run| all.hull(run.range()))
-    }
-}
-
 /// What a merge has done with the offered buckets.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct MergeCounts {
@@ -49,7 +43,10 @@ pub struct MergeCounts {
 /// What the merge of one series writes.
 #[derive(Default)]
 struct SeriesChanges {
-    pages: PerRollup<Vec<Page>>,
+    /// The new and the fuller buckets.
+    buckets: PerRollup<Vec<Bucket>>,
+    /// The real samples that are known, which a page may keep in place of their buckets.
+    samples: Samples,
     /// By tier, the newest time at which the tier comes to lack samples that a coarser one has.
     floors_ms: PerTier<Option<i64>>,
     counts: MergeCounts,
@@ -65,10 +62,10 @@ impl Maintenance {
     /// Durably merges the offered buckets that end by `until_ms`, and adds to `counts`. No series may have two offers.
     pub fn merge(&mut self, mut offers: Vec<Offer<'_>>, until_ms: i64, counts: &mut MergeCounts) -> Result<()> {
         self.finish_deletion()?.require_done()?;
-        let mut maker = PageMaker::default();
+        // Most offers of a repair change nothing, and must cost no flush. The others are weighed again after that flush.
         let mut is_needed = Vec::new();
         for offer in &offers {
-            let own = self.changes(offer, until_ms, &mut maker)?.counts;
+            let own = self.changes(offer, until_ms)?.counts;
             counts.overlapping += own.overlapping;
             counts.expired += own.expired;
             is_needed.push(own.changed > 0);
@@ -79,14 +76,19 @@ impl Maintenance {
             // The buckets may be there only in memory, after a try that failed.
             return self.wal.commit_all();
         }
-        let range = offers.iter().fold(TimeRange::EMPTY, |all, offer| all.hull(offer.range())).until(until_ms);
+        let range =
+            offers.iter().fold(TimeRange::EMPTY, |all, offer| all.hull(BucketRun::hull(offer.runs))).until(until_ms);
         self.release_hot_rollups(&offers.iter().map(|offer| offer.series).collect(), range)?;
 
         let mut outboxes = PerRollup::from_iter(self.tiers.steps().iter().map(|_| Outbox::default()));
         let mut floors_ms = PerTier::from_iter(self.tiers.iter().map(|_| None));
+        let mut maker = PageMaker::default();
         for offer in &offers {
-            let changes = self.changes(offer, until_ms, &mut maker)?;
-            outboxes.iter_mut().zip(changes.pages).for_each(|(all, own)| all.add(offer.series, offer.placement, own));
+            let changes = self.changes(offer, until_ms)?;
+            for ((outbox, buckets), &step) in outboxes.iter_mut().zip(changes.buckets).zip(self.tiers.steps().iter()) {
+                let pages = pages_of_known(&buckets, step, offer.placement, &changes.samples, &mut maker);
+                outbox.add(offer.series, offer.placement, pages);
+            }
             floors_ms.iter_mut().zip(changes.floors_ms).for_each(|(all, own)| *all = own.max(*all));
             counts.changed += changes.counts.changed;
         }
@@ -122,9 +124,10 @@ impl Maintenance {
         if is_outdated { self.checkpoint() } else { Ok(()) }
     }
 
-    fn changes(&self, offer: &Offer<'_>, until_ms: i64, maker: &mut PageMaker) -> Result<SeriesChanges> {
+    /// Weighs an offer against what the tiers have, and writes nothing.
+    fn changes(&self, offer: &Offer<'_>, until_ms: i64) -> Result<SeriesChanges> {
         let steps = self.tiers.steps();
-        let range = offer.range().until(until_ms);
+        let range = BucketRun::hull(offer.runs).until(until_ms);
         let cells = widest_step(steps).widen(range);
         let mut reader =
             SeriesReader::new(&self.tiers, &self.heads, &self.retention, offer.series, offer.filters, cells);
@@ -185,11 +188,12 @@ impl Maintenance {
                 changed.push(best);
             }
             changes.counts.changed += changed.len() as u64;
-            changes.pages.push(pages_of_known(&changed, step, offer.placement, &samples, maker));
             Bucket::overlay(&mut own, &changed, step);
             own.retain(|bucket| bucket.covers(&Bucket::in_span(&finer, step.span_at(bucket.end_ms()))));
             Bucket::overlay(&mut finer, &own, step);
+            changes.buckets.push(changed);
         }
+        changes.samples = samples;
         // A bucket that cannot be read might be the fuller one.
         reader.take_damage().into_iter().next().map_or(Ok(changes), Err)
     }

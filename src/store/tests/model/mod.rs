@@ -315,8 +315,8 @@ impl World {
         let mut after = before.clone();
         push_sample(&mut after, sample);
         after.sort_and_dedup();
-        let [before_ms, after_ms] = [before, after].map(|mut samples| {
-            dedup.show(&mut samples);
+        let [before_ms, after_ms] = [before, after].map(|samples| {
+            let mut samples = self.shown(samples);
             samples.retain_from(0, |time_ms| {
                 near.contains(time_ms) && !self.interval_at(sample.time_ms).contains(time_ms)
             });
@@ -381,9 +381,15 @@ impl World {
     /// The samples that reads see. Which of them deduplication hides is tested in `pairs`.
     fn samples(&self, series: usize, range: TimeRange) -> Vec<Sample> {
         let dedup = self.rig.options.dedup().unwrap();
-        let mut samples = self.columns(series, dedup.context(range));
-        dedup.show(&mut samples);
-        samples.iter().filter(|sample| range.contains(sample.time_ms)).collect()
+        let shown = self.shown(self.columns(series, dedup.context(range)));
+        shown.iter().filter(|sample| range.contains(sample.time_ms)).collect()
+    }
+
+    fn shown(&self, mut samples: Samples) -> Samples {
+        let dedup = self.rig.options.dedup().unwrap();
+        dedup.thin(&mut samples);
+        samples.remove(&dedup.hidden_times(&samples));
+        samples
     }
 
     fn columns(&self, series: usize, range: TimeRange) -> Samples {
