@@ -17,6 +17,8 @@ mod os_disk;
 mod overlay;
 pub mod pem;
 #[cfg(test)]
+pub mod pinned;
+#[cfg(test)]
 pub mod sim_disk;
 pub mod text_file;
 

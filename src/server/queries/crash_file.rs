@@ -112,7 +112,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::io::OsDisk;
+    use crate::io::{OsDisk, pinned};
     use crate::model::TimeRange;
 
     /// Runs three queries, of which the second ends, and then "crashes".
@@ -148,6 +148,16 @@ mod tests {
             std::fs::write(&path, &bytes[..bytes.len() - 1 - at]).unwrap();
             assert_eq!(named(), running[..1]);
         }
+    }
+
+    #[test]
+    fn the_queries_of_a_crash_in_format_2_are_named() {
+        let root = |home: &tempfile::TempDir| Folder::new(Arc::new(OsDisk), home.path()).unwrap();
+        let home = tempfile::tempdir().unwrap();
+        let running = crash(&root(&home));
+        pinned::check("format-2-parts/crash", &pinned::load(home.path()), |files| {
+            assert_eq!(CrashFile::open(root(&pinned::copy_of(files))).1, running);
+        });
     }
 
     #[test]

@@ -5,56 +5,14 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::io::framing::format::HEADER_BYTES;
 use crate::io::framing::format::NEWEST_VERSION;
 use crate::model::histogram::{Histogram, Incompatible};
 use crate::model::varint::{Malformed, Reader};
 
 type Parsed<T = ()> = Result<T, Malformed>;
 
-/// Each subject, and the cases of it that must occur.
-const KINDS: &[(&str, &str)] = &[
-    ("file", "PTIERWAL PTIERCKP PTIERNDF PTIERJV1 PTIERJV2 PTIERMAN PTIERDEL PTIERANO"),
-    ("file", "PTIXLOG PTIXSEG PTIXMAN PTMETA PTEXEMPL PTREPLIC"),
-    ("raw manifest", "floor filter-floor open sealed compact marked"),
-    ("rollup manifest", "open sealed compact marked"),
-    ("raw extent", "tombstones lz4 zstd plain shared-column"),
-    ("rollup extent", "tombstones lz4 zstd shared-column"),
-    ("times", "single steady skips offsets"),
-    ("raw form", "constant exact corrected runs plain histograms"),
-    ("raw scale", "whole decimal f32 f64"),
-    ("raw constant", "decimal f64"),
-    ("ints", "bare order-0 order-1 order-2 centre factor zeros golomb huffman sparse sparse-in-sparse"),
-    ("rollup form", "constant buckets histograms"),
-    ("rollup scale", "whole decimal f32 f64"),
-    ("shape column", "0 1 2 3"),
-    ("bucket flag", "0 1 2 3 4 5 6"),
-    ("bucket column", "0 1 2 3 4 5 6 7 8 9 10 11 12"),
-    ("histogram bucket", "gauge opens-with-reset zero-changes partial-loss bounds schemas loss with-floats"),
-    ("log", "shared-record padding"),
-    ("log sample", "same-series next-series other-series same-time new-time bytes-0 bytes-8"),
-    ("log row", "hint-0 hint-1 hint-2 hint-3 floats new-layout same-layout"),
-    ("checkpoint", "dirty closing-run histograms rollup"),
-    ("metadata entry", "0 1"),
-    ("replica entry", "0 1"),
-    ("anomaly entry", "0 1 2"),
-];
-
-pub fn assert_all_kinds(files: &Files) {
-    let mut census = KindsFound::of(files);
-    census.histogram_buckets();
-    let wanted =
-        KINDS.iter().flat_map(|(subject, cases)| cases.split(' ').map(move |case| format!("{subject}: {case}")));
-    assert_eq!(Vec::from_iter(wanted.filter(|kind| !census.0.contains(kind))), [""; 0], "these are missing");
-}
-
-/// Whether the manifests of a folder in any format have a kind, given as `subject: case`.
-pub fn has(files: &Files, kind: &str) -> bool {
-    let manifests = files.iter().filter(|(path, _)| path.starts_with("tier") && path.ends_with("/manifest"));
-    let mut census = KindsFound::default();
-    manifests.for_each(|(_, bytes)| census.manifest(&mut Reader(&bytes[HEADER_BYTES..])).unwrap());
-    census.0.contains(kind)
-}
+/// The zero threshold by which a stale histogram is a withdrawal.
+const WITHDRAWAL_BITS: u64 = 0x7fe5_7769_7468_6472;
 
 /// The payload of the next record.
 fn record<'a>(file: &mut Reader<'a>) -> Parsed<Reader<'a>> {
@@ -67,17 +25,35 @@ fn skip_varints(reader: &mut Reader<'_>, count: u64) -> Parsed {
     (0..count).try_for_each(|_| reader.varint().map(drop))
 }
 
+/// Skips a blob, and returns the number of its parts.
+fn skip_blob(reader: &mut Reader<'_>) -> Parsed<u64> {
+    let parts = reader.varint()?;
+    (0..parts).try_for_each(|_| reader.take(1 + 8 + 16).and_then(|_| skip_varints(reader, 1)))?;
+    Ok(parts)
+}
+
+fn is_withdrawal(row: &Histogram) -> bool {
+    row.layout().zero_threshold.to_bits() == WITHDRAWAL_BITS
+}
+
 /// The kinds of file, record and page that a folder has.
 #[derive(Default)]
-struct KindsFound(BTreeSet<String>);
+pub struct Census(BTreeSet<String>);
 
-impl KindsFound {
-    fn of(files: &Files) -> Self {
+impl Census {
+    /// Leaves out the files without a header, and the parts in a cold store, which are pieces of files.
+    pub fn of(files: &Files) -> Self {
+        let is_part = |path: &str| path.split('/').any(|name| ["current", "sealed"].contains(&name));
         let mut census = Self::default();
-        for (path, bytes) in files.iter().filter(|(path, _)| !path.starts_with("snapshots/")) {
+        for (path, bytes) in files.iter().filter(|(path, bytes)| bytes.starts_with(b"PT") && !is_part(path)) {
             census.file(bytes).unwrap_or_else(|_| panic!("{path} is not as documented"));
         }
         census
+    }
+
+    /// Whether a kind has been found, given as `subject: case`.
+    pub fn has(&self, kind: &str) -> bool {
+        self.0.contains(kind)
     }
 
     fn note(&mut self, subject: &str, case: impl std::fmt::Display) {
@@ -95,11 +71,18 @@ impl KindsFound {
     fn file(&mut self, bytes: &[u8]) -> Parsed {
         let file = &mut Reader(bytes);
         let magic = str::from_utf8(file.take(8)?).unwrap().trim_end_matches('\0');
-        assert!([file.u32()?, file.u32()?][0] <= NEWEST_VERSION);
+        let [version, _checksum] = [file.u32()?, file.u32()?];
+        assert!(version <= NEWEST_VERSION);
         self.note("file", magic);
+        self.note(&format!("{magic} version"), version);
         let entry: fn(&mut Self, &mut Reader<'_>) -> Parsed = match magic {
             "PTIERNDF" => return self.datafile(file),
-            "PTIERMAN" => return self.manifest(file),
+            "PTIERMAN" => return self.whole(file, Self::manifest),
+            "PTIERSET" => return self.whole(file, Self::settings),
+            "PTIERDLS" => return self.whole(file, Self::deletes),
+            "PTIERROS" => return self.whole(file, Self::roster),
+            "PTIERRUP" => return self.whole(file, Self::message),
+            "PTIERPNT" => return self.whole(file, Self::point),
             "PTIERWAL" => |census, writes| {
                 census.logged_write(&mut Reader(writes.bytes()?))?;
                 census.note_each("log", [("shared-record", !writes.is_empty())]);
@@ -108,6 +91,7 @@ impl KindsFound {
             "PTIERCKP" => Self::head,
             "PTMETA" => Self::metadata,
             "PTREPLIC" => Self::replica,
+            "PTMARKER" => Self::outages,
             "PTIERANO" => Self::anomaly,
             _ => return Ok(()),
         };
@@ -122,6 +106,13 @@ impl KindsFound {
             }
         }
         Ok(())
+    }
+
+    /// For a file that ends in a checksum. `parse` must take every byte before that checksum.
+    fn whole(&mut self, file: &Reader<'_>, parse: fn(&mut Self, &mut Reader<'_>) -> Parsed) -> Parsed {
+        let body = &mut Reader(file.0.split_last_chunk::<4>().ok_or(Malformed)?.0);
+        parse(self, body)?;
+        if body.is_empty() { Ok(()) } else { Err(Malformed) }
     }
 
     fn manifest(&mut self, file: &mut Reader<'_>) -> Parsed {
@@ -147,7 +138,9 @@ impl KindsFound {
             self.note_each(subject, [("replacing", flags & 8 != 0), ("marked", flags & 16 != 0)]);
             skip_varints(file, 5)?;
         }
-        self.note_each(subject, [("dropped", file.varint()? > 0)]);
+        let dropped = file.varint()?;
+        skip_varints(file, dropped)?;
+        self.note_each(subject, [("dropped", dropped > 0), ("virtual", file.signed().is_ok())]);
         Ok(())
     }
 
@@ -179,7 +172,14 @@ impl KindsFound {
                 let times = parts[usize::from(directory.varint().and_then(|_series| directory.byte())?)];
                 let head = Reader(times).varint()?;
                 let values = &mut Reader(values);
-                if is_raw { self.raw_page(head, values) } else { self.rollup_page(head, values) }?;
+                if is_raw {
+                    self.raw_page(head, values)?;
+                } else if head == 0 {
+                    self.note(subject, "kept-samples");
+                    self.form("kept", values.byte()?);
+                } else {
+                    self.rollup_page(head, values)?;
+                }
             }
         }
         Ok(())
@@ -187,7 +187,8 @@ impl KindsFound {
 
     /// Notes the first byte of a page's values, and returns its form.
     fn form(&mut self, tier: &str, tag: u8) -> &'static str {
-        let form = ["constant", "exact", "corrected", "runs", "buckets", "plain", "histograms"][usize::from(tag >> 5)];
+        let forms = ["constant", "exact", "corrected", "runs", "buckets", "plain", "histograms", "linked"];
+        let form = forms[usize::from(tag >> 5)];
         let scale = match tag & 31 {
             0 => "whole",
             30 => "f32",
@@ -198,6 +199,7 @@ impl KindsFound {
         match form {
             "constant" => self.note(&format!("{tier} constant"), scale),
             "exact" | "corrected" | "buckets" => self.note(&format!("{tier} scale"), scale),
+            "linked" => self.note(&format!("{tier} link"), scale),
             _ => {}
         }
         form
@@ -211,6 +213,12 @@ impl KindsFound {
         self.note_each("times", times);
         match self.form("raw", values.byte()?) {
             "exact" | "corrected" => self.ints(count, values, ""),
+            "linked" => {
+                let link = values.byte()?;
+                let cases = [("added", link & 64 == 0), ("subtracted", link & 64 != 0), ("corrected", link & 128 != 0)];
+                self.note_each("raw link", cases);
+                self.ints(count, values, "")
+            }
             _ => Ok(()),
         }
     }
@@ -221,7 +229,7 @@ impl KindsFound {
             return Ok(());
         }
         let header = column.byte()?;
-        let body = ["zeros", "golomb", "huffman", "sparse"][usize::from(header >> 4)];
+        let body = ["zeros", "golomb", "huffman", "sparse", "quarters"][usize::from(header >> 4)];
         self.note("ints", format_args!("order-{}", header & 3));
         self.note("ints", format_args!("{body}{within}"));
         self.note_each("ints", [("centre", header & 4 != 0), ("factor", header & 8 != 0)]);
@@ -241,7 +249,7 @@ impl KindsFound {
     }
 
     /// These flags lie behind other columns. So they are taken from the history, which the buckets are checked against.
-    fn histogram_buckets(&mut self) {
+    pub fn with_histogram_buckets_of_the_history(mut self) -> Self {
         for samples in history::outcome(&history::Stage::ALL[..3]).values() {
             for bucket in Bucket::on_grid(samples, TimeRange::ALL, crate::model::Step::from_ms(5 * MINUTE_MS).unwrap())
             {
@@ -259,6 +267,7 @@ impl KindsFound {
                 self.note_each("histogram bucket", cases);
             }
         }
+        self
     }
 
     fn logged_write(&mut self, samples: &mut Reader<'_>) -> Parsed {
@@ -277,7 +286,9 @@ impl KindsFound {
                 let cases =
                     [("floats", flags & 4 != 0), ("new-layout", flags & 8 != 0), ("same-layout", flags & 8 == 0)];
                 self.note_each("log row", cases);
-                last_row = Some(Histogram::read_row(samples, last_row.as_ref(), 0.0)?);
+                let row = Histogram::read_row(samples, last_row.as_ref(), 0.0)?;
+                self.note_each("log row", [("withdrawal", is_withdrawal(&row))]);
+                last_row = Some(row);
             }
         }
         Ok(())
@@ -290,8 +301,8 @@ impl KindsFound {
         for _ in 0..=dirty {
             let mut run = head.byte()?;
             if run == 127 {
-                self.note("checkpoint", "blocks");
-                run = head.bytes().and_then(|_blocks| head.byte())?;
+                self.blocks(&mut Reader(head.bytes()?))?;
+                run = head.byte()?;
             }
             let _log = head.bytes()?;
             self.note_each(
@@ -299,13 +310,32 @@ impl KindsFound {
                 [("dirty", dirty > 0), ("closing-run", run & 127 > 0), ("histograms", run > 127)],
             );
             if run > 127 {
-                head.bytes()?;
+                self.hot_histograms(&mut Reader(head.bytes()?))?;
             }
         }
         for _ in 0..head.byte()? {
-            self.note("checkpoint", "rollup");
             skip_varints(head, 3)?;
-            head.bytes().and_then(|_shape| head.bytes())?;
+            let [shape, _values] = [head.bytes()?, head.bytes()?];
+            self.note("checkpoint", if shape[0] == 0 { "kept-samples" } else { "rollup" });
+        }
+        Ok(())
+    }
+
+    fn blocks(&mut self, blocks: &mut Reader<'_>) -> Parsed {
+        while !blocks.is_empty() {
+            skip_varints(blocks, 3)?;
+            let [times, _values] = [blocks.bytes()?, blocks.bytes()?];
+            self.note("checkpoint", if times.is_empty() { "unordered-block" } else { "coded-block" });
+        }
+        Ok(())
+    }
+
+    fn hot_histograms(&mut self, rows: &mut Reader<'_>) -> Parsed {
+        let mut last_row = None;
+        while rows.varint().is_ok() {
+            let row = Histogram::read_row(rows, last_row.as_ref(), 0.0)?;
+            self.note_each("checkpoint", [("withdrawal", is_withdrawal(&row))]);
+            last_row = Some(row);
         }
         Ok(())
     }
@@ -323,6 +353,78 @@ impl KindsFound {
         self.note("replica entry", kind);
         let terms = if kind == 0 { entry.byte()? } else { 0 };
         (0..terms).try_for_each(|_| entry.u64().and_then(|_replica| skip_varints(entry, 2)))
+    }
+
+    fn outages(&mut self, entry: &mut Reader<'_>) -> Parsed {
+        for _ in 0..entry.u64().and_then(|_series| entry.byte())? {
+            entry.u64().and_then(|_replica| skip_varints(entry, 2))?;
+            self.note("marker state", entry.byte()?);
+            let flags = entry.byte()?;
+            self.note_bits("marker flag", flags.into());
+            skip_varints(entry, u64::from(flags & 2 != 0))?;
+            if flags & 4 != 0 {
+                entry.u64().and_then(|_replica| skip_varints(entry, 2))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn settings(&mut self, file: &mut Reader<'_>) -> Parsed {
+        let _saved_ms = file.signed()?;
+        for (subject, varints) in [("setting", 3), ("held setting", 4)] {
+            for _ in 0..file.varint()? {
+                self.note(subject, file.byte()?);
+                skip_varints(file, varints)?;
+            }
+        }
+        let [_highest_sealed, backfilled] = [file.varint()?, file.varint()?];
+        self.note_each("settings", [("backfilled-file", backfilled > 0)]);
+        skip_varints(file, 4 * backfilled)
+    }
+
+    fn deletes(&mut self, file: &mut Reader<'_>) -> Parsed {
+        self.note("forgotten deletes", file.byte()?);
+        while !file.is_empty() {
+            skip_varints(file, 2).and_then(|()| file.bytes())?;
+        }
+        Ok(())
+    }
+
+    fn roster(&mut self, file: &mut Reader<'_>) -> Parsed {
+        for _ in 0..file.signed().and_then(|_saved_ms| file.varint())? {
+            self.note("tenant state", file.bytes().and_then(|_id| file.byte())?);
+            file.varint().and_then(|_elapsed_ms| file.u64())?;
+            skip_varints(file, 7)?;
+        }
+        Ok(())
+    }
+
+    fn message(&mut self, file: &mut Reader<'_>) -> Parsed {
+        let _next = file.signed().and_then(|_floor_ms| file.bytes())?;
+        while !file.is_empty() {
+            for _ in 0..file.bytes().and_then(|_labels| file.varint())? {
+                let is_estimated = file.varint().and_then(|_step_ms| file.byte())? == 1;
+                self.note("run", if is_estimated { "estimated-times" } else { "exact-times" });
+                for _ in 0..file.varint()? {
+                    let [times, _values] = [file.bytes()?, file.bytes()?];
+                    self.note("run", if times[0] == 0 { "kept-samples" } else { "buckets" });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Of version 2.
+    fn point(&mut self, file: &mut Reader<'_>) -> Parsed {
+        file.u64().and_then(|_token| file.signed())?;
+        for _ in 0..file.varint()? {
+            file.bytes().and_then(|_path| skip_blob(file))?;
+        }
+        let [stubbed_parts, kept] = [skip_blob(file)?, file.varint()?];
+        skip_varints(file, 2 * kept)?;
+        let layers = if file.bytes()?.is_empty() { 0 } else { file.varint()? };
+        self.note_each("point", [("stubs", stubbed_parts > 0), ("kept-point", kept > 0), ("layers", layers > 1)]);
+        (0..layers).try_for_each(|_| skip_blob(file).map(drop))
     }
 
     fn anomaly(&mut self, entry: &mut Reader<'_>) -> Parsed {

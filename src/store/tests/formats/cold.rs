@@ -1,12 +1,10 @@
-//! `tests/format-1-cold/`: a cold store in format version 1, with stubs, and the last point of a former owner.
+//! `tests/format-1-cold/` and `tests/format-2-owners/`: a cold store with stubs, and the last point of a former owner.
 
 use super::*;
 use crate::io::framing::format::{FileKind, NEWEST_VERSION};
 use crate::model::{MetricType, SentMetadata};
 
-const STORE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1-cold");
-
-fn options(store: &Path) -> Options {
+pub fn options(store: &Path) -> Options {
     Options { cold_store: Some(format!("file://{}", store.display())), retention: vec![None], ..Options::default() }
 }
 
@@ -51,20 +49,11 @@ fn assert_restores(files: &Files) {
 }
 
 #[test]
-fn both_restore_points_of_the_committed_cold_store_are_restored() {
-    assert_restores(&load(STORE));
-}
-
-/// If `FORMAT_COLD_FOLDER` names a new folder, the objects are saved there.
-#[test]
-fn both_restore_points_of_a_generated_cold_store_are_restored() {
+fn the_restore_points_of_both_owners_are_restored() {
+    assert_restores(&committed("format-1-cold"));
     let store = tempfile::tempdir().unwrap();
     generate(store.path());
-    if let Some(folder) = std::env::var_os("FORMAT_COLD_FOLDER") {
-        fs::create_dir(&folder).unwrap();
-        save(&load(store.path()), folder.as_ref());
-    }
-    assert_restores(&load(store.path()));
+    pinned::check("format-2-owners", &load(store.path()), assert_restores);
 }
 
 #[track_caller]
@@ -75,7 +64,7 @@ fn assert_refused<T>(outcome: Result<T, Error>, name: &str) {
 
 #[test]
 fn a_cold_store_that_a_newer_release_has_written_to_is_rejected() {
-    let copy = copy_of(&load(STORE));
+    let copy = copy_of(&committed("format-1-cold"));
     let [home, other] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let options = options(copy.path());
     let newer = FileKind { magic: *b"EXAMPLE\0", version: NEWEST_VERSION + 1 }.header();

@@ -67,11 +67,10 @@ pub fn generate() -> Files {
         store.appender().write(&batch).unwrap();
     }
     log_together(store, Stage::SharedRecord.events());
-    rig.kill(tenant);
+    let mut files = after_kill(&rig, tenant);
     // A segment gets such padding only when it is busier.
-    let segment = format!("wal/{}", rig.files("wal", ".wal").pop().unwrap());
-    rig.disk.corrupt(segment, |bytes| bytes.extend([0; 4096]));
-    files_in(&rig.disk, Path::new("")).into_iter().filter(|(path, _)| !path.ends_with(".tmp")).collect()
+    files.iter_mut().rfind(|(path, _)| path.starts_with("wal/segment-")).unwrap().1.extend([0; 4096]);
+    files
 }
 
 fn apply(store: &Store, event: Event) -> Result<(), Error> {

@@ -56,7 +56,7 @@ fn below(limit: u64, number: i64) -> f64 {
 }
 
 /// Numbers that a page's codings leave for zstd to shrink.
-fn few_bits(number: i64) -> f64 {
+pub fn few_bits(number: i64) -> f64 {
     f64::from_bits(0x3ff0 << 48 | noise(number) & 0x0001_1111_1111_1111)
 }
 

@@ -1,4 +1,5 @@
-//! `tests/format-1-midway/`: three data folders in format version 1, each left by a crash in the middle of some work.
+//! `tests/format-1-midway/` and `tests/format-2-midway/`: three data folders each, left by a crash in the middle of some
+//! work.
 //!
 //! Their manifests have states that exclude each other, and that the next start ends.
 //!
@@ -6,11 +7,10 @@
 //! - `dropped`: two datafiles have become one, and the second is still there.
 //! - `backfill`: after a dedup interval was set and a tier added, the first series is done in both rollup tiers.
 
+use super::census::Census;
 use super::history::{END_MS, at};
 use super::*;
 
-const FOLDERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1-midway");
-const NAMES: [&str; 3] = ["replacing", "dropped", "backfill"];
 const SERIES: usize = 3;
 const SECOND_DATAFILE: &str = "tier0/datafile-1-0000000002.ndf";
 /// Of series 1, before the compaction.
@@ -38,11 +38,6 @@ fn begun(options: Options) -> (Rig, Store) {
     (rig, store)
 }
 
-fn after_kill(rig: &Rig, store: Store) -> Files {
-    rig.kill(store);
-    files_in(&rig.disk, Path::new("")).into_iter().filter(|(path, _)| !path.ends_with(".tmp")).collect()
-}
-
 /// The disk fails later and later in a compaction, until what it leaves `is_wanted`.
 fn cut_compaction(is_wanted: impl Fn(&Files) -> bool) -> Files {
     let cut = |calls| {
@@ -60,11 +55,11 @@ fn cut_compaction(is_wanted: impl Fn(&Files) -> bool) -> Files {
 /// The new journal follows the rename, so the datafile is the compacted one.
 fn is_replacing(files: &Files) -> bool {
     let has = |name| files.contains_key(&format!("tier0/journalfile-1-0000000001.{name}"));
-    census::has(files, "raw manifest: replacing") && has("njf") && !has("njfv2")
+    Census::of(files).has("raw manifest: replacing") && has("njf") && !has("njfv2")
 }
 
 fn has_dropped(files: &Files) -> bool {
-    census::has(files, "raw manifest: dropped") && files.contains_key(SECOND_DATAFILE)
+    Census::of(files).has("raw manifest: dropped") && files.contains_key(SECOND_DATAFILE)
 }
 
 fn cut_backfill() -> Files {
@@ -78,12 +73,6 @@ fn cut_backfill() -> Files {
 
 fn open(folder: &TempDir, options: &Options) -> Arc<Store> {
     open_sound(folder.path(), END_MS, options).store().clone()
-}
-
-fn sound_copy(files: &Files) -> TempDir {
-    let copy = copy_of(files);
-    assert_eq!(Audit::of(copy.path(), &Options::default()).unwrap().findings.damage, [""; 0]);
-    copy
 }
 
 /// Checks every sample, and every bucket of the series that wait for no backfill.
@@ -114,7 +103,7 @@ fn assert_backfill_resumes(files: &Files) {
     for kind in
         ["raw manifest: dedup", "rollup manifest: dedup", "rollup manifest: backfill", "rollup manifest: recheck"]
     {
-        assert!(census::has(files, kind), "{kind}");
+        assert!(Census::of(files).has(kind), "{kind}");
     }
     let thinned = |number| samples(number, (4..=300).step_by(4));
     let copy = sound_copy(files);
@@ -133,25 +122,23 @@ fn assert_backfill_resumes(files: &Files) {
     assert_values(&open(&copy, &options()), thinned);
 }
 
-fn assert_work_resumes([replacing, dropped, backfill]: &[Files; 3]) {
-    assert!(is_replacing(replacing) && has_dropped(dropped));
-    assert_compaction_resumes(replacing);
-    assert_compaction_resumes(dropped);
-    assert_backfill_resumes(backfill);
+/// Checks the folder of this name in both formats.
+fn check(name: &str, generated: &Files, assert_read: impl Fn(&Files)) {
+    assert_read(&committed(&format!("format-1-midway/{name}")));
+    pinned::check(&format!("format-2-midway/{name}"), generated, assert_read);
 }
 
 #[test]
-fn committed_folders_with_interrupted_work_are_read_and_the_work_resumes() {
-    assert_work_resumes(&NAMES.map(|name| load(Path::new(FOLDERS).join(name))));
-}
-
-/// If `FORMAT_MIDWAY_FOLDER` names a new folder, the generated folders are saved there.
-#[test]
-fn generated_folders_with_interrupted_work_are_read_and_the_work_resumes() {
-    let all = [cut_compaction(is_replacing), cut_compaction(has_dropped), cut_backfill()];
-    if let Some(folder) = std::env::var_os("FORMAT_MIDWAY_FOLDER") {
-        fs::create_dir(&folder).unwrap();
-        all.iter().zip(NAMES).for_each(|(files, name)| save(files, &Path::new(&folder).join(name)));
+fn an_interrupted_compaction_is_read_and_resumes() {
+    for (name, is_wanted) in [("replacing", is_replacing as fn(&Files) -> bool), ("dropped", has_dropped)] {
+        check(name, &cut_compaction(is_wanted), |files| {
+            assert!(is_wanted(files));
+            assert_compaction_resumes(files);
+        });
     }
-    assert_work_resumes(&all);
+}
+
+#[test]
+fn an_interrupted_backfill_is_read_and_resumes() {
+    check("backfill", &cut_backfill(), assert_backfill_resumes);
 }

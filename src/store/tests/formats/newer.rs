@@ -5,13 +5,12 @@ use crate::io::framing::format::{FileKind, NEWEST_VERSION};
 
 #[test]
 fn a_newer_file_of_any_kind_is_refused_by_name_and_nothing_is_touched() {
-    let mut files = load(FOLDER);
+    let mut files = committed("format-1");
     assert!(files.contains_key("deleting"));
     files.retain(|path, _| !path.starts_with("snapshots/"));
-    // Kinds that do not exist yet, and what a start would clear away.
-    for path in
-        ["tier2/novelty", "cold/claim", "ledgers/novelty.log", "wal/segment-0000000000.wal", "tier0/compacted.tmp"]
-    {
+    // Kinds that do not exist yet, what a start would clear away, and files that a store on its own does not read.
+    let unknown = ["tier2/novelty", "ledgers/novelty.log", "wal/segment-0000000000.wal", "tier0/compacted.tmp"];
+    for path in unknown.into_iter().chain(["cold/claim", "roster"]) {
         files.insert(path.into(), FileKind { magic: *b"EXAMPLE\0", version: 1 }.header());
     }
     let paths = Vec::from_iter(files.keys().cloned());

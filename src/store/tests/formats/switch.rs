@@ -9,7 +9,7 @@ const OPERATIONS: usize = 25;
 /// A rig with the committed folder on its disk.
 fn rig_with_format_1(seed: u64) -> Rig {
     let rig = Rig { clock: ManualClock::new(END_MS), options: history::options(), ..Rig::new(seed) };
-    for (path, bytes) in load(FOLDER).iter().filter(|(path, _)| !path.starts_with("snapshots/")) {
+    for (path, bytes) in committed("format-1").iter().filter(|(path, _)| !path.starts_with("snapshots/")) {
         let (folder, name) = path.rsplit_once('/').unwrap_or(("", path));
         let root = rig.disk.folder();
         let folder = if folder.is_empty() { root } else { root.child(folder).unwrap() };

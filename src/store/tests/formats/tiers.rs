@@ -1,15 +1,11 @@
-//! Three folders in format version 2, which every release must read.
+//! What format 2 adds to the tiers and the checkpoint.
 //!
-//! - `tests/format-2/` has the history of format 1, in the bytes of format 2.
-//! - `tests/format-2-tiers/` has what that history lacks: linked columns, kept samples and virtual buckets.
+//! - `tests/format-2-tiers/` has linked columns, kept samples, virtual buckets and blocks.
 //! - `tests/format-2-cold/` is a cold store whose checkpoint is in layers.
 
 use super::history::{START_MS, noise};
 use super::*;
-use crate::engine::Extent;
-use crate::model::varint::{Malformed, Reader};
 
-const TESTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests");
 const SERIES: usize = 9;
 /// The series whose buckets are smaller than its samples, so that its first two days are left as buckets alone.
 const FOLDED: usize = 6;
@@ -17,10 +13,6 @@ const SLOW: usize = 7;
 /// The series that is only in the checkpoint.
 const RECENT: usize = 8;
 const END_MS: i64 = START_MS + 6 * DAY_MS;
-
-fn committed(name: &str) -> Files {
-    load(Path::new(TESTS).join(name))
-}
 
 /// All samples of a series. The first six series move together.
 fn samples(number: usize) -> Vec<Sample> {
@@ -63,7 +55,7 @@ fn generate_tiers() -> Files {
             store.flush().and_then(|()| store.compact()).unwrap();
         }
     }
-    // The second stretch comes newest first, and so makes blocks whose times do not rise.
+    // The second stretch comes newest first.
     let mut recent = samples(RECENT);
     recent[300..600].reverse();
     recent.chunks(20).for_each(|part| write(&store, RECENT, part));
@@ -77,47 +69,8 @@ fn generate_tiers() -> Files {
     files_in(&rig.disk, Path::new(""))
 }
 
-/// The first byte of the time column and the first two of the value column, for each page of a datafile.
-fn page_marks(datafile: &[u8]) -> Result<Vec<[u8; 3]>, Malformed> {
-    let mut marks = Vec::new();
-    let mut offset = 36;
-    while offset < datafile.len() {
-        let reader = &mut Reader(&datafile[offset..]);
-        let directory_len = reader.u32()? as usize;
-        reader.take(9)?;
-        let len = 12 + directory_len + reader.varint()? as usize;
-        reader.varint().and_then(|_| reader.u32())?;
-        (0..2 * reader.byte()?).try_for_each(|_| reader.varint().map(drop))?;
-        let extent = Extent::parse(&datafile[offset..offset + len], offset as u64)?;
-        for at in 0..reader.byte()? {
-            let (times, values) = extent.columns(at.into())?;
-            marks.push([times[0], values[0], values[1]]);
-        }
-        offset += len;
-    }
-    Ok(marks)
-}
-
-fn assert_kinds(files: &Files) {
-    let marks = |tier: &str| {
-        let datafiles = files.iter().filter(|(path, _)| path.starts_with(tier) && path.ends_with(".ndf"));
-        Vec::from_iter(datafiles.flat_map(|(_, bytes)| page_marks(bytes).unwrap()))
-    };
-    let is_linked = |marks: &[u8; 3]| marks[1] >> 5 == 7;
-    for link_flags in [0, 1, 2] {
-        assert!(marks("tier0").iter().any(|marks| is_linked(marks) && marks[2] >> 6 == link_flags), "{link_flags}");
-    }
-    for (is_kept, has_link) in [(true, true), (true, false), (false, false)] {
-        let is_wanted = |marks: &[u8; 3]| (marks[0] == 0, is_linked(marks)) == (is_kept, has_link);
-        assert!(marks("tier1").iter().any(is_wanted), "{is_kept}, {has_link}");
-    }
-    assert!(marks("tier2").iter().any(|marks| marks[0] == 0));
-}
-
 fn assert_tiers(files: &Files) {
-    assert_kinds(files);
-    let copy = copy_of(files);
-    assert_eq!(Audit::of(copy.path(), &Options::default()).unwrap().findings.damage, [""; 0]);
+    let copy = sound_copy(files);
     let tenant = open_sound(copy.path(), END_MS, &Options { retention: vec![None], ..Options::default() });
     let store = tenant.store();
     let tiers = store.engine.tiers();
@@ -139,15 +92,11 @@ fn assert_tiers(files: &Files) {
     }
 }
 
-fn cold_options(store: &Path) -> Options {
-    Options { cold_store: Some(format!("file://{}", store.display())), retention: vec![None], ..Options::default() }
-}
-
 /// Each restore point adds a third of a series that stays in memory.
 fn generate_cold() -> Files {
     let [cold, home] = [(); 2].map(|()| tempfile::tempdir().unwrap());
     let clock = ManualClock::new(END_MS);
-    let store = Store::open_on(Arc::new(OsDisk), clock, home.path(), &cold_options(cold.path())).unwrap();
+    let store = Store::open_on(Arc::new(OsDisk), clock, home.path(), &cold::options(cold.path())).unwrap();
     for third in samples(RECENT).chunks(240) {
         write(&store, RECENT, third);
         store.sync_cold().unwrap();
@@ -158,30 +107,17 @@ fn generate_cold() -> Files {
 fn assert_cold(files: &Files) {
     let copy = copy_of(files);
     let home = tempfile::tempdir().unwrap();
-    let options = cold_options(copy.path());
+    let options = cold::options(copy.path());
     Takeover::new(home.path(), &options).unwrap().restore(None).unwrap();
     assert_eq!(read(open_sound(home.path(), END_MS, &options).store(), RECENT), samples(RECENT));
 }
 
 #[test]
-fn every_value_of_the_committed_folders_is_read() {
-    values::assert_history(&committed("format-2"), history::END_MS);
-    assert_tiers(&committed("format-2-tiers"));
-    assert_cold(&committed("format-2-cold"));
+fn links_kept_samples_virtual_buckets_and_blocks_are_read() {
+    pinned::check("format-2-tiers", &generate_tiers(), assert_tiers);
 }
 
-/// If `FORMAT_2_FOLDERS` names a new folder, the generated folders are saved in it.
 #[test]
-fn every_value_of_the_generated_folders_is_read() {
-    let [tiers, cold] = [generate_tiers(), generate_cold()];
-    if let Some(folder) = std::env::var_os("FORMAT_2_FOLDERS") {
-        fs::create_dir(&folder).unwrap();
-        for (name, files) in
-            [("format-2", &generator::generate()), ("format-2-tiers", &tiers), ("format-2-cold", &cold)]
-        {
-            save(files, &Path::new(&folder).join(name));
-        }
-    }
-    assert_tiers(&tiers);
-    assert_cold(&cold);
+fn a_checkpoint_in_layers_is_restored() {
+    pinned::check("format-2-cold", &generate_cold(), assert_cold);
 }

@@ -117,9 +117,18 @@ fn assert_ledgers(tenant: &Tenant) {
     }
 }
 
+/// The manifest knows a filter by a hash of its selector. If that hash changed, the filter's floor would be lost.
+#[test]
+fn the_floor_of_a_filter_in_format_1_outlasts_a_longer_retention() {
+    let copy = copy_of(&committed("format-1"));
+    let mut options = history::options();
+    options.retention_filters[0].retention = vec![age(4 * DAY_MS), None];
+    assert_floors(open_sound(copy.path(), history::END_MS, &options).store());
+}
+
 #[test]
 fn a_mistyped_first_start_on_a_format_1_folder_can_be_undone() {
-    let copy = copy_of(&load(FOLDER));
+    let copy = copy_of(&committed("format-1"));
     let clock = ManualClock::new(history::END_MS);
     let open = |options: &Options| Store::open_on(Arc::new(OsDisk), clock.clone(), copy.path(), options).unwrap();
     let store = open(&Options {
