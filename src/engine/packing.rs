@@ -119,11 +119,7 @@ pub fn pages_of_known(
     known: &Samples,
     maker: &mut PageMaker,
 ) -> Vec<Page> {
-    let samples_in = &mut |range| {
-        let mut samples = Samples::default();
-        samples.extend_from(known, range);
-        Ok(samples)
-    };
+    let samples_in = &mut |range| Ok(known.within(range));
     RollupPacker { step, placement, maker, samples_in }.last_pages(buckets).expect("only reading samples can fail")
 }
 
@@ -139,11 +135,7 @@ pub fn materialized_pages(
     step: Step,
     maker: &mut PageMaker,
 ) -> Result<Vec<Page>> {
-    let mut samples_in = |range| {
-        let mut part = Samples::default();
-        part.extend_from(samples, range);
-        Ok(part)
-    };
+    let mut samples_in = |range| Ok(samples.within(range));
     let mut pages = Vec::new();
     for page in long_rollup_cuts(buckets, step, keeping::are_slow(buckets).then_some(samples), true) {
         pages.extend(keeping::pages(page, step, maker, &mut samples_in)?);
@@ -163,9 +155,7 @@ pub fn long_raw_pages(samples: &mut Samples, is_last: bool, maker: &mut PageMake
         start += len;
     }
     if start > 0 {
-        let all = std::mem::take(samples);
-        let last_ms = pages[pages.len() - 1].range.end_ms;
-        samples.extend_from(&all, TimeRange::ALL.after(last_ms));
+        *samples = samples.within(TimeRange::ALL.after(pages[pages.len() - 1].range.end_ms));
     }
     pages
 }

@@ -252,8 +252,7 @@ pub fn recompute(stored: &mut Stored<'_>, range: TimeRange, new: &Samples, folde
     };
     let hidden_ms = stored.hidden_times(raw_floor_ms, &new_raw)?;
     new_raw.remove(&hidden_ms);
-    let mut new_shown = Samples::default();
-    new_shown.extend_from(new, range);
+    let mut new_shown = new.within(range);
     new_shown.remove_withdrawals();
     new_shown.remove(&hidden_ms);
     let new = &new_shown;

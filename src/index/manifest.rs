@@ -41,11 +41,10 @@ impl IndexManifest {
 
     /// Reads the manifest. A missing or damaged one reads as empty.
     pub fn load(folder: &Folder) -> Result<Self> {
-        let manifest = KIND.load(folder, NAME, "index manifest", |mut reader, _| Self::parse(&mut reader))?;
-        Ok(manifest.unwrap_or(Ok(Self::EMPTY)).unwrap_or_else(|damage| {
-            folder.reporter().report(&damage, "rebuilding it from the segments that are there");
-            Self::EMPTY
-        }))
+        let outcome = "rebuilding it from the segments that are there";
+        let manifest =
+            KIND.load_if_sound(folder, NAME, "index manifest", outcome, |mut reader| Self::parse(&mut reader))?;
+        Ok(manifest.unwrap_or(Self::EMPTY))
     }
 
     fn parse(reader: &mut Reader<'_>) -> std::result::Result<Self, Malformed> {

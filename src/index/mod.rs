@@ -223,6 +223,12 @@ impl SeriesIndex {
         self.admission.lock().report_size(cache_bytes, memtable_bytes);
     }
 
+    /// The id of exactly these labels, at one hash lookup for each segment. A damaged segment is skipped: a select over
+    /// its time range fails, and outside that range its entries stand for no samples.
+    pub fn find(&self, labels: &Labels) -> Option<SeriesId> {
+        self.state.read().find(hash::LabelSetKey::of(labels.wire()), labels.wire()).map(|(entry, _)| entry.id)
+    }
+
     /// The series that all matchers accept and that may have samples in the range, sorted by labels. `None` if there
     /// are more than `limit`.
     pub fn select(

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::disk::{Disk, DiskFile, Mapped};
-use super::{Overlay, Reporter, Result, StorageError};
+use super::{OverlayDisk, Reporter, Result, StorageError};
 
 /// The suffix of a file that is still being written. Such files are removed after a crash.
 const UNFINISHED: &str = ".tmp";
@@ -83,9 +83,9 @@ impl Folder {
         &self.path
     }
 
-    /// The same folder behind an [`Overlay`], so that changes stay in memory and never reach the disk.
+    /// The same folder behind an [`OverlayDisk`], so that changes stay in memory and never reach the disk.
     pub fn overlaid(&self) -> Self {
-        Self { disk: Arc::new(Overlay::new(self.disk.clone())), ..self.clone() }
+        Self { disk: Arc::new(OverlayDisk::new(self.disk.clone())), ..self.clone() }
     }
 
     /// A number that distinguishes the folder from a copy of it, such as the inode number.

@@ -14,7 +14,7 @@ pub mod framing;
 mod mapped_file;
 pub mod objects;
 mod os_disk;
-mod overlay;
+mod overlay_disk;
 pub mod pem;
 #[cfg(test)]
 pub mod pinned;
@@ -34,7 +34,7 @@ pub use findings::{Findings, Reporter};
 pub use folder::{File, Folder};
 pub use mapped_file::{MappedFile, rewrite_faulted};
 pub use os_disk::OsDisk;
-pub use overlay::Overlay;
+pub use overlay_disk::OverlayDisk;
 
 /// How many threads can run at once, within any limit that a container sets.
 pub fn cores() -> usize {

@@ -187,6 +187,13 @@ impl Samples {
         self.values.extend_from_slice(&other.values[positions]);
     }
 
+    /// A copy of the samples that lie in `range`.
+    pub fn within(&self, range: TimeRange) -> Self {
+        let mut part = Self::default();
+        part.extend_from(self, range);
+        part
+    }
+
     /// Removes the samples before this time.
     pub fn drop_before(&mut self, time_ms: i64) {
         let count = self.count_before(time_ms);

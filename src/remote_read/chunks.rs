@@ -5,7 +5,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::lanes::{Output, encode_in_order};
+use super::parallel::{Output, encode_in_order};
 use super::{Query, Read, Sink};
 use crate::error::Error;
 use crate::model::{Samples, varint};

@@ -6,7 +6,7 @@
 
 mod chunks;
 mod hints;
-mod lanes;
+mod parallel;
 mod request;
 mod samples;
 
@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 pub use chunks::{CHUNK_SAMPLES, Progress};
 pub use hints::RAW_ONLY;
-pub use lanes::{Output, encode_in_order};
+pub use parallel::{Output, encode_in_order};
 pub use request::{Form, MAX_REQUEST_BYTES, Query, Request, compile_selector, proto, selector_parts};
 
 use crate::error::{Error, ErrorKind};

@@ -15,7 +15,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::lanes::{Output, encode_in_order};
+use super::parallel::{Output, encode_in_order};
 use super::{Query, Read};
 use crate::error::Error;
 use crate::model::histogram::{Histogram, ResetHint};

@@ -6,24 +6,20 @@
 
 mod budget;
 pub mod cache;
-mod file_handles;
 mod limit;
 pub mod memory;
 mod newest_sample;
-mod pool;
-mod rereads;
 mod resources;
 mod scheduler;
 mod shutdown;
-mod trial;
+mod worker_pool;
 mod write_pool;
 
-pub use budget::{Budget, Cancellation, QueryLimits, Spent, TierPoints, Usage};
+pub use budget::{Budget, Cancellation, QueryLimits, Spent, TierPoints, Trial, TrialLimits, Usage};
 pub use limit::Limit;
 pub use newest_sample::NewestSample;
-pub use pool::{Helpers, STACK_BYTES, WorkerPool};
 pub use resources::Resources;
 pub use scheduler::{Lane, NextRun, ScheduledTask, Wakeup};
 pub use shutdown::Shutdown;
-pub use trial::{Trial, TrialLimits};
+pub use worker_pool::{Helpers, STACK_BYTES, WorkerPool};
 pub use write_pool::{WriteJob, WritePool};

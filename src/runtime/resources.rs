@@ -6,8 +6,8 @@ use std::sync::atomic::AtomicUsize;
 use super::cache::Caches;
 use super::memory::{MemoryPool, ProcessLimit};
 use super::newest_sample::NewestSample;
-use super::pool::WorkerPool;
 use super::scheduler::Scheduler;
+use super::worker_pool::WorkerPool;
 use super::write_pool::WritePool;
 use crate::io::objects::ObjectClients;
 use crate::io::{Clock, Disk, OsDisk, SystemClock, cores};
@@ -69,7 +69,7 @@ impl Resources {
             scheduler: Scheduler::default(),
             write_pool: Arc::new(WritePool::new(cores)),
             query_pool: Arc::new(WorkerPool::new("query", cores - 1)),
-            read_pool: WorkerPool::new("read-lane", if cores > 1 { 2 * cores } else { 0 }),
+            read_pool: WorkerPool::new("read", if cores > 1 { 2 * cores } else { 0 }),
             flush_pool: WorkerPool::new("flush", cores - 1),
             object_clients: ObjectClients::default(),
             newest_sample: Arc::default(),

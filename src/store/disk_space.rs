@@ -2,7 +2,7 @@
 //!
 //! A store turns read-only in two ways. Free space is checked before each write, and must cover both the operator's
 //! minimum and the store's next flush and checkpoint. The disk may also reject a write whatever free space it reports,
-//! as under a quota. Then the mode lasts until a whole maintenance tick and a trial write have succeeded.
+//! as under a quota. Then the mode lasts until a whole maintenance tick and a probing write have succeeded.
 //!
 //! No acknowledged sample depends on any of this: a full disk fails a call as any fault does.
 
@@ -18,9 +18,9 @@ use crate::sync::Mutex;
 /// For manifests, index files and the blocks that small files round up to.
 const SLACK_BYTES: u64 = 1 << 20;
 /// The size of a usual request's WAL record.
-const TRIAL_BYTES: usize = 64 << 10;
+const PROBE_BYTES: usize = 64 << 10;
 /// The ending marks the file as unfinished, so a start removes one that a crash left.
-const TRIAL_NAME: &str = "trial.tmp";
+const PROBE_NAME: &str = "probe.tmp";
 
 /// Watches the free space under a store, and decides when the store is read-only.
 pub struct DiskSpace {
@@ -145,8 +145,8 @@ impl DiskSpace {
         self.engine.wal().commit_all()?;
         let folder = self.root.existing("wal");
         let written =
-            folder.create(TRIAL_NAME).and_then(|file| file.write_at(0, &[0; TRIAL_BYTES]).and_then(|()| file.sync()));
-        written.and(folder.remove(TRIAL_NAME))?;
+            folder.create(PROBE_NAME).and_then(|file| file.write_at(0, &[0; PROBE_BYTES]).and_then(|()| file.sync()));
+        written.and(folder.remove(PROBE_NAME))?;
         self.state.lock().full_disk_error = None;
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! The store: its parts, and the operations that span several of them.
+//! The store as the layers above see it: it holds the parts, and passes each call to the part that owns the work.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -13,17 +13,17 @@ use super::grace::Grace;
 use super::maintenance::Maintainer;
 use super::options::Options;
 use super::read::Querier;
-use super::side::{DeleteRecord, ExemplarStore, MetadataStore};
+use super::side::{ExemplarStore, MetadataStore};
 use super::snapshot::Snapshots;
 use super::stats::{Overview, StoreStats};
 use super::write::{Appender, WriteGate};
-use crate::engine::{Deletion, Engine, FilterSet};
+use crate::engine::Engine;
 use crate::error::Error;
 use crate::index::{CreatedSeries, SeriesIndex};
 use crate::io::{Anchors, Folder};
-use crate::model::{HOUR_MS, Matcher, SeriesId, TimeRange, labels};
+use crate::model::{HOUR_MS, SeriesId, TimeRange};
 use crate::runtime::memory::MemoryLease;
-use crate::runtime::{Budget, Resources, Shutdown, Wakeup};
+use crate::runtime::{Resources, Shutdown, Wakeup};
 use crate::sync::{Mutex, rank};
 
 /// The most ticks that `settle` runs. Each materializes a slice or drops some files, so this covers years of a large
@@ -103,63 +103,6 @@ impl Store {
     /// As [`SeriesIndex::swap_created_series`].
     pub fn swap_created_series(&self, created: CreatedSeries) -> CreatedSeries {
         self.index.swap_created_series(created)
-    }
-
-    /// Deletes, durably and from every tier, the samples and exemplars in `range` of the series that meet all the
-    /// matchers of any selector. Returns the ids of those series, rising.
-    ///
-    /// A series that has no sample left stops counting against the limits on series.
-    ///
-    /// The budget applies to finding the series, and nothing is deleted if the budget runs out.
-    pub fn delete(
-        &self,
-        selectors: &[Vec<Matcher>],
-        range: TimeRange,
-        budget: &Budget,
-    ) -> Result<Vec<SeriesId>, Error> {
-        let mut ids = Vec::new();
-        let mut sent_ids = Vec::new();
-        for matchers in selectors {
-            for series in self.querier.select_with_companions(matchers, range, budget)? {
-                ids.push(series.id());
-                sent_ids.extend(series.labels().get(labels::COMPANION).is_none().then_some(series.id()));
-            }
-        }
-        // The exemplars go first, because a start can finish an interrupted delete of samples, but not of exemplars.
-        self.exemplars.delete(selectors, range, budget)?;
-        let deletion = Deletion::new(ids, range);
-        let ids = deletion.series().to_vec();
-        if !ids.is_empty() {
-            let mut maintenance = self.engine.maintenance();
-            // Samples that come later are not deleted.
-            let past = range.until(self.engine.retention().seen().end_ms);
-            match (!past.is_empty()).then(|| DeleteRecord::add(&self.ledger_folder(), selectors, past)) {
-                // A delete may be what makes room on a full disk.
-                Some(Err(error)) if error.is_disk_full() => tracing::warn!("a repair may undo this delete: {error}"),
-                recorded => recorded.unwrap_or(Ok(()))?,
-            }
-            maintenance.delete(deletion)?;
-            drop(maintenance);
-            self.release_emptied(sent_ids, range);
-        }
-        Ok(ids)
-    }
-
-    pub fn past_deletes(&self) -> Result<DeleteRecord, Error> {
-        Ok(DeleteRecord::load(&self.ledger_folder())?)
-    }
-
-    /// Frees the places in the limits of those series that have no sample outside the deleted range.
-    fn release_emptied(&self, mut ids: Vec<SeriesId>, deleted: TimeRange) {
-        let lacks_samples =
-            |id, range| self.engine.reader(id, FilterSet::NONE, range).has_samples(range).is_ok_and(|has| !has);
-        ids.sort_unstable();
-        ids.dedup();
-        ids.retain(|&id| TimeRange::ALL.without(deleted).all(|range| lacks_samples(id, range)));
-        if !ids.is_empty() {
-            self.index.release(&ids);
-            self.maintainer.report_memory();
-        }
     }
 
     /// Does all the background work that is due, for a store that is about to stay closed for long.

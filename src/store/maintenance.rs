@@ -5,19 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use super::disk_space::DiskSpace;
-use super::grace::Grace;
+use super::grace::{Countdown, Grace};
 use super::side::ExemplarStore;
 use super::write::WriteGate;
 use crate::engine::{Completion, Engine, Maintenance};
 use crate::index::SeriesIndex;
 use crate::io::{Clock, Result, StorageError};
-use crate::model::MINUTE_MS;
 use crate::runtime::Resources;
 use crate::runtime::memory::{MemoryLease, Part};
 use crate::sync::{Mutex, rank};
-
-/// A longer gap between two ticks is a jump of the clock, which must not age any sample.
-const MAX_TICK_MS: i64 = 5 * MINUTE_MS;
 
 /// Drives the engine's [`Maintenance`], and keeps the grace period, the index and read-only mode in step with it.
 pub struct Maintainer {
@@ -66,8 +62,8 @@ impl Maintainer {
         let passed_ms = now_ms.saturating_sub(self.last_tick_ms.swap(now_ms, Relaxed));
         if shortage.is_some() {
             // Retention counts from the newest sample. In read-only mode none arrive, so nothing would expire and the
-            // disk would stay full. Advance the retention clock by the elapsed time.
-            self.engine.retention().advance_present(passed_ms.clamp(0, MAX_TICK_MS));
+            // disk would stay full. So the present advances by the elapsed time, but not by a jump of the clock.
+            self.engine.retention().advance_present(passed_ms.clamp(0, Countdown::MAX_TICK_MS));
         }
         // Grace periods end first, so that this tick's rotation frees what they kept.
         self.grace.advance(self.clock.now_ms(), shortage.as_deref());

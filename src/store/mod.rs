@@ -9,6 +9,7 @@ mod backup;
 mod batch;
 mod compaction;
 mod companions;
+mod deletion;
 mod disk_space;
 mod facade;
 mod filters;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::roster::{self, Roster};
 use super::settings::TenantsSettings;
 use crate::error::Error;
-use crate::io::{Folder, OsDisk, Overlay, Reporter};
+use crate::io::{Folder, OsDisk, OverlayDisk, Reporter};
 use crate::model::TenantId;
 use crate::store::{self, Restored, Takeover, Tenancy};
 
@@ -52,7 +52,7 @@ impl FolderTenants {
 
 /// The folder behind an overlay, so that nothing changes on the disk.
 fn read_only(path: &Path, reporter: &Reporter) -> Result<Folder, Error> {
-    Ok(Folder::new(Arc::new(Overlay::new(Arc::new(OsDisk))), path)?.reporting_to(reporter))
+    Ok(Folder::new(Arc::new(OverlayDisk::new(Arc::new(OsDisk))), path)?.reporting_to(reporter))
 }
 
 /// `None` if the cold store has none of the tenant's files yet.

@@ -85,9 +85,7 @@ impl Roster {
     /// Reads the roster, and adds the tenants that have a folder and are not listed. Changes nothing.
     pub fn take(root: &Folder) -> Result<Self> {
         let outcome = "no sample is lost, but the removals of tenants that were under way are undone";
-        let loaded = KIND.load(root, ROSTER_FILE, "roster of tenants", |reader, _| Self::parse(reader))?;
-        let loaded =
-            loaded.and_then(|roster| roster.inspect_err(|damage| root.reporter().report(damage, outcome)).ok());
+        let loaded = KIND.load_if_sound(root, ROSTER_FILE, "roster of tenants", outcome, Self::parse)?;
         let mut roster = loaded.unwrap_or_default();
         roster.tenants.extend(Self::unlisted(root, &roster)?.tenants);
         Ok(roster)

@@ -15,6 +15,7 @@ mod data_api;
 mod deletes;
 mod edges;
 mod expired;
+mod export;
 mod formats;
 mod grace;
 mod grafana;

@@ -101,10 +101,8 @@ impl Manifest {
 
     /// Loads the manifest. `None` if it is missing or damaged.
     pub fn load(folder: &Folder) -> Result<Option<Self>> {
-        let manifest = MANIFEST.load(folder, NAME, "manifest", |mut reader, _| Self::parse(&mut reader))?;
-        Ok(manifest.and_then(|manifest| {
-            manifest.inspect_err(|damage| folder.reporter().report(damage, "rebuilding it from the datafiles")).ok()
-        }))
+        let outcome = "rebuilding it from the datafiles";
+        MANIFEST.load_if_sound(folder, NAME, "manifest", outcome, |mut reader| Self::parse(&mut reader))
     }
 
     fn parse(reader: &mut Reader<'_>) -> std::result::Result<Self, Malformed> {

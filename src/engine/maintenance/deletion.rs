@@ -16,7 +16,7 @@ use std::collections::BTreeSet;
 
 use super::{Completion, Maintenance};
 use crate::engine::format::page::{Page, PageMaker};
-use crate::engine::head::{FlushScope, Head};
+use crate::engine::head::FlushScope;
 use crate::engine::packing::{Outbox, RollupPacker};
 use crate::engine::rollup;
 use crate::engine::stored::Stored;
@@ -108,8 +108,7 @@ impl Maintenance {
                 return flushed.require_done();
             }
             // A write just after the queuing may have filled a page, whose flush took stored buckets into memory.
-            let overlaps = |head: &Head| head.rollups.ranges().any(|range| range.overlaps(cells));
-            if !deletion.series.iter().any(|&series| self.heads.with_head(series, |head| head.is_some_and(overlaps))) {
+            if !self.have_hot_rollups(&deletion.series, cells) {
                 break;
             }
         }
@@ -195,11 +194,7 @@ impl Maintenance {
                 let mut pages = Vec::new();
                 if let Some(step) = step {
                     hidden = without_edges(hidden, range, step, &edges[tier].staying_ms);
-                    let samples_in = &mut |spans| {
-                        let mut samples = Samples::default();
-                        samples.extend_from(&edges[tier].samples, spans);
-                        Ok(samples)
-                    };
+                    let samples_in = &mut |spans| Ok(edges[tier].samples.within(spans));
                     let mut packer =
                         RollupPacker { step, placement: Placement::default(), maker: &mut maker, samples_in };
                     pages = packer.pages(&edges[tier].changed)?;

@@ -9,14 +9,14 @@ use std::time::Instant;
 use super::{Completion, Maintenance};
 use crate::engine::dedup::Dedup;
 use crate::engine::format::page::{Page, PageMaker};
-use crate::engine::head::{FlushScope, FlushTask, Heads, HotPage, Stragglers};
+use crate::engine::head::{FlushScope, FlushTask, Head, Heads, HotPage, Stragglers};
 use crate::engine::packing::{self, Outbox, RollupPacker};
 use crate::engine::rollup;
 use crate::engine::stored::Stored;
 use crate::engine::tier::{Tiers, View};
 use crate::engine::virtual_buckets::{self, Omission};
 use crate::io::{Result, StorageError};
-use crate::model::{Bucket, PerRollup, PerTier, Samples, TierId, TimeRange};
+use crate::model::{Bucket, PerRollup, PerTier, Samples, SeriesId, TierId, TimeRange};
 use crate::runtime::WorkerPool;
 use crate::sync::Mutex;
 
@@ -94,6 +94,16 @@ impl Maintenance {
         self.heads.queue_for_flush(|head| {
             if head.hot.range().overlaps(range) { FlushScope::Samples } else { FlushScope::Nothing }
         });
+    }
+
+    /// Whether any of these series has a hot rollup page that overlaps `range`.
+    pub(super) fn have_hot_rollups<'a>(
+        &self,
+        series: impl IntoIterator<Item = &'a SeriesId>,
+        range: TimeRange,
+    ) -> bool {
+        let overlaps = |head: &Head| head.rollups.ranges().any(|page| page.overlaps(range));
+        series.into_iter().any(|&series| self.heads.with_head(series, |head| head.is_some_and(overlaps)))
     }
 
     /// Flushes all that is queued now, on up to `workers` threads. A series that needs the cold store while the cold

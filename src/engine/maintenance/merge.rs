@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, HashSet};
 use super::Maintenance;
 use crate::engine::bucket_run::BucketRun;
 use crate::engine::format::page::PageMaker;
-use crate::engine::head::{FlushScope, Head};
+use crate::engine::head::FlushScope;
 use crate::engine::packing::{Outbox, pages_of_known};
 use crate::engine::read::SeriesReader;
 use crate::engine::retention::FilterSet;
@@ -108,10 +108,9 @@ impl Maintenance {
     /// pages on disk.
     fn release_hot_rollups(&mut self, series: &HashSet<SeriesId>, range: TimeRange) -> Result<()> {
         let cells = widest_step(self.tiers.steps()).widen(range);
-        let overlaps = |head: &Head| head.rollups.ranges().any(|range| range.overlaps(cells));
-        while series.iter().any(|&series| self.heads.with_head(series, |head| head.is_some_and(overlaps))) {
+        while self.have_hot_rollups(series, cells) {
             self.heads.queue_for_flush(|head| {
-                if series.contains(&head.series) && overlaps(head) {
+                if series.contains(&head.series) && head.rollups.ranges().any(|range| range.overlaps(cells)) {
                     FlushScope::Everything
                 } else {
                     FlushScope::Nothing

@@ -2,8 +2,8 @@
 //!
 //! Invariant: data is dropped only once the rollups have all that they need from that data. So between planning and
 //! dropping, virtual buckets are materialized, the late samples for those times are flushed, and a checkpoint is
-//! written. Data that is older than every
-//! raw sample in the WAL is *settled* and needs neither, because no replay will fold a sample into its buckets.
+//! written. Data that is older than every raw sample in the WAL is *settled* and needs no flush and no checkpoint,
+//! because no replay will fold a sample into its buckets.
 //!
 //! Rotation also waits for a tier's backfill, which reads the data that is due to go. But a failure of the cold store
 //! must not switch the quota off, or the disk would fill.

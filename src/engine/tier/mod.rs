@@ -265,6 +265,24 @@ impl Tier {
         Ok(())
     }
 
+    /// Makes a change and drops files in one durable step, or does neither.
+    fn change_files(&self, state: &mut FileSet, drop: &[u64], change: impl FnOnce(&mut FileSet)) -> Result<()> {
+        let files_before = state.files.clone();
+        let manifest_before = state.manifest.clone();
+        change(state);
+        let gone = Vec::from_iter(state.files.extract_if(.., |entry| drop.contains(&entry.file.number)));
+        state.manifest.dropped.extend(drop);
+        state.unsaved = true;
+        if let Err(error) = self.save(state) {
+            state.files = files_before;
+            state.manifest = manifest_before;
+            return Err(error);
+        }
+        self.publish(state);
+        gone.iter().for_each(|entry| entry.file.remove_when_unused());
+        Ok(())
+    }
+
     /// The series from this one on are still to be backfilled from the finer tiers.
     pub fn backfill_from(&self) -> Option<SeriesId> {
         self.state.lock().manifest.backfill_from

@@ -1,4 +1,4 @@
-//! How large and old a datafile gets before it is sealed, and how files leave the tier's list.
+//! How large and old a datafile gets before it is sealed.
 
 use super::{FileSet, Tier};
 use crate::io::Result;
@@ -61,28 +61,5 @@ impl Tier {
         let must_rewrite = state.files.last().is_some_and(|open| open.compaction.must_rewrite);
         let is_due = age_ms >= MIN_FILE_AGE_MS && (is_old || must_rewrite || writer.summary.range.end_ms < horizon_ms);
         if is_due || writer.is_full(self.full_size(state)) { self.seal(state) } else { Ok(()) }
-    }
-
-    /// Makes a change and drops files in one durable step, or does neither.
-    pub(super) fn change_files(
-        &self,
-        state: &mut FileSet,
-        drop: &[u64],
-        change: impl FnOnce(&mut FileSet),
-    ) -> Result<()> {
-        let files_before = state.files.clone();
-        let manifest_before = state.manifest.clone();
-        change(state);
-        let gone = Vec::from_iter(state.files.extract_if(.., |entry| drop.contains(&entry.file.number)));
-        state.manifest.dropped.extend(drop);
-        state.unsaved = true;
-        if let Err(error) = self.save(state) {
-            state.files = files_before;
-            state.manifest = manifest_before;
-            return Err(error);
-        }
-        self.publish(state);
-        gone.iter().for_each(|entry| entry.file.remove_when_unused());
-        Ok(())
     }
 }

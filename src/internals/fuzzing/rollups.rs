@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::io::framing::format;
-use crate::io::{Folder, ManualClock, OsDisk, Overlay};
+use crate::io::{Folder, ManualClock, OsDisk, OverlayDisk};
 use crate::model::{Bucket, DAY_MS, HOUR_MS, Labels, MINUTE_MS, Sample, Samples, Step, TimeRange};
 use crate::runtime::Resources;
 use crate::store::{BucketRun, Options, RollupFill, RollupMessage, SeriesRollups, Store};
@@ -40,7 +40,7 @@ pub fn run(input: &[u8], scratch: &Path) {
     if message.series.iter().map(SeriesRollups::size_bytes).sum::<usize>() > MAX_BYTES {
         return;
     }
-    let disk = Arc::new(Overlay::new(Arc::new(OsDisk)));
+    let disk = Arc::new(OverlayDisk::new(Arc::new(OsDisk)));
     let options = Options { retention: vec![None], ..Options::default() };
     let resources = Resources::on(disk.clone(), ManualClock::new(DAY_MS), 1 << 20);
     let (store, _) = Store::open(Folder::new(disk, scratch.join("rollups")).unwrap(), &options, &resources).unwrap();

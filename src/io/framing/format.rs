@@ -83,6 +83,19 @@ impl FileKind {
         Ok(Some(body.and_then(|body| parse(Reader(body), version?)).map_err(|Malformed| file.damage(what, 0))))
     }
 
+    /// As `load`, for a file that a store can do without. Damage is reported with its `outcome`, and gives `None`.
+    pub fn load_if_sound<T>(
+        self,
+        folder: &Folder,
+        name: &str,
+        what: &'static str,
+        outcome: &str,
+        parse: impl FnOnce(Reader<'_>) -> std::result::Result<T, Malformed>,
+    ) -> Result<Option<T>> {
+        let loaded = self.load(folder, name, what, |reader, _| parse(reader))?;
+        Ok(loaded.and_then(|parsed| parsed.inspect_err(|damage| folder.reporter().report(damage, outcome)).ok()))
+    }
+
     /// Fails for a file from a newer release, and otherwise returns the file's version, or `None` if the header is
     /// damaged. This is for files whose contents have their own checksums, so that a damaged header loses no data.
     pub fn check_header(self, file: &File) -> Result<Option<u32>> {

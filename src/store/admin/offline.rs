@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::engine;
 use crate::error::Error;
-use crate::io::{Disk, Findings, Folder, OsDisk, Overlay, Reporter, SystemClock};
+use crate::io::{Disk, Findings, Folder, OsDisk, OverlayDisk, Reporter, SystemClock};
 use crate::runtime::Resources;
 use crate::store::facade::Store;
 use crate::store::folder::{self, inventory::Inventory};
@@ -51,7 +51,7 @@ pub fn open_read_only_on(
         simulated_cold_store: given.simulated_cold_store.clone(),
         ..Options::default()
     };
-    let overlay = Arc::new(Overlay::new(disk));
+    let overlay = Arc::new(OverlayDisk::new(disk));
     // Here no `--tiers` shows which tiers are given up, so every lost folder counts.
     let overlaid_root = Folder::new(overlay.clone(), path)?.reporting_to(reporter);
     for loss in Inventory::take(&root)?.losses {
@@ -67,7 +67,7 @@ pub fn open_read_only_on(
 /// Opens the folder at `path` behind an overlay, so that no call changes it. Fails unless it looks like a data folder
 /// that this release can read.
 pub(super) fn data_folder(disk: Arc<dyn Disk>, path: &Path, reporter: &Reporter) -> Result<Folder, Error> {
-    let root = Folder::new(Arc::new(Overlay::new(disk)), path)?.reporting_to(reporter);
+    let root = Folder::new(Arc::new(OverlayDisk::new(disk)), path)?.reporting_to(reporter);
     folder::require_data_folder(&root)?;
     Ok(root)
 }

@@ -13,10 +13,10 @@ use std::cmp::Ordering;
 use std::io;
 
 use super::point::RestorePoint;
-use crate::io::framing::format::{self, FileKind, HEADER_BYTES};
+use crate::io::framing::format::{self, FileKind};
 use crate::io::objects::ColdStore;
 use crate::io::{CancelToken, Folder, Result, StorageError};
-use crate::model::varint::{Malformed, Reader};
+use crate::model::varint::Reader;
 use crate::store::folder::CLAIM_FOLDER;
 
 const CLAIM: FileKind = FileKind { magic: *b"PTIERCLM", version: 1 };
@@ -35,21 +35,12 @@ impl Claim {
     /// Loads the folder's claim. Returns an empty claim if the file is missing, damaged or from another folder.
     pub fn load(root: &Folder) -> Result<Self> {
         let folder = root.existing(CLAIM_FOLDER);
-        let file = match folder.open(NAME) {
-            Err(error) if error.is_not_found() => return Ok(Self::default()),
-            result => result?,
-        };
-        CLAIM.check_header(&file)?;
-        let bytes = file.read_up_to(0, usize::MAX)?;
         let parse = |mut reader: Reader<'_>| Ok((reader.u64()?, Self { last: reader.u64()?, next: reader.u64()? }));
-        let body = format::verified(&bytes).and_then(|bytes| bytes.get(HEADER_BYTES..)).ok_or(Malformed);
-        match body.map(Reader).and_then(parse) {
-            Ok((identity, claim)) => Ok(if identity == folder.identity()? { claim } else { Self::default() }),
-            Err(Malformed) => {
-                file.report_damage("claim", 0, "no sample is lost: promtier adopt makes a new one");
-                Ok(Self::default())
-            }
-        }
+        let outcome = "no sample is lost: promtier adopt makes a new one";
+        Ok(match CLAIM.load_if_sound(&folder, NAME, "claim", outcome, parse)? {
+            Some((identity, claim)) if identity == folder.identity()? => claim,
+            _ => Self::default(),
+        })
     }
 
     pub fn save(self, root: &Folder) -> Result<()> {
@@ -147,7 +138,7 @@ mod tests {
     use crate::io::objects::simulated::{ObjectFault, SimObjects};
     use crate::io::sim_disk::SimDisk;
 
-    /// A claim cannot be in a committed folder, as a checkout has other inodes.
+    /// A claim in a pinned folder is void, as a checkout has other inodes.
     #[test]
     fn a_claim_of_version_1_is_read() {
         let root = SimDisk::new(0).folder();

@@ -11,7 +11,7 @@ use super::point::{KEPT_MS, KeptPoint, RestorePoint};
 use crate::engine;
 use crate::error::Error;
 use crate::io::objects::{ColdStore, ObjectClients, Uploader};
-use crate::io::{CancelToken, Clock, Disk, File, Folder, OsDisk, Overlay, Reporter, StorageError, SystemClock};
+use crate::io::{CancelToken, Clock, Disk, File, Folder, OsDisk, OverlayDisk, Reporter, StorageError, SystemClock};
 use crate::model::{Step, TenantId};
 use crate::store::folder::{self, compatibility};
 use crate::store::options::Options;
@@ -184,7 +184,7 @@ impl<'a> Takeover<'a> {
         if self.options.cold_read_only {
             return Err(Error::invalid("adopting changes the cold store, which --cold-read-only forbids"));
         }
-        folder::require_data_folder(&Folder::new(Arc::new(Overlay::new(self.disk.clone())), self.path)?)?;
+        folder::require_data_folder(&Folder::new(Arc::new(OverlayDisk::new(self.disk.clone())), self.path)?)?;
         self.claim()
     }
 

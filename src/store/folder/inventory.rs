@@ -14,7 +14,7 @@
 use crate::engine::{self, TierFolder, TierOptions, Wal};
 use crate::io::framing::format::{self, FileKind};
 use crate::io::{Folder, Result, StorageError};
-use crate::model::varint::{self, Malformed, Reader};
+use crate::model::varint::{self, Reader};
 use crate::model::{Step, duration};
 
 const KIND: FileKind = FileKind { magic: *b"PTIERINV", version: 1 };
@@ -244,13 +244,8 @@ fn unless_disk_full(outcome: Result<()>) -> Result<bool> {
 }
 
 fn load(root: &Folder) -> Result<Option<Vec<i64>>> {
-    let parse = |mut reader: Reader<'_>| -> std::result::Result<Vec<i64>, Malformed> {
-        (0..reader.varint()?).map(|_| reader.narrow()).collect()
-    };
-    let loaded = KIND.load(root, NAME, "inventory", |reader, _| parse(reader))?;
-    Ok(loaded.and_then(|steps| {
-        steps.inspect_err(|damage| root.reporter().report(damage, "rebuilding it from the folders")).ok()
-    }))
+    let parse = |mut reader: Reader<'_>| (0..reader.varint()?).map(|_| reader.narrow()).collect();
+    KIND.load_if_sound(root, NAME, "inventory", "rebuilding it from the folders", parse)
 }
 
 fn write(root: &Folder, steps_ms: &[i64]) -> Result<()> {

@@ -27,7 +27,7 @@ const NAME: &str = "settings";
 pub struct SettingsRecord {
     /// When the holds' elapsed times were saved.
     pub saved_ms: i64,
-    /// The settings of the last start.
+    /// The settings with which the store was last opened.
     pub values: Values,
     pub holds: Vec<SettingHold>,
     pub backfills: Backfills,
@@ -37,8 +37,7 @@ impl SettingsRecord {
     /// `None` if the record is missing or damaged.
     pub fn load(ledgers: &Folder) -> Result<Option<Self>> {
         let outcome = "no sample is lost: whatever the next start hides gets a whole --grace-period";
-        let record = KIND.load(ledgers, NAME, "record of settings", |reader, _| Self::parse(reader))?;
-        Ok(record.and_then(|record| record.inspect_err(|damage| ledgers.reporter().report(damage, outcome)).ok()))
+        KIND.load_if_sound(ledgers, NAME, "record of settings", outcome, Self::parse)
     }
 
     pub fn save(&self, ledgers: &Folder) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Every operation of the store at random, with I/O faults, full disks, kills and power cuts at any call, and in the
 //! recovery too, against a plain map.
 //!
-//! `MODEL_SEEDS=100..5000 cargo test --release model` runs other seeds than the few that every test run takes.
+//! `MODEL_SEEDS=100..5000 cargo test --lib model` runs other seeds than the few that every test run takes.
 
 mod checks;
 mod cold;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::cache::FileKey;
+use super::FileKey;
 use crate::io::{File, Result};
 use crate::sync::Mutex;
 

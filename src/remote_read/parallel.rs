@@ -1,8 +1,8 @@
 //! Encodes the series of a query on several threads, and passes on the encoded bytes in order.
 //!
 //! A read starts on the caller's thread, which is enough for a small read and shows how long the series are. The
-//! remaining series are cut into groups of neighbours, which are assigned round-robin to a few *lanes*. A lane is a
-//! pool thread with a short output queue, so no lane runs far ahead.
+//! remaining series are cut into groups of neighbours, which are assigned round-robin to a few *workers*. A worker is a
+//! pool thread with a short output queue, so no worker runs far ahead.
 
 use std::slice::Chunks;
 use std::sync::LazyLock;
@@ -14,14 +14,14 @@ use crate::runtime::{Helpers, WorkerPool};
 
 /// The largest piece of output. Passing a piece of this size between threads costs little compared with filling it.
 const PIECE_BYTES: usize = 256 << 10;
-/// The samples in a group. Encoding them costs many times as much as waking a thread, yet they fit a lane's queue.
+/// The samples in a group. Encoding them costs many times as much as waking a thread, yet they fit a worker's queue.
 const GROUP_SAMPLES: usize = 32 << 10;
 /// Looking up a series costs about as much as encoding this many samples.
 const SERIES_COST_SAMPLES: usize = 128;
-/// The capacity of a lane's queue.
+/// The capacity of a worker's queue.
 const QUEUED_PIECES: usize = 4;
-/// Beyond four lanes, the client's decoding is the bottleneck, and other requests want cores too.
-const MAX_LANES: usize = 4;
+/// Beyond four workers, the client's decoding is the bottleneck, and other requests want cores too.
+const MAX_WORKERS: usize = 4;
 static CORES: LazyLock<usize> = LazyLock::new(crate::io::cores);
 
 /// Gathers bytes into pieces of bounded size.
@@ -59,8 +59,8 @@ impl<'a, 's> Output<'a, 's> {
     }
 }
 
-/// What a lane sends.
-enum LaneMessage {
+/// What a worker sends.
+enum WorkerMessage {
     Piece(Vec<u8>),
     /// The end of a group, with the number of its items that were encoded.
     End(usize),
@@ -86,8 +86,8 @@ pub fn encode_in_order<T: Sync, S: Default>(
     let helpers = loop {
         let Some(item) = items.get(done).filter(|_| !should_pause()) else { return output.flush().map(|()| done) };
         if cost >= GROUP_SAMPLES && items.len() - done > done {
-            let helpers = pool.reserve((items.len() - done).div_ceil(done).min(*CORES).min(MAX_LANES));
-            // One lane would be no faster than this thread.
+            let helpers = pool.reserve((items.len() - done).div_ceil(done).min(*CORES).min(MAX_WORKERS));
+            // One worker would be no faster than this thread.
             if helpers.count() > 1 {
                 break helpers;
             }
@@ -108,27 +108,27 @@ fn encode_on<T: Sync, S: Default>(
     should_pause: &(dyn Fn() -> bool + Sync),
     sink: &mut Sink<'_>,
 ) -> Result<usize, Error> {
-    let lanes = helpers.count();
-    let (senders, queues): (Vec<_>, Vec<_>) = (0..lanes).map(|_| mpsc::sync_channel(QUEUED_PIECES)).unzip();
+    let workers = helpers.count();
+    let (senders, queues): (Vec<_>, Vec<_>) = (0..workers).map(|_| mpsc::sync_channel(QUEUED_PIECES)).unzip();
     let all_groups = groups.clone();
-    let tasks = senders.into_iter().enumerate().map(|(lane, sender)| {
-        let groups = groups.clone().skip(lane).step_by(lanes);
+    let tasks = senders.into_iter().enumerate().map(|(worker, sender)| {
+        let groups = groups.clone().skip(worker).step_by(workers);
         move || {
-            if let Err(error) = run_lane(groups, encode, should_pause, &sender) {
+            if let Err(error) = run_worker(groups, encode, should_pause, &sender) {
                 // The receiver may have been dropped already.
-                _ = sender.send(LaneMessage::Failure(error));
+                _ = sender.send(WorkerMessage::Failure(error));
             }
         }
     });
-    // A return drops the queues, which ends the lanes. A lane's panic closes its queue, and `run` passes the panic on.
+    // A return drops the queues, which ends the workers. A worker's panic closes its queue, and `run` passes the panic on.
     helpers.run(tasks, move || {
         let mut done = 0;
         for (group, queue) in all_groups.zip(queues.iter().cycle()) {
             let count = loop {
                 match queue.recv().map_err(|_| disconnected())? {
-                    LaneMessage::Piece(piece) => sink(piece)?,
-                    LaneMessage::End(count) => break count,
-                    LaneMessage::Failure(error) => return Err(error),
+                    WorkerMessage::Piece(piece) => sink(piece)?,
+                    WorkerMessage::End(count) => break count,
+                    WorkerMessage::Failure(error) => return Err(error),
                 }
             };
             done += count;
@@ -140,14 +140,14 @@ fn encode_on<T: Sync, S: Default>(
     })
 }
 
-fn run_lane<'a, T: 'a, S: Default>(
+fn run_worker<'a, T: 'a, S: Default>(
     groups: impl Iterator<Item = &'a [T]>,
     encode: &impl Fn(&T, &mut S, &mut Output<'_, '_>) -> Result<usize, Error>,
     should_pause: &dyn Fn() -> bool,
-    sender: &SyncSender<LaneMessage>,
+    sender: &SyncSender<WorkerMessage>,
 ) -> Result<(), Error> {
     let send = |message| sender.send(message).map_err(|_| disconnected());
-    let mut sink = |piece| send(LaneMessage::Piece(piece));
+    let mut sink = |piece| send(WorkerMessage::Piece(piece));
     let mut scratch = S::default();
     let mut output = Output::new(&mut sink);
     for group in groups {
@@ -157,7 +157,7 @@ fn run_lane<'a, T: 'a, S: Default>(
             count += 1;
         }
         output.flush()?;
-        send(LaneMessage::End(count))?;
+        send(WorkerMessage::End(count))?;
     }
     Ok(())
 }
@@ -191,7 +191,7 @@ mod tests {
                 };
                 let should_pause = || encoded.load(Relaxed) >= turn_items;
                 done += encode_in_order(&pool, &items[done..], encode, &should_pause, &mut sink).unwrap();
-                assert!(encoded.into_inner().saturating_sub(turn_items) < MAX_LANES);
+                assert!(encoded.into_inner().saturating_sub(turn_items) < MAX_WORKERS);
             }
             assert!(pieces.concat() == items.concat(), "{count}");
             assert!(pieces.iter().all(|piece| (1..=PIECE_BYTES).contains(&piece.len())));
@@ -211,14 +211,14 @@ mod tests {
             encode_in_order(&pool, &Vec::from_iter(0..100), encode, &|| false, &mut |_| Ok(())).unwrap();
             elsewhere.into_inner()
         };
-        // The first item is encoded before any lane starts.
+        // The first item is encoded before any worker starts.
         assert_eq!(encoded_elsewhere(), if *CORES > 1 { 99 } else { 0 });
         let _busy = pool.reserve(7);
         assert_eq!(encoded_elsewhere(), 0);
     }
 
     #[test]
-    fn an_error_on_either_side_ends_all_lanes_early() {
+    fn an_error_on_either_side_ends_all_workers_early() {
         let items = Vec::from_iter(0..10_000);
         for (bad_item, bad_piece, expected) in [(20, usize::MAX, "item"), (usize::MAX, 20, "piece")] {
             let encoded = AtomicUsize::new(0);

@@ -4,14 +4,15 @@
 //! the pool off the append path. A request asks before it allocates. What the kernel counts beyond all leases, such as
 //! the allocator's slack, is *untracked*, and takes room like any lease.
 //!
-//! Each response to pressure has its own share of the limit, in the constants below.
-//!
-//! No user of the pool knows the process's limit or figures. A user sees only its leases and shares of its own pool's
-//! limit. So a pool with a lower limit, which passes its leases on to a parent, could take this pool's place for one
-//! store.
+//! Each response to pressure has its own share of the limit, in the constants below. [`lease`] has the shares up to
+//! which requests get memory.
+
+mod lease;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+pub use lease::{MemoryLease, Shortage};
 
 use super::ProcessLimit;
 use crate::runtime::cache::Caches;
@@ -32,26 +33,11 @@ const CACHE_PERCENT: u64 = 65;
 const FLUSH_PERCENT: u64 = 70;
 /// Queries and merges get memory up to this percentage.
 const QUERY_PERCENT: u64 = 75;
-/// Small queries get memory up to this percentage, so that large ones do not shut them out.
-const SMALL_QUERY_PERCENT: u64 = 80;
-/// Light queries get memory up to this percentage, so that many small ones, or large ones that are still growing, do
-/// not shut them out.
-const LIGHT_QUERY_PERCENT: u64 = 83;
 /// Writes and the requests' queues get memory up to this percentage. The rest is for flushes and for errors of
 /// estimate.
 const WRITE_PERCENT: u64 = 85;
-/// A write that runs alone gets memory up to this percentage, so that the bodies queued behind it cannot block it.
-const LONE_WRITE_PERCENT: u64 = 90;
-/// The same where an rlimit has set the limit. Idle stacks and the allocator's arena may then take so much that a large
-/// write would never fit. This percentage uses half of the fifth that the limit leaves of the rlimit.
-const LONE_WRITE_PERCENT_UNDER_RLIMIT: u64 = 112;
 /// Running queries are ended while the kernel counts more than this percentage.
 const OVERDRAWN_PERCENT: u64 = 90;
-/// A request is small up to the limit divided by this number.
-const SMALL_REQUEST_SHARE: u64 = 64;
-/// A query is light up to the limit divided by this number, and always up to this size.
-const LIGHT_QUERY_SHARE: u64 = 1024;
-const MIN_LIGHT_QUERY_BYTES: u64 = 512 << 10;
 
 /// How long a measurement of the process is used, and how often a waiting request tries again. A core fills a few
 /// megabytes in this time.
@@ -93,15 +79,6 @@ const USED_PARTS: [(Part, &str); 7] = [
     (Part::Queries, "queries"),
 ];
 
-/// Why a lease cannot grow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Shortage {
-    /// Other work holds the memory, so a later try may succeed.
-    Busy,
-    /// The request would not fit even alone.
-    TooLarge,
-}
-
 /// The kernel's view of the process. Tests replace it.
 pub(super) trait ProcessMeter: Send + Sync {
     /// The bytes that count against the limit.
@@ -139,13 +116,6 @@ struct State {
     measured_at: Option<Instant>,
     released_at: Option<Instant>,
     window_started: Option<Instant>,
-}
-
-/// Bytes of a [`MemoryPool`], which return to the pool when the lease is dropped.
-pub struct MemoryLease {
-    pool: Arc<MemoryPool>,
-    part: Part,
-    bytes: u64,
 }
 
 /// The state of a pool, for metrics.
@@ -228,14 +198,9 @@ impl MemoryPool {
         self.limit_bytes / 100 * percent
     }
 
-    fn lone_write_percent(&self) -> u64 {
-        let is_under_rlimit = self.meter.as_ref().is_some_and(|meter| meter.is_under_rlimit());
-        if is_under_rlimit { LONE_WRITE_PERCENT_UNDER_RLIMIT } else { LONE_WRITE_PERCENT }
-    }
-
     /// An empty lease.
     pub fn lease(self: &Arc<Self>, part: Part) -> MemoryLease {
-        MemoryLease { pool: self.clone(), part, bytes: 0 }
+        MemoryLease::new(self.clone(), part)
     }
 
     /// How many more bytes may be promised to new series.
@@ -362,121 +327,5 @@ impl MemoryPool {
             meter.release_freed();
             self.measure(state, now);
         }
-    }
-}
-
-impl MemoryLease {
-    pub fn bytes(&self) -> usize {
-        self.bytes as usize
-    }
-
-    pub fn pool(&self) -> &Arc<MemoryPool> {
-        &self.pool
-    }
-
-    /// Sets the size whether or not there is room: to give memory back, or to report memory that is in use already.
-    pub fn set(&mut self, bytes: usize) {
-        let bytes = (bytes as u64).min(NO_LIMIT_BYTES);
-        if bytes != self.bytes {
-            let leased = &mut self.pool.state.lock().leased[self.part as usize];
-            *leased = *leased - std::mem::replace(&mut self.bytes, bytes) + bytes;
-        }
-    }
-
-    /// Grows to at least `bytes`, if there is room now.
-    pub fn try_grow_to(&mut self, bytes: usize) -> Result<(), Shortage> {
-        self.grow_to(bytes, || false)
-    }
-
-    /// Grows to at least `bytes`. While other work holds the memory, waits for as long as `may_wait` allows.
-    ///
-    /// Leases never wait for each other in a circle: a large lease that could not fit beside those that already wait
-    /// fails at once, and so frees its memory for them.
-    pub fn grow_to(&mut self, bytes: usize, may_wait: impl Fn() -> bool) -> Result<(), Shortage> {
-        let bytes = (bytes as u64).min(NO_LIMIT_BYTES);
-        if bytes <= self.bytes {
-            return Ok(());
-        }
-        let pool = &*self.pool;
-        let more_bytes = bytes - self.bytes;
-        let wanted_bytes = if self.part == Part::Writes { more_bytes } else { 0 };
-        let mut state = pool.measured();
-        while self.missing_bytes(&state, bytes) > 0 {
-            pool.release_freed(&mut state);
-            if self.missing_bytes(&state, bytes) == 0 {
-                break;
-            }
-            self.check_worth_waiting(&state, bytes)?;
-            state.held_by_waiting_bytes += self.bytes;
-            state.wanted_by_writes_bytes += wanted_bytes;
-            drop(state);
-            let has_waited = may_wait().then(|| std::thread::sleep(MEASURE_INTERVAL)).is_some();
-            state = pool.measured();
-            state.held_by_waiting_bytes -= self.bytes;
-            state.wanted_by_writes_bytes -= wanted_bytes;
-            if !has_waited {
-                return Err(Shortage::Busy);
-            }
-        }
-        state.leased[self.part as usize] += more_bytes;
-        self.bytes = bytes;
-        pool.fit_caches(&state);
-        Ok(())
-    }
-
-    /// As `set`, on the thread whose work has just freed the difference.
-    pub fn shrink_after_work(&mut self, bytes: usize) {
-        if !self.is_small(self.bytes) {
-            self.pool.collect_thread();
-        }
-        self.set(bytes);
-    }
-
-    fn is_small(&self, bytes: u64) -> bool {
-        bytes <= self.pool.limit_bytes / SMALL_REQUEST_SHARE
-    }
-
-    /// How much must be freed before this lease can have `bytes`.
-    fn missing_bytes(&self, state: &State, bytes: u64) -> u64 {
-        let light_bytes = (self.pool.limit_bytes / LIGHT_QUERY_SHARE).max(MIN_LIGHT_QUERY_BYTES);
-        let (percent, left_free_bytes) = match self.part {
-            Part::Writes if state.passing_bytes() == self.bytes => (self.pool.lone_write_percent(), 0),
-            Part::Writes => (WRITE_PERCENT, 0),
-            Part::Queues if self.is_small(bytes) => (WRITE_PERCENT, 0),
-            Part::Queues => (WRITE_PERCENT, state.wanted_by_writes_bytes),
-            Part::Queries if self.is_small(bytes) && bytes <= light_bytes => (LIGHT_QUERY_PERCENT, 0),
-            Part::Queries if self.is_small(bytes) => (SMALL_QUERY_PERCENT, 0),
-            _ => (QUERY_PERCENT, state.wanted_by_writes_bytes),
-        };
-        (state.firm_bytes() + left_free_bytes + bytes - self.bytes).saturating_sub(self.pool.percent(percent))
-    }
-
-    fn check_worth_waiting(&self, state: &State, bytes: u64) -> Result<(), Shortage> {
-        let is_query = self.part == Part::Queries;
-        // A write is lost if it is too large, so only its own size decides that.
-        let most_bytes = match self.part {
-            Part::Queues | Part::Writes => self.pool.percent(STANDING_PERCENT),
-            _ => self.pool.percent(QUERY_PERCENT).saturating_sub(state.standing_bytes()),
-        };
-        if bytes > most_bytes && !self.is_small(bytes) {
-            return Err(Shortage::TooLarge);
-        }
-        let ending_bytes = state.passing_bytes().saturating_sub(state.held_by_waiting_bytes + self.bytes);
-        if self.is_small(self.bytes) || self.missing_bytes(state, bytes) <= ending_bytes {
-            Ok(())
-        } else if state.held_by_waiting_bytes > 0 || is_query && state.passing_bytes() > self.bytes {
-            Err(Shortage::Busy)
-        } else if is_query {
-            Err(Shortage::TooLarge)
-        } else {
-            // A flush will make room for a write.
-            Ok(())
-        }
-    }
-}
-
-impl Drop for MemoryLease {
-    fn drop(&mut self) {
-        self.set(0);
     }
 }

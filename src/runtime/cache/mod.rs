@@ -9,17 +9,23 @@
 //! repeatedly. Clean pages get further room while queries decode the same pages again and again. The memory pool limits
 //! clean pages and extents when memory is short.
 
+mod byte_cache;
+mod file_handles;
+mod rereads;
+#[cfg(test)]
+mod tests;
+
 use std::any::Any;
-use std::hash::{BuildHasher, Hash};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Instant;
 
-use quick_cache::sync::Cache;
-use quick_cache::{Lifecycle, OptionsBuilder, Weighter};
+pub use byte_cache::{ByteCache, CacheCounters, CacheStats};
+use byte_cache::{ENTRY_BYTES, KeyHasher};
+use file_handles::FileHandles;
+use rereads::Rereads;
 
-use super::file_handles::FileHandles;
-use super::rereads::Rereads;
 use crate::io::Result;
 use crate::model::SeriesId;
 
@@ -30,111 +36,16 @@ const REREAD_FRACTION: u64 = 8;
 const MAX_REREAD_BYTES: u64 = 512 << 20;
 /// The cache is resized whenever that room has grown by this much.
 const REREAD_STEP_BYTES: u64 = 2 << 20;
-/// Roughly what the cache itself spends on an entry.
-const ENTRY_BYTES: usize = 96;
 
 /// Identifies a datafile in the caches, across all stores. A file's own number would not do, since the number passes
 /// to the file's compacted form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FileKey(u32);
 
-#[cfg(not(test))]
-type KeyHasher = hashbrown::DefaultHashBuilder;
-/// A fixed hasher. Evictions decide which reads reach the simulated disk, and a test's seed must reproduce their
-/// faults.
-#[cfg(test)]
-type KeyHasher = std::hash::BuildHasherDefault<std::hash::DefaultHasher>;
-
 /// The key of a cached extent: its file and offset.
 pub type ExtentKey = (FileKey, u32);
 /// The key of a clean page: its extent's file and offset, its series, and its first timestamp.
 pub type PageKey = (FileKey, u32, SeriesId, i64);
-
-/// A cache's hits, misses and evictions since start-up.
-#[derive(Default)]
-pub struct CacheCounters {
-    pub hits: AtomicU64,
-    pub misses: AtomicU64,
-    pub evictions: AtomicU64,
-}
-
-impl CacheCounters {
-    pub fn lookup(&self, is_hit: bool) {
-        if is_hit { &self.hits } else { &self.misses }.fetch_add(1, Relaxed);
-    }
-
-    pub fn evicted(&self) {
-        self.evictions.fetch_add(1, Relaxed);
-    }
-
-    fn stats(&self, size_bytes: u64, target_bytes: u64) -> CacheStats {
-        let [hits, misses, evictions] = [&self.hits, &self.misses, &self.evictions].map(|count| count.load(Relaxed));
-        CacheStats { size_bytes, target_bytes, hits, misses, evictions }
-    }
-}
-
-/// The callbacks through which `quick_cache` weighs entries and reports evictions.
-#[derive(Clone, Default)]
-struct CacheHooks(Arc<CacheCounters>);
-
-impl<K, V> Lifecycle<K, V> for CacheHooks {
-    type RequestState = ();
-
-    fn on_evict(&self, (): &mut (), _: K, _: V) {
-        self.0.evicted();
-    }
-}
-
-impl<K, V> Weighter<K, (V, usize)> for CacheHooks {
-    fn weight(&self, _: &K, (_, size): &(V, usize)) -> u64 {
-        (size + ENTRY_BYTES) as u64
-    }
-}
-
-/// A cache that is bounded in bytes. Values are type-erased, since their types belong to the engine, a higher layer.
-pub struct ByteCache<K> {
-    entries: Cache<K, (Arc<dyn Any + Send + Sync>, usize), CacheHooks, KeyHasher, CacheHooks>,
-    pub counts: Arc<CacheCounters>,
-}
-
-impl<K: Hash + Eq + Clone> ByteCache<K> {
-    fn new(capacity_bytes: u64) -> Self {
-        // The estimated item count sizes the policy's history of evicted keys. There are few shards, so that one shard
-        // can hold the largest entry.
-        let options =
-            OptionsBuilder::new().estimated_items_capacity(16_384).shards(4).weight_capacity(capacity_bytes).build();
-        let hooks = CacheHooks::default();
-        let options = options.expect("both capacities are set");
-        let counts = hooks.0.clone();
-        Self { entries: Cache::with_options(options, hooks.clone(), KeyHasher::default(), hooks), counts }
-    }
-
-    /// Returns the cached value, or calls `load` and caches the result. All values of one cache must be of one type.
-    pub fn get<V: Any + Send + Sync>(
-        &self,
-        key: K,
-        size: fn(&V) -> usize,
-        load: impl FnOnce() -> Result<V>,
-    ) -> Result<Arc<V>> {
-        let found = self.entries.get(&key);
-        self.counts.lookup(found.is_some());
-        if let Some((value, _)) = found {
-            return Ok(value.downcast().expect("all values of one cache are of one type"));
-        }
-        let value = Arc::new(load()?);
-        self.entries.insert(key, (value.clone(), size(&value)));
-        Ok(value)
-    }
-
-    /// Whether the key is cached. The lookup does not count as a use.
-    pub fn has(&self, key: &K) -> bool {
-        self.entries.contains_key(key)
-    }
-
-    pub fn size(&self) -> u64 {
-        self.entries.weight()
-    }
-}
 
 /// The caches of all stores.
 pub struct Caches {
@@ -172,16 +83,6 @@ struct SharedUsage {
 pub struct CacheShare {
     caches: Arc<Caches>,
     reported: SharedUsage,
-}
-
-/// The size of one cache, and what the cache has done since start-up.
-#[derive(Clone, Copy, Debug)]
-pub struct CacheStats {
-    pub size_bytes: u64,
-    pub target_bytes: u64,
-    pub hits: u64,
-    pub misses: u64,
-    pub evictions: u64,
 }
 
 /// The state of all caches, for metrics.
@@ -242,7 +143,7 @@ impl Caches {
     /// Drops what is held for a file that no view has any more. A compaction leaves its input's extents behind.
     pub fn forget(&self, key: FileKey) {
         self.handles.close(key);
-        self.extents.entries.retain(|&(file, _), _| file != key);
+        self.extents.retain(|&(file, _)| file != key);
     }
 
     /// A key that no other file has.
@@ -283,8 +184,8 @@ impl Caches {
         if self.clean.size() > clean_bytes + self.rereads.room_bytes() / REREAD_FRACTION {
             metrics::counter!("promtier_cache_critical_evictions_total").increment(1);
         }
-        self.clean.entries.set_capacity(clean_bytes);
-        self.extents.entries.set_capacity(extent_bytes);
+        self.clean.resize(clean_bytes);
+        self.extents.resize(extent_bytes);
     }
 
     fn clean_target(&self) -> u64 {
@@ -308,9 +209,9 @@ impl Caches {
     pub fn stats(&self) -> CachesStats {
         CachesStats {
             main: self.clean.counts.stats(self.unflushed_bytes() + self.clean.size(), self.main_target()),
-            extent: self.extents.counts.stats(self.extents.size(), self.extents.entries.capacity()),
+            extent: self.extents.counts.stats(self.extents.size(), self.extents.capacity_bytes()),
             open: self.open.stats(self.usage.index_bytes.load(Relaxed), self.side_target()),
-            clean_pages: self.clean.entries.len(),
+            clean_pages: self.clean.entry_count(),
             clean_bytes: self.clean.size(),
             open_datafiles: self.handles.len(),
         }
@@ -340,79 +241,5 @@ impl CacheShare {
 impl Drop for CacheShare {
     fn drop(&mut self) {
         self.report(CacheUsage::default());
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const MIB: u64 = 1 << 20;
-
-    /// Reads pages of 16 KiB, and counts those that had to be loaded.
-    fn read(caches: &Caches, series: std::ops::Range<u64>) -> u64 {
-        let before = caches.stats().main.misses;
-        for series in series {
-            caches.clean.get((FileKey(1), 0, SeriesId(series), 0), |()| 16 << 10, || Ok(())).unwrap();
-        }
-        caches.stats().main.misses - before
-    }
-
-    #[test]
-    fn the_extents_of_a_forgotten_file_leave_the_cache() {
-        let caches = Caches::new(8 * MIB, 1024);
-        let keys = [(); 2].map(|()| (caches.new_key(), 0));
-        keys.iter().for_each(|&key| _ = caches.extents.get(key, |()| 1000, || Ok(())).unwrap());
-        caches.forget(keys[0].0);
-        assert_eq!(keys.map(|key| caches.extents.has(&key)), [false, true]);
-    }
-
-    #[test]
-    fn a_huge_scan_does_not_evict_what_dashboards_use() {
-        let caches = Caches::new(8 * MIB, 1024);
-        assert_eq!([read(&caches, 0..200), read(&caches, 0..200)], [200, 0]);
-        read(&caches, 1000..6000);
-        assert_eq!(read(&caches, 0..200), 0);
-        assert!(caches.clean.size() <= 8 * MIB && caches.stats().main.evictions > 4000);
-    }
-
-    #[test]
-    fn the_cache_grows_for_pages_that_queries_decode_twice_and_shrinks_again() {
-        let caches = Caches::new(4 * MIB, 1024);
-        let decoded = |pages: std::ops::Range<u64>| {
-            let before = caches.stats().main.misses;
-            for page in pages {
-                caches.get_repeated((FileKey(1), 0, SeriesId(page), 0), |()| 16 << 10, || Ok(())).unwrap();
-            }
-            caches.stats().main.misses - before
-        };
-        assert!([(); 4].map(|()| decoded(0..1000))[3] > 700, "without a limit on memory");
-        caches.limit_to(256 * MIB);
-        assert_eq!(decoded(1000..3000), 2000);
-        assert!(caches.clean.size() <= 4 * MIB, "a query that runs once");
-        assert!([(); 4].map(|()| decoded(3000..4000))[3] < 50, "a dashboard");
-        (0..4).for_each(|_| _ = decoded(4000..9000));
-        assert!((30 * MIB..=36 * MIB).contains(&caches.clean.size()), "a dashboard that does not fit");
-        let now = Instant::now();
-        [now, now + std::time::Duration::from_secs(3600)].into_iter().for_each(|now| caches.tick(now));
-        assert!(caches.clean.size() < 5 * MIB, "an hour later");
-    }
-
-    #[test]
-    fn clean_pages_grow_with_the_hot_pages_of_all_stores_and_yield_to_dirty_ones() {
-        let caches = Arc::new(Caches::new(MIB, 1024));
-        let [first, second] = [(); 2].map(|()| CacheShare::new(caches.clone()));
-        let clean_mib_after = |share: &CacheShare, hot_mib, dirty_mib| {
-            share.report(CacheUsage { hot_bytes: hot_mib * MIB, dirty_bytes: dirty_mib * MIB, index_bytes: 0 });
-            caches.balloon();
-            read(&caches, 0..1000);
-            caches.clean.size().div_ceil(MIB)
-        };
-        assert_eq!(clean_mib_after(&first, 0, 0), 1);
-        assert_eq!(clean_mib_after(&first, 10, 0), 6);
-        assert_eq!(clean_mib_after(&second, 4, 0), 8);
-        assert_eq!(clean_mib_after(&second, 4, 6), 2);
-        drop(first);
-        assert_eq!(clean_mib_after(&second, 0, 2), 0);
     }
 }

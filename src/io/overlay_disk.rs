@@ -13,7 +13,7 @@ use super::disk::{Disk, DiskFile, Mapped};
 use crate::sync::{Mutex, rank};
 
 /// A copy-on-write [`Disk`] over a base disk that it never changes.
-pub struct Overlay {
+pub struct OverlayDisk {
     base: Arc<dyn Disk>,
     /// The changed paths. Any other path is resolved through its nearest changed ancestor, or else is the base's.
     changes: Mutex<BTreeMap<PathBuf, OverlayNode>, rank::OverlayNames>,
@@ -41,7 +41,7 @@ struct PatchedBytes {
     tail: Vec<u8>,
 }
 
-impl Overlay {
+impl OverlayDisk {
     pub fn new(base: Arc<dyn Disk>) -> Self {
         Self { base, changes: Mutex::default() }
     }
@@ -66,7 +66,7 @@ impl Overlay {
     }
 }
 
-impl Disk for Overlay {
+impl Disk for OverlayDisk {
     fn create(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
         let file = PatchedFile::default();
         self.set(path, OverlayNode::File(file.clone()));
@@ -265,7 +265,7 @@ mod tests {
         for seed in 0..200 {
             let base = filled();
             let plain = filled().folder();
-            let overlaid = Folder::new(Arc::new(Overlay::new(Arc::new(base.clone()))), "").unwrap();
+            let overlaid = Folder::new(Arc::new(OverlayDisk::new(Arc::new(base.clone()))), "").unwrap();
             let mut rng = fastrand::Rng::with_seed(seed);
             for _ in 0..12 {
                 let [folder, other] = [0; 2].map(|_| rng.choice(["a", "b", "c"]).unwrap());
