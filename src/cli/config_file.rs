@@ -5,7 +5,7 @@ use std::path::Path;
 
 use toml::{Table, Value};
 
-use super::settings::{Applies, SETTINGS, Setting};
+use super::settings::{self, Applies, Setting};
 use crate::io::text_file;
 use crate::model::TenantId;
 
@@ -59,9 +59,9 @@ fn parse(text: &str) -> Result<ConfigFile, String> {
 fn texts(table: &Table, is_allowed: fn(&Setting) -> bool) -> Result<Texts, String> {
     let mut texts = Texts::new();
     for (key, value) in table {
-        let Some(setting) = SETTINGS.iter().find(|setting| setting.name == key.replace('_', "-")) else {
+        let Some(setting) = settings::all().find(|setting| setting.name == key.replace('_', "-")) else {
             let known =
-                Vec::from_iter(SETTINGS.iter().filter(|setting| is_allowed(setting)).map(|setting| setting.name));
+                Vec::from_iter(settings::all().filter(|setting| is_allowed(setting)).map(|setting| setting.name));
             return Err(format!("unknown key {key:?}; expected one of {}", known.join(", ")));
         };
         if !is_allowed(setting) {

@@ -2,12 +2,28 @@
 
 use std::path::PathBuf;
 
-use clap::ArgMatches;
+use clap::{Arg, ArgMatches};
 
-use super::{CliError, resolve};
+use super::flags::flag;
+use super::{CliError, resolve, sources};
 use crate::model::TenantId;
 use crate::store::{Options, Tenancy};
 use crate::tenant::FolderTenants;
+
+/// The flags of a subcommand that works on a data folder. The subcommand accepts all of the server's flags, so that one
+/// config file or command line serves both. Its help shows only the common ones and those in `used`.
+pub fn folder_flags(used: &'static [&str]) -> impl Iterator<Item = Arg> {
+    let tenant = flag("tenant", "ID").help("Only this tenant [default: all]");
+    let tenant = tenant.value_parser(|text: &str| TenantId::parse(text).map_err(|id| format!("expected {id}")));
+    let settings = sources::flags().map(move |flag| match flag.get_id().as_str() {
+        "data-dir" => flag.help("The data folder or snapshot [default: ./data]"),
+        "config" => flag.help("The server's config file"),
+        "cold-store" | "cold-endpoint" | "cold-credentials" => flag.help_heading(None),
+        name if used.contains(&name) => flag.help_heading(None),
+        _ => flag.hide(true),
+    });
+    settings.chain([tenant])
+}
 
 /// The store of one tenant in a stopped data folder.
 pub struct FolderStore {

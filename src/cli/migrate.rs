@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 
-use super::folder::{FolderStore, FolderStores};
+use super::flags::{flag, switch};
+use super::folder::{FolderStore, FolderStores, folder_flags};
 use super::values::{self, ParseResult};
-use super::{CliError, folder_flags, print, usage};
+use super::{CliError, print, usage};
 use crate::io::objects::Credentials;
 use crate::migrate::blocks::BlockStore;
 use crate::migrate::{CredentialFiles, Endpoint, Export, Import, LabelEdits, Repair, Selection, Source};
@@ -18,11 +19,6 @@ use crate::store;
 const FROM_HELP: &str = "The URL of a server with remote read or of a VictoriaMetrics, or TSDB blocks in a folder or at \
                          s3://BUCKET/PREFIX, gs://... or az://...";
 
-fn flag(name: impl Into<String>, value_name: &'static str, help: impl Into<String>) -> Arg {
-    let name = name.into();
-    Arg::new(name.clone()).long(name).value_name(value_name).help(help.into())
-}
-
 pub fn commands() -> [Command; 3] {
     let import = Command::new("import")
         .about("Copy history into a running promtier, from a server or from TSDB blocks")
@@ -31,56 +27,55 @@ pub fn commands() -> [Command; 3] {
              Examples:\n  promtier import --from http://127.0.0.1:9090 --to http://127.0.0.1:9201 --start 2026-01-01\n  \
              promtier import --from s3://thanos --to http://127.0.0.1:9201 --drop-label replica",
         )
-        .arg(flag("from", "SOURCE", FROM_HELP).required(true))
-        .arg(flag("to", "URL", "The server to write to, such as http://127.0.0.1:9201").required(true))
+        .arg(flag("from", "SOURCE").help(FROM_HELP).required(true))
+        .arg(flag("to", "URL").help("The server to write to, such as http://127.0.0.1:9201").required(true))
         .args(selection_flags())
         .args(label_flags())
-        .arg(switch("rollups", "From a promtier, also copy the rollups of times whose raw samples have expired"))
-        .arg(flag("window", "DURATION", "How much time is read at once [default: 2h, or a block]").value_parser(window))
+        .arg(switch("rollups").help("From a promtier, also copy the rollups of times whose raw samples have expired"))
+        .arg(flag("window", "DURATION").help("How much time is read at once [default: 2h, or a block]").value_parser(window))
         .arg(retry_flag())
         .arg(
-            flag("state-file", "FILE", "Where progress is noted until the end [default: promtier-import-HASH.state]")
+            flag("state-file", "FILE").help("Where progress is noted until the end [default: promtier-import-HASH.state]")
                 .value_parser(value_parser!(PathBuf)),
         )
         .args(access_flags("from"))
         .args(bucket_flags())
         .args(access_flags("to"));
     let repair = Command::new("repair")
-        .about("Copy what one running promtier lacks from its replica")
+        .about("Fill the gaps of one running promtier from another that got the same writes")
         .after_help("Example:\n  promtier repair --from http://node-a:9201 --to http://node-b:9201 --dry-run")
-        .arg(flag("from", "URL", "The replica that has the data").required(true))
-        .arg(flag("to", "URL", "The replica that may lack some").required(true))
+        .arg(flag("from", "URL").help("The server that has the data").required(true))
+        .arg(flag("to", "URL").help("The server that may lack some").required(true))
         .args(selection_flags())
-        .arg(switch("dry-run", "Only report what differs"))
-        .arg(switch("undo-deletes", "Also copy what has been deleted on --to"))
-        .arg(flag("window", "DURATION", "How much time is compared at once [default: 7d]").value_parser(window))
+        .arg(switch("dry-run").help("Only report what differs"))
+        .arg(switch("undo-deletes").help("Also copy what has been deleted on --to"))
+        .arg(flag("window", "DURATION").help("How much time is compared at once [default: 7d]").value_parser(window))
         .arg(retry_flag())
         .args(access_flags("from"))
         .args(access_flags("to"));
     let export = Command::new("export")
-        .about("Print the raw samples of a stopped data folder or a snapshot as OpenMetrics")
+        .about("Print the raw samples of a snapshot or a stopped server's data folder, as OpenMetrics")
         .after_help("Example:\n  promtier export --data-dir /var/lib/promtier --match 'up{job=\"node\"}' > up.om")
         .args(folder_flags(&["skip-damaged"]))
-        .mut_arg("skip-damaged", |flag| flag.help("Export around damage instead of failing"))
+        .mut_arg("skip-damaged", |flag| flag.help("Leave damaged data out instead of failing"))
         .args(selection_flags());
     [import, repair, export]
 }
 
-fn switch(name: &'static str, help: &'static str) -> Arg {
-    Arg::new(name).long(name).help(help).action(ArgAction::SetTrue)
-}
-
 fn retry_flag() -> Arg {
-    flag("retry-for", "DURATION", "How long a failing step is tried again")
+    flag("retry-for", "DURATION")
+        .help("How long a failing step is tried again")
         .default_value("10m")
         .value_parser(values::duration)
 }
 
 fn selection_flags() -> [Arg; 3] {
     let selector = |text: &str| crate::promql::parse_selector(text).map_err(|error| error.to_string());
-    let time_flag = |name, help: &str| flag(name, "TIME", help).allow_negative_numbers(true).value_parser(time);
+    let time_flag =
+        |name, help: &'static str| flag(name, "TIME").help(help).allow_negative_numbers(true).value_parser(time);
     [
-        flag("match", "SELECTOR", "Only these series, as in up{job=\"node\"}. May be repeated [default: all]")
+        flag("match", "SELECTOR")
+            .help("Only these series, as in up{job=\"node\"}. May be repeated [default: all]")
             .action(ArgAction::Append)
             .value_parser(selector),
         time_flag("start", "The first time, as 2026-01-31T12:00:00Z, 2026-01-31 or Unix seconds [default: the oldest]"),
@@ -90,8 +85,8 @@ fn selection_flags() -> [Arg; 3] {
 
 fn label_flags() -> [Arg; 2] {
     [
-        flag("add-label", "NAME=VALUE", "Give every series this label. May be repeated"),
-        flag("drop-label", "NAME", "Take this label off every series, so that replicas merge. May be repeated"),
+        flag("add-label", "NAME=VALUE").help("Give every series this label. May be repeated"),
+        flag("drop-label", "NAME").help("Take this label off every series, so that replicas merge. May be repeated"),
     ]
     .map(|flag| flag.action(ArgAction::Append))
 }
@@ -103,8 +98,9 @@ fn access_heading(side: &str) -> &'static str {
 /// The flags that apply only if `--from` is a bucket.
 fn bucket_flags() -> [Arg; 2] {
     [
-        flag("from-endpoint", "URL", "The service that has the bucket, as with --cold-endpoint"),
-        flag("from-credentials", "SOURCE", "env or role, as with --cold-credentials [default: env]")
+        flag("from-endpoint", "URL").help("The URL of the bucket's service, as for a self-hosted S3"),
+        flag("from-credentials", "SOURCE")
+            .help("env for keys in AWS_*, GOOGLE_* or AZURE_*, or role to ask the metadata service [default: env]")
             .value_parser(values::asks_for_role),
     ]
     .map(|flag| flag.help_heading(access_heading("from")))
@@ -112,12 +108,13 @@ fn bucket_flags() -> [Arg; 2] {
 
 /// The flags for the server at one end.
 fn access_flags(side: &str) -> [Arg; 6] {
-    let file = |name: &str, help: &str| {
-        let flag = flag(format!("{side}-{name}-file"), "FILE", help).value_parser(value_parser!(PathBuf));
+    let file = |name: &str, help: &'static str| {
+        let flag = flag(format!("{side}-{name}-file"), "FILE").help(help).value_parser(value_parser!(PathBuf));
         flag.help_heading(access_heading(side))
     };
     [
-        flag(format!("{side}-header"), "HEADER", "A header such as 'X-Scope-OrgID: team-a'. May be repeated")
+        flag(format!("{side}-header"), "HEADER")
+            .help("A header such as 'X-Scope-OrgID: team-a'. May be repeated")
             .action(ArgAction::Append)
             .help_heading(access_heading(side)),
         file("token", "A bearer token"),

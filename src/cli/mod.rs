@@ -1,24 +1,24 @@
 //! The command line: gathers the settings, then serves or runs a subcommand.
 
+mod completions;
 mod config_file;
+mod flags;
 mod folder;
 mod logging;
 mod migrate;
 mod report;
+mod serve;
 mod settings;
 mod sources;
 mod takeover;
 mod values;
 mod variables;
+mod watch;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-use crate::io::Reporter;
-use crate::io::objects::ObjectClients;
-use crate::model::TenantId;
-use crate::server::{Reloaded, SettingsCheck};
-use clap::{Arg, ArgMatches, Command};
+use clap::{ArgMatches, Command};
 use logging::LogFormat;
 use settings::Settings;
 use sources::SettingTexts;
@@ -46,7 +46,7 @@ pub fn run_cli() -> ExitCode {
     }
     crate::io::bus_error::install_handler(matches.subcommand().is_none());
     let outcome = match matches.subcommand() {
-        Some(("config", matches)) => print_config(matches),
+        Some(("config", matches)) => serve::print_config(matches),
         Some(("verify", matches)) => report::verify(matches),
         Some(("inspect", matches)) => report::inspect(matches),
         Some(("import", matches)) => migrate::import(matches),
@@ -54,7 +54,8 @@ pub fn run_cli() -> ExitCode {
         Some(("export", matches)) => migrate::export(matches),
         Some(("restore", matches)) => takeover::restore(matches),
         Some(("adopt", matches)) => takeover::adopt(matches),
-        _ => serve(&matches),
+        Some(("completions", matches)) => completions::print_script(matches),
+        _ => serve::serve(&matches),
     };
     outcome.map_or_else(
         |CliError { status, message }| {
@@ -75,40 +76,27 @@ fn fatal_format() -> LogFormat {
 }
 
 fn command() -> Command {
-    let config = Command::new("config").about("Check the settings, and print them as TOML with where each came from");
     Command::new("promtier")
         .version(env!("CARGO_PKG_VERSION"))
         .about(concat!(
             env!("CARGO_PKG_DESCRIPTION"),
-            "\n\nWithout a command it serves remote write at /api/v1/write, remote read at /api/v1/read, \
-             and Prometheus's query API."
+            "\n\nWithout a command it runs the server: remote write at /api/v1/write, remote read at /api/v1/read, \
+             Prometheus's query API, and a page for a browser at /."
         ))
         .after_help(
-            "Durations are written as 90d or 1h30m, sizes as 512MiB, and a value for each tier as 90d,2y.\n\n\
+            "Durations are written as 90d or 1h30m, and sizes as 512MiB. A list such as 90d,2y has a value for each tier, \
+             raw samples first, and its last value also stands for any further tiers.\n\n\
              Each flag is also a variable (PROMTIER_DATA_DIR) and a key of the config file (data-dir). \
              A flag wins over a variable, and a variable over the file.\n\n\
              Example:\n  promtier --data-dir /var/lib/promtier --retention 30d,1y,forever",
         )
         .args(sources::flags())
         .args_conflicts_with_subcommands(true)
-        .subcommand(config.args(sources::flags()))
+        .subcommand(serve::config_command())
         .subcommands(report::commands())
         .subcommands(migrate::commands())
         .subcommands(takeover::commands())
-}
-
-/// The flags of a subcommand that works on a data folder. The subcommand accepts all of the server's flags, so that one
-/// config file or command line serves both. Its help shows only the common ones and those in `used`.
-fn folder_flags(used: &'static [&str]) -> impl Iterator<Item = Arg> {
-    let tenant = Arg::new("tenant").long("tenant").value_name("ID").help("Only this tenant [default: all]");
-    let tenant = tenant.value_parser(|text: &str| TenantId::parse(text).map_err(|id| format!("expected {id}")));
-    let settings = sources::flags().map(move |flag| match flag.get_id().as_str() {
-        "data-dir" => flag.help("The data folder or snapshot [default: ./data]"),
-        "config" | "cold-store" | "cold-endpoint" | "cold-credentials" => flag.help_heading(None),
-        name if used.contains(&name) => flag.help_heading(None),
-        _ => flag.hide(true),
-    });
-    settings.chain([tenant])
+        .subcommand(completions::command())
 }
 
 /// A message for standard error, and the exit status.
@@ -133,51 +121,6 @@ fn gather(matches: &ArgMatches) -> Result<SettingTexts, String> {
 
 fn resolve(matches: &ArgMatches) -> Result<Settings, CliError> {
     gather(matches).and_then(|texts| texts.parse()).map_err(usage)
-}
-
-/// Like `resolve`, and also checks the files and keys that only a server needs.
-fn resolve_for_server(matches: &ArgMatches) -> Result<(SettingTexts, Settings), CliError> {
-    let texts = gather(matches).map_err(usage)?;
-    let settings = texts.parse_with_rules().map_err(usage)?;
-    settings.server.access.check().map_err(usage)?;
-    let cold = settings.tenant.store.connect_cold(&ObjectClients::default(), &Reporter::default());
-    cold.map_err(|error| usage(error.to_string()))?;
-    Ok((texts, settings))
-}
-
-fn serve(matches: &ArgMatches) -> Result<(), CliError> {
-    crate::server::survive_hangups().map_err(|error| format!("cannot listen for signals: {error}"))?;
-    let (mut running, settings) = resolve_for_server(matches)?;
-    logging::start(settings.log_level, settings.log_format)?;
-    for warning in variables::warnings(std::env::vars_os()) {
-        tracing::warn!("{warning}");
-    }
-    warn_of_unused_tables(&settings);
-    let matches = matches.clone();
-    let reload = move |check: &SettingsCheck<'_>| {
-        let mut texts = gather(&matches)?;
-        // A file that the next start would refuse is refused now, when somebody is watching.
-        texts.parse()?;
-        let needs_restart = texts.keep_fixed(&running);
-        let settings = texts.parse_with_rules()?;
-        check(&settings.server.tenants)?;
-        running = texts;
-        logging::set_level(settings.log_level);
-        warn_of_unused_tables(&settings);
-        Ok(Reloaded { tenants: settings.server.tenants, slow_query_age: settings.server.slow_query_age, needs_restart })
-    };
-    Ok(crate::server::serve(settings.server, Box::new(reload))?)
-}
-
-fn warn_of_unused_tables(settings: &Settings) {
-    let tenants = &settings.server.tenants;
-    if let Some(id) = tenants.overrides.keys().find(|id| !id.is_anonymous()).filter(|_| !tenants.is_multi_tenant) {
-        tracing::warn!("the config file has a table for the tenant {id}, which has no effect without --multi-tenant");
-    }
-}
-
-fn print_config(matches: &ArgMatches) -> Result<(), CliError> {
-    print(&resolve_for_server(matches)?.0.to_toml())
 }
 
 fn print(text: &str) -> Result<(), CliError> {

@@ -2,25 +2,26 @@
 
 use std::fmt::Write;
 
-use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use clap::{ArgMatches, Command, value_parser};
 
-use super::folder::{FolderStore, FolderStores};
-use super::{CliError, folder_flags, print};
+use super::flags::{flag, switch};
+use super::folder::{FolderStore, FolderStores, folder_flags};
+use super::{CliError, print};
 use crate::model::{TimeRange, duration};
 use crate::store::{Audit, FileAudit, MetricCost, TierAudit};
 
 pub fn commands() -> [Command; 2] {
-    let top = Arg::new("top").long("top").value_name("COUNT").value_parser(value_parser!(usize)).default_value("20");
+    let top = flag("top", "COUNT").value_parser(value_parser!(usize)).default_value("20");
     [
         Command::new("verify")
-            .about("Check every checksum and cross-reference of a stopped data folder or a snapshot")
-            .after_help("It changes nothing. The exit status is 0 if all is sound, and 1 if not.")
+            .about("Look for damage in a snapshot or a stopped server's data folder")
+            .after_help("It checks every checksum and cross-reference, and changes nothing. The exit status is 0 if all is sound, and 1 if not.")
             .args(folder_flags(&[])),
         Command::new("inspect")
-            .about("Show the tiers, files and costliest metrics of a stopped data folder or a snapshot")
+            .about("Show which tiers and metrics take the space in a snapshot or a stopped server's data folder")
             .args(folder_flags(&[]))
             .arg(top.help("How many metrics to show"))
-            .arg(Arg::new("files").long("files").action(ArgAction::SetTrue).help("List each datafile too")),
+            .arg(switch("files").help("List each datafile too")),
     ]
 }
 

@@ -1,15 +1,16 @@
 //! Where each setting comes from: a flag, else a `PROMTIER_*` variable, else the config file, else its default.
 //! A tenant's table in the config file comes before all of those.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use clap::{Arg, ArgAction, ArgMatches, value_parser};
 
+use super::flags::flag;
 use super::logging::LogFormat;
-use super::settings::{Applies, FOLLOWING_TIERS, HEADINGS, REPEATED, SETTINGS, SWITCH, Setting, Settings};
+use super::settings::{self, Applies, FOLLOWING_TIERS, GROUPS, REPEATED, SWITCH, Setting, Settings};
 use super::{config_file, values, variables};
 use crate::ingest::RelabelRules;
 use crate::model::TenantId;
@@ -18,23 +19,24 @@ const CONFIG: &str = "config";
 
 /// A flag for each setting, and `--config`.
 pub fn flags() -> impl Iterator<Item = Arg> {
-    let flag = |name: &'static str| Arg::new(name).long(name).value_parser(value_parser!(OsString));
-    let settings = SETTINGS.iter().enumerate().map(move |(index, setting)| {
-        let heading = SETTINGS[..=index].iter().rev().find_map(heading_started_by);
-        let flag = flag(setting.name).value_name(setting.value_name).help_heading(heading);
-        if setting.value_name == SWITCH {
-            flag.help(setting.help).num_args(0..=1).require_equals(true).default_missing_value("true")
-        } else {
-            let action = if setting.value_name.ends_with(REPEATED) { ArgAction::Append } else { ArgAction::Set };
-            flag.help(format!("{} [default: {}]", setting.help, setting.default)).action(action)
-        }
-    });
-    std::iter::once(flag(CONFIG).value_name("FILE").help("A TOML file with any of these settings")).chain(settings)
+    let settings = GROUPS
+        .iter()
+        .flat_map(|(heading, settings)| settings.iter().map(|setting| setting_flag(setting).help_heading(*heading)));
+    std::iter::once(text_flag(CONFIG, "FILE").help("A TOML file with any of these settings")).chain(settings)
 }
 
-/// The heading of the help under which `setting` comes first, if there is one.
-fn heading_started_by(setting: &Setting) -> Option<&'static str> {
-    HEADINGS.iter().find(|(_, first)| *first == setting.name).map(|(title, _)| *title)
+/// A flag whose value is parsed later, together with those from the other sources.
+fn text_flag(name: &'static str, value_name: &'static str) -> Arg {
+    flag(name, value_name).value_parser(value_parser!(OsString))
+}
+
+fn setting_flag(setting: &Setting) -> Arg {
+    let flag = text_flag(setting.name, setting.value_name);
+    if setting.value_name == SWITCH {
+        return flag.help(setting.help).num_args(0..=1).require_equals(true).default_missing_value("true");
+    }
+    let action = if setting.value_name.ends_with(REPEATED) { ArgAction::Append } else { ArgAction::Set };
+    flag.help(format!("{} [default: {}]", setting.help, setting.default)).action(action)
 }
 
 /// The texts of all settings, and where each came from.
@@ -97,7 +99,7 @@ impl SettingTexts {
         let in_file = format!("the config file {:?}", path.unwrap_or_default());
 
         let mut texts = Self { top: Vec::new(), tenants: BTreeMap::new() };
-        for setting in SETTINGS {
+        for setting in settings::all() {
             let (text, source) = given(setting.name)
                 .or_else(|| Some((file.top.remove(setting.name)?.into(), in_file.clone())))
                 .unwrap_or_else(|| (setting.default.into(), "the default".into()));
@@ -110,7 +112,7 @@ impl SettingTexts {
             let value = |setting: &'static Setting| {
                 Some(SettingText { setting, text: own.remove(setting.name)?.into(), source: source.clone() })
             };
-            texts.tenants.insert(id, SETTINGS.iter().filter_map(value).collect());
+            texts.tenants.insert(id, settings::all().filter_map(value).collect());
         }
         Ok(texts)
     }
@@ -151,6 +153,13 @@ impl SettingTexts {
             tenant.intake.rules = Some(rules);
         }
         Ok(settings)
+    }
+
+    /// The files of relabelling rules that the settings name.
+    pub fn rule_files(&self) -> BTreeSet<&Path> {
+        let values = self.top.iter().chain(self.tenants.values().flatten());
+        let named = values.filter(|value| value.setting.name == "relabel-config" && &*value.text != "none");
+        named.map(|value| Path::new(&*value.text)).collect()
     }
 
     /// Puts back the values of `running` for the settings that need a restart, and returns the names of those that
@@ -310,7 +319,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_each_setting_with_its_default() {
-        for Setting { name, default, applies, .. } in SETTINGS {
+        for Setting { name, default, applies, .. } in settings::all() {
             let changes = ["restart", "reload", "tenant"][*applies as usize];
             let row = format!("| `--{name}` | `{default}` | {changes} |");
             assert!(include_str!("../../docs/configuration.md").contains(&row), "docs/configuration.md lacks: {row}");

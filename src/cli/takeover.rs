@@ -2,30 +2,43 @@
 
 use std::fmt::Write;
 
-use clap::{Arg, ArgMatches, Command, value_parser};
+use clap::{ArgMatches, Command, value_parser};
 
-use super::folder::{FolderStore, FolderStores};
-use super::{CliError, folder_flags, print, resolve};
+use super::flags::flag;
+use super::folder::{FolderStore, FolderStores, folder_flags};
+use super::{CliError, print, resolve};
 use crate::model::{TenantId, TimeRange, duration};
 use crate::store::{Restored, Takeover, Tenancy};
 use crate::tenant;
 
+const OWNER_HELP: &str = "Only one data folder, the owner, may write to a cold store.";
+
 pub fn commands() -> [Command; 2] {
-    let point = Arg::new("point").long("point").value_name("NUMBER").value_parser(value_parser!(u64));
+    let point = flag("point", "NUMBER").value_parser(value_parser!(u64));
     [
         Command::new("restore")
-            .about("Rebuild a lost data folder from its cold store, and make it that store's owner")
+            .about("Rebuild a lost data folder from its cold store")
+            .after_help(format!(
+                "{OWNER_HELP} The new folder becomes the owner, unless --cold-read-only is given.\n\n\
+                 Example:\n  promtier restore --cold-store s3://metrics/node-1 --data-dir /var/lib/promtier"
+            ))
             .args(folder_flags(&["cold-read-only", "skip-damaged"]))
             .mut_arg("data-dir", |flag| flag.help("A new or empty folder [default: ./data]"))
-            .mut_arg("cold-read-only", |flag| flag.help("Leave the store to its owner: make a copy to look into"))
-            .mut_arg("skip-damaged", |flag| flag.help("Restore around missing or damaged objects instead of failing"))
+            .mut_arg("cold-read-only", |flag| {
+                flag.help("Change nothing in the cold store, to try a restore beside the running server")
+            })
+            .mut_arg("skip-damaged", |flag| flag.help("Leave missing or damaged objects out instead of failing"))
             .arg(
-                point.help(
-                    "A restore point that is kept for a former owner or after a loss [default: the newest point]",
-                ),
+                point.help("An earlier restore point, by the number that adopt or the log gave [default: the newest]"),
             ),
         Command::new("adopt")
-            .about("Make a stopped data folder, such as a copy or a backup, the owner of its cold store")
+            .about(
+                "Let a copy or a backup of a data folder write to the original's cold store, in the original's place",
+            )
+            .after_help(format!(
+                "{OWNER_HELP} Stop the server of the folder that is to become the owner, and run this command with \
+                 that server's flags."
+            ))
             .args(folder_flags(&["skip-damaged"]))
             .mut_arg("skip-damaged", |flag| flag.help("Go on though the store lacks some of the folder's datafiles")),
     ]

@@ -136,7 +136,7 @@ fn only_the_server_sets_gauges() {
 
 #[test]
 fn a_store_and_its_readers_start_no_threads() {
-    let may_start_threads = |module: &str| ["runtime", "server", "ingest", "migrate"].contains(&module);
+    let may_start_threads = |module: &str| ["runtime", "server", "ingest", "migrate", "cli"].contains(&module);
     assert_eq!(
         files_with(r"thread::(spawn|scope|Builder)|ThreadPoolBuilder", |module| !may_start_threads(module)),
         [""; 0]

@@ -11,6 +11,7 @@ mod client;
 mod clients;
 mod cold;
 mod cold_services;
+mod completions;
 mod data_api;
 mod deletes;
 mod edges;

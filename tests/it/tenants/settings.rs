@@ -157,3 +157,22 @@ fn a_store_that_cannot_open_again_is_reported_and_keeps_its_folder_locked() {
     server.client.get("/-/ready").expect(200, "");
     assert_eq!(nobody(&server).read(), own(1.0));
 }
+
+#[test]
+fn watched_files_are_reloaded_when_they_change_and_a_faulty_one_changes_nothing() {
+    let server = Server::start_with(&[(FILE, DEFAULTS)], &["--config", FILE, "--watch-config"]);
+    let reload_ends_with = |outcome: f64| {
+        eventually("a reload", || (server.client.metric(RELOADED) == Some(outcome)).then_some(()));
+    };
+    put_file(&server, FILE, "max-active-series = 'many'");
+    reload_ends_with(0.0);
+    server.client.write(&many("m", 3)).expect(204, "");
+
+    // The rules come later than the config file that names them.
+    put_file(&server, FILE, "relabel-config = 'rules.yml'");
+    eventually("the missing rules to be logged", || server.process.log().find("rules.yml"));
+    put_file(&server, "rules.yml", "- {action: drop, source_labels: [n], regex: '1'}");
+    reload_ends_with(1.0);
+    server.client.write(&many("m", 3)).expect(204, "");
+    assert_eq!(server.client.metric("promtier_samples_dropped_total"), Some(1.0));
+}
