@@ -35,6 +35,78 @@ tests:
         values: 0+99x40
       - series: 'promtier_http_requests_total{instance="well", route="/api/v1/write", code="503"}'
         values: 0+1x40
+      - series: 'promtier_limit_hits_total{instance="ill", limit="max-sample-rate"}'
+        values: 0x40
+      - series: 'promtier_limit_hits_total{instance="well", limit="max-sample-rate"}'
+        values: 0x40
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierFailsWrites", instance="ill"}', value: 1}]
+
+  # A tenant is throttled, by each protocol. No write fails for another cause.
+  - input_series:
+      - series: 'promtier_http_requests_total{instance="ill", route="/api/v1/write", code="503"}'
+        values: 0+7x40
+      - series: 'promtier_http_requests_total{instance="ill", route="/v1/metrics", code="503"}'
+        values: 0+11x40
+      - series: 'promtier_grpc_requests_total{instance="ill", method="/thanos.WriteableStore/RemoteWrite", code="ResourceExhausted"}'
+        values: 0+13x40
+      - series: 'promtier_limit_hits_total{instance="ill", limit="max-sample-rate"}'
+        values: 0+31x40
+      - series: 'promtier_samples_throttled_total{instance="ill"}'
+        values: 0+100x40
+      - series: 'promtier_tenant_samples_throttled_total{instance="ill", tenant="a"}'
+        values: 0+100x40
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierTenantIsThrottled", instance="ill"}', value: 1}]
+
+  # The same without --multi-tenant.
+  - input_series:
+      - series: 'promtier_http_requests_total{instance="ill", route="/api/v1/write", code="204"}'
+        values: 0+50x40
+      - series: 'promtier_http_requests_total{instance="ill", route="/api/v1/write", code="503"}'
+        values: 0+50x40
+      - series: 'promtier_limit_hits_total{instance="ill", limit="max-sample-rate"}'
+        values: 0+50x40
+      - series: 'promtier_samples_throttled_total{instance="ill"}'
+        values: 0+100x40
+      - series: 'promtier_samples_throttled_total{instance="well"}'
+        values: 0x35 100x4
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierThrottlesWrites", instance="ill"}', value: 1}]
+
+  # A throttled tenant's many tries do not hide that a tenth of the other writes fail.
+  - input_series:
+      - series: 'promtier_http_requests_total{instance="ill", route="/api/v1/write", code="204"}'
+        values: 0+90x40
+      - series: 'promtier_http_requests_total{instance="ill", route="/api/v1/write", code="503"}'
+        values: 0+1010x40
+      - series: 'promtier_limit_hits_total{instance="ill", limit="max-sample-rate"}'
+        values: 0+1000x40
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 40m
+        exp_samples: [{labels: '{alertname="PromtierFailsWrites", instance="ill"}', value: 1}]
+
+  # Writes from a Thanos router count, and failed reads do not.
+  - input_series:
+      - series: 'promtier_grpc_requests_total{instance="ill", method="/thanos.WriteableStore/RemoteWrite", code="Ok"}'
+        values: 0+90x40
+      - series: 'promtier_grpc_requests_total{instance="ill", method="/thanos.WriteableStore/RemoteWrite", code="Unavailable"}'
+        values: 0+10x40
+      - series: 'promtier_limit_hits_total{instance="ill", limit="max-sample-rate"}'
+        values: 0x40
+      - series: 'promtier_grpc_requests_total{instance="well", method="/thanos.WriteableStore/RemoteWrite", code="Ok"}'
+        values: 0+90x40
+      - series: 'promtier_grpc_requests_total{instance="well", method="/thanos.Store/Series", code="Unavailable"}'
+        values: 0+10x40
+      - series: 'promtier_limit_hits_total{instance="well", limit="max-sample-rate"}'
+        values: 0x40
     promql_expr_test:
       - expr: *firing
         eval_time: 40m

@@ -23,15 +23,41 @@ groups:
           summary: promtier at {{ $labels.instance }} has stored nothing for 15 minutes.
           description: Its page at / shows the last refused write. Otherwise look at the senders' logs.
 
+      # Writes by any protocol. A write over --max-sample-rate gets a 503 too, but that is one tenant's trouble and has
+      # alerts of its own, so such writes are taken out of both sums. 0.001 is under one write in 5 minutes, and above
+      # the rounding error of that subtraction.
       - alert: PromtierFailsWrites
         expr: |
-          sum without (code, route) (rate(promtier_http_requests_total{route=~"/api/v1/(write|push|receive)", code=~"5.."}[5m]))
-            / sum without (code, route) (rate(promtier_http_requests_total{route=~"/api/v1/(write|push|receive)"}[5m])) > 0.05
+          (
+            sum without (code, route, method) (
+              rate(promtier_http_requests_total{route=~"/api/v1/(write|push|receive|import/prometheus.*)|.*/v1/metrics", code=~"5.."}[5m])
+              or rate(promtier_grpc_requests_total{method=~".*/RemoteWrite", code=~"Unavailable|Internal|ResourceExhausted"}[5m])
+            )
+            - ignoring (limit) rate(promtier_limit_hits_total{limit="max-sample-rate"}[5m])
+            > 0.001
+          ) / (
+            sum without (code, route, method) (
+              rate(promtier_http_requests_total{route=~"/api/v1/(write|push|receive|import/prometheus.*)|.*/v1/metrics"}[5m])
+              or rate(promtier_grpc_requests_total{method=~".*/RemoteWrite"}[5m])
+            )
+            - ignoring (limit) rate(promtier_limit_hits_total{limit="max-sample-rate"}[5m])
+          ) > 0.05
         for: 10m
         labels: {severity: critical}
         annotations:
           summary: promtier at {{ $labels.instance }} fails {{ $value | humanizePercentage }} of writes.
-          description: It is overloaded, its disk is failing, or a tenant is throttled or removed. Senders retry, and fall behind.
+          description: It is overloaded, its disk is failing, or a sender writes to a removed tenant. Senders retry, and fall behind.
+
+      # With --multi-tenant, PromtierTenantIsThrottled fires instead, and names the tenant.
+      - alert: PromtierThrottlesWrites
+        expr: |
+          rate(promtier_samples_throttled_total[5m]) > 0
+            unless ignoring (tenant) rate(promtier_tenant_samples_throttled_total[5m]) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The senders of promtier at {{ $labels.instance }} stay over its --max-sample-rate.
+          description: They fall behind, and Prometheus drops samples after about two hours. Raise the rate, or drop series.
 
       - alert: PromtierRefusesSamples
         expr: rate(promtier_samples_refused_total[5m]) > 0
@@ -144,7 +170,7 @@ groups:
           description: Once it is full, writes get 503. The disk or the CPU is too slow.
 
       - alert: PromtierHitsLimit
-        expr: rate(promtier_limit_hits_total[5m]) > 0
+        expr: rate(promtier_limit_hits_total{limit!="max-sample-rate"}[5m]) > 0
         for: 15m
         labels: {severity: warning}
         annotations:

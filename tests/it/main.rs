@@ -21,6 +21,7 @@ mod formats;
 mod grace;
 mod grafana;
 mod histograms;
+mod json;
 mod layers;
 mod lifecycle;
 mod limits;

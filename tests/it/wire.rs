@@ -1,6 +1,8 @@
 //! Requests and answers, coded by prost and snap alone, so that the server's codecs are checked against independent
 //! ones.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use promtier::{Labels, Sample};
 use prost::Message;
 use prost::encoding::decode_varint;
@@ -19,6 +21,10 @@ pub const FORMS: [Form; 2] = [Form::Samples, Form::StreamedChunks];
 pub const T: i64 = 1_700_000_000_000;
 
 pub type Series = (Labels, Vec<Sample>);
+
+pub fn now_ms() -> i64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64
+}
 
 pub fn series(name: &str, samples: impl IntoIterator<Item = (i64, f64)>) -> Series {
     (

@@ -9,12 +9,12 @@ mod writes;
 use std::io::Write;
 use std::net::TcpStream;
 use std::ops::Deref;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use prost::encoding::{encode_varint, encoded_len_varint};
 
 use crate::client::{Client, Reply};
 use crate::process::{Server, eventually};
+use crate::wire::now_ms;
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
@@ -96,10 +96,6 @@ fn padded(mut message: Vec<u8>, size_bytes: usize) -> Vec<u8> {
     encode_varint(left - encoded_len_varint(left) as u64, &mut message);
     message.resize(size_bytes, 0);
     message
-}
-
-fn now_ms() -> i64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_millis() as i64
 }
 
 fn snappy(message: &[u8]) -> Vec<u8> {

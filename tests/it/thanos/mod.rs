@@ -12,6 +12,7 @@ use std::net::SocketAddr;
 use grpc::{Fields, Grpc};
 use promtier::{Labels, Sample};
 use prost::Message;
+pub use real::has_thanos;
 
 use crate::process::Server;
 use crate::wire::{Series, T, time_series, xor_chunk};
@@ -24,7 +25,7 @@ const HOUR_MS: i64 = 3_600_000;
 /// A time on the full hour.
 const START_MS: i64 = T / HOUR_MS * HOUR_MS;
 
-fn grpc_address(log: &str) -> SocketAddr {
+pub fn grpc_address(log: &str) -> SocketAddr {
     log.split_once("gRPC on ").unwrap().1.lines().next().unwrap().parse().unwrap()
 }
 

@@ -17,7 +17,7 @@ use crate::nodes::{ask, assert_complete, scrape};
 use crate::process::{Process, eventually, run};
 use crate::wire::write_request;
 
-fn has_thanos() -> bool {
+pub fn has_thanos() -> bool {
     let is_found = Command::new("thanos").arg("--version").output().is_ok();
     if !is_found {
         // Unlike `eprintln!`, this shows for a test that passes.
