@@ -1,10 +1,6 @@
-# From the root of the repository:
+# docs/deploy.md says how to run the image. From the root of the repository:
 #
 #   docker build -f examples/Dockerfile -t promtier .
-#   docker run -d -p 127.0.0.1:9201:9201 -v promtier:/data --read-only --cap-drop ALL \
-#     --security-opt no-new-privileges --stop-timeout 120 promtier
-#
-# Flags go after the image's name. Before publishing the port beyond loopback, see docs/security.md.
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /source
@@ -12,8 +8,9 @@ COPY . .
 RUN cargo build --release --locked
 
 FROM debian:bookworm-slim
-# The authorities that a cold store's certificate is checked against. The slim image has none.
-RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates && rm -rf /var/lib/apt/lists/*
+# The authorities that a cold store's certificate is checked against, and curl for health checks and the admin API.
+RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates curl \
+    && rm -rf /var/lib/apt/lists/*
 COPY --from=build /source/target/release/promtier /usr/local/bin/
 RUN install -d -o 65532 -g 65532 -m 750 /data
 # By number, so that Kubernetes can tell that it is not root.

@@ -9,7 +9,7 @@ use rustls::{ClientConfig, RootCertStore};
 
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
-/// A certificate for 127.0.0.1 and its key, in PEM.
+/// A certificate and its key, in PEM.
 pub struct Identity {
     pub cert: String,
     pub key: String,
@@ -28,8 +28,12 @@ impl Authority {
     }
 
     pub fn issue(&self) -> Identity {
+        self.issue_for("127.0.0.1")
+    }
+
+    pub fn issue_for(&self, host: &str) -> Identity {
         let key = KeyPair::generate().unwrap();
-        let cert = CertificateParams::new(["127.0.0.1".to_owned()]).unwrap().signed_by(&key, &self.0).unwrap();
+        let cert = CertificateParams::new([host.to_owned()]).unwrap().signed_by(&key, &self.0).unwrap();
         Identity { cert: cert.pem(), key: key.serialize_pem() }
     }
 

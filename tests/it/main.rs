@@ -14,6 +14,7 @@ mod cold_services;
 mod completions;
 mod data_api;
 mod deletes;
+mod deploy;
 mod edges;
 mod expired;
 mod export;
