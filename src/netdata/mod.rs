@@ -25,7 +25,7 @@ use std::cell::Cell;
 
 pub use allmetrics::allmetrics;
 pub use args::Args;
-pub use badge::badge;
+pub use badge::{badge, badge_of_value};
 pub use catalog::{alarms, chart, charts, context, contexts, info};
 pub use chart::ChartSelector;
 pub use escape::markup;

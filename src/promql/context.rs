@@ -1,12 +1,13 @@
 //! The state of one evaluation.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use super::annotations::Annotations;
 use super::memory::QueryMemory;
 use super::syntax::{At, DurationExpr, Shift};
 use super::windows::Windows;
 use super::{Grid, Request, Result, Source, Stats, Times, histograms};
+use crate::model::TimeRange;
 use crate::runtime::{Budget, WorkerPool};
 
 /// The inputs, accounts and annotations of one evaluation, shared by all its threads.
@@ -24,6 +25,8 @@ pub struct Context<'q> {
     /// The number of points read from each tier.
     points_read: Vec<AtomicU64>,
     subquery_samples: AtomicU64,
+    /// The start and the end of the stored times for which samples were estimated.
+    estimated_ms: [AtomicI64; 2],
     names_have_clashed: AtomicBool,
     /// Whether to try the rollups whatever they cost, which in a test's small store is mostly more.
     #[cfg(test)]
@@ -43,6 +46,7 @@ impl<'q> Context<'q> {
             memory: QueryMemory::new(budget, request.max_memory_bytes),
             points_read: (0..source.tier_count()).map(|_| 0.into()).collect(),
             subquery_samples: 0.into(),
+            estimated_ms: [i64::MAX.into(), i64::MIN.into()],
             names_have_clashed: false.into(),
             #[cfg(test)]
             forces_rollups: false,
@@ -92,6 +96,16 @@ impl<'q> Context<'q> {
                 total.fetch_add(count, Relaxed);
             }
         }
+    }
+
+    pub fn note_estimated(&self, range: TimeRange) {
+        self.estimated_ms[0].fetch_min(range.start_ms, Relaxed);
+        self.estimated_ms[1].fetch_max(range.end_ms, Relaxed);
+    }
+
+    /// The hull of the stored times for which samples were estimated.
+    pub fn estimated(&self) -> TimeRange {
+        TimeRange::new(self.estimated_ms[0].load(Relaxed), self.estimated_ms[1].load(Relaxed))
     }
 
     pub fn stats(&self) -> Stats {

@@ -20,7 +20,7 @@ const DEFAULT_SUBQUERY_STEP_MS: i64 = MINUTE_MS;
 /// bytes a step.
 const MAX_SUBQUERY_STEPS: i64 = 5_000_000;
 /// What is reserved for each step of such a series, with room for its buffers to grow.
-const SUBQUERY_STEP_BYTES: usize = 48;
+pub const SUBQUERY_STEP_BYTES: usize = 48;
 
 /// Evaluates the context's whole query.
 pub fn answer<'q>(context: &'q Context<'q>) -> Result<Answer> {

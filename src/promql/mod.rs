@@ -8,6 +8,7 @@
 mod aggregate;
 mod annotations;
 mod answer;
+mod bands;
 mod column;
 mod context;
 mod eval;
@@ -29,13 +30,16 @@ mod vector;
 mod windows;
 
 pub use answer::{Answer, AnswerSeries, Stats, Value};
-pub use column::{Column, Grid, StepValue};
+pub use bands::{Band, BandSteps, Bands, evaluate_bands};
+pub use column::{Grid, StepValue};
 use context::Context;
 pub use json::put_labels;
 pub use source::{SelectedSeries, Source};
+#[cfg(any(test, feature = "internals"))]
+pub use syntax::parse;
 pub use syntax::{
-    Expr, MAX_COMPILED_PATTERNS, MAX_TIME_MS, ValueType, parse, parse_filter_within, parse_selector,
-    parse_selector_within, parse_selectors, parse_within,
+    Expr, MAX_COMPILED_PATTERNS, MAX_TIME_MS, ValueType, parse_filter_within, parse_selector, parse_selector_within,
+    parse_selectors, parse_within,
 };
 
 use crate::error::Error;
@@ -101,18 +105,28 @@ impl Request<'_> {
 /// Evaluates a query on `source`. An error of the kind `Invalid` is caused by the query, such as by a match that is not
 /// unique.
 pub fn evaluate(source: &dyn Source, budget: &Budget, request: Request<'_>) -> Result<Answer> {
+    in_context(source, budget, request, eval::answer)
+}
+
+/// Runs `work` in a context for the request, and once more if that has made series collide.
+fn in_context<T>(
+    source: &dyn Source,
+    budget: &Budget,
+    request: Request<'_>,
+    work: impl for<'q> Fn(&'q Context<'q>) -> Result<T>,
+) -> Result<T> {
     request.check_durations()?;
     let spent_before = budget.spent();
     let source = &repeats::SelectOnce::new(source, request.expr);
     let context = Context::new(source, budget, request, false);
-    match eval::answer(&context) {
+    match work(&context) {
         // Dropping metric names at once can make series collide. Prometheus has an experimental mode that keeps the
         // names to the end. That mode makes some other answers worse, so it is used only for a retry.
         Err(error) if context.names_have_clashed() => {
             budget.rewind(spent_before);
             let context = Context::new(source, budget, request, true);
             context.annotations.add(annotations::Annotation::NamesKept, "", request.expr.offset);
-            eval::answer(&context).map_err(|second| if context.names_have_clashed() { error } else { second })
+            work(&context).map_err(|second| if context.names_have_clashed() { error } else { second })
         }
         outcome => outcome,
     }

@@ -12,14 +12,19 @@ use crate::store::{Planner, SampleSpan};
 pub struct SeriesScan<'q> {
     pub context: &'q Context<'q>,
     pub planner: Planner<'q>,
-    /// Whether everything read so far is free of estimates.
-    pub is_exact: bool,
+    /// The hull of the estimated samples, and of the starts of the estimated windows.
+    estimated: TimeRange,
     points_charged: TierPoints,
 }
 
 impl<'q> SeriesScan<'q> {
     pub fn new(context: &'q Context<'q>, series: &SelectedSeries<'q>, range: TimeRange) -> Self {
-        Self { context, planner: series.planner(range), is_exact: true, points_charged: TierPoints::default() }
+        Self {
+            context,
+            planner: series.planner(range),
+            estimated: TimeRange::EMPTY,
+            points_charged: TierPoints::default(),
+        }
     }
 
     /// As [`Planner::samples`].
@@ -36,11 +41,19 @@ impl<'q> SeriesScan<'q> {
 
     fn charge_for(&mut self, piece: SampleSpan) -> Result<SampleSpan> {
         if !piece.is_exact {
-            self.is_exact = false;
+            self.estimated = self.estimated.hull(piece.range);
             // Synthetic samples cost as much work as real ones.
             self.context.budget.spend_samples(piece.samples().len() as u64)?;
         }
         self.charge().map(|()| piece)
+    }
+
+    /// Records whether the aggregate of a window was exact.
+    #[inline]
+    pub fn note_window(&mut self, window: TimeRange, is_exact: bool) {
+        if !is_exact {
+            self.estimated = self.estimated.hull(TimeRange::at(window.start_ms));
+        }
     }
 
     /// Charges the points read so far to the budget. Fails if the query is over its budget, timed out or cancelled.
@@ -50,7 +63,8 @@ impl<'q> SeriesScan<'q> {
 
     /// Charges the remaining points, and returns how many stored points the scan has charged in all.
     pub fn finish(mut self, annotations: &mut SeriesAnnotations) -> Result<u64> {
-        if !self.is_exact {
+        if !self.estimated.is_empty() {
+            self.context.note_estimated(self.estimated);
             annotations.add(Annotation::Estimate);
         }
         if !self.planner.take_damage().is_empty() {

@@ -10,7 +10,6 @@ use super::admission::writes::WriteAdmission;
 use super::auth::AccessControl;
 use super::http::error::HttpError;
 use super::http::request_body::MAX_PREALLOCATED_BYTES;
-use super::page::LargestMetricsCache;
 use super::queries::QueryRegistry;
 use super::reload::{Reloader, SettingsSource};
 use super::ruler::RulerClient;
@@ -54,7 +53,6 @@ pub struct App {
     pub admin: ConcurrencyLimiter,
     pub ingest: Pipeline,
     pub ruler: RulerClient,
-    pub largest_metrics: LargestMetricsCache,
     served: OnceLock<Served>,
 }
 
@@ -98,7 +96,6 @@ impl App {
             reloader: Reloader::new(source),
             naming: Naming::new(is_multi_tenant),
             resources: resources.clone(),
-            largest_metrics: LargestMetricsCache::default(),
             failures: FailureLog::default(),
             served: OnceLock::new(),
             config,

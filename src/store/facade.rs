@@ -268,6 +268,7 @@ impl Store {
             disk_space: self.disk_space.stats(),
             backup: self.backup.as_ref().map(Backup::stats),
             grace_remaining_ms: self.grace.remaining_ms(),
+            grace_periods: self.grace.periods(),
             metadata_entries: self.metadata.entries(),
             exemplars,
             exemplar_bytes,

@@ -2,6 +2,7 @@
 
 use super::backup::BackupStats;
 use super::disk_space::DiskSpaceStats;
+use super::grace::GracePeriod;
 use super::options::Options;
 use crate::engine::{Engine, EngineStats, TierState, TierStats};
 use crate::index::{IndexStats, NewSeriesCount, SeriesIndex};
@@ -21,6 +22,7 @@ pub struct StoreStats {
     /// `None` without a cold store.
     pub backup: Option<BackupStats>,
     pub grace_remaining_ms: i64,
+    pub grace_periods: Vec<GracePeriod>,
     pub metadata_entries: usize,
     pub exemplars: usize,
     pub exemplar_bytes: usize,

@@ -102,7 +102,7 @@ fn every_kind_of_read_is_known_by_its_text_times_points_and_credential() {
     get(&format!("/api/v1/label/job/values?{}", form(&[("match[]", &long)])));
     get(&format!("/api/v1/data?chart=m&after={start}&before={end}&points=2"));
     get(&format!("/api/v1/badge.svg?chart=m&after={start}&before={end}"));
-    get("/?query=m&range=6h");
+    get(&format!("/page/chart?query=m&start={}&end={end}", end - 21_600));
     let read = wire::read_request(&[named("m")], Form::StreamedChunks);
     client.post("/api/v1/read", &[PROTOBUF, &token].concat(), read).expect(200, "");
 
@@ -117,7 +117,7 @@ fn every_kind_of_read_is_known_by_its_text_times_points_and_credential() {
         ("/api/v1/label/{name}/values", &cut, None, None, false),
         ("/api/v1/data", "chart=m", Some(7200), Some(3600.0), true),
         ("/api/v1/badge.svg", "chart=m", Some(7200), Some(7200.0), true),
-        ("/", "m", Some(21_600), Some(60.0), true),
+        ("/page/chart", "m", Some(21_600), Some(60.0), true),
         ("/api/v1/read", r#"{__name__=~"m"}"#, None, None, true),
     ] {
         let entry = top.iter().find(|entry| entry["route"] == route).unwrap();

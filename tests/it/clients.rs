@@ -136,7 +136,7 @@ fn the_debug_log_shows_the_failed_queries_of_every_api() {
         ("/api/v1/series?match[]=%7B__name__=~%22.%2B%22%7D", "--max-query-series", "match[]="),
         ("/api/v1/data?chart=c", "has no series", "chart=c"),
         ("/api/v1/badge.svg?chart=d", "has no series", r#"chart "d""#),
-        ("/?query=sum(e", "parse error", r#"query="sum(e""#),
+        ("/page/chart?query=sum(e&start=0&end=60", "parse error", r#"query="sum(e""#),
     ] {
         client.get(path);
         assert!(last_line_with(asked).is_some_and(|line| line.contains(cause)), "{path}");

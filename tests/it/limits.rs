@@ -33,7 +33,7 @@ fn light_reads_of_every_kind_pass_heavy_ones_which_take_turns() {
 
     ask(client, "up").expect(200, r#""__name__":"up""#);
     wire::FORMS.into_iter().for_each(|form| assert_eq!(client.read(named("up"), form), [series("up", [(T, 1.0)])]));
-    for path in ["/api/v1/labels", "/api/v1/data?chart=up", "/?query=up"] {
+    for path in ["/api/v1/labels", "/api/v1/data?chart=up", "/", "/page/chart?query=up&start=0&end=60"] {
         client.get(path).expect(200, "");
     }
     cancel(client, &queued[2]).expect(204, "");

@@ -5,7 +5,6 @@ mod active_queries;
 mod azure;
 mod backup;
 mod block_import;
-mod browser;
 mod certificates;
 mod client;
 mod clients;

@@ -4,9 +4,10 @@ use crate::netdata::Result;
 use crate::netdata::args::unexpected;
 use crate::netdata::grouping::Comparison;
 
-/// The hex digits for a colour. Grey for what is neither a known name nor three or six hex digits.
+/// The hex digits for a colour. Grey for what is neither a known name nor three or six hex digits, with or without `#`.
 pub fn named(name: &str) -> &str {
-    match name {
+    let name = name.trim().trim_start_matches('#');
+    match name.to_ascii_lowercase().as_str() {
         "brightgreen" => "4c1",
         "green" => "97CA00",
         "yellow" => "dfb317",
@@ -20,6 +21,27 @@ pub fn named(name: &str) -> &str {
         _ if matches!(name.len(), 3 | 6) && name.bytes().all(|byte| byte.is_ascii_hexdigit()) => name,
         _ => "555",
     }
+}
+
+/// White or black, whichever stands out more from `fill`. One of them always has a contrast of over 4.5 to 1.
+pub fn readable_on(fill: &str) -> &'static str {
+    if contrast(fill, "fff") >= contrast(fill, "000") { "fff" } else { "000" }
+}
+
+/// The contrast ratio of two colours as WCAG 2 defines it, from 1 to 21.
+fn contrast(one: &str, other: &str) -> f64 {
+    let [one, other] = [one, other].map(|color| luminance(color) + 0.05);
+    one.max(other) / one.min(other)
+}
+
+fn luminance(color: &str) -> f64 {
+    let digits = color.len() / 3;
+    let linear = |at: usize| {
+        let level = u8::from_str_radix(&color[at * digits..][..digits], 16).unwrap_or(0);
+        let share = f64::from(level) / if digits == 1 { 15.0 } else { 255.0 };
+        if share <= 0.04045 { share / 12.92 } else { ((share + 0.055) / 1.055).powf(2.4) }
+    };
+    0.2126 * linear(0) + 0.7152 * linear(1) + 0.0722 * linear(2)
 }
 
 /// The grey of a badge without a value.
@@ -57,6 +79,24 @@ mod tests {
         assert_eq!([f64::NAN, 91.0, 90.0, 0.5, 0.4, -2.0].map(color), ["555", "e05d44", "abc", "abc", "97CA00", "555"]);
         assert_eq!([1.0, f64::NAN].map(|value| of_value(None, value).unwrap()), ["4c1", "999"]);
         assert!(of_value(Some("red>high"), 1.0).is_err());
+    }
+
+    #[test]
+    fn a_color_is_a_name_in_any_case_or_hex_digits() {
+        let colors = ["RED", "BrightGreen", "#0aF", "#00aa00", "00aa00", "#", "#12345", "é00"];
+        assert_eq!(colors.map(named), ["e05d44", "4c1", "0aF", "00aa00", "00aa00", "555", "555", "555"]);
+        assert_eq!(of_value(Some("#f00>1|Green"), 2.0).unwrap(), "f00");
+    }
+
+    #[test]
+    fn text_is_readable_on_every_color() {
+        assert_eq!(
+            [contrast("000", "ffffff"), contrast("777", "fff")].map(|ratio| (100.0 * ratio).round()),
+            [2100.0, 448.0]
+        );
+        for fill in (0..0x1000).map(|color| format!("{color:03x}")) {
+            assert!(contrast(&fill, readable_on(&fill)) > 4.5, "{fill}");
+        }
     }
 
     #[test]

@@ -8,11 +8,25 @@ use svg::Half;
 
 use super::args::Args;
 use super::chart::ChartSelector;
-use super::options::Flag;
+use super::options::{Flag, OptionFlags};
 use super::request::{DIMENSION_PARAMETERS, TableRequest};
 use super::table::ChartTable;
 use super::window::Edge;
 use super::{Error, ReadScope, Rendered, Result};
+
+/// What `refresh=auto` means for a value that has no step.
+const VALUE_REFRESH_S: i64 = 60;
+
+/// What was found for a badge.
+struct Reading<'a> {
+    /// The label unless the request has one.
+    label: &'a str,
+    /// Why there is no value. It takes the place of any label.
+    failure: Option<&'static str>,
+    value: Option<f64>,
+    units: String,
+    step_s: i64,
+}
 
 pub fn badge(scope: &ReadScope<'_>, args: Args<'_>, selector: &ChartSelector) -> Result<Rendered> {
     let mut request = TableRequest::parse(scope, args)?;
@@ -21,49 +35,54 @@ pub fn badge(scope: &ReadScope<'_>, args: Args<'_>, selector: &ChartSelector) ->
     if !request.options.has(Flag::Aligned) {
         request.window.options = request.options.with(Flag::Unaligned);
     }
-    let factor = |name| args.number(name).map(|number| number.filter(|&number| number != 0.0).unwrap_or(1.0));
-    let multiplier = factor("multiply")?;
-    let divisor = factor("divide")?;
-    let precision = args.whole("precision", -1..=50)?.and_then(|digits| usize::try_from(digits).ok());
-    let scale_percent = args.whole("scale", 0..=10_000)?.unwrap_or(0).max(100);
-    let fixed_widths = args.whole("fixed_width_lbl", 1..=10_000)?.zip(args.whole("fixed_width_val", 1..=10_000)?);
-    let is_refresh_auto = args.get("refresh") == Some("auto");
-    let mut refresh_s = if is_refresh_auto { 0 } else { args.seconds("refresh")?.abs() };
-
-    let mut label = args.get("label").or(args.all(DIMENSION_PARAMETERS).next()).unwrap_or(&selector.text);
-    let mut units = String::new();
-    // `value` picks the colour. `shown` differs from it where an option asks for that.
-    let mut value = f64::NAN;
-    let mut shown = f64::NAN;
+    let label = args.all(DIMENSION_PARAMETERS).next().unwrap_or(&selector.text);
+    let blank = Reading { label, failure: None, value: None, units: String::new(), step_s: 0 };
     // A page shows a broken image for any status but 200, so a missing chart or alarm is reported in the picture.
-    match read(scope, selector, &mut request) {
-        Ok(_) if args.get("alarm").is_some() => label = "alarm not found",
+    let reading = match read(scope, selector, &mut request) {
+        Ok(_) if args.get("alarm").is_some() => Reading { failure: Some("alarm not found"), ..blank },
         Ok(table) => {
-            let newest = newest_value(&table, &request);
-            value = newest.unwrap_or(f64::NAN) * multiplier / divisor;
-            shown = if newest.is_none() && request.options.has(Flag::NullToZero) { 0.0 } else { value };
-            refresh_s = if is_refresh_auto { table.grid.step_s } else { refresh_s };
-            units = table.units;
+            Reading { value: newest_value(&table, &request), step_s: table.grid.step_s, units: table.units, ..blank }
         }
         Err(Error::NotFound(message)) => {
             tracing::debug!("a badge shows \"chart not found\": {message}");
-            label = "chart not found";
+            Reading { failure: Some("chart not found"), ..blank }
         }
         Err(error) => return Err(error),
-    }
+    };
+    draw(args, request.options, &reading)
+}
 
-    let shown = if request.options.has(Flag::DisplayAbsolute) { shown.abs() } else { shown };
-    let text_color = |name| color::named(args.get(name).unwrap_or("fff"));
+/// A badge of a value that the caller has found, such as that of a PromQL query.
+pub fn badge_of_value(scope: &ReadScope<'_>, args: Args<'_>, label: &str, value: Option<f64>) -> Result<Rendered> {
+    let reading = Reading { label, failure: None, value, units: String::new(), step_s: VALUE_REFRESH_S };
+    draw(args, TableRequest::parse(scope, args)?.options, &reading)
+}
+
+fn draw(args: Args<'_>, options: OptionFlags, reading: &Reading<'_>) -> Result<Rendered> {
+    let factor = |name| args.number(name).map(|number| number.filter(|&number| number != 0.0).unwrap_or(1.0));
+    let precision = args.whole("precision", -1..=50)?.and_then(|digits| usize::try_from(digits).ok());
+    let scale_percent = args.whole("scale", 0..=10_000)?.unwrap_or(0).max(100);
+    let fixed_widths = args.whole("fixed_width_lbl", 1..=10_000)?.zip(args.whole("fixed_width_val", 1..=10_000)?);
+    let refresh_s = if args.get("refresh") == Some("auto") { reading.step_s } else { args.seconds("refresh")?.abs() };
+
+    // `value` picks the colour. `shown` differs from it where an option asks for that.
+    let value = reading.value.unwrap_or(f64::NAN) * factor("multiply")? / factor("divide")?;
+    let is_zeroed = reading.value.is_none() && reading.failure.is_none() && options.has(Flag::NullToZero);
+    let shown = if is_zeroed { 0.0 } else { value };
+    let shown = if options.has(Flag::DisplayAbsolute) { shown.abs() } else { shown };
+    let text_color = |name, fill| args.get(name).map_or_else(|| color::readable_on(fill), color::named);
+    let fill = color::named(args.get("label_color").unwrap_or("grey"));
     let label = Half {
-        text: label,
-        fill: color::named(args.get("label_color").unwrap_or("grey")),
-        text_color: text_color("text_color_lbl"),
+        text: reading.failure.or(args.get("label")).unwrap_or(reading.label),
+        fill,
+        text_color: text_color("text_color_lbl", fill),
         fixed_width: fixed_widths.map(|widths| widths.0),
     };
+    let fill = color::of_value(args.get("value_color"), value)?;
     let value = Half {
-        text: &value::print(shown, args.get("units").unwrap_or(&units), precision),
-        fill: color::of_value(args.get("value_color"), value)?,
-        text_color: text_color("text_color_val"),
+        text: &value::print(shown, args.get("units").unwrap_or(&reading.units), precision),
+        fill,
+        text_color: text_color("text_color_val", fill),
         fixed_width: fixed_widths.map(|widths| widths.1),
     };
     let rendered = Rendered::new("image/svg+xml", svg::draw(&label, &value, scale_percent));

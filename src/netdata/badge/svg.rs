@@ -39,7 +39,6 @@ impl Half<'_> {
         let middle = width.max(self.natural_width()) as f64 / 2.0;
         format!(
             r##"<svg x="{left}" width="{width}" height="{HEIGHT}"><rect width="{width}" height="{HEIGHT}" fill="#{fill}"/>
-<text x="{middle}" y="15" fill="#000" fill-opacity=".25" aria-hidden="true">{text}</text>
 <text x="{middle}" y="14" fill="#{text_color}">{text}</text></svg>"##
         )
     }

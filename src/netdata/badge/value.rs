@@ -1,10 +1,13 @@
 //! A badge's value as text, with its units.
 
-/// Formats a value with its units. Without `precision`, the number has about three significant digits, and all those
-/// before the point.
+/// Formats a value with its units. Without `precision`, the number has about three significant digits, and is scaled
+/// to a prefix if the units take one.
 pub fn print(value: f64, units: &str, precision: Option<usize>) -> String {
     if !value.is_finite() {
         return "-".into();
+    }
+    if let Some(text) = scaled(value, units).filter(|_| precision.is_none()) {
+        return text;
     }
     let (plain_units, ago) = units.strip_suffix(" ago").map_or((units, ""), |units| (units, " ago"));
     match plain_units {
@@ -20,6 +23,37 @@ pub fn print(value: f64, units: &str, precision: Option<usize>) -> String {
         "percent" | "percentage" | "pcent" => number(value, precision) + "%",
         _ if units.starts_with(char::is_alphanumeric) => format!("{} {units}", number(value, precision)),
         _ => number(value, precision) + units,
+    }
+}
+
+/// The value with a prefix, as in `1.5 GiB/s`. `None` if the value needs no prefix, or the units take none.
+fn scaled(value: f64, units: &str) -> Option<String> {
+    const DECIMAL: [&str; 6] = ["k", "M", "G", "T", "P", "E"];
+    let (unit, per) = units.split_at(units.find('/').unwrap_or(units.len()));
+    let with_prefix = |base: f64, prefixes: [&str; 6], space: &str, symbol: &str| {
+        let power = (1..=6).rfind(|&power| value.abs() >= base.powi(power))?;
+        let digits = number(value / base.powi(power), None);
+        Some(format!("{digits}{space}{}{symbol}{per}", prefixes[power as usize - 1]))
+    };
+    let decimal = |symbol| with_prefix(1000.0, DECIMAL, " ", symbol);
+    match unit {
+        "bytes" | "B" => with_prefix(1024.0, ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"], " ", "B"),
+        "bits" => decimal("bit"),
+        "hertz" => decimal("Hz"),
+        "watts" => decimal("W"),
+        "joules" => decimal("J"),
+        "volts" => decimal("V"),
+        "amperes" => decimal("A"),
+        "seconds" if value.abs() < 1.0 => {
+            let parts = [(1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")];
+            let (size, symbol) = parts.into_iter().find(|&(size, _)| value.abs() >= size)?;
+            Some(format!("{} {symbol}{per}", number(value / size, None)))
+        }
+        // A count of up to five digits reads well as it is.
+        _ if value.abs() < 1e5 || value.abs() >= 1e18 => None,
+        "" | "empty" | "null" => with_prefix(1000.0, DECIMAL, "", ""),
+        "events" => with_prefix(1000.0, DECIMAL, "", " events"),
+        _ => None,
     }
 }
 
@@ -65,7 +99,15 @@ mod tests {
             (100.0, "B/s", None, "100 B/s"),
             (-12.34, "percent", None, "-12.3%"),
             (1.234, "°C", None, "1.23°C"),
-            (0.001234, "seconds", None, "0.00123 seconds"),
+            (0.001234, "seconds", None, "1.23 ms"),
+            (0.001234, "seconds", Some(4), "0.0012 seconds"),
+            (1.5 * 1024.0 * 1024.0 * 1024.0, "bytes", None, "1.5 GiB"),
+            (-2048.0, "bytes/s", None, "-2 KiB/s"),
+            (2048.0, "bytes", Some(0), "2048 bytes"),
+            (2.4e9, "hertz", None, "2.4 GHz"),
+            (1_234_567.0, "", None, "1.23M"),
+            (250_000.0, "events/s", None, "250k events/s"),
+            (250_000.0, "KiB", None, "250000 KiB"),
             (2e20, "empty", None, "2.00e20"),
             (1.5, "empty", Some(3), "1.500"),
             (93_784.0, "seconds ago", None, "1 day 02:03:04 ago"),

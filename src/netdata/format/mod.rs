@@ -116,7 +116,7 @@ pub fn data(scope: &ReadScope<'_>, args: Args<'_>, selector: &ChartSelector) -> 
         let echo = wrapper::Echo { args, chart: &selector.text, format_name };
         wrapper::put(&mut body, &mut table, format, request.options, &echo);
     } else {
-        format.put(&mut body, &TableView { table: &table, options: request.options });
+        format.put(&mut body, &TableView { chart: &selector.text, table: &table, options: request.options });
     }
     body.extend_from_slice(closing.as_bytes());
     let content_type = match format {
@@ -131,6 +131,8 @@ pub fn data(scope: &ReadScope<'_>, args: Args<'_>, selector: &ChartSelector) -> 
 
 /// A table, and how it is to be shown.
 struct TableView<'a> {
+    /// The chart as the request names it.
+    chart: &'a str,
     table: &'a ChartTable,
     options: OptionFlags,
 }

@@ -29,10 +29,18 @@ fn put_lines(out: &mut Vec<u8>, view: &TableView<'_>, separator: &str) {
 }
 
 pub fn put_html(out: &mut Vec<u8>, view: &TableView<'_>) {
-    out.extend_from_slice(
-        b"<html>\n<center>\n<table border=\"0\" cellpadding=\"5\" cellspacing=\"5\">\n<tr><td>time</td>",
+    let title = escape::markup(view.chart);
+    _ = write!(
+        out,
+        r#"<!doctype html>
+<html lang="en">
+<head><meta charset="utf-8"><meta name="color-scheme" content="light dark"><title>{title}</title></head>
+<body>
+<table cellpadding="5">
+<caption>{title}</caption>
+<tr><th scope="col">time</th>"#
     );
-    view.names().for_each(|name| _ = write!(out, "<td>{}</td>", escape::markup(name)));
+    view.names().for_each(|name| _ = write!(out, r#"<th scope="col">{}</th>"#, escape::markup(name)));
     out.extend_from_slice(b"</tr>\n");
     view.put_rows(out, "", |out, row| {
         out.extend_from_slice(b"<tr><td>");
@@ -40,7 +48,7 @@ pub fn put_html(out: &mut Vec<u8>, view: &TableView<'_>) {
         view.put_values(out, row, "</td><td>", "");
         out.extend_from_slice(b"</td></tr>\n");
     });
-    out.extend_from_slice(b"</table>\n</center>\n</html>\n");
+    out.extend_from_slice(b"</table>\n</body>\n</html>\n");
 }
 
 pub fn put_row_values(out: &mut Vec<u8>, view: &TableView<'_>, [opening, separator, closing]: [&str; 3]) {

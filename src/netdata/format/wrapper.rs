@@ -25,10 +25,10 @@ pub fn put(out: &mut Vec<u8>, table: &mut ChartTable, format: TableFormat, optio
     let description = describe(table, format, options, echo).to_string();
     let description = description.replace('<', "\\u003c").replace('\u{2028}', "\\u2028").replace('\u{2029}', "\\u2029");
     out.extend_from_slice(&description.as_bytes()[..description.len() - 1]);
-    put_result(out, "result", format, &TableView { table, options });
+    put_result(out, "result", format, &TableView { chart: echo.chart, table, options });
     if options.has(Flag::AnomalyRates) {
         table.columns.iter_mut().for_each(|column| column.values = std::mem::take(&mut column.anomaly_rates));
-        put_result(out, "anomaly_rates", format, &TableView { table, options });
+        put_result(out, "anomaly_rates", format, &TableView { chart: echo.chart, table, options });
     }
     out.push(b'}');
 }

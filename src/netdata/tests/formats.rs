@@ -32,7 +32,9 @@ fn each_table_format_gives_its_expected_bytes() {
     ] {
         assert_eq!(rig.text(&format!("chart=m&{rest}")), wanted);
     }
-    assert!(rig.text("chart=m&format=html").contains("<tr><td>2024-10-04 00:00:01</td><td>1</td><td>-2.5</td></tr>"));
+    let html = rig.text("chart=m&format=html");
+    assert!(html.contains("<title>m</title>") && html.contains(r#"<tr><th scope="col">time</th><th scope="col">"#));
+    assert!(html.contains("<tr><td>2024-10-04 00:00:01</td><td>1</td><td>-2.5</td></tr>"));
 
     let table = rig.json("chart=m&format=datatable");
     assert_eq!(table["cols"][4]["label"], "k=b");

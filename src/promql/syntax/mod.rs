@@ -82,12 +82,13 @@ fn error_at<T>(offset: usize, message: impl Into<String>) -> ParseResult<T> {
     Err(OffsetError { offset, message: message.into() })
 }
 
-/// Parses a whole query.
+/// As [`parse_within`], without a limit.
+#[cfg(any(test, feature = "internals"))]
 pub fn parse(text: &str) -> Result<Expr, ParseError> {
     parse_within(text, &Meter::unlimited())
 }
 
-/// As [`parse`], and fails if the meter stops while patterns are compiled.
+/// Parses a whole query. Fails if the meter stops while patterns are compiled.
 pub fn parse_within(text: &str, meter: &Meter<'_>) -> Result<Expr, ParseError> {
     parse_all(text, meter, |parser| match parser.token {
         Token::End => error_at(0, "no expression found in input"),

@@ -78,7 +78,7 @@ fn of_last_two(scan: &mut SeriesScan<'_>, function: RangeFnKind, windows: Window
         let mut latest = |range, tier| {
             let found = scan.planner.latest(range, tier, false);
             found.map(|found| {
-                scan.is_exact &= found.is_exact;
+                scan.note_window(window, found.is_exact);
                 found.bucket
             })
         };
@@ -139,7 +139,7 @@ fn of_constants(
             bucket => constant::result(range_fn, bucket.min).filter(|_| constant::is_constant(bucket)),
         };
         if let Some(result) = known {
-            scan.is_exact &= aggregate.is_exact;
+            scan.note_window(windows.at(step), aggregate.is_exact);
             add_from_samples(scan, &mut out, step)?;
             out.push(result);
         }
@@ -178,7 +178,7 @@ fn of_aggregates(
         // The aggregate is borrowed in place, since moving it would cost as much as computing it.
         let Ok(aggregate) = &aggregate else { return aggregate.map(|_| None) };
         let bucket = &aggregate.bucket;
-        scan.is_exact &= aggregate.is_exact;
+        scan.note_window(window, aggregate.is_exact);
         if matches!(function, Sum | Avg) && (bucket.histograms.is_some() || has_overflowed(bucket)) {
             return Ok(None);
         } else if heeds_stale_markers && bucket.stale_ms.is_some() {
@@ -189,7 +189,7 @@ fn of_aggregates(
             if needs_samples || (is_approximate && scan.planner.has_all_samples()) {
                 return Ok(None);
             }
-            scan.is_exact &= !is_approximate;
+            scan.note_window(window, !is_approximate);
             out.push(with_histograms(range_fn, function, bucket, window, annotations));
             lease.grow(out.histogram(step).map_or(0, |histogram| histogram.size()))?;
         } else {

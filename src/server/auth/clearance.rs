@@ -54,6 +54,15 @@ impl Clearance {
         }
     }
 
+    /// As `default_tenant`, but a request that has the right for several tenants and not for `anonymous` is the first.
+    pub fn default_or_first_tenant(&self) -> Result<TenantId, HttpError> {
+        let has_no_default = !matches!(self.holder, Holder::Unknown) && !self.allows(&TenantId::anonymous());
+        match self.own_tenants().or(self.anyone.as_ref()) {
+            Some(Selection::Named(ids)) if has_no_default && !ids.is_empty() => Ok(ids[0].clone()),
+            _ => self.default_tenant(),
+        }
+    }
+
     fn allows(&self, id: &TenantId) -> bool {
         self.own_tenants().into_iter().chain(&self.anyone).any(|tenants| tenants.has(id))
     }

@@ -1,34 +1,17 @@
 //! Numbers and times as the page shows them.
 
-use crate::model::{DAY_MS, HOUR_MS, MINUTE_MS, calendar, float};
+use crate::model::{DAY_MS, HOUR_MS, MINUTE_MS, calendar};
 
 /// A whole number with commas between thousands.
 pub fn count(number: u64) -> String {
     if number < 1000 { number.to_string() } else { format!("{},{:03}", count(number / 1000), number % 1000) }
 }
 
-/// A number with three or four digits, and a prefix such as `k` if it is large.
+/// A rate with three digits, and a prefix such as `k` if it is large.
 pub fn quantity(value: f64) -> String {
-    scaled(value, value, value / 100.0)
-}
-
-/// A number with the prefix that suits `largest`, and enough digits to show a difference of `precision`.
-pub fn scaled(value: f64, largest: f64, precision: f64) -> String {
-    if value == 0.0 || !value.is_finite() {
-        // Adding zero takes the sign off a zero.
-        return float::print(value + 0.0);
-    }
-    let decimals = |unit: f64| (unit / precision.abs()).log10().ceil().clamp(0.0, 12.0) as usize;
-    if !(1e-5..1e18).contains(&largest.abs()) {
-        return format!("{value:.*e}", decimals(10f64.powf(value.abs().log10().floor())));
-    }
-    let prefixes = [(1e15, "P"), (1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
-    let (unit, prefix) = prefixes.into_iter().find(|&(unit, _)| largest.abs() >= unit).unwrap_or((1.0, ""));
-    let digits = format!("{:.*}", decimals(unit), value / unit);
-    format!(
-        "{}{prefix}",
-        if digits.contains('.') { digits.trim_end_matches('0').trim_end_matches('.') } else { &digits }
-    )
+    let (unit, prefix) = [(1e6, "M"), (1e3, "k")].into_iter().find(|&(unit, _)| value >= unit).unwrap_or((1.0, ""));
+    let decimals = [100.0, 10.0].into_iter().filter(|&least| value / unit < least).count();
+    format!("{:.decimals$}{prefix}", value / unit)
 }
 
 /// A size in the largest binary unit that fits, up to TiB.
@@ -62,9 +45,7 @@ mod tests {
 
     #[test]
     fn numbers_read_well_at_every_size() {
-        let values = [-0.0, 0.012345, -7.0, 1234.0, 250e6, 1.5e-9, 2e300, f64::NEG_INFINITY];
-        assert_eq!(values.map(quantity), ["0", "0.0123", "-7", "1.23k", "250M", "1.50e-9", "2.00e300", "-Inf"]);
-        assert_eq!(scaled(1_000_002.0, 1_000_004.0, 2.0), "1.000002M");
+        assert_eq!([0.0, 7.123, 45.0, 1234.0, 250e6].map(quantity), ["0.00", "7.12", "45.0", "1.23k", "250M"]);
         assert_eq!([0, 1023, 1536, u64::MAX].map(size), ["0 B", "1023 B", "1.5 KiB", "16777216.0 TiB"]);
         assert_eq!([999, 1_002_003].map(count), ["999", "1,002,003"]);
         assert_eq!(

@@ -219,11 +219,6 @@ impl Attempt<'_> {
             slot.write(&record);
         }
     }
-
-    /// Notes a failure that the response's status does not show.
-    pub fn note_failure(&self, message: &str) {
-        self.query.note_failure(message);
-    }
 }
 
 impl Drop for Attempt<'_> {

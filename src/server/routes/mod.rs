@@ -2,6 +2,8 @@
 
 mod about;
 mod admin;
+mod cardinality;
+mod chart;
 mod envelope;
 mod federate;
 pub mod grpc;
@@ -244,9 +246,12 @@ static ROUTES: &[Route] = &[
     route!(GET, "/metrics", Metrics, NamedOrAll, status::metrics),
     route!(GET, "/-/healthy", Always, Nothing, status::healthy),
     route!(GET, "/-/ready", Probe, Nothing, status::ready),
-    route!(GET, "/", Read, Several, home::page),
-    route!(GET, "/page/style.css", Read, Nothing, home::style),
-    route!(GET, "/page/icon.svg", Read, Nothing, home::icon),
+    route!(GET, "/", Read, SeveralOrFirst, home::page),
+    route!(GET, "/page/status", Read, SeveralOrFirst, home::status),
+    route!(GET, "/page/server", Read, NamedOrAll, home::server),
+    route!(GET_OR_POST, "/page/chart", Read, Several, chart::chart),
+    route!(GET_OR_POST, "/page/cardinality", Read, Several, cardinality::compare),
+    route!(GET, "/page/{name}", Read, Nothing, home::asset),
 ];
 
 /// Serves one request: finds its route, runs the handler, adds the common headers, and records the metrics.

@@ -6,8 +6,9 @@ use hyper::header::{CACHE_CONTROL, CONTENT_DISPOSITION, CONTENT_SECURITY_POLICY,
 
 use super::Call;
 use super::query_runner::{self, BufferedResponse};
+use crate::io::{Clock, SystemClock};
 use crate::netdata::{self, Args, ChartSelector, Error, ReadScope, Rendered};
-use crate::promql::parse_selector_within;
+use crate::promql::{self, DEFAULT_LOOKBACK_MS, Request, Times, Value, parse_selector_within};
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::reply::{self, Response};
@@ -28,7 +29,35 @@ macro_rules! handlers {
     };
 }
 
-handlers!(listings: charts, contexts, info, allmetrics, alarms; of_a_chart: data, badge, chart, context);
+handlers!(listings: charts, contexts, info, allmetrics, alarms; of_a_chart: data, chart, context);
+
+/// A badge of a chart, or of the PromQL in `query`.
+pub async fn badge(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
+    query_runner::run(app, call, |query| match query.params.get("query") {
+        Some(text) if query.params.get("chart").or(query.params.get("context")).is_none() => {
+            let value = present_sum(query)?;
+            answer(query, |source, args| netdata::badge_of_value(source, args, text, value))
+        }
+        _ => answer(query, |source, args| netdata::badge(source, args, &selector(query, args)?)),
+    })
+    .await
+}
+
+/// The sum of the floats that the request's PromQL gives now. `None` if it gives none.
+fn present_sum(query: &QueryContext<'_>) -> Result<Option<f64>, HttpError> {
+    let (text, expr) = super::promql::parse(query)?;
+    let times = Times::Instant { time_ms: SystemClock.now_ms() };
+    let max_memory_bytes = query.max_memory_bytes();
+    let request = Request { text, expr: &expr, times, lookback_ms: DEFAULT_LOOKBACK_MS, max_memory_bytes };
+    match promql::evaluate(query.scope, query.budget, request)?.value {
+        Value::Scalar(value) => Ok(Some(value)),
+        Value::Vector(series) => {
+            let floats = series.iter().map(|series| series.points.floats[0]).filter(|value| !value.is_nan());
+            Ok(floats.reduce(|sum, value| sum + value))
+        }
+        _ => Err(HttpError::invalid(format!("a badge needs a number, and the query is a {}", expr.value_type.name()))),
+    }
+}
 
 fn selector(query: &QueryContext<'_>, args: Args<'_>) -> Result<ChartSelector, Error> {
     query.budget.metered(|meter| ChartSelector::new(args, |text| parse_selector_within(text, meter)))?

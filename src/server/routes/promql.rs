@@ -45,7 +45,7 @@ pub fn parse<'a>(query: &QueryContext<'a>) -> Result<(&'a str, Expr), ApiError> 
     Ok((text, expr.map_err(|error| ApiError::bad_parameter("query", error))?))
 }
 
-fn time_ms(params: &Params, name: &str) -> Result<Option<i64>, ApiError> {
+pub fn time_ms(params: &Params, name: &str) -> Result<Option<i64>, ApiError> {
     match envelope::time_ms(params, name)? {
         Some(time_ms) if !(-MAX_TIME_MS..=MAX_TIME_MS).contains(&time_ms) => {
             Err(ApiError::bad_parameter(name, "the time is over 73 million years away"))
@@ -108,7 +108,7 @@ fn answer(query: &QueryContext<'_>, times: Times, success: &mut SuccessBody) -> 
 }
 
 /// The response's `stats`: the fields that Prometheus has, and `tiers`. The times exclude the wait for a permit.
-fn stats(stats: &Stats, steps: &[Step], prepared: Duration, evaluated: Duration) -> serde_json::Value {
+pub fn stats(stats: &Stats, steps: &[Step], prepared: Duration, evaluated: Duration) -> serde_json::Value {
     let steps = ["raw".to_owned()].into_iter().chain(steps.iter().map(|step| duration::print(step.ms())));
     let tiers =
         steps.zip(&stats.points_read).map(|(step, points)| serde_json::json!({ "step": step, "pointsRead": points }));

@@ -26,7 +26,7 @@ pub async fn list(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError
     app.blocking(permit, work).await
 }
 
-fn describe(tenant: &TenantSummary) -> Value {
+pub fn describe(tenant: &TenantSummary) -> Value {
     json!({
         "id": tenant.id.as_str(),
         "state": tenant.state.name(),

@@ -28,6 +28,9 @@ pub enum Reach {
     One,
     /// One tenant, or several as `a|b`.
     Several,
+    /// As `Several`. A request that names none and has no default is for the first tenant that it has the right for,
+    /// since a browser cannot send a header for a page.
+    SeveralOrFirst,
     /// The tenants that the request names, or else all for which it has the right.
     NamedOrAll,
     /// The whole server, which needs the right for all tenants.
@@ -60,16 +63,19 @@ impl Naming {
             Reach::Nothing => return Ok(None),
             Reach::Server => Selection::All,
             Reach::NamedOrAll if !self.is_multi_tenant => return Ok(Some(Selection::All)),
-            Reach::One | Reach::Several if !self.is_multi_tenant => Selection::Named(vec![TenantId::anonymous()]),
+            Reach::One | Reach::Several | Reach::SeveralOrFirst if !self.is_multi_tenant => {
+                Selection::Named(vec![TenantId::anonymous()])
+            }
             Reach::NamedOrAll => match named(headers)? {
                 Some(ids) => Selection::Named(ids),
                 None => return Ok(clearance.tenants()),
             },
-            Reach::One | Reach::Several => match named(headers)? {
+            Reach::One | Reach::Several | Reach::SeveralOrFirst => match named(headers)? {
                 Some(ids) if reach == Reach::One && ids.len() > 1 => {
                     return Err(HttpError::invalid("this route takes one tenant, and the request names several"));
                 }
                 Some(ids) => Selection::Named(ids),
+                None if reach == Reach::SeveralOrFirst => Selection::Named(vec![clearance.default_or_first_tenant()?]),
                 None => Selection::Named(vec![clearance.default_tenant()?]),
             },
         };

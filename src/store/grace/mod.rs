@@ -184,6 +184,14 @@ struct GraceState {
     is_short_of_space: bool,
 }
 
+/// A stricter setting whose hidden data is still there.
+pub struct GracePeriod {
+    pub setting: String,
+    /// The flag that brings the data back.
+    pub undo: String,
+    pub remaining_ms: i64,
+}
+
 /// The settings under which data is stored and freed.
 pub struct InForce {
     pub policy: Policy,
@@ -199,6 +207,18 @@ impl Grace {
     /// How long it is until hidden data is next freed. 0 if no grace period is under way.
     pub fn remaining_ms(&self) -> i64 {
         self.state.lock().record.holds.iter().map(|hold| hold.remaining_ms(self.period_ms)).min().unwrap_or(0)
+    }
+
+    /// The grace periods that are under way.
+    pub fn periods(&self) -> Vec<GracePeriod> {
+        let holds = self.state.lock().record.holds.clone();
+        let in_force = holds::in_force(&self.configured.values, &holds);
+        let period = |hold: &SettingHold| GracePeriod {
+            setting: self.describe(hold),
+            undo: self.configured.print_flag(hold.setting, &in_force),
+            remaining_ms: hold.remaining_ms(self.period_ms),
+        };
+        holds.iter().map(period).collect()
     }
 
     /// Counts the time since the last call, and ends the grace periods that have passed. A `shortage` of disk space

@@ -147,9 +147,10 @@ fn an_answer_lists_ten_warnings_and_infos_and_the_chart_draws_twenty_series() {
             assert!(notes.len() == count && notes[count - 1].as_str().unwrap().starts_with(last), "{notes:?}");
         }
     }
-    for (pattern, has_more) in [("m[01].", false), ("m..", true)] {
-        let page = server.get(&format!("/?{}", form(&[("query", &format!("{{__name__=~'{pattern}'}}"))]))).text();
-        assert_eq!((page.matches("<path class=\"c").count(), page.contains("Only the first 20")), (20, has_more));
+    for (pattern, total) in [("m[01].", 20), ("m..", 21)] {
+        let query = form(&[("query", &format!("{{__name__=~'{pattern}'}}"))]);
+        let chart = server.get(&format!("/page/chart?{query}&start={}&end={T_S}", T_S - 60));
+        assert_eq!(chart.expect(200, &format!("\"total\":{total}")).text().matches("\"labels\"").count(), 20);
     }
 }
 

@@ -56,17 +56,19 @@ fn probe(route: &str) -> Probe {
         "label/{name}/values" => Shows("", "secret"),
         "query_exemplars" => Shows("?query=m", "secret"),
         "status/top_queries" => Shows("", "secret"),
-        "/" => Shows("?query=m", "secret"),
+        "/page/chart" => Shows("?query=m&start=1700000000&end=1700000060", "secret"),
+        "/page/cardinality" => Shows("", "secret"),
+        "/" | "/page/status" => OfTenants("data-tenant=\"red\""),
         // `a_running_query_is_seen_and_cancelled_only_by_its_own_tenant` has the rest.
         "status/active_queries" => Constant(""),
         // `a_tenant_gets_the_lists_of_its_own_ruler_and_a_confined_client_gets_none` has a ruler.
         "rules" | "alerts" => Constant(""),
         "format_query" | "parse_query" => Constant("?query=m"),
         "alarms" | "status/buildinfo" | "/-/healthy" | "/-/ready" => Constant(""),
-        "/page/style.css" | "/page/icon.svg" => Constant(""),
+        "/page/{name}" => Constant(""),
         "status/flags" => OfTenants("424"),
         "/metrics" => OfTenants("tenant=\"red\""),
-        "admin/tenants" => OfTenants("\"red\""),
+        "admin/tenants" | "/page/server" => OfTenants("\"red\""),
         "admin/cancel_query" => Admin("?id=1", 404),
         "admin/flush" | "admin/tsdb/clean_tombstones" => Admin("", 204),
         "admin/cold/sync" => Admin("", 400),
@@ -114,8 +116,8 @@ fn walk(red: &Team, others: &[Team], has_tenants: bool) {
         matches!(probe(route), Probe::RemoteWrite | Probe::Rollups | Probe::Write(..) | Probe::Admin(..))
     });
     for route in routes {
-        let path =
-            route.replace("label/{name}", "label/pod").replace("{name}", "red").replace("{labels...}", "pod/secret");
+        let path = route.replace("label/{name}", "label/pod").replace("page/{name}", "page/main.js");
+        let path = path.replace("{name}", "red").replace("{labels...}", "pod/secret");
         let check_shows = |query: &str, words: &str| {
             let target = format!("{path}{query}");
             let seen = red.get(&target).text();
@@ -131,7 +133,8 @@ fn walk(red: &Team, others: &[Team], has_tenants: bool) {
             Probe::OfTenants(_) => {}
             Probe::Constant(query) => {
                 let answer = |team: &Team| team.get(&format!("{path}{query}")).expect(200, "").text();
-                assert!(others.iter().all(|other| answer(other) == answer(red)), "{route}");
+                // An answer may have the time of day.
+                eventually(&route, || others.iter().all(|other| answer(other) == answer(red)).then_some(()));
             }
             Probe::RemoteRead => {
                 for (other, form) in others.iter().flat_map(|other| FORMS.map(|form| (other, form))) {

@@ -66,6 +66,6 @@ fn aggregate(scan: &mut SeriesScan<'_>, range: TimeRange) -> Result<Bucket> {
         return Ok(Bucket::EMPTY);
     }
     let aggregate = scan.planner.aggregate(range)?;
-    scan.is_exact &= aggregate.is_exact;
+    scan.note_window(range, aggregate.is_exact);
     Ok(aggregate.bucket)
 }
