@@ -1,7 +1,7 @@
 //! Buckets on their way from one store to another, coded as the pages of a rollup tier are.
 //!
 //! ```text
-//! run:  step in ms varint | 1 if its times are estimates, u8 | page count varint | pages
+//! run:  step in ms varint | page count varint | pages
 //! page: time column, with its length | value column, with its length
 //! ```
 
@@ -20,13 +20,11 @@ pub struct BucketRun {
     pub buckets: Vec<Bucket>,
     /// The real samples of those buckets that still have them, in order.
     pub kept: Samples,
-    /// Whether the samples of a bucket may lie anywhere in its span before its last time, as in a window of Thanos's.
-    pub has_estimated_times: bool,
 }
 
 impl BucketRun {
     pub fn new(step: Step, buckets: Vec<Bucket>) -> Self {
-        Self { step, buckets, kept: Samples::default(), has_estimated_times: false }
+        Self { step, buckets, kept: Samples::default() }
     }
 
     /// From the first sample of any of these runs to the last.
@@ -58,7 +56,6 @@ impl BucketRun {
         let pages =
             pages_of_known(&self.buckets, self.step, Placement::default(), &self.kept, &mut PageMaker::default());
         varint::put(out, self.step.ms() as u64);
-        out.push(self.has_estimated_times.into());
         varint::put(out, pages.len() as u64);
         for page in pages {
             varint::put_bytes(out, page.times());
@@ -72,7 +69,6 @@ impl BucketRun {
         reserve: &mut impl FnMut(usize) -> Result<(), E>,
     ) -> Result<Self, E> {
         let mut run = Self::new(Step::from_ms(reader.narrow()?).ok_or(Malformed)?, Vec::new());
-        run.has_estimated_times = reader.byte()? != 0;
         for _ in 0..reader.varint()? {
             let points = Points::decode(Some(run.step), reader.bytes()?, reader.bytes()?)?;
             reserve(points.size())?;

@@ -7,7 +7,7 @@
 //! Samples after all that is stored extend the open bucket. Otherwise a bucket is computed afresh from the finest tier
 //! that still holds all of it, and the samples that rollup pages keep count as raw ones. Where no tier holds all, a
 //! sample between the bucket's first and last is taken for a resend, and one outside extends it: a full bucket is never
-//! swapped for a partial one.
+//! swapped for a partial one. If the bucket's times are estimates, a sample before its first is a resend too.
 //!
 //! Buckets hold the samples that [`Stored::show`] leaves. So a new sample can also change a bucket next to its own, by
 //! hiding a sample there, and a bucket can lose its only sample. Where raw samples are gone, the ends of their buckets
@@ -361,11 +361,21 @@ fn prefer_finer(
     }
 }
 
+/// The times in `span` whose samples a bucket counts already.
+fn counted_times(bucket: &Bucket, span: TimeRange) -> TimeRange {
+    let measured = bucket.measured();
+    if !bucket.has_estimated_times() {
+        return measured;
+    }
+    // A whole window of Thanos's ends just before the border, and the next window counts a sample on that border.
+    if measured.end_ms == span.end_ms.saturating_sub(1) { span } else { span.until(measured.end_ms) }
+}
+
 /// A tier's buckets extended by the new samples, by bucket number. This is the result where no finer tier is complete.
 fn extended(existing: &[Bucket], new: &Samples, step: Step, dedup: Dedup) -> BTreeMap<i64, BucketChange> {
     let extend = |old: &Bucket| {
         let span = step.span_at(old.end_ms());
-        let numbers = dedup.widen(old.measured());
+        let numbers = dedup.widen(counted_times(old, span));
         let (before, resent, after) = match old.measurements() {
             0 => (TimeRange::EMPTY, TimeRange::EMPTY, span),
             _ => (span.before(numbers.start_ms), numbers, span.after(numbers.end_ms)),

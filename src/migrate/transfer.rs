@@ -13,7 +13,7 @@ use super::retry::Retrier;
 use super::rollups::RollupWriter;
 use super::state_file::{Checkpoint, StateFile};
 use super::writer::RemoteWriter;
-use crate::model::{HOUR_MS, Sample, TimeRange};
+use crate::model::{HOUR_MS, Sample, TimeRange, labels};
 use crate::store::SeriesRollups;
 
 /// Samples this recent may still be on their way to the source, so the state file does not advance past them.
@@ -46,6 +46,7 @@ pub struct Transfer<'a> {
     position_ms: i64,
     /// How many blocks could not be read in full.
     damaged_blocks: usize,
+    has_nameless_series: bool,
 }
 
 impl<'a> Transfer<'a> {
@@ -72,6 +73,7 @@ impl<'a> Transfer<'a> {
             done: none,
             position_ms: 0,
             damaged_blocks: 0,
+            has_nameless_series: false,
         }
     }
 
@@ -116,7 +118,8 @@ impl<'a> Transfer<'a> {
         self.rollups.flush()?;
         // The state file stays before the first loss, so that a new run sends those samples.
         let is_complete = self.writer.rejections() + self.rollups.rejections == 0 && self.damaged_blocks == 0;
-        let may_advance = is_complete && done.done_ms < self.now_ms - UNSETTLED_MS;
+        // A resumed run has to meet a series without a name again, or it would report that all was copied.
+        let may_advance = is_complete && !self.has_nameless_series && done.done_ms < self.now_ms - UNSETTLED_MS;
         if may_advance && let Some(warning) = self.state_file.save(done) {
             self.progress.print(&warning);
         }
@@ -126,7 +129,8 @@ impl<'a> Transfer<'a> {
     }
 
     /// Returns a summary line, or fails if any selected sample was not copied.
-    pub fn finish(mut self, omissions: Omissions) -> Result<String, String> {
+    pub fn finish(mut self, mut omissions: Omissions) -> Result<String, String> {
+        omissions.history.extend(self.has_nameless_series.then(|| "the series without a metric name".into()));
         self.rollups.flush().map_err(with_advice)?;
         self.rollups.warning().inspect(|line| self.progress.print(line));
         let samples = match self.done.samples {
@@ -178,6 +182,17 @@ impl Sink for Transfer<'_> {
     fn damaged_block(&mut self, message: &str) {
         self.damaged_blocks += 1;
         self.progress.print(&format!("damage: {message}"));
+    }
+
+    /// The import goes on, and fails at its end.
+    fn nameless_series(&mut self, wire: &[u8]) {
+        if !std::mem::replace(&mut self.has_nameless_series, true) {
+            self.progress.print(&format!(
+                "warning: series without a metric name are left out, as promtier stores none; the first is {}. To \
+                 accept that, add --match '{{__name__!=\"\"}}'",
+                labels::describe(wire, labels::QUOTED_BYTES)
+            ));
+        }
     }
 
     fn begin_blocks(&mut self, range: TimeRange) -> Result<(), String> {

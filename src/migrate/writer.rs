@@ -1,12 +1,12 @@
 //! The remote-write client of an import: edits labels, cuts the samples into requests, and keeps several under way.
 //!
-//! Invariant: consecutive samples of one series go through one lane, so the receiver gets them in their order. A
+//! Invariant: consecutive samples of one series go through one courier, so the receiver gets them in their order. A
 //! rejection does not end the import, as one bad series would keep out all the others.
 
 use super::client::{WireSample, WriteRequestBuilder, compress};
+use super::courier::{self, Courier, Receipt};
 use super::endpoint::Endpoint;
 use super::label_edits::LabelEdits;
-use super::lane::{self, Lane, Receipt};
 use super::progress::Printer;
 use super::retry::Retrier;
 use crate::model::Sample;
@@ -16,7 +16,7 @@ const REQUEST_BYTES: usize = 1 << 20;
 /// The size at which a request ends within a series. It is far under any receiver's limit.
 const MAX_REQUEST_BYTES: usize = 2 << 20;
 /// How many requests are under way together. The receiver then decodes some while it waits for the fsync of others.
-const LANES: usize = 4;
+const COURIERS: usize = 4;
 /// How many rejections are printed. Later ones are only counted.
 const REJECTIONS_SHOWN: u64 = 10;
 const STANDBY_REASON: &str = "the receiver discarded samples as those of a standby replica; take the replica label \
@@ -29,11 +29,11 @@ pub struct RemoteWriter<'a> {
     /// The labels of the last series as they came, and as they are sent.
     given_labels: Vec<u8>,
     labels: Vec<u8>,
-    lanes: Vec<Lane>,
-    /// The lane of the request that is being built.
-    lane: usize,
-    /// Whether that lane has been given a part of the last series.
-    is_lane_used: bool,
+    couriers: Vec<Courier>,
+    /// The courier of the request that is being built.
+    courier: usize,
+    /// Whether that courier has been given a part of the last series.
+    is_courier_used: bool,
     rejections: u64,
     has_replaced_label: bool,
     printer: Printer,
@@ -42,16 +42,17 @@ pub struct RemoteWriter<'a> {
 impl<'a> RemoteWriter<'a> {
     /// Sends an empty request, which reveals a wrong address or password before any work is done.
     pub fn connect(to: &Endpoint, edits: &'a LabelEdits, retrier: &Retrier, printer: Printer) -> Result<Self, String> {
-        retrier.for_first_contact().run(|| lane::post(to, compress(&[]).into()))?;
-        let lanes = (0..LANES).map(|_| Lane::start(to.duplicate()?, retrier.clone())).collect::<Result<_, _>>()?;
+        retrier.for_first_contact().run(|| courier::post(to, compress(&[]).into()))?;
+        let couriers =
+            (0..COURIERS).map(|_| Courier::start(to.duplicate()?, retrier.clone())).collect::<Result<_, _>>()?;
         Ok(Self {
             edits,
             builder: WriteRequestBuilder::default(),
             given_labels: Vec::new(),
             labels: Vec::new(),
-            lanes,
-            lane: 0,
-            is_lane_used: false,
+            couriers,
+            courier: 0,
+            is_courier_used: false,
             rejections: 0,
             has_replaced_label: false,
             printer,
@@ -89,10 +90,10 @@ impl<'a> RemoteWriter<'a> {
     }
 
     fn begin_series(&mut self, labels: &[u8]) -> Result<(), String> {
-        if self.is_lane_used || self.builder.size_bytes() >= REQUEST_BYTES {
+        if self.is_courier_used || self.builder.size_bytes() >= REQUEST_BYTES {
             self.send()?;
-            self.lane = (self.lane + 1) % LANES;
-            self.is_lane_used = false;
+            self.courier = (self.courier + 1) % COURIERS;
+            self.is_courier_used = false;
         }
         labels.clone_into(&mut self.given_labels);
         if let Some(name) = self.edits.apply(labels, &mut self.labels)
@@ -110,13 +111,13 @@ impl<'a> RemoteWriter<'a> {
         if self.builder.size_bytes() == 0 {
             return Ok(());
         }
-        self.wait_for(self.lane)?;
-        self.is_lane_used = true;
-        self.lanes[self.lane].begin(self.builder.take())
+        self.wait_for(self.courier)?;
+        self.is_courier_used = true;
+        self.couriers[self.courier].begin(self.builder.take())
     }
 
-    fn wait_for(&mut self, lane: usize) -> Result<(), String> {
-        let reason = match self.lanes[lane].wait()? {
+    fn wait_for(&mut self, courier: usize) -> Result<(), String> {
+        let reason = match self.couriers[courier].wait()? {
             None | Some(Receipt::Stored) => return Ok(()),
             Some(Receipt::Rejected(reason)) => reason,
             Some(Receipt::Standby) => STANDBY_REASON.into(),
@@ -131,8 +132,8 @@ impl<'a> RemoteWriter<'a> {
     /// Returns once the receiver has answered for every sample so far.
     pub fn flush(&mut self) -> Result<(), String> {
         self.send()?;
-        self.is_lane_used = false;
-        (0..LANES).try_for_each(|lane| self.wait_for(lane))
+        self.is_courier_used = false;
+        (0..COURIERS).try_for_each(|courier| self.wait_for(courier))
     }
 
     /// Forgets the samples that have not been sent, and waits for the answers to the others.

@@ -32,6 +32,7 @@ pub struct Bucket {
     /// The time of the last sample, if that is a stale marker.
     pub stale_ms: Option<i64>,
     /// No two numbers or histograms are closer than this. A lower bound, as a page keeps one for all its buckets.
+    /// 0 marks [estimated times](Self::has_estimated_times).
     pub min_gap_ms: u32,
     /// The samples that are histograms. Where a run has floats too, only its samples show how the two kinds alternate.
     pub histograms: Option<Arc<HistogramRun>>,
@@ -248,6 +249,12 @@ impl Bucket {
     #[inline]
     pub fn measurements(&self) -> u64 {
         self.histograms.as_ref().map_or(self.count, |run| run.count.saturating_add(self.count))
+    }
+
+    /// Whether the samples may lie anywhere in the span up to the last time, as in a window of Thanos's. Such a bucket
+    /// passes the mark on to the others of its page.
+    pub fn has_estimated_times(&self) -> bool {
+        self.min_gap_ms == 0 && self.measurements() > 0
     }
 
     /// From the first number or histogram to the last.

@@ -205,6 +205,12 @@ pub fn pairs(wire: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     std::iter::from_fn(move || read_label(&mut reader).ok())
 }
 
+/// The value of a label in a run of labels in wire form, or the empty value. A label with an empty value counts as absent,
+/// and so does not hide a second one of its name.
+pub fn value_of<'a>(wire: &'a [u8], name: &str) -> &'a [u8] {
+    pairs(wire).find(|(own, value)| *own == name.as_bytes() && !value.is_empty()).unwrap_or_default().1
+}
+
 /// As [`pairs`], with an error in place of a malformed label. Nothing after an error is of use.
 pub fn checked_pairs(wire: &[u8]) -> impl Iterator<Item = Result<(&[u8], &[u8]), Malformed>> {
     let mut reader = Reader(wire);

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::Meter;
 use super::pattern::Pattern;
+use super::{Meter, labels};
 use crate::error::Error;
 
 /// How a matcher compares a label's value with its own text.
@@ -103,6 +103,11 @@ impl Matcher {
     /// As `matches`, and false once the meter has stopped.
     pub(crate) fn matches_within(&self, value: &[u8], meter: &Meter<'_>) -> bool {
         self.pattern.matches(value, meter) != self.is_negated() && !meter.has_stopped()
+    }
+
+    /// Whether labels in wire form meet all matchers of a selector.
+    pub(crate) fn all_match(matchers: &[Self], wire: &[u8]) -> bool {
+        matchers.iter().all(|matcher| matcher.matches(labels::value_of(wire, matcher.name())))
     }
 
     /// The same condition on another label.

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::engine::FilterSet;
 use crate::index::SeriesIndex;
 use crate::io::Result;
-use crate::model::{Matcher, SeriesId, TimeRange, labels};
+use crate::model::{Matcher, SeriesId, TimeRange};
 
 /// A shorter retention for some series. Where several filters select a series, the shortest retention applies.
 #[derive(Clone, Debug)]
@@ -43,11 +43,7 @@ impl RetentionFilter {
     }
 
     fn selects(&self, wire: &[u8]) -> bool {
-        self.selector.iter().all(|matcher| {
-            let label =
-                labels::pairs(wire).find(|(name, value)| *name == matcher.name().as_bytes() && !value.is_empty());
-            matcher.matches(label.map_or(&[], |(_, value)| value))
-        })
+        Matcher::all_match(&self.selector, wire)
     }
 }
 

@@ -149,7 +149,6 @@ impl Maintenance {
             changes.counts.expired +=
                 Bucket::ending_in(&run.buckets, range).iter().filter(|own| !is_kept(own)).count() as u64;
         }
-        let has_estimated_times = offer.runs.iter().any(|run| run.has_estimated_times);
         samples.sort_and_dedup();
         for (tier, step) in steps.rollups() {
             finer = Vec::from_iter(Bucket::regrouped(&finer, step));
@@ -167,11 +166,11 @@ impl Maintenance {
             {
                 let (stored, below) = (Bucket::in_span(&own, span), Bucket::in_span(&finer, span));
                 let candidates = Vec::from_iter(offered.iter().map(|buckets| Bucket::in_span(buckets, span)));
-                let contest = Contest { span, stored: &stored, below: &below, samples: &samples, has_estimated_times };
+                let contest = Contest { span, stored: &stored, below: &below, samples: &samples };
                 let best = contest.fullest(&candidates);
                 let is_lacking = |offered: &Bucket| {
                     let kept = best.as_ref().unwrap_or(&stored);
-                    if has_estimated_times {
+                    if offered.has_estimated_times() || kept.has_estimated_times() {
                         kept.measurements() < offered.measurements()
                     } else {
                         !kept.covers(offered) || !kept.covers(&stored)
@@ -207,8 +206,6 @@ struct Contest<'a> {
     below: &'a Bucket,
     /// The real samples that are known.
     samples: &'a Samples,
-    /// Of the offered buckets.
-    has_estimated_times: bool,
 }
 
 impl Contest<'_> {
@@ -222,12 +219,10 @@ impl Contest<'_> {
             let current = best.as_ref().unwrap_or(self.stored);
             let joined = all.iter().flat_map(|bucket| [current, self.below].map(|other| join(other, bucket))).flatten();
             let is_better = |new: &Bucket| {
-                let ends_later = !self.has_estimated_times && new.covers(current) && size(new) > size(current);
+                let ends_later = !new.has_estimated_times() && new.covers(current) && size(new) > size(current);
                 new.covers(self.below) && (new.measurements() > current.measurements() || ends_later)
             };
-            // Estimated times cannot show that two buckets have different samples.
-            let candidates = all.iter().cloned().chain(joined.filter(|_| !self.has_estimated_times));
-            match candidates.filter(is_better).max_by_key(size) {
+            match all.iter().cloned().chain(joined).filter(is_better).max_by_key(size) {
                 Some(better) => best = Some(better),
                 None => return best,
             }
@@ -237,14 +232,15 @@ impl Contest<'_> {
     /// An offered bucket with the real samples that lie before and after it. Those in between are taken for its own.
     fn extended(&self, offered: &Bucket) -> Bucket {
         let range = offered.range();
-        let before = if self.has_estimated_times { TimeRange::EMPTY } else { self.span.before(range.start_ms) };
+        let before = if offered.has_estimated_times() { TimeRange::EMPTY } else { self.span.before(range.start_ms) };
         let [before, after] = [before, self.span.after(range.end_ms)].map(|part| Bucket::of_range(self.samples, part));
         Bucket::joined([&before, offered, &after])
     }
 }
 
-/// `None` unless one bucket ends before the other starts.
+/// `None` unless one bucket ends before the other starts. Estimated times cannot show where a bucket starts.
 fn join(a: &Bucket, b: &Bucket) -> Option<Bucket> {
     let is_before = |early: &Bucket, late: &Bucket| !early.is_empty() && early.end_ms() < late.range().start_ms;
-    [[a, b], [b, a]].into_iter().find(|[early, late]| !late.is_empty() && is_before(early, late)).map(Bucket::joined)
+    let has_start = |late: &Bucket| !late.is_empty() && !late.has_estimated_times();
+    [[a, b], [b, a]].into_iter().find(|[early, late]| has_start(late) && is_before(early, late)).map(Bucket::joined)
 }

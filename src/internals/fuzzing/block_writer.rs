@@ -8,6 +8,7 @@ use std::path::Path;
 use crate::migrate::Checkpoint;
 use crate::migrate::blocks::Sink;
 use crate::migrate::client::WireSample;
+use crate::model::histogram::{FloatHistogram, Histogram};
 use crate::model::varint::{self, Reader};
 use crate::model::{Labels, Sample, Samples, TimeRange};
 use crate::prom::chunkenc;
@@ -45,12 +46,45 @@ pub fn aggregate_chunk(samples: &[Sample], step_ms: i64) -> Chunk {
         columns.iter_mut().zip(all).for_each(|(column, value)| column.push(Sample::new(time_ms, value)));
     }
     columns[4].push(last);
-    let mut bytes = vec![0xff];
-    for (_, part) in columns.iter().map(|column| float_chunk(column)) {
-        varint::put(&mut bytes, part.len() as u64 - 1);
-        bytes.extend(part);
+    (TimeRange::new(columns[0][0].time_ms, last.time_ms), join_aggregates(columns.map(|column| float_chunk(&column).1)))
+}
+
+/// The chunk in which Thanos would downsample histograms whose one bucket has these values.
+pub fn histogram_aggregate_chunk(samples: &[Sample], step_ms: i64, is_gauge: bool) -> Chunk {
+    let end_ms = samples[samples.len() - 1].time_ms;
+    let (mut counts, mut sums, mut counters) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut counter, mut previous) = (0.0, 0.0);
+    for window in samples.chunk_by(|a, b| a.time_ms / step_ms == b.time_ms / step_ms) {
+        for &Sample { value, .. } in window {
+            counter += if value < previous && !is_gauge { value } else { value - previous };
+            previous = value;
+        }
+        counts.push(Sample::new(end_ms.min((window[0].time_ms / step_ms + 1) * step_ms - 1), window.len() as f64));
+        sums.push(window.iter().map(|sample| sample.value).sum());
+        counters.push(counter);
     }
-    (TimeRange::new(columns[0][0].time_ms, last.time_ms), bytes)
+    let column = |values: Vec<f64>, is_gauge| {
+        let mut column = Samples::default();
+        for (count, value) in counts.iter().zip(values) {
+            let float =
+                FloatHistogram { is_gauge, count: value, sum: value, positive: vec![(1, value)], ..Default::default() };
+            column.push_histogram(count.time_ms, Histogram::from_float(&float).unwrap().into());
+        }
+        let mut bytes = vec![chunkenc::ChunkEncoding::FloatHistogram as u8];
+        assert_eq!(chunkenc::encode(&column, 0..counts.len(), &mut bytes).1, counts.len());
+        bytes
+    };
+    let columns = [float_chunk(&counts).1, column(sums, true), vec![], vec![], column(counters, is_gauge)];
+    (TimeRange::new(counts[0].time_ms, end_ms), join_aggregates(columns))
+}
+
+fn join_aggregates(columns: [Vec<u8>; 5]) -> Vec<u8> {
+    let mut bytes = vec![0xff];
+    for column in columns {
+        varint::put(&mut bytes, column.len().saturating_sub(1) as u64);
+        bytes.extend(column);
+    }
+    bytes
 }
 
 /// The contents of a block, without the lengths and checksums around them.
@@ -179,6 +213,8 @@ pub struct Collector {
     pub notes: Vec<String>,
     /// The messages about damaged blocks.
     pub damage: Vec<String>,
+    /// The labels of the series that were left out for lack of a name.
+    pub nameless: Vec<Vec<u8>>,
     /// For each step, the number of floats by its end, and the time up to which it left none.
     pub steps: Vec<(usize, Checkpoint)>,
 }
@@ -190,6 +226,10 @@ impl Sink for Collector {
 
     fn damaged_block(&mut self, message: &str) {
         self.damage.push(message.into());
+    }
+
+    fn nameless_series(&mut self, labels: &[u8]) {
+        self.nameless.push(labels.into());
     }
 
     fn begin_blocks(&mut self, range: TimeRange) -> Result<(), String> {

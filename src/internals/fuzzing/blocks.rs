@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use super::block_writer::{BlockParts, Collector, aggregate_chunk, float_chunk};
+use super::block_writer::{BlockParts, Collector, aggregate_chunk, float_chunk, histogram_aggregate_chunk};
 use crate::migrate::blocks::{BlockSource, BlockStore};
 use crate::migrate::{LabelEdits, Selection};
 use crate::model::{Labels, Sample, TimeRange};
@@ -29,7 +29,14 @@ pub fn seeds(_: &Path) -> Vec<Vec<u8>> {
     let spaced = Vec::from_iter(floats[1..].iter().map(|own| Sample::new(10 * own.time_ms, own.value)));
     let downsampled =
         ["a_total", "b"].map(|name| (Labels::new([("__name__", name)]), vec![aggregate_chunk(&spaced, 40)]));
-    chunk_pairs().map(seed).chain([BlockParts::new(&meta, &downsampled).to_bytes()]).collect()
+    let histograms = [("a", false), ("b", true)].map(|(name, is_gauge)| {
+        let chunks = spaced.chunks(5).map(|part| histogram_aggregate_chunk(part, 40, is_gauge));
+        (Labels::new([("__name__", name)]), chunks.collect())
+    });
+    chunk_pairs()
+        .map(seed)
+        .chain([downsampled, histograms].map(|all| BlockParts::new(&meta, &all).to_bytes()))
+        .collect()
 }
 
 /// Writes the block twice, so that it is also merged, and reads both.

@@ -14,8 +14,8 @@ use crate::model::Sample;
 use crate::prom::chunkenc::{ChunkDecoder, ChunkEncoding, ChunkError, ChunkSample};
 use crate::prom::histogram;
 
-/// The limit on the histograms of one chunk as protobuf. A few bytes can stand for thousands of wide histograms.
-const MAX_DECODED_BYTES: usize = 64 << 20;
+/// The limit on the histograms of one chunk once decoded. A few bytes can stand for thousands of wide histograms.
+pub const MAX_DECODED_BYTES: usize = 64 << 20;
 
 /// The samples of one chunk: all floats, or all histograms. Its buffers serve for one chunk after another.
 #[derive(Default)]
@@ -81,16 +81,14 @@ impl<'a> ChunkReader<'a> {
     /// Fills the empty `chunk` with the wanted samples of the chunk at `place`. After an error, `chunk` is still empty.
     pub fn read(&mut self, place: u64, is_wanted: impl Fn(i64) -> bool, chunk: &mut DecodedChunk) -> Result<(), Fault> {
         let decode = |encoding, data: &[u8]| chunk.decode(encoding, data, is_wanted);
-        let read = self.read_with(place, decode, &format_args!("decodes to over {} MiB", MAX_DECODED_BYTES >> 20));
-        read.inspect_err(|_| chunk.clear())
+        self.read_with(place, decode).inspect_err(|_| chunk.clear())
     }
 
-    /// Passes the encoding and the data of the chunk at `place` to `decode`. If that returns false, `refusal` says why.
+    /// Passes the encoding and the data of the chunk at `place` to `decode`, which returns false if they are too large.
     pub fn read_with(
         &mut self,
         place: u64,
         decode: impl FnOnce(u8, &[u8]) -> Result<bool, ChunkError>,
-        refusal: &dyn std::fmt::Display,
     ) -> Result<(), Fault> {
         let (number, offset) = (place >> 32, place & u64::from(u32::MAX));
         let file = match &mut self.open {
@@ -103,7 +101,7 @@ impl<'a> ChunkReader<'a> {
             None => "fails its checksum".into(),
             Some((&encoding, data)) => match decode(encoding, data) {
                 Ok(true) => return Ok(()),
-                Ok(false) => refusal.to_string(),
+                Ok(false) => format!("decodes to over {} MiB", MAX_DECODED_BYTES >> 20),
                 Err(ChunkError::Malformed) => "is malformed".into(),
                 Err(ChunkError::UnknownEncoding(number)) => format!("has the unknown encoding {number}"),
             },

@@ -11,12 +11,15 @@ use super::index::{IndexReader, SeriesEntry};
 use super::store::{Fault, Files};
 use super::tombstones::Tombstones;
 use super::{Sink, aggregates};
+use crate::migrate::Selection;
 use crate::migrate::client::WireSample;
-use crate::model::{Bucket, Matcher, Sample, Step, TimeRange, is_named_like_counter, labels};
+use crate::model::{Bucket, Sample, Step, TimeRange, is_named_like_counter, labels};
 use crate::prom::chunkenc::ChunkError;
 
 /// Two months of 5-minute buckets.
 const BUCKETS_AT_ONCE: usize = 16_384;
+/// A few weeks of 5-minute buckets of a usual histogram.
+const HISTOGRAM_BYTES_AT_ONCE: usize = 4 << 20;
 
 /// A position in one block.
 pub struct BlockCursor<'a> {
@@ -80,16 +83,20 @@ impl<'a> BlockCursor<'a> {
         Ok(())
     }
 
-    /// Moves to the next series that a selector matches. Returns false after the last.
-    pub fn next_series(&mut self, selectors: &[Vec<Matcher>]) -> Result<bool, String> {
+    /// Moves to the next series that is selected and has a name. Returns false after the last.
+    pub fn next_series(&mut self, selection: &Selection, sink: &mut impl Sink) -> Result<bool, String> {
         self.chunks_read = 0;
         while !self.is_given_up {
             match self.index.next(&mut self.series) {
                 Ok(false) => break,
                 Ok(true) => {
                     self.add_external_labels();
-                    if selectors.iter().any(|matchers| matches(matchers, &self.labels)) {
+                    if !selection.has(&self.labels) {
+                        continue;
+                    } else if !labels::value_of(&self.labels, labels::NAME).is_empty() {
                         return Ok(true);
+                    } else if self.series.chunks.iter().any(|chunk| self.range.overlaps(chunk.range)) {
+                        sink.nameless_series(&self.labels);
                     }
                 }
                 Err(fault) => self.survive(fault)?,
@@ -148,10 +155,11 @@ impl<'a> BlockCursor<'a> {
     /// In a downsampled block: the buckets of the series' next chunks, about as many as a message has room for. Empty
     /// after the last.
     pub fn next_buckets(&mut self, step: Step) -> Result<Vec<Bucket>, String> {
-        let name = labels::pairs(&self.labels).find(|(name, _)| *name == labels::NAME.as_bytes()).unwrap_or_default().1;
+        let name = labels::value_of(&self.labels, labels::NAME);
         let is_counter = is_named_like_counter(&String::from_utf8_lossy(name));
         let mut buckets = Vec::new();
         while buckets.len() < BUCKETS_AT_ONCE
+            && Bucket::histogram_sizes(&buckets).sum::<usize>() < HISTOGRAM_BYTES_AT_ONCE
             && let Some(&next) = self.series.chunks.get(self.chunks_read).filter(|_| !self.is_given_up)
         {
             self.chunks_read += 1;
@@ -162,9 +170,7 @@ impl<'a> BlockCursor<'a> {
                 aggregates::ENCODING => aggregates::put_buckets(data, step, is_counter, &mut buckets),
                 _ => Err(ChunkError::UnknownEncoding(encoding.into())),
             };
-            if let Err(fault) =
-                self.chunks.read_with(next.place, decode, &"has downsampled histograms, which cannot be imported")
-            {
+            if let Err(fault) = self.chunks.read_with(next.place, decode) {
                 self.survive(fault)?;
             }
             let deleted = self.tombstones.of_series(self.series.id);
@@ -193,11 +199,4 @@ impl<'a> BlockCursor<'a> {
             sink.push(labels, WireSample::Histogram(self.chunk.samples[at].time_ms, self.chunk.histogram(at)))
         })
     }
-}
-
-fn matches(matchers: &[Matcher], wire: &[u8]) -> bool {
-    matchers.iter().all(|matcher| {
-        let label = labels::pairs(wire).find(|(name, _)| *name == matcher.name().as_bytes());
-        matcher.matches(label.map_or(&[], |(_, value)| value))
-    })
 }

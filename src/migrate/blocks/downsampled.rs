@@ -11,8 +11,7 @@ use crate::model::{Step, TimeRange, duration};
 use crate::store::{BucketRun, SeriesRollups};
 
 const NOTICE: &str = "note: downsampled blocks come in as rollups. Counts, sums, extremes and counters' increases are \
-                      Thanos's; the times within a window, and a gauge's first and last values, are estimates. \
-                      Do not write raw samples of those series and times afterwards, as some would count twice";
+                      Thanos's; the times within a window, and a gauge's first and last values, are estimates";
 
 /// Names each selected downsampled block that finer blocks stand for. Returns the others, the finest first, each with the
 /// times at which it alone has history.
@@ -81,12 +80,10 @@ pub fn copy(
     let Some(step) = Step::from_ms(block.meta.resolution_ms) else { return Ok(()) };
     let damage = match BlockCursor::open(files, block, range) {
         Ok(mut cursor) => {
-            while cursor.next_series(&selection.selectors)? {
+            while cursor.next_series(selection, sink)? {
                 while let Some(buckets) = Some(cursor.next_buckets(step)?).filter(|buckets| !buckets.is_empty()) {
-                    let series = SeriesRollups {
-                        labels: cursor.labels().into(),
-                        runs: vec![BucketRun { has_estimated_times: true, ..BucketRun::new(step, buckets) }],
-                    };
+                    let series =
+                        SeriesRollups { labels: cursor.labels().into(), runs: vec![BucketRun::new(step, buckets)] };
                     sink.push_rollups(series, range.end_ms)?;
                 }
             }

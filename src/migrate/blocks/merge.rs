@@ -11,12 +11,13 @@ use super::catalog::Block;
 use super::cursor::BlockCursor;
 use super::plan::{MAX_MERGED_BLOCKS, Step};
 use super::store::{Fault, Files};
-use crate::model::{Matcher, TimeRange};
+use crate::migrate::Selection;
+use crate::model::TimeRange;
 
 /// Copies steps, and names each damaged block once.
 pub struct Merger<'a> {
     files: Files<'a>,
-    selectors: &'a [Vec<Matcher>],
+    selection: &'a Selection,
     /// The times to copy.
     range: TimeRange,
     /// The folders of the blocks that have been named.
@@ -24,8 +25,8 @@ pub struct Merger<'a> {
 }
 
 impl<'a> Merger<'a> {
-    pub fn new(files: Files<'a>, selectors: &'a [Vec<Matcher>], range: TimeRange) -> Self {
-        Self { files, selectors, range, damaged: HashSet::new() }
+    pub fn new(files: Files<'a>, selection: &'a Selection, range: TimeRange) -> Self {
+        Self { files, selection, range, damaged: HashSet::new() }
     }
 
     pub fn copy(&mut self, mut step: Step<'a>, sink: &mut impl Sink) -> Result<(), String> {
@@ -63,7 +64,7 @@ impl<'a> Merger<'a> {
         loop {
             for &place in current.iter().rev() {
                 let cursor = &mut cursors[place];
-                let has_series = cursor.next_series(self.selectors)?;
+                let has_series = cursor.next_series(self.selection, sink)?;
                 self.report(cursor.block, cursor.take_damage(), sink);
                 if !has_series {
                     cursors.remove(place);

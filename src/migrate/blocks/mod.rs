@@ -37,6 +37,8 @@ pub trait Sink {
     fn note(&mut self, line: &str);
     /// Takes the first damage of a block. The message names the file.
     fn damaged_block(&mut self, message: &str);
+    /// Takes a selected series that is left out as it has no metric name, once for each step and block that has it.
+    fn nameless_series(&mut self, labels: &[u8]);
     /// Takes the range of all steps, before the first.
     fn begin_blocks(&mut self, range: TimeRange) -> Result<(), String>;
     /// Takes an estimate of how far the import has come.
@@ -90,7 +92,7 @@ impl BlockSource<'_> {
             sink.begin_blocks(with_rollups)?;
         }
         let mut plan = Plan::new(&raw, range, self.label_edits, self.window_ms);
-        let mut merger = Merger::new(files, &self.selection.selectors, range);
+        let mut merger = Merger::new(files, self.selection, range);
         while let Some(step) = plan.next_step() {
             let done =
                 checkpoint(&raw, plan.next_start_ms().map_or(whole.end_ms, |start_ms| start_ms.saturating_sub(1)));

@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 
 use super::*;
-use crate::internals::fuzzing::block_writer::{BlockParts, Collector, aggregate_chunk, float_chunk};
+use crate::internals::fuzzing::block_writer::{
+    BlockParts, Collector, aggregate_chunk, float_chunk, histogram_aggregate_chunk,
+};
 use crate::model::Labels;
 use crate::model::{Bucket, Samples, Step};
 use crate::store::RollupMessage;
@@ -296,6 +298,54 @@ fn downsampled_windows_keep_their_counts_sums_extremes_and_increases() {
                 "seed {seed}: {name} up to {until}: {error}"
             );
         }
+    }
+}
+
+#[test]
+fn downsampled_histograms_keep_their_counts_and_increases_and_a_gauge_its_last_value() {
+    let step = Step::from_ms(300_000).unwrap();
+    for (is_gauge, resets) in [(false, &[][..]), (false, &[207, 310, 1000]), (true, &[207, 310, 1000])] {
+        let mut value = 9000.0;
+        let all = Vec::from_iter((0..1500).map(|at| {
+            value = if resets.contains(&at) { 0.0 } else { value } + 4.0;
+            Sample::new(at * 15_000 + 7, value)
+        }));
+        let meta = json!({"version": 1, "minTime": 0, "maxTime": 1500 * 15_000, "thanos": {"downsample": {"resolution": step.ms()}}});
+        let chunks = all.chunks(500).map(|part| histogram_aggregate_chunk(part, step.ms(), is_gauge)).collect();
+        let home = tempfile::tempdir().unwrap();
+        write(home.path(), 0, &BlockParts::new(&meta, &[(labels(&[]), chunks)]));
+        let found = buckets(&read_all(home.path()).unwrap());
+        assert!(found.len() == 75 && found.iter().all(|own| own.measurements() == 20 && own.has_estimated_times()));
+        for at in 1..found.len() {
+            let run = Bucket::joined(&found[..=at]).histograms.unwrap();
+            let before = Bucket::joined(&found[..at]).histograms.unwrap();
+            if is_gauge {
+                assert!(run.traits.has_gauge && run.last.value.count() == all[20 * at + 19].value, "window {at}");
+                continue;
+            }
+            // What the counter had gained in the window of a chunk's last reset counts again after that chunk. The reset
+            // between the last two chunks is as in the samples.
+            let expected = if !resets.is_empty() && at == 25 { 120.0 } else { 80.0 };
+            assert_eq!(run.increase().unwrap().count - before.increase().unwrap().count, expected, "window {at}");
+        }
+    }
+}
+
+#[test]
+fn a_selected_series_without_a_name_is_reported_and_costs_only_itself() {
+    let home = tempfile::tempdir().unwrap();
+    let nameless = Labels::new([("job", "a")]);
+    let series = [(labels(&[("job", "a")]), samples(0..9, 1.0)), (nameless.clone(), samples(0..3, 1.0))];
+    write(home.path(), 0, &parts(&series, Value::Null));
+    for (selector, start_ms, is_reported) in
+        [("", 0, true), ("", 3, false), ("{job='a'}", 0, true), ("{__name__!=''}", 0, false)]
+    {
+        let selectors =
+            Vec::from_iter((!selector.is_empty()).then(|| crate::promql::parse_selector(selector).unwrap()));
+        let selection = Selection::new(selectors, TimeRange::ALL.since(start_ms));
+        let found = read(home.path(), &selection, &LabelEdits::default(), None).unwrap();
+        assert_eq!(plain(&found), [(series[0].0.clone(), samples(start_ms..9, 1.0))]);
+        assert_eq!(found.nameless, Vec::from_iter(is_reported.then(|| nameless.wire().to_vec())), "{selector}");
     }
 }
 

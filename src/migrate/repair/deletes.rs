@@ -2,7 +2,7 @@
 
 use super::comparison::Difference;
 use crate::migrate::rollups::NodeStatus;
-use crate::model::{Matcher, Meter, TimeRange, labels};
+use crate::model::{Matcher, Meter, TimeRange};
 use crate::promql;
 
 /// How many deletes the report names.
@@ -36,11 +36,9 @@ impl PastDeletes {
     /// Counts the spans that a delete reaches into, and takes them out unless deletes are to be undone.
     pub fn apply(&mut self, difference: &mut Difference) {
         let Difference { labels, spans, .. } = difference;
-        let value_of =
-            |name: &str| labels::pairs(labels).find(|(own, _)| *own == name.as_bytes()).unwrap_or_default().1;
         for delete in &mut self.all {
             let count = spans.iter().filter(|span| span.overlaps(delete.range)).count();
-            if count > 0 && delete.matchers.iter().all(|matcher| matcher.matches(value_of(matcher.name()))) {
+            if count > 0 && Matcher::all_match(&delete.matchers, labels) {
                 delete.spans += count as u64;
                 spans.retain(|span| self.are_undone || !span.overlaps(delete.range));
             }

@@ -1,5 +1,6 @@
 //! Merging the buckets of another store.
 
+use super::histograms::{KINDS, histogram_sample};
 use super::*;
 
 const SPAN: TimeRange = TimeRange::new(NOW - 10 * DAY_MS + 1, NOW - 10 * DAY_MS + 6 * HOUR_MS);
@@ -50,24 +51,60 @@ fn assert_has(store: &Store, number: usize, samples: &[Sample], step_ms: i64, co
     }
 }
 
+/// Moves all that a store has to the cold store.
+fn cool(store: &Store) {
+    store.flush().and_then(|()| store.compact()).and_then(|()| store.sync_cold()).unwrap();
+    assert!(store.engine.tiers().has_cold_files());
+}
+
+/// Turns stretches of the samples into histograms of any kind, and some samples into stale markers.
+fn mix(samples: &mut [Sample], dice: &mut fastrand::Rng) {
+    let (mut kind, mut level) = (Some(0), 0);
+    for sample in samples {
+        if dice.u8(..40) == 0 {
+            (kind, level) = ((dice.u8(..4) > 0).then(|| dice.u32(..KINDS)), 0);
+        }
+        level += dice.u16(..9);
+        if dice.u8(..12) == 0 {
+            *sample = Sample::stale(sample.time_ms);
+        } else if let Some(kind) = kind {
+            *sample = histogram_sample(sample.time_ms, kind, level);
+        }
+    }
+}
+
 #[test]
 fn merged_buckets_count_once_through_faults_resends_and_compaction() {
-    for seed in 0..48 {
+    for seed in 0..96 {
         let mut dice = fastrand::Rng::with_seed(seed);
         let every = [1, 4, 40][dice.usize(..3)];
-        let all = Vec::from_iter(noise(SPAN.start_ms + 6, SPAN.end_ms).into_iter().step_by(every));
+        let mut all = Vec::from_iter(noise(SPAN.start_ms + 6, SPAN.end_ms).into_iter().step_by(every));
+        if seed % 2 == 1 {
+            mix(&mut all, &mut dice);
+        }
         let lost_tiers = dice.usize(1..3);
         let message = export(&aged(&mut Rig::new(seed), &all, lost_tiers));
         let step_ms = [5 * MINUTE_MS, HOUR_MS][lost_tiers - 1];
 
         // The receiver has the series with a hole, as raw samples or only as buckets, and another series whole.
         let mut rig = Rig::new(seed);
+        let is_cold = seed % 3 == 0;
+        if is_cold {
+            rig.add_cold_store(seed, 20_000);
+            rig.options.cold_after = vec![age(DAY_MS)];
+        }
         let start = dice.usize(..all.len());
         let holed = [&all[..start], &all[dice.usize(start..=all.len())..]].concat();
-        write(&rig.open(), 1, &all);
+        let store = rig.open();
+        write(&store, 0, &holed);
+        write(&store, 1, &all);
+        if is_cold {
+            cool(&store);
+        }
+        drop(store);
         let own_lost_tiers = dice.usize(..3);
         let step_ms = if own_lost_tiers == 2 { HOUR_MS } else { step_ms };
-        let mut store = aged(&mut rig, &holed, own_lost_tiers);
+        let mut store = aged(&mut rig, &[], own_lost_tiers);
         if dice.bool() {
             rig.pass(&store, 10 * MINUTE_MS);
         }
@@ -83,10 +120,11 @@ fn merged_buckets_count_once_through_faults_resends_and_compaction() {
         }
         merge(&store, &message).unwrap();
         assert_eq!(merge(&store, &message).unwrap(), 0, "seed {seed}");
-        for stage in ["merged", "resent", "compacted"] {
+        for stage in ["merged", "resent", "compacted", "cooled"] {
             match stage {
                 "resent" => write(&store, 0, &all[dice.usize(..all.len())..]),
                 "compacted" => store.flush().and_then(|()| store.compact()).unwrap(),
+                "cooled" if is_cold => store.sync_cold().unwrap(),
                 _ => {}
             }
             (0..2).for_each(|number| assert_has(&store, number, &all, step_ms, (seed, stage, number)));
@@ -178,11 +216,79 @@ fn buckets_with_estimated_times_never_add_to_the_same_samples() {
     let later = Vec::from_iter(slow.iter().map(|own| Sample::new(own.time_ms + 4 * MINUTE_MS, own.value)));
     let mut message = export(&aged(&mut Rig::new(1), &later, 1));
     for run in message.series.iter_mut().flat_map(|series| &mut series.runs) {
-        *run = BucketRun { has_estimated_times: true, ..BucketRun::new(run.step, run.buckets.clone()) };
+        *run =
+            BucketRun::new(run.step, run.buckets.iter().map(|own| Bucket { min_gap_ms: 0, ..own.clone() }).collect());
     }
     for lost_tiers in 0..3 {
         assert_eq!(merge(&aged(&mut Rig::new(2), &slow, lost_tiers), &message).unwrap(), 0);
     }
+}
+
+/// The buckets of samples as Thanos's windows of a step give them: spread evenly up to the millisecond before the border.
+fn windows(samples: &[Sample], step_ms: i64) -> RollupMessage {
+    let step = crate::model::Step::from_ms(step_ms).unwrap();
+    let window = |inside: &[Sample]| {
+        let mut bucket = Bucket::of_range(&Samples::from_iter(inside.iter().copied()), TimeRange::ALL);
+        bucket.last.time_ms = (inside[0].time_ms / step_ms + 1) * step_ms - 1;
+        bucket.first.time_ms = bucket.last.time_ms - (inside.len() as i64 - 1) * (step_ms / inside.len() as i64);
+        Bucket { min_gap_ms: 0, ..bucket }
+    };
+    let buckets = samples.chunk_by(|a, b| a.time_ms / step_ms == b.time_ms / step_ms).map(window).collect();
+    let series = vec![SeriesRollups { labels: labels(0).wire().into(), runs: vec![BucketRun::new(step, buckets)] }];
+    RollupMessage { raw_floor_ms: SPAN.end_ms, series, next: Vec::new() }
+}
+
+#[test]
+fn raw_samples_and_exact_buckets_that_come_after_estimated_ones_count_once() {
+    let count = |store: &Store| {
+        let mut planner = store.querier().planner(&find(store, 0).unwrap(), TimeRange::ALL, None);
+        planner.aggregate(SPAN).unwrap().bucket.count as usize
+    };
+    // With the offset -1, some samples lie on the borders. One of those is in both of two buckets where exact and estimated
+    // ones meet.
+    for (offset_ms, every) in [(6, 1), (6, 20), (-1, 1)] {
+        let all = Vec::from_iter(noise(SPAN.start_ms + offset_ms, SPAN.end_ms - 1).into_iter().step_by(every));
+        for (step_ms, lost_tiers) in [(5 * MINUTE_MS, 0), (5 * MINUTE_MS, 1), (5 * MINUTE_MS, 2), (HOUR_MS, 0)] {
+            let assert_once = |store: &Store| {
+                let context = (count(store), all.len(), offset_ms, step_ms, lost_tiers);
+                assert!(context.0.abs_diff(all.len()) <= usize::from(offset_ms < 0), "{context:?}");
+            };
+            let [mut written, mut merged] = [1, 2].map(Rig::new);
+            let [store, other] = [&mut written, &mut merged].map(|rig| aged(rig, &[], lost_tiers));
+            merge(&store, &windows(&all, step_ms)).unwrap();
+            // The mark has to last through the disk and a message.
+            merge(&other, &export(&store)).unwrap();
+            for part in all.chunks(500) {
+                write(&store, 0, part);
+                assert_once(&store);
+                store.flush().unwrap();
+            }
+            store.compact().unwrap();
+            assert_once(&store);
+            merge(&other, &export(&aged(&mut Rig::new(3), &all, 1))).unwrap();
+            assert_once(&other);
+        }
+    }
+}
+
+#[test]
+fn a_merge_that_cannot_read_the_cold_store_fails_and_can_be_repeated() {
+    let all = noise(SPAN.start_ms + 6, SPAN.end_ms);
+    let message = export(&aged(&mut Rig::new(1), &all[700..], 2));
+    let mut rig = Rig::new(2);
+    let objects = rig.add_cold_store(2, 20_000);
+    rig.options.cold_after = vec![age(DAY_MS)];
+    let store = rig.open();
+    write(&store, 0, &all[..700]);
+    cool(&store);
+    drop(store);
+    let store = rig.open();
+    objects.before_read(|_| Err(std::io::ErrorKind::TimedOut.into()));
+    assert_eq!(merge(&store, &message).unwrap_err().kind(), ErrorKind::Unavailable);
+    objects.before_read(|_| Ok(()));
+    store.backup.as_ref().unwrap().tick().unwrap();
+    merge(&store, &message).unwrap();
+    assert_has(&store, 0, &all, HOUR_MS, "repeated");
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A thread that compresses and posts write requests one at a time, so that reading goes on meanwhile.
+//! A courier: a thread that compresses and posts write requests one at a time, so that reading goes on meanwhile.
 
 use std::sync::mpsc::{self, Receiver, Sender};
 
@@ -35,13 +35,13 @@ pub fn post(endpoint: &Endpoint, body: Bytes) -> Result<Receipt, RequestError> {
 }
 
 /// The handle of one sending thread, which has at most one request. The thread ends after its handle.
-pub struct Lane {
+pub struct Courier {
     messages: Sender<Vec<u8>>,
     receipts: Receiver<Result<Receipt, String>>,
     is_busy: bool,
 }
 
-impl Lane {
+impl Courier {
     pub fn start(endpoint: Endpoint, retrier: Retrier) -> Result<Self, String> {
         let (messages, inbox) = mpsc::channel::<Vec<u8>>();
         let (outbox, receipts) = mpsc::channel();
@@ -52,14 +52,14 @@ impl Lane {
                 _ = outbox.send(retrier.run(|| post(&endpoint, body.clone())));
             }
         };
-        let thread = std::thread::Builder::new().name("import-lane".into()).spawn(work);
+        let thread = std::thread::Builder::new().name("import-courier".into()).spawn(work);
         thread.map_err(|error| format!("cannot start a thread: {error}"))?;
         Ok(Self { messages, receipts, is_busy: false })
     }
 
     /// Hands over an uncompressed request. The last one must have been waited for.
     pub fn begin(&mut self, message: Vec<u8>) -> Result<(), String> {
-        assert!(!self.is_busy, "a lane has one request at a time");
+        assert!(!self.is_busy, "a courier has one request at a time");
         self.is_busy = true;
         self.messages.send(message).map_err(|_| STOPPED.into())
     }
