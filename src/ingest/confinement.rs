@@ -37,6 +37,10 @@ impl Confinement {
         }
         let hash = |(name, value): &(String, String)| xxh3_64_with_seed(value.as_bytes(), xxh3_64(name.as_bytes()));
         batch.client_key = self.labels.iter().map(hash).fold(0, u64::wrapping_add);
+        batch.client_labels.clear();
+        for (name, value) in &self.labels {
+            labels::put_label(&mut batch.client_labels, name.as_bytes(), value.as_bytes());
+        }
         map_labels(batch, reserve, |wire, out| {
             self.put_with_labels(wire, out);
             Mapping::Changed
@@ -81,9 +85,7 @@ impl Confinement {
         let mut message = None;
         let points_before = batch.points_of(0..batch.len());
         let samples = map_labels(batch, reserve, |wire, out| {
-            // A label with an empty value counts as absent, and so must not hide a second one of its name.
-            let given = || labels::pairs(wire).filter(|(_, value)| !value.is_empty());
-            if self.filters.passes(|name| given().find(|(own, _)| *own == name.as_bytes()).unwrap_or_default().1) {
+            if self.filters.passes(wire) {
                 out.extend_from_slice(wire);
                 return Mapping::Changed;
             }

@@ -33,12 +33,16 @@ pub struct WriteBatch<'a> {
     pub(crate) malformed: MalformedParts,
     /// One for each series, or none at all for a protocol without points.
     origins: Vec<Origin>,
+    /// Whether the number of a series' point is that of its first line in a body of text.
+    pub(crate) has_lines: bool,
     /// The samples that are histograms, by their rising positions in `samples`, which holds their times and sums.
     histograms: Vec<(usize, Arc<Histogram>)>,
     /// The histograms to reject, each with its series' position in the batch and its time.
     invalid_histograms: Vec<(usize, i64, HistogramError)>,
     /// Tells apart the clients of a proxy, so that no client's replicas are elected against another's. 0 without a proxy.
     pub(crate) client_key: u64,
+    /// The labels, in wire form, that a proxy gives to all series of this client. The metadata is for those series alone.
+    pub(crate) client_labels: Vec<u8>,
     /// Whether the batch's series are companions, which only the store itself writes.
     pub(in crate::store) of_companions: bool,
 }
@@ -165,6 +169,16 @@ impl<'a> WriteBatch<'a> {
         let mut last = None;
         let points = positions.map_while(|position| self.origins.get(position)).filter_map(|origin| origin.point);
         points.filter(|&point| last.replace(point) != Some(point)).count() as u64
+    }
+
+    /// Where a series stands in a body of text, as the start of a message. Empty for other protocols.
+    pub(crate) fn describe_lines(&self, position: usize) -> String {
+        let line = self.origins.get(position).and_then(|origin| origin.point).filter(|_| self.has_lines);
+        match (line, self.series_as_sent().nth(position)) {
+            (None, _) => String::new(),
+            (Some(line), Some((_, [_, _, ..]))) => format!("line {line} or one of the next: "),
+            (Some(line), _) => format!("line {line}: "),
+        }
     }
 
     pub(crate) fn has_deltas(&self) -> bool {
@@ -403,6 +417,7 @@ impl<'a> WriteBatch<'a> {
             metadata: self.metadata.clone(),
             copied_metadata: self.copied_metadata.clone(),
             origins: self.origins.clone(),
+            has_lines: self.has_lines,
             ..Self::with_capacity(self.entries.len())
         };
         let mut marks = keeps_sample.iter();

@@ -18,6 +18,8 @@ pub struct Tenancy {
     pub id: TenantId,
     /// Whether the stores of other tenants share the server.
     pub has_neighbours: bool,
+    /// Whether the config file has a table for this tenant, whose settings win over flags.
+    pub has_table: bool,
     /// How long the server has been running without a jump of the clock.
     pub steady_ms: i64,
     /// Whether the server is running already. It then holds the lock of the data folder, and requests wait for the store.

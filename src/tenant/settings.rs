@@ -67,7 +67,8 @@ impl TenantsSettings {
 
     /// The options of a tenant's store, which also tell the store where the tenant's data lies.
     pub fn options_of(&self, id: &TenantId) -> Options {
-        let tenancy = Tenancy { id: id.clone(), has_neighbours: self.is_multi_tenant, ..Tenancy::default() };
+        let has_table = self.overrides.contains_key(id);
+        let tenancy = Tenancy { id: id.clone(), has_neighbours: self.is_multi_tenant, has_table, ..Tenancy::default() };
         Options { tenancy, ..self.of(id).store.clone() }
     }
 

@@ -15,9 +15,11 @@ use super::Protocol;
 use super::room::Room;
 use crate::error::Error;
 use crate::model::{MetricType, Sample, SentMetadata, labels};
-use crate::store::WriteBatch;
+use crate::store::{Origin, WriteBatch};
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+/// The first words of the comments that are metadata.
+const KEYWORDS: [&str; 3] = ["TYPE", "HELP", "UNIT"];
 /// A timestamp of unknown unit is in seconds below this number. As milliseconds it would lie before May 1970, and a
 /// larger one as seconds after the year 2286.
 const SECONDS_BELOW: f64 = 1e10;
@@ -52,14 +54,17 @@ impl Protocol for Text {
             format: self.format_of(message)?,
             batch: WriteBatch::new(),
             room: Room::for_message_bytes(max_message_bytes),
+            line_number: 0,
             last_series: "",
             family: None,
             sent_labels: Vec::new(),
             labels: Vec::new(),
         };
+        parser.batch.has_lines = true;
         // A carriage return alone is text, as in a label's value, unless nothing else ends a line.
         let line_end = if message.contains(&b'\n') { b'\n' } else { b'\r' };
         for (number, line) in (1u64..).zip(message.split(|&byte| byte == line_end)) {
+            parser.line_number = number;
             match parser.add_line(without_mark(line).trim_ascii()) {
                 Ok(()) => {}
                 Err(LineError::Bad(fault)) => parser.batch.malformed.add(|| format!("line {number}: {fault}")),
@@ -134,6 +139,7 @@ struct Parser<'r, 'a> {
     format: TextFormat,
     batch: WriteBatch<'a>,
     room: Room,
+    line_number: u64,
     /// The text of the series that the batch began last, with the blank after it. An export repeats that text.
     last_series: &'a str,
     family: Option<Family<'a>>,
@@ -148,13 +154,14 @@ impl<'a> Parser<'_, 'a> {
             (_, None) => Ok(()),
             (Ok(line), Some(b'#')) => self.add_comment(Cursor(&line[1..])),
             (Ok(line), _) => self.add_sample(line),
+            (Err(_), Some(b'#')) if !KEYWORDS.contains(&Cursor(&String::from_utf8_lossy(&line[1..])).word()) => Ok(()),
             (Err(_), _) => Err(Fault::Other("it is not valid UTF-8").into()),
         }
     }
 
     fn add_comment(&mut self, mut line: Cursor<'a>) -> Result<(), LineError> {
         let keyword = line.word();
-        if !matches!(keyword, "TYPE" | "HELP" | "UNIT") {
+        if !KEYWORDS.contains(&keyword) {
             return Ok(());
         }
         let name = line.name("a metric's name")?;
@@ -196,6 +203,7 @@ impl<'a> Parser<'_, 'a> {
         if same_series.is_none() {
             self.room.take_entry(self.labels.len())?;
             self.batch.begin_series_with(|out| out.extend_from_slice(&self.labels));
+            self.batch.set_origin(Origin { point: self.line_number.try_into().ok(), is_delta: false });
             self.last_series = series;
         }
         self.room.take_sample()?;

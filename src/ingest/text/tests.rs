@@ -84,7 +84,7 @@ fn a_bad_line_is_named_and_costs_only_itself() {
         assert_eq!(found[..2], [r#"{"m"} 1.0 77"#, r#"{"m"} 2.0 77"#], "{line}");
         assert!(found[2].starts_with("line 3: ") && found[2].contains(words), "{line}: {}", found[2]);
     }
-    let found = lines(&request(TextFormat::Unnamed), b"m{a=\"\xe9\"} 1\n!\n?");
+    let found = lines(&request(TextFormat::Unnamed), b"m{a=\"\xe9\"} 1\n!\n# caf\xe9\n# HELP m caf\xe9");
     assert_eq!(found, ["line 1: it is not valid UTF-8 (and 2 more faults)"]);
 }
 

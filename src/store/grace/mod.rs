@@ -22,6 +22,7 @@ use stored_data::StoredData;
 
 use super::options::Options;
 use super::side::ExemplarStore;
+use super::tenancy::Tenancy;
 use crate::engine::{self, Engine, HeldFiles, Maintenance, Policy};
 use crate::error::Error;
 use crate::io::{Folder, Result, StorageError};
@@ -38,14 +39,14 @@ pub struct SettingsChange {
     /// `None` for a new folder, a folder from a release that kept no record, or a folder whose record is lost.
     record: Option<SettingsRecord>,
     period_ms: i64,
-    steady_ms: i64,
+    tenancy: Tenancy,
 }
 
 impl SettingsChange {
     pub fn load(ledgers: &Folder, options: &Options) -> std::result::Result<Self, Error> {
         let configured = Configured::new(options)?;
         let record = SettingsRecord::load(ledgers)?;
-        Ok(Self { configured, record, period_ms: options.grace_period_ms(), steady_ms: options.tenancy.steady_ms })
+        Ok(Self { configured, record, period_ms: options.grace_period_ms(), tenancy: options.tenancy.clone() })
     }
 
     /// The capacity with which the exemplars have to be read, so that none is dropped that a former size kept.
@@ -101,7 +102,7 @@ impl SettingsChange {
     pub fn begin(self, ledgers: Folder, engine: &Engine, exemplars: &ExemplarStore, now_ms: i64) -> Result<Grace> {
         let stored = StoredData::new(engine, exemplars.count_and_bytes().1 as u64, now_ms);
         let holds = self.holds(engine, &stored, now_ms);
-        let Self { configured, record: loaded, period_ms, .. } = self;
+        let Self { configured, record: loaded, period_ms, tenancy } = self;
         let record = SettingsRecord {
             saved_ms: now_ms,
             values: configured.values.clone(),
@@ -116,7 +117,7 @@ impl SettingsChange {
             Err(error) if error.is_disk_full() => {}
             saved => saved?,
         }
-        for warning in grace.warnings(&stored, now_ms) {
+        for warning in grace.warnings(&stored, &tenancy, now_ms) {
             tracing::warn!("{warning}");
         }
         let InForce { policy, exemplar_capacity_bytes } = grace.in_force();
@@ -134,7 +135,9 @@ impl SettingsChange {
         if let Some(record) = &self.record {
             holds.clone_from(&record.holds);
             let stopped_ms = now_ms.saturating_sub(record.saved_ms);
-            holds.iter_mut().for_each(|hold| hold.countdown.count_downtime(stopped_ms, self.period_ms, self.steady_ms));
+            holds
+                .iter_mut()
+                .for_each(|hold| hold.countdown.count_downtime(stopped_ms, self.period_ms, self.tenancy.steady_ms));
         }
         let matters = |hold: &SettingHold| {
             let value = self.configured.values.get(&hold.setting);
@@ -298,17 +301,21 @@ impl Grace {
     }
 
     /// One warning for each hold: which data will be deleted, when, and how to undo or hasten the deletion.
-    fn warnings(&self, stored: &StoredData, now_ms: i64) -> Vec<String> {
+    fn warnings(&self, stored: &StoredData, tenancy: &Tenancy, now_ms: i64) -> Vec<String> {
         let holds = self.state.lock().record.holds.clone();
         let in_force = holds::in_force(&self.configured.values, &holds);
         let warning = |hold: &SettingHold| {
             let hidden = stored.hidden_by(hold.setting, &self.configured).unwrap_or("nothing so far".into());
+            let [undo, hasten] = match tenancy.has_table {
+                true => [&*self.configured.print_line(hold.setting, &in_force), "grace-period = \"0\""]
+                    .map(|line| format!("{line} in the table [tenants.\"{}\"]", tenancy.id)),
+                false => [self.configured.print_flag(hold.setting, &in_force), "--grace-period 0".into()],
+            };
             format!(
                 "{} hides {hidden}. Hidden data is deleted for good at {}. To undo that, reload or restart before then \
-                 with {}. To free the space now, reload or restart with --grace-period 0",
+                 with {undo}. To free the space now, reload or restart with {hasten}",
                 self.describe(hold),
                 TimeRange::print_time(now_ms.saturating_add(hold.remaining_ms(self.period_ms))),
-                self.configured.print_flag(hold.setting, &in_force),
             )
         };
         holds.iter().map(warning).collect()

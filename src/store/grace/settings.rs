@@ -153,6 +153,18 @@ impl Configured {
     /// The flag and its argument that give `setting` its value in `values`, for all tiers. A tier that `values` lacks
     /// gets its configured value.
     pub fn print_flag(&self, setting: Setting, values: &Values) -> String {
+        let quote = if matches!(setting, Setting::Filter { .. }) { "'" } else { "" };
+        format!("{} {quote}{}{quote}", setting.flag(), self.print_argument(setting, values))
+    }
+
+    /// The same as a line of the config file.
+    pub fn print_line(&self, setting: Setting, values: &Values) -> String {
+        // TOML takes the escapes that JSON writes.
+        let argument = serde_json::Value::from(self.print_argument(setting, values));
+        format!("{} = {argument}", setting.flag().trim_start_matches('-'))
+    }
+
+    fn print_argument(&self, setting: Setting, values: &Values) -> String {
         let print = |own: Setting| own.print(values.get(&own).copied().unwrap_or(self.values[&own]));
         let mut by_tier = Vec::from_iter(self.steps_ms.iter().map(|&step_ms| print(setting.for_step(step_ms))));
         // The last value of a list stands for any further tiers.
@@ -161,8 +173,8 @@ impl Configured {
         }
         let list = by_tier.join(",");
         match self.filters.iter().find(|(own, _)| matches!(setting, Setting::Filter { key, .. } if key == *own)) {
-            Some((_, selector)) => format!("{} '{selector}:{list}'", setting.flag()),
-            None => format!("{} {list}", setting.flag()),
+            Some((_, selector)) => format!("{selector}:{list}"),
+            None => list,
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The filters by which a proxy confines its client to some series.
 
 use crate::error::Error;
-use crate::model::Matcher;
+use crate::model::{Matcher, labels};
 
 /// The most alternatives that filters may come to. Each is a search of the index of its own.
 const MAX_ALTERNATIVES: usize = 64;
@@ -54,9 +54,16 @@ impl SeriesFilters {
         total(selectors) * self.alternatives.len() + total(&self.alternatives) * selectors.len().max(1)
     }
 
-    /// Whether a series passes. `value_of` gives the value of one of its labels, or nothing.
-    pub fn passes<'a>(&self, value_of: impl Fn(&str) -> &'a [u8]) -> bool {
-        let meets = |matcher: &Matcher| matcher.matches(value_of(matcher.name()));
-        self.alternatives.iter().any(|matchers| matchers.iter().all(meets))
+    /// Whether a series with these labels in wire form passes.
+    pub fn passes(&self, wire: &[u8]) -> bool {
+        self.alternatives.iter().any(|matchers| Matcher::all_match(matchers, wire))
+    }
+
+    /// Whether a series that has these labels among others may pass.
+    pub(super) fn may_pass(&self, wire: &[u8]) -> bool {
+        let allows = |matcher: &Matcher| {
+            labels::pairs(wire).all(|(name, value)| name != matcher.name().as_bytes() || matcher.matches(value))
+        };
+        self.alternatives.iter().any(|matchers| matchers.iter().all(allows))
     }
 }

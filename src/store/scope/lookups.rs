@@ -101,8 +101,8 @@ impl Scope<'_> {
         Ok(all)
     }
 
-    /// The descriptions of all families, or of the one named, the best first. Metadata has no labels, so under filters
-    /// a family is listed if it has a series that passes.
+    /// The descriptions of all families, or of the one named, the best first. Under filters, a family is listed only if
+    /// it has a series that passes.
     pub fn metadata(&self, lookup: Lookup<'_>, family: Option<&str>) -> Result<BTreeMap<String, Vec<Metadata>>, Error> {
         let mut families = BTreeMap::<String, Vec<Metadata>>::new();
         self.for_each_store(Lookup { range: TimeRange::ALL, ..lookup }, |member, lookup| {
@@ -112,7 +112,7 @@ impl Scope<'_> {
             }
             let names = || member.querier.label_strings(lookup, LabelQuery::ValuesOf(labels::NAME), usize::MAX);
             let visible = self.is_filtered().then(names).transpose()?.map(BTreeSet::from_iter);
-            for (name, descriptions) in metadata.list(family) {
+            for (name, descriptions) in self.as_audience(|audience| metadata.list_for(family, audience)) {
                 let suffixes = descriptions.iter().flat_map(|description| description.kind.suffixes());
                 let mut series_names = suffixes.map(|suffix| format!("{name}{suffix}")).chain([name.clone()]);
                 if visible.as_ref().is_none_or(|visible| series_names.any(|name| visible.contains(&name))) {

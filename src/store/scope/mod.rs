@@ -15,6 +15,7 @@ pub use overlay::Overlay;
 use tenant_label::tenant_labels;
 
 use super::read::{Querier, Series, SeriesSummary};
+use super::side::Audience;
 use crate::error::Error;
 use crate::model::{Labels, Matcher, Metadata, Meter, Step, TenantId, TierSteps, TimeRange};
 use crate::runtime::{Budget, Resources};
@@ -215,7 +216,13 @@ impl<'a> Scope<'a> {
 
     /// The description of a metric, from the first store that has one. Only for a metric that the scope has shown.
     pub fn metadata_of(&self, metric: &str) -> Option<Metadata> {
-        self.queriers().find_map(|querier| querier.metadata().of_metric(metric))
+        self.as_audience(|audience| self.queriers().find_map(|querier| querier.metadata().of_metric(metric, audience)))
+    }
+
+    /// Runs `read` with an audience that leaves out the descriptions of those clients whose series the filters hide.
+    fn as_audience<T>(&self, read: impl FnOnce(Audience<'_>) -> T) -> T {
+        let may_pass = |client_labels: &[u8]| self.filters.may_pass(client_labels);
+        read(if self.is_filtered() { Some(&may_pass) } else { None })
     }
 
     pub fn now_ms(&self) -> i64 {

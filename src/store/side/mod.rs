@@ -6,4 +6,4 @@ mod metadata;
 
 pub use deletes::DeleteRecord;
 pub use exemplars::ExemplarStore;
-pub use metadata::MetadataStore;
+pub use metadata::{Audience, MetadataStore};

@@ -125,6 +125,24 @@ fn a_delta_that_cannot_be_counted_safely_is_refused() {
 }
 
 #[test]
+fn a_delta_from_a_clock_that_is_ahead_does_not_keep_out_those_of_the_present() {
+    const PRESENT: i64 = DAY_MS / 1000;
+    let store = Rig::new(0).open();
+    add(&store, &[(PRESENT + 9000, 1.0)]);
+    add(&store, &[(PRESENT - 10, 2.0)]);
+    assert_eq!(totals(&store), [(PRESENT - 10, 2.0), (PRESENT + 9000, 3.0)]);
+}
+
+#[test]
+fn a_resent_delta_is_no_conflict_after_large_ones_have_cancelled_out() {
+    let store = Rig::new(0).open();
+    for delta in [(0, 1e9), (20, 0.1), (10, -1e9), (20, 0.1)] {
+        add(&store, &[delta]);
+    }
+    assert_refused(&store, (20, 0.2), "differs");
+}
+
+#[test]
 fn deduplication_neither_loses_a_delta_nor_counts_one_twice() {
     let mut rig = Rig::new(0);
     rig.options.dedup_interval = age(MINUTE_MS);
@@ -139,6 +157,7 @@ fn deduplication_neither_loses_a_delta_nor_counts_one_twice() {
     store.compact().unwrap();
     add(&store, &[(150, 1.0)]);
     assert_refused(&store, (30, 1.0), "--dedup-interval");
+    assert_refused(&store, (150, 31.0), "differs");
     assert_eq!(totals(&store), [(60, 60.0), (120, 120.0), (150, 150.0)]);
 
     // Reads hide the second of these, as another sender's copy of the first.

@@ -69,7 +69,7 @@ fn a_series_gets_the_type_of_its_family_or_else_of_its_name() {
         ("other", None, false),
     ] {
         assert_eq!(
-            store.querier().metadata().of_metric(name).map(|metadata| metadata.help).as_deref(),
+            store.querier().metadata().of_metric(name, None).map(|metadata| metadata.help).as_deref(),
             family,
             "{name}"
         );
@@ -253,4 +253,33 @@ fn a_damaged_ledger_record_costs_only_its_entries() {
     let file = rig.disk.folder().open_writable("ledgers/exemplars.log").unwrap();
     file.write_at(file.size().unwrap() / 2, b"\xff").unwrap();
     assert_eq!(all_exemplars(&rig.open()), exemplars_at([0, 2]));
+}
+
+#[test]
+fn a_proxys_client_describes_only_its_own_series_unless_another_says_the_same() {
+    let rig = Rig::new(1);
+    let mut store = rig.open();
+    let of_team = |team| Labels::new([("__name__", "m"), ("env", "prod"), ("team", team)]);
+    let send = |store: &Store, team: &str, kind| {
+        let client_labels = Labels::new([("env", "prod"), ("team", team)]).wire().into();
+        let mut batch = WriteBatch::new();
+        (batch.client_labels, batch.metadata) = (client_labels, vec![sent("m", kind, "")]);
+        assert_eq!(store.appender().write(&batch).unwrap().refusal, None);
+    };
+    let counters =
+        |store: &Store| ["red", "blue", "green"].map(|team| store.querier().metadata().is_counter(&of_team(team)));
+    send(&store, "red", MetricType::Counter);
+    send(&store, "blue", MetricType::Gauge);
+    // The first start replays the log, and the second reads the file that the first change has rewritten.
+    for (team, expected) in [("red", [true, false, false]), ("other", [true, false, true])] {
+        rig.kill(store);
+        store = rig.open();
+        describe(&store, &[sent(team, MetricType::Gauge, "")]).unwrap();
+        send(&store, team, MetricType::Counter);
+        assert_eq!(counters(&store), expected);
+    }
+    rig.kill(store);
+    let store = rig.open();
+    assert_eq!((counters(&store), helps(&store, "m").len()), ([true, false, true], 2));
+    assert!(!store.querier().metadata().is_counter(&Labels::new([("__name__", "m"), ("team", "red")])));
 }

@@ -201,7 +201,7 @@ impl Appender {
         }
         let metadata = batch.all_metadata();
         if !metadata.is_empty() {
-            report.refusal = report.refusal.or(self.metadata.add(&metadata, now_ms));
+            report.refusal = report.refusal.or(self.metadata.add(&metadata, &sent.client_labels, now_ms));
             metadata_changes = self.metadata.ledger.changes();
         }
         Ok(PendingWrite { report, ticket, exemplar_changes, metadata_changes })
@@ -263,7 +263,7 @@ impl Appender {
     /// Takes the deltas out of `runs`, and works out their totals.
     fn add_up_deltas<'b>(&self, batch: &WriteBatch<'_>, runs: &mut Vec<SampleRun<'b>>) -> Result<Sums<'b>, Error> {
         let is_delta = |run: &mut SampleRun<'_>| batch.position_of_delta(&run.samples[0]).is_some();
-        deltas::add_up(&self.engine, runs.extract_if(.., is_delta).collect())
+        deltas::add_up(&self.engine, runs.extract_if(.., is_delta).collect(), self.clock.now_ms())
     }
 }
 

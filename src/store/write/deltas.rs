@@ -14,7 +14,8 @@ use crate::error::Error;
 use crate::model::histogram::{Histogram, ResetHint};
 use crate::model::{DAY_MS, HOUR_MS, MINUTE_MS, Placement, Sample, SampleRun, Samples, SeriesId, TierId, TimeRange};
 
-/// How far a delta may lie behind its series' newest sample. The Collector gives a request up after five minutes.
+/// How far a delta may lie behind its series' newest sample, or behind the clock if that sample is ahead. The Collector
+/// gives a request up after five minutes.
 const MAX_LATE_MS: i64 = HOUR_MS;
 /// The longest silence that a total outlasts. After a longer one the series starts at zero, which queries take for a
 /// counter's reset. Older datafiles are likely to be in the cold store.
@@ -33,7 +34,7 @@ const TOLERANCE: f64 = 1e-12;
 pub enum DeltaError {
     #[error("is not a finite number")]
     NotFinite,
-    #[error("is over an hour older than the series' newest sample")]
+    #[error("is over an hour older than both the clock and the series' newest sample")]
     Late,
     #[error("is older than the raw samples, which would show whether it has been counted")]
     Expired,
@@ -72,12 +73,19 @@ impl Amount {
         Self { sample: Sample::new(self.sample.time_ms, self.sample.value + other.sample.value), histogram }
     }
 
-    /// Whether this total is `previous` plus `delta`.
-    fn has_counted(&self, delta: &Self, previous: Option<&Self>) -> bool {
+    /// Whether this total is `previous` plus `delta`, to the precision of totals as large as `scale`.
+    fn has_counted(&self, delta: &Self, previous: Option<&Self>, scale: f64) -> bool {
         let expected = delta.clone().plus(previous);
         let count = |amount: &Self| amount.histogram.as_ref().map(|histogram| histogram.count());
-        let scale = self.sample.value.abs().max(delta.sample.value.abs());
+        let scale = scale.max(delta.sample.value.abs());
         (self.sample.value - expected.sample.value).abs() <= TOLERANCE * scale && count(self) == count(&expected)
+    }
+
+    /// Whether this total has risen since `previous`, but by less than `delta`. A counter then cannot have counted that
+    /// delta, even if totals in between are gone.
+    fn has_no_room_for(&self, delta: &Self, previous: Option<&Self>) -> bool {
+        let size = |amount: &Self| amount.histogram.as_ref().map_or(amount.sample.value, |histogram| histogram.count());
+        (0.0..size(delta)).contains(&(size(self) - previous.map_or(0.0, size)))
     }
 
     fn size_bytes(&self) -> usize {
@@ -124,8 +132,9 @@ pub struct Sums<'b> {
 }
 
 /// Works out the totals for runs of one delta each. No other write may add deltas until these totals are appended.
-pub fn add_up<'b>(engine: &Engine, mut deltas: Vec<SampleRun<'b>>) -> Result<Sums<'b>, Error> {
-    let mut adder = Adder { engine, sums: Sums::default(), known: Samples::default(), shared_bytes: SHARED_BYTES };
+pub fn add_up<'b>(engine: &Engine, mut deltas: Vec<SampleRun<'b>>, now_ms: i64) -> Result<Sums<'b>, Error> {
+    let mut adder =
+        Adder { engine, now_ms, sums: Sums::default(), known: Samples::default(), shared_bytes: SHARED_BYTES };
     let not_finite = deltas.extract_if(.., |delta| !delta.samples[0].value.is_finite());
     adder.sums.refused.extend(not_finite.map(|delta| (delta, DeltaError::NotFinite)));
     deltas.sort_by_key(|delta| (delta.series, time_ms(delta)));
@@ -139,6 +148,7 @@ fn time_ms(delta: &SampleRun<'_>) -> i64 {
 
 struct Adder<'e, 'b> {
     engine: &'e Engine,
+    now_ms: i64,
     sums: Sums<'b>,
     /// The stored samples of one series, from shortly before its first delta on.
     known: Samples,
@@ -153,7 +163,7 @@ impl<'b> Adder<'_, 'b> {
         let mut reader =
             self.engine.reader(deltas[0].series, FilterSet::NONE, since(time_ms(&deltas[0]), USUAL_SILENCE_MS));
         while let Some(delta) = deltas.first()
-            && let Some(error) = reason_to_refuse(&mut reader, time_ms(delta))?
+            && let Some(error) = reason_to_refuse(&mut reader, time_ms(delta), self.now_ms)?
         {
             self.sums.refused.push((*delta, error));
             deltas = &deltas[1..];
@@ -196,7 +206,7 @@ impl<'b> Adder<'_, 'b> {
 
     /// Walks through the deltas and the known samples in the order of time. `None` if the totals take too much memory.
     fn put_totals(&mut self, deltas: &[SampleRun<'b>], base: Option<Amount>) -> Option<()> {
-        let Self { engine, sums: Sums { totals, refused }, known, shared_bytes } = self;
+        let Self { engine, sums: Sums { totals, refused }, known, shared_bytes, .. } = self;
         let SampleRun { series, placement, .. } = deltas[0];
         let dedup = engine.retention().dedup();
         let mut own_bytes = OWN_RATIO * deltas.iter().map(|delta| Amount::of_delta(delta).size_bytes()).sum::<usize>();
@@ -207,6 +217,8 @@ impl<'b> Adder<'_, 'b> {
             totals.push(Total { series, placement, amount });
             Some(())
         };
+        let finite = known.values.iter().filter(|value| value.is_finite());
+        let scale = finite.fold(0.0, |largest, value| value.abs().max(largest));
         let later = known.positions(TimeRange::ALL.since(time_ms(&deltas[0])));
         let mut later = later.filter(|&at| known.values[at].is_finite()).map(|at| Amount::at(known, at)).peekable();
         // The last total that was stored before this write, and the sum of the new deltas so far.
@@ -224,7 +236,8 @@ impl<'b> Adder<'_, 'b> {
             let mut refuse = |error| refused.extend(same_time.iter().map(|&delta| (delta, error)));
             if let Some(total) = later.next_if(|total| total.sample.time_ms == at_ms) {
                 // Deduplication may have removed the total before this one.
-                if !dedup.is_on() && !total.has_counted(&delta, stored.as_ref()) {
+                let can_tell = !dedup.is_on() || total.has_no_room_for(&delta, stored.as_ref());
+                if can_tell && !total.has_counted(&delta, stored.as_ref(), scale) {
                     refuse(DeltaError::Conflict);
                 }
                 put(total.clone().plus(added.as_ref()))?;
@@ -242,12 +255,13 @@ impl<'b> Adder<'_, 'b> {
 }
 
 /// Why the stored samples cannot account for a delta at this time, if they cannot.
-fn reason_to_refuse(reader: &mut SeriesReader<'_>, time_ms: i64) -> Result<Option<DeltaError>, Error> {
+fn reason_to_refuse(reader: &mut SeriesReader<'_>, time_ms: i64, now_ms: i64) -> Result<Option<DeltaError>, Error> {
     let at = TimeRange::at(time_ms);
     if reader.retained(TierId::RAW, at).is_empty() || !reader.expired_part(at).is_empty() {
         return Ok(Some(DeltaError::Expired));
     }
-    Ok(reader.has_samples(TimeRange::ALL.after(time_ms.saturating_add(MAX_LATE_MS)))?.then_some(DeltaError::Late))
+    let much_later = TimeRange::ALL.after(time_ms.saturating_add(MAX_LATE_MS));
+    Ok((much_later.contains(now_ms) && reader.has_samples(much_later)?).then_some(DeltaError::Late))
 }
 
 /// The last sample in `range` that can be added to, which a stale marker cannot.

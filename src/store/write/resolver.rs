@@ -93,7 +93,8 @@ impl Rejections {
             0 => String::new(),
             count => format!("; {count} more series had faults too"),
         };
-        Some(format!("refused {series}: {reason}{others}; all other samples were stored"))
+        let lines = batch.describe_lines(position);
+        Some(format!("{lines}refused {series}: {reason}{others}; all other samples were stored"))
     }
 }
 
