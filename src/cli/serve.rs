@@ -35,7 +35,7 @@ pub fn serve(matches: &ArgMatches) -> Result<(), CliError> {
     for warning in variables::warnings(std::env::vars_os()) {
         tracing::warn!("{warning}");
     }
-    warn_of_unused_tables(&settings);
+    warn_of_tenant_settings(&settings);
     watcher.map_or(Ok(()), Watcher::start)?;
     let matches = matches.clone();
     let reload = move |check: &SettingsCheck<'_>| {
@@ -47,16 +47,22 @@ pub fn serve(matches: &ArgMatches) -> Result<(), CliError> {
         check(&settings.server.tenants)?;
         running = texts;
         logging::set_level(settings.log_level);
-        warn_of_unused_tables(&settings);
+        warn_of_tenant_settings(&settings);
         Ok(Reloaded { tenants: settings.server.tenants, slow_query_age: settings.server.slow_query_age, needs_restart })
     };
     Ok(crate::server::serve(settings.server, Box::new(reload))?)
 }
 
-fn warn_of_unused_tables(settings: &Settings) {
+fn warn_of_tenant_settings(settings: &Settings) {
     let tenants = &settings.server.tenants;
     if let Some(id) = tenants.overrides.keys().find(|id| !id.is_anonymous()).filter(|_| !tenants.is_multi_tenant) {
         tracing::warn!("the config file has a table for the tenant {id}, which has no effect without --multi-tenant");
+    }
+    if tenants.is_multi_tenant && tenants.defaults.ruler_url.is_some() {
+        tracing::warn!(
+            "--ruler-url is set for all tenants, and vmalert shows each of them all its rules and alerts; move ruler-url \
+             into the table of the tenant that it is for, such as [tenants.anonymous]"
+        );
     }
 }
 

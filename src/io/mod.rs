@@ -28,6 +28,8 @@ pub use capture::{Capture, Content};
 #[cfg(any(test, feature = "internals"))]
 pub use clock::ManualClock;
 pub use clock::{Clock, SystemClock, has_passed};
+#[cfg(test)]
+pub use disk::DiskFile;
 pub use disk::{Disk, Mapped};
 pub use error::{Result, StorageError};
 pub use findings::{Findings, Reporter};

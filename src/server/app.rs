@@ -4,7 +4,8 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 
 use super::Config;
-use super::admission::limiter::{ConcurrencyLimiter, Permit};
+use super::admission::admin::{self, AdminAdmission};
+use super::admission::limiter::ConcurrencyLimiter;
 use super::admission::reads::ReadAdmission;
 use super::admission::writes::WriteAdmission;
 use super::auth::AccessControl;
@@ -50,7 +51,7 @@ pub struct App {
     pub reads: ReadAdmission,
     /// Scrapes and admin calls have separate limiters, so that a server under load can still be monitored.
     pub scrapes: ConcurrencyLimiter,
-    pub admin: ConcurrencyLimiter,
+    pub admin: AdminAdmission,
     pub ingest: Pipeline,
     pub ruler: RulerClient,
     served: OnceLock<Served>,
@@ -80,13 +81,14 @@ impl App {
         let write_bytes = config.tenants.all().map(|settings| settings.intake.write_bytes).max().unwrap_or_default();
         let write_queue_bytes = QUEUED_WRITE_BYTES.max(2 * write_bytes).min(memory.share(WRITE_QUEUE_SHARE));
         let writes = limiter("write", limits.concurrent_writes, write_queue_bytes);
+        let admin_permits = if is_multi_tenant { admin::CONCURRENT_CALLS } else { 1 };
         Ok(Self {
             memory: memory.clone(),
             largest_write_bytes: write_bytes.max(QUEUED_WRITE_BYTES / 2),
             writes: WriteAdmission::new(writes, resources.write_pool.clone()),
             reads: ReadAdmission::new(&limits, memory),
             scrapes: limiter("scrape", 2, QUEUED_CONTROL_BYTES),
-            admin: limiter("admin", 1, QUEUED_CONTROL_BYTES),
+            admin: AdminAdmission::new(limiter("admin", admin_permits, QUEUED_CONTROL_BYTES)),
             ingest: Pipeline::start(
                 if is_multi_tenant { TENANT_COMMIT_THREADS } else { 1 },
                 MAX_PREALLOCATED_BYTES,
@@ -142,7 +144,7 @@ impl App {
     /// then.
     pub async fn blocking<T: Send + 'static, E: From<HttpError> + Send + 'static>(
         self: &Arc<Self>,
-        permit: Permit,
+        permit: impl Send + 'static,
         work: impl FnOnce(&Self, &Tenants) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
         let app = self.clone();

@@ -171,7 +171,8 @@ fn open(
 ) -> Result<(Arc<Tenants>, Arc<QueryRegistry>), Error> {
     let root = Folder::new(resources.disk.clone(), &config.data_dir)?;
     let tenants = Tenants::start(root.clone(), config.tenants.clone(), resources, max_open_stores)?;
-    let queries = QueryRegistry::open(root, &config.tenants.defaults.store.tier_steps(), config.slow_query_age);
+    let steps = config.tenants.defaults.store.tier_steps();
+    let queries = QueryRegistry::open(root, &steps, config.slow_query_age, &resources.memory);
     Ok((tenants, queries))
 }
 

@@ -11,11 +11,12 @@ use metrics::gauge;
 use tokio::signal::unix::Signal;
 use tokio::task::spawn_blocking;
 
+use super::admission::admin::Claim;
 use super::app::App;
 use super::http::error::HttpError;
 use super::memory;
 use crate::io::{Clock, SystemClock};
-use crate::tenant::TenantsSettings;
+use crate::tenant::{Selection, TenantsSettings};
 
 /// Reads the settings again, has them checked, and applies those of the log. An error is a message for the operator.
 pub type SettingsSource = Box<dyn FnMut(&SettingsCheck<'_>) -> Result<Reloaded, String> + Send>;
@@ -116,12 +117,12 @@ fn apply(app: &App, source: &mut SettingsSource) -> Result<Remainder, HttpError>
     Ok(Remainder { needs_restart, has_outdated_stores })
 }
 
-/// Takes the admin permit, since a flush or a snapshot would keep its store from closing while writes wait.
+/// Claims all stores, since a flush or a snapshot would keep its store from closing while writes wait.
 async fn reopen_stores(app: Arc<App>) -> Result<(), HttpError> {
-    let permit = app.admin.semaphore().acquire_owned().await.map_err(|_| HttpError::bug())?;
+    let claim = app.admin.claim(Claim::Stores(Selection::All)).await;
     let tenants = app.tenants()?.clone();
     let work = move || {
-        let _permit = permit;
+        let _claim = claim;
         tenants.reopen_outdated()
     };
     let outcome = spawn_blocking(work).await.map_err(|_| HttpError::bug())?;

@@ -94,8 +94,13 @@ impl Roster {
     /// The tenants that have a folder, and that `known` does not list.
     pub fn unlisted(root: &Folder, known: &Self) -> Result<Self> {
         let names = root.existing(TENANTS_FOLDER).list_if_there()?;
-        let ids = names.iter().filter_map(|name| TenantId::parse(name).ok());
-        let new = ids.filter(|id| !id.is_anonymous() && !known.tenants.contains_key(id));
+        // Both lists are sorted, so one pass finds the names that are new.
+        let mut listed = known.tenants.keys().map(TenantId::as_str).peekable();
+        let new = names.iter().map(String::as_str).filter(|&name| {
+            while listed.next_if(|&id| id < name).is_some() {}
+            listed.peek() != Some(&name)
+        });
+        let new = new.filter_map(|name| TenantId::parse(name).ok()).filter(|id| !id.is_anonymous());
         // A folder that cannot be read counts, so that its tenant gets the error and the others go on.
         let found = new.filter(|id| has_store(root, id).unwrap_or(true));
         Ok(Self { saved_ms: 0, tenants: found.map(|id| (id, TenantRecord::default())).collect() })
@@ -109,6 +114,10 @@ impl Roster {
     /// Fails if the roster lists tenants and their common folder is empty, as when its volume is not mounted.
     pub fn require_tenants_folder(&self, root: &Folder) -> Result<()> {
         let folder = root.existing(TENANTS_FOLDER);
+        // A look at one tenant usually spares the listing of thousands.
+        if self.live_ids().next().is_some_and(|id| has_store(root, id).unwrap_or(false)) {
+            return Ok(());
+        }
         match self.live_ids().count() {
             count if count > 0 && folder.list_if_there()?.is_empty() => Err(folder.unusable(format!(
                 "is empty or missing, but should hold {count} tenant(s). Mount its volume or restore the folder. To \
@@ -144,7 +153,8 @@ impl Roster {
     }
 
     fn parse(mut reader: Reader<'_>) -> std::result::Result<Self, Malformed> {
-        let mut roster = Self { saved_ms: reader.signed()?, tenants: BTreeMap::new() };
+        let saved_ms = reader.signed()?;
+        let mut tenants = Vec::new();
         for _ in 0..reader.varint()? {
             let id = str::from_utf8(reader.bytes()?).ok().and_then(|text| TenantId::parse(text).ok());
             let standing = match (reader.byte()?, reader.narrow()?) {
@@ -165,9 +175,9 @@ impl Roster {
                 local_bytes: reader.varint()?,
                 cold_bytes: reader.varint()?,
             };
-            roster.tenants.insert(id.filter(|id| !id.is_anonymous()).ok_or(Malformed)?, record);
+            tenants.push((id.filter(|id| !id.is_anonymous()).ok_or(Malformed)?, record));
         }
-        Ok(roster)
+        Ok(Self { saved_ms, tenants: tenants.into_iter().collect() })
     }
 }
 

@@ -27,7 +27,7 @@ fn light_reads_of_every_kind_pass_heavy_ones_which_take_turns() {
     let running = await_state(client, "running", 1).remove(0);
     let others = [(); 3].map(|()| ask_aside(client, HEAVY));
     let outgrown = || client.metric("promtier_query_trials_total{outcome=\"outgrown\"}");
-    eventually("two trials of each", || outgrown().filter(|&count| count == 6.0));
+    eventually("three trials of each", || outgrown().filter(|&count| count == 9.0));
     let queued = await_state(client, "queued", 3);
     assert!(queued.iter().all(|query| query["query"] == HEAVY && query["memoryBytes"] == 0));
 

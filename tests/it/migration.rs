@@ -12,7 +12,7 @@ use promtier::{Labels, Sample};
 use crate::certificates::Authority;
 use crate::client::Client;
 use crate::histograms::{histograms, prometheus, query, read_all, requests, send, send_in_order, wild_services};
-use crate::peers::peer;
+use crate::peers::{peer, start_victoria};
 use crate::process::{Outcome, Process, Server, eventually, run};
 use crate::stand_in::stand_in;
 use crate::wire::{Form, Series, T, named, proto, series};
@@ -347,18 +347,14 @@ fn victoriametrics_is_recognised_and_gives_all_that_it_keeps() {
     let target = Server::start(&[]);
     let mut command = peer("victoria-metrics");
     command.current_dir(target.home()).args(["-httpListenAddr=127.0.0.1:0", "-retentionPeriod=100y"]);
-    let process = Process::start(&mut command, target.home().join("victoria.log"));
-    let address = eventually("its port", || {
-        process.log().split_once("started server at http://")?.1.split_once('/')?.0.parse().ok()
-    });
-    let source = Client { address, ..target.client };
+    let (_process, source) = start_victoria(&mut command, target.home().join("victoria.log"));
     // The samples lie on both sides of the borders between windows.
     let times = (0..9).map(|nth| T - T % (2 * HOUR_MS) + nth / 2 * 2 * HOUR_MS - 1 + nth % 2);
     let values = [1.5, -2.0, f64::INFINITY, f64::NEG_INFINITY, Sample::stale(0).value, 0.1, 0.0, 7.0, 123_456.789];
     let odd = Labels::new([("__name__", "b"), ("A", "é\"\\\n<"), ("z.z", "1")]);
     let all = [(odd, vec![Sample::new(T - 900 * HOUR_MS, 1.0)]), series("a", times.zip(values))];
     source.write(&all).expect(204, "");
-    let import = |flags: &[&str]| import(target.home(), address, target.client.address, flags);
+    let import = |flags: &[&str]| import(target.home(), source.address, target.client.address, flags);
     eventually("its samples to be searchable", || {
         source.get("/internal/force_flush").expect(200, "");
         (source.get("/api/v1/export?match[]=a&match[]=b").text().lines().count() == 2).then_some(())

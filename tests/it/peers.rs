@@ -46,8 +46,13 @@ pub fn prometheus_reading_at(target: &str, program: &str, example: &str, server:
 
 /// Runs vmagent in `home`. The flags must say where it listens.
 pub fn vmagent<'a>(home: &Path, flags: impl IntoIterator<Item = &'a str>) -> (Process, Client) {
-    let process = Process::start(peer("vmagent").current_dir(home).args(flags), home.join("vmagent.log"));
-    let address = eventually("vmagent's port", || {
+    start_victoria(peer("vmagent").current_dir(home).args(flags), home.join("vmagent.log"))
+}
+
+/// Starts one of VictoriaMetrics's programs, and finds its port in its log.
+pub fn start_victoria(command: &mut Command, log: PathBuf) -> (Process, Client) {
+    let process = Process::start(command, log);
+    let address = eventually("the program's port", || {
         process.log().split_once("started server at http://")?.1.split_once('/')?.0.parse().ok()
     });
     (process, Client { address, http: Http::One })

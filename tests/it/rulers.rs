@@ -9,8 +9,8 @@ use std::path::Path;
 use promtier::Sample;
 use serde_json::{Value, json};
 
-use crate::client::{Client, Http};
-use crate::peers::peer;
+use crate::client::Client;
+use crate::peers::{peer, start_victoria};
 use crate::process::{Outcome, Process, Server, eventually};
 use crate::stand_in::stand_in;
 use crate::wire::{Form, T, named, series};
@@ -66,6 +66,9 @@ fn a_tenant_gets_the_lists_of_its_own_ruler_and_a_confined_client_gets_none() {
     ask("a", "/api/v1/rules?extra_label=team=x", "").expect(200, r#""data":{"groups":[]}"#);
     ask("a|b", "/api/v1/rules", "").expect(400, "one tenant");
     server.client.get("/api/v1/alerts").expect(401, "");
+    assert!(!server.process.log().contains("for all tenants"));
+    let shared = server.restart(&["--multi-tenant", "--ruler-url", &echoing_ruler()]);
+    assert!(shared.process.log().contains("--ruler-url is set for all tenants"));
 }
 
 #[test]
@@ -102,16 +105,13 @@ fn vmalert(server: &Server, alertmanager: Client) -> (Process, Client) {
         .replace("127.0.0.1:9093", &alertmanager.address.to_string());
     let mut command = peer("vmalert");
     command.current_dir(server.home()).args(flags.lines().filter(|line| line.starts_with('-')));
-    let process = Process::start(
+    let (process, client) = start_victoria(
         command.args(["-rule=rules.yml", "-remoteWrite.flushInterval=200ms"]),
         server.home().join("vmalert.log"),
     );
-    let address = eventually("vmalert's port", || {
-        process.log().split_once("started server at http://")?.1.split_once('/')?.0.parse().ok()
-    });
-    fs::write(server.home().join("promtier.toml"), format!("ruler-url = \"http://{address}\"")).unwrap();
+    fs::write(server.home().join("promtier.toml"), format!("ruler-url = \"http://{}\"", client.address)).unwrap();
     assert!(server.client.post("/-/reload", &[], Vec::new()).status < 300);
-    (process, Client { address, http: Http::One })
+    (process, client)
 }
 
 #[test]

@@ -37,7 +37,8 @@ fn text_is_stored_durably_with_the_labels_of_the_path_and_of_a_proxy() {
 fn the_answer_to_a_bad_request_names_the_cause_and_says_what_was_stored() {
     let server = Server::start(&["--multi-tenant", "--max-write-size", "1KiB"]);
     let text = format!("good 1 {T}\nbroken{{ 2\nlate 1 9000000000000\n");
-    send(&server, "", &text).expect(400, "line 2").expect(400, "future").expect(400, "samples stored: 1");
+    send(&server, "", &text).expect(400, "line 2").expect(400, "line 3: refused").expect(400, "samples stored: 1");
+    send(&server, "", &format!("\ngood 1 {T}\ngood 1 {T}000\n")).expect(400, "line 2 or one of the next: refused");
     send(&server, "/metrics/job//instance/a", "m 1").expect(400, "\"job\" has no value");
     send(&server, "", &"m 1\n".repeat(300)).expect(400, "--max-write-size");
     let bomb = gzip(&b"m 1\n".repeat(10_000));
@@ -87,6 +88,8 @@ fn federate_gives_the_newest_sample_of_each_live_series_in_the_scope() {
     assert!(quoted.contains("# TYPE \"x.y\" untyped\n{\"x.y\",\"b.c\"=\"d\",instance=\"\"} 5 T\n"), "{quoted}");
     assert_eq!(get(&format!("{all}&extra_label=a=1"), &[]), "# TYPE m untyped\nm{a=\"1\",instance=\"\"} 3 T\n");
     assert_eq!(get(all, &[("x-scope-orgid", "other")]), "");
-    server.client.get("/federate").expect(400, "match[]");
+    assert_eq!(get("", &[]), "");
+    send(&server, "", &format!("twins{{\"a.b\"=\"1\",a_a=\"2\",a_b=\"3\"}} 6 {newer}")).expect(204, "");
+    assert!(get("match[]=twins", &[]).ends_with("twins{a_b=\"1;3\",a_a=\"2\",instance=\"\"} 6 T\n"));
     server.client.get("/federate?match[]=%7B").expect(400, "match[]");
 }

@@ -191,13 +191,16 @@ impl QueueSlot<'_> {
 
     /// Waits for a permit, in order of arrival and at most for the limiter's timeout.
     pub async fn acquire(self) -> Result<Permit, HttpError> {
+        self.acquire_after(async {}).await.map(|((), permit)| permit)
+    }
+
+    /// As `acquire`, and first waits for `event` within the same time.
+    pub(super) async fn acquire_after<T>(self, event: impl Future<Output = T>) -> Result<(T, Permit), HttpError> {
         let limiter = self.limiter;
-        if let Some(permits) = limiter.try_acquire(1) {
-            return Ok(Permit { _permits: permits, _bytes: self.bytes });
-        }
         let _waiting = limiter.count_waiting();
-        match tokio::time::timeout(limiter.timeout, limiter.permits.clone().acquire_owned()).await {
-            Ok(Ok(permits)) => Ok(Permit { _permits: permits, _bytes: self.bytes }),
+        let both = async { (event.await, limiter.permits.clone().acquire_owned().await) };
+        match tokio::time::timeout(limiter.timeout, both).await {
+            Ok((outcome, Ok(permits))) => Ok((outcome, Permit { _permits: permits, _bytes: self.bytes })),
             _ => Err(limiter.timed_out()),
         }
     }

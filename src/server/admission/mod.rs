@@ -1,7 +1,8 @@
 //! Admission control: how many requests work at once, and how many may wait.
 
-mod lane;
+pub mod admin;
 pub mod limiter;
+mod places;
 pub mod reads;
 mod tenant_share;
 pub mod writes;

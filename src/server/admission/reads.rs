@@ -1,9 +1,12 @@
 //! Admission of reads: heavy ones take turns, and a light one gets through beside them.
 //!
-//! A read that finds a free permit just runs. Any other read queues for a permit, and meanwhile gets a short [`Trial`]
-//! and then a longer one, each in a lane of its own. A light read ends within a trial. A read that fails a trial gives
+//! A read that finds a free permit just runs. Any other read queues for a permit, and meanwhile gets up to three
+//! [`Trial`]s of growing length, each kind with places of its own. A light read ends within a trial. A read that fails a trial gives
 //! up its thread and its memory, keeps its place in the queue, and starts over. If its permit comes during a trial, the
 //! read goes on with that permit.
+//!
+//! New reads queue at a *turnstile*, which lets one at a time ask for a permit. A streamed read that has paused for its
+//! client asks directly, and so gets its next permit before the reads that came after it.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -14,8 +17,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::lane::{Lane, Place};
 use super::limiter::{ConcurrencyLimiter, QueueSlot};
+use super::places::{Place, Places};
 use super::tenant_share::{SharePermits, TenantShare};
 use crate::error::Error;
 use crate::runtime::memory::MemoryPool;
@@ -24,19 +27,21 @@ use crate::server::Limits;
 use crate::server::http::error::HttpError;
 use crate::sync::Mutex;
 
-/// The first trial is so short that a burst of heavy reads soon clears its lane. The second is for a usual panel.
-const TRIALS: [TrialLimits; 2] = [
+/// The first trial is so short that a burst of heavy reads soon frees its places. The last is for a usual panel, and a few
+/// heavy reads a second keep its places full. So a small panel has the second, whose places take over ten times as many.
+const TRIALS: [TrialLimits; 3] = [
     TrialLimits { cpu_time: Duration::from_millis(4), time: Duration::from_millis(250), memory_bytes: 8 << 20 },
+    TrialLimits { cpu_time: Duration::from_millis(20), time: Duration::from_secs(1), memory_bytes: 16 << 20 },
     TrialLimits { cpu_time: Duration::from_millis(100), time: Duration::from_secs(3), memory_bytes: 64 << 20 },
 ];
 /// How long a read waits for a permit before its first trial, so that a short queue wastes no work.
 const PATIENCE: Duration = Duration::from_millis(20);
-/// A lane has a place for each this many permits, within these bounds.
+/// Each kind of trial has a place for each this many permits, within these bounds.
 const PERMITS_PER_PLACE: u32 = 4;
 const MAX_PLACES: u32 = 8;
-/// The first lane also gets this share of the spare threads. Threads share the cores equally, so that lane must
-/// outnumber the heavy reads to clear a burst within a second.
-const FIRST_LANE_SPARE_SHARE: u32 = 3;
+/// The first two kinds also get the spare threads divided by these numbers. Threads share the cores equally, so first trials
+/// must outnumber the heavy reads to clear a burst within a second.
+const SPARE_THREAD_SHARES: [u32; 2] = [3, 12];
 /// The longest that a trial keeps its place while a spare thread is free.
 const MAX_PLACE_TIME: Duration = Duration::from_millis(500);
 
@@ -71,7 +76,8 @@ pub struct ReadAdmission {
     pub limiter: ConcurrencyLimiter,
     overflow: ConcurrencyLimiter,
     /// One for each of [`TRIALS`].
-    lanes: [Lane; 2],
+    places: [Places; 3],
+    turnstile: tokio::sync::Mutex<()>,
     /// Threads for trials that take long, as during a fetch from the cold store.
     spare_threads: Arc<Semaphore>,
     waiting_answer_kib: Arc<Semaphore>,
@@ -122,12 +128,13 @@ impl ReadAdmission {
         let limiter =
             |permits, bytes| ConcurrencyLimiter::new("read", permits, bytes, limits.queue_timeout).within(memory);
         let places = (limits.concurrent_reads / PERMITS_PER_PLACE).clamp(1, MAX_PLACES);
-        let further_places = limits.spare_read_threads / FIRST_LANE_SPARE_SHARE;
+        let [first, second] = SPARE_THREAD_SHARES.map(|share| limits.spare_read_threads / share);
         Self {
             limiter: limiter(limits.concurrent_reads, QUEUE_BYTES.min(memory.share(QUEUE_SHARE))),
             overflow: limiter(0, OVERFLOW_BYTES),
-            lanes: [places + further_places, places].map(|places| Lane::new(places as usize)),
-            spare_threads: Arc::new(Semaphore::new((limits.spare_read_threads - further_places) as usize)),
+            places: [first, second, 0].map(|further| Places::new((places + further) as usize)),
+            turnstile: tokio::sync::Mutex::default(),
+            spare_threads: Arc::new(Semaphore::new((limits.spare_read_threads - first - second) as usize)),
             waiting_answer_kib: Arc::new(Semaphore::new(memory.share(WAITING_ANSWER_SHARE) >> 10)),
         }
     }
@@ -166,11 +173,11 @@ impl ReadAdmission {
                 permit = &mut queued => break 'waiting permit,
                 () = sleep(PATIENCE) => {}
             }
-            for (lane, limits) in self.lanes.iter().zip(TRIALS) {
+            for (places, limits) in self.places.iter().zip(TRIALS) {
                 let place = tokio::select! {
                     biased;
                     permit = &mut queued => break 'waiting permit,
-                    place = lane.enter() => place,
+                    place = places.enter() => place,
                     error = &mut ended => return Err(error),
                 };
                 let trial = Arc::new(Trial::new(limits));
@@ -203,18 +210,35 @@ impl ReadAdmission {
         spawn_blocking(move || (work(), permit)).await.map_err(|_| HttpError::bug())
     }
 
-    /// Waits for a permit, in order of arrival and without a limit.
-    pub async fn permit(&self, wait: &Wait) -> ReadPermit {
+    /// Waits for a read's first permit, in order of arrival and without a limit.
+    async fn permit(&self, wait: &Wait) -> ReadPermit {
+        let of_tenant = match &wait.share {
+            Some(share) => Some(through(&share.turnstile, share.acquire(1)).await),
+            None => None,
+        };
+        ReadPermit { _common: through(&self.turnstile, self.common_permit()).await, _of_tenant: of_tenant }
+    }
+
+    /// Waits, without a limit, for the permit with which a read goes on after a pause.
+    pub async fn permit_again(&self, wait: &Wait) -> ReadPermit {
         let of_tenant = match &wait.share {
             Some(share) => Some(share.acquire(1).await),
             None => None,
         };
-        let common = self.limiter.semaphore().acquire_owned().await.expect("the semaphore is never closed");
-        ReadPermit { _common: common, _of_tenant: of_tenant }
+        ReadPermit { _common: self.common_permit().await, _of_tenant: of_tenant }
     }
 
+    async fn common_permit(&self) -> OwnedSemaphorePermit {
+        self.limiter.semaphore().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    /// A permit that is free, and for which no read waits.
     fn try_permit(&self, wait: &Wait) -> Option<ReadPermit> {
-        let of_tenant = wait.share.as_ref().map_or(Some(None), |share| share.try_acquire().map(Some))?;
+        let of_tenant = match &wait.share {
+            Some(share) => Some(share.turnstile.try_lock().ok().and_then(|_passing| share.try_acquire())?),
+            None => None,
+        };
+        let _passing = self.turnstile.try_lock().ok()?;
         Some(ReadPermit { _common: self.limiter.try_acquire(1)?, _of_tenant: of_tenant })
     }
 
@@ -276,11 +300,18 @@ impl ReadAdmission {
     }
 }
 
+/// Waits at a turnstile, in order of arrival, and then for `permit`.
+async fn through<T>(turnstile: &tokio::sync::Mutex<()>, permit: impl Future<Output = T>) -> T {
+    let _passing = turnstile.lock().await;
+    permit.await
+}
+
 #[cfg(test)]
 mod tests {
     use std::future::pending;
     use std::sync::mpsc;
 
+    use futures_util::FutureExt;
     use tokio::sync::mpsc::unbounded_channel;
 
     use super::*;
@@ -295,7 +326,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_light_read_passes_heavy_ones_which_have_two_trials_and_then_wait_in_order() {
+    async fn a_light_read_passes_heavy_ones_which_have_three_trials_and_then_wait_in_order() {
         let reads = admission(Duration::from_hours(1));
         let permit = light(&reads).await.unwrap();
         let (sender, mut runs) = unbounded_channel();
@@ -307,7 +338,7 @@ mod tests {
             };
             tokio::spawn(async move { reads.run(&Wait::default(), pending(), work).await.unwrap().1.is_some() })
         });
-        for _ in 0..6 {
+        for _ in 0..9 {
             assert!(runs.recv().await.unwrap().1);
         }
         assert!(light(&reads).await.is_none());
@@ -319,7 +350,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_stuck_trial_frees_its_lane_and_goes_on_with_the_permit_that_comes() {
+    async fn a_stuck_trial_frees_its_place_and_goes_on_with_the_permit_that_comes() {
         let reads = admission(Duration::from_hours(1));
         let permit = reads.permit(&Wait::default()).await;
         let (sender, mut trials) = unbounded_channel();
@@ -335,6 +366,34 @@ mod tests {
         }
         release.send(()).unwrap();
         assert!(!trial.fail() && stuck.await.unwrap().is_some() && reads.spare_threads.available_permits() == 1);
+    }
+
+    #[tokio::test]
+    async fn a_read_of_ten_milliseconds_passes_while_heavy_ones_fill_the_places_of_the_longest_trial() {
+        let reads = admission(Duration::from_hours(1));
+        let _permit = reads.permit(&Wait::default()).await;
+        let _place = reads.places[TRIALS.len() - 1].enter().await;
+        let mut limits = TRIALS.into_iter();
+        let work = move |_| (limits.next().unwrap().cpu_time > Duration::from_millis(10)).then_some(());
+        assert!(reads.run(&Wait::default(), pending(), work).await.unwrap().1.is_none());
+    }
+
+    #[tokio::test]
+    async fn a_paused_read_waits_for_at_most_one_of_those_that_came_later() {
+        for tenant in [None, Some(Arc::from("a"))] {
+            let reads = admission(Duration::from_hours(1));
+            let wait = reads.enqueue(tenant.as_ref(), None).unwrap().1;
+            let permit = reads.permit(&wait).await;
+            let mut later = [(); 3].map(|()| Box::pin(reads.permit(&wait)));
+            let mut paused = Box::pin(reads.permit_again(&wait));
+            assert!(later.iter_mut().all(|read| read.now_or_never().is_none()));
+            assert!((&mut paused).now_or_never().is_none());
+            drop(permit);
+            drop((&mut later[0]).now_or_never().unwrap());
+            assert!(later[1..].iter_mut().all(|read| read.now_or_never().is_none()));
+            drop(paused.now_or_never().unwrap());
+            assert!((&mut later[1]).now_or_never().is_some() && reads.try_permit(&wait).is_none());
+        }
     }
 
     #[tokio::test]

@@ -22,6 +22,8 @@ pub struct TenantShare {
     permits: Arc<Semaphore>,
     total_permits: u32,
     pub(super) queue_bytes: Arc<Semaphore>,
+    /// Where the tenant's new reads queue, so that a paused one can pass them.
+    pub(super) turnstile: tokio::sync::Mutex<()>,
 }
 
 /// Some of a tenant's permits, until they are dropped.
@@ -47,7 +49,8 @@ impl TenantShares {
         }
         let [permits, queue_bytes] =
             [self.permits as usize, self.queue_bytes].map(|count| Arc::new(Semaphore::new(count)));
-        let share = Arc::new(TenantShare { permits, total_permits: self.permits, queue_bytes });
+        let share =
+            Arc::new(TenantShare { permits, total_permits: self.permits, queue_bytes, turnstile: Default::default() });
         in_use.insert(tenant.clone(), Arc::downgrade(&share));
         share
     }

@@ -4,11 +4,11 @@ use hyper::HeaderMap;
 use hyper::header::HeaderValue;
 
 /// Removes the headers that have no value. Proxies and templates send an empty header where a setting is unset, so
-/// every handler treats an empty header as missing.
-pub fn remove_empty(headers: &mut HeaderMap) {
+/// every handler treats an empty header as missing. Those with a name in `but` stay.
+pub fn remove_empty(headers: &mut HeaderMap, but: &[&str]) {
     let is_empty = |value: &HeaderValue| value.as_bytes().trim_ascii().is_empty();
     if headers.values().any(is_empty) {
-        let kept = headers.iter().filter(|(_, value)| !is_empty(value));
+        let kept = headers.iter().filter(|(name, value)| !is_empty(value) || but.contains(&name.as_str()));
         *headers = kept.map(|(name, value)| (name.clone(), value.clone())).collect();
     }
 }
@@ -74,7 +74,7 @@ mod tests {
         let sent = [("a", ""), ("a", "1"), ("a", "2"), ("b", " \t")];
         let mut headers =
             HeaderMap::from_iter(sent.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())));
-        remove_empty(&mut headers);
+        remove_empty(&mut headers, &[]);
         assert_eq!(format!("{headers:?}"), r#"{"a": "1", "a": "2"}"#);
     }
 }

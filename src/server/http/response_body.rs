@@ -18,6 +18,7 @@ use tokio::time::timeout;
 
 use super::error::HttpError;
 use crate::error::Error;
+use crate::runtime::memory::MemoryLease;
 use crate::runtime::{Cancellation, Limit};
 
 /// The bytes buffered before the status is sent, so that most failures can still become a status with a message.
@@ -46,6 +47,21 @@ pub struct Body {
 impl Body {
     pub fn whole(bytes: impl Into<Bytes>) -> Self {
         Self { held: [bytes.into()].into(), rest: None, _progress: None }
+    }
+
+    /// A whole body, whose memory `lease` accounts for until the last byte is sent.
+    pub fn leased(bytes: Vec<u8>, mut lease: MemoryLease) -> Self {
+        struct Leased {
+            bytes: Vec<u8>,
+            _lease: MemoryLease,
+        }
+        impl AsRef<[u8]> for Leased {
+            fn as_ref(&self) -> &[u8] {
+                &self.bytes
+            }
+        }
+        lease.set(bytes.capacity());
+        Self::whole(Bytes::from_owner(Leased { bytes, _lease: lease }))
     }
 
     /// A body and its producer. The producer gives up when the client takes no piece for `stall_timeout`.

@@ -8,10 +8,12 @@ use serde_json::Value;
 use tokio::sync::Notify;
 
 use super::crash_file::{self, Slot};
+use super::description::MAX_TEXT_BYTES;
 use super::top::Totals;
 use super::{Description, QueryRegistry, bounded_text, log_query};
 use crate::error::Error;
 use crate::model::TimeRange;
+use crate::runtime::memory::{MemoryLease, Part};
 use crate::runtime::{Budget, Cancellation, Usage};
 use crate::sync::Mutex;
 
@@ -34,6 +36,7 @@ pub struct ActiveQuery {
     state: Mutex<State>,
     cancelled: Notify,
     holds_stores: AtomicBool,
+    _lease: MemoryLease,
 }
 
 struct State {
@@ -67,7 +70,9 @@ impl ActiveQuery {
             failure: None,
         };
         let (state, cancelled) = (Mutex::new(state), Notify::new());
-        Self { registry, id, started: Instant::now(), state, cancelled, holds_stores: false.into() }
+        let mut lease = registry.memory.lease(Part::Queues);
+        lease.set(size_of::<Self>() + MAX_TEXT_BYTES);
+        Self { registry, id, started: Instant::now(), state, cancelled, holds_stores: false.into(), _lease: lease }
     }
 
     /// Notes that the query keeps the stores of its tenants open from now on.

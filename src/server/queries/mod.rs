@@ -21,11 +21,14 @@ use top::{RANKINGS, TopQueries, Totals};
 
 use crate::io::Folder;
 use crate::model::{Step, TenantId, duration};
+use crate::runtime::memory::{MemoryLease, MemoryPool, Part};
 use crate::runtime::{Cancellation, TierPoints};
-use crate::sync::Mutex;
+use crate::sync::{Mutex, rank};
 
 /// The most active queries in a list: all that can run at once, and the oldest of the others.
 const MAX_LISTED: usize = 1000;
+/// About the memory that a query takes while a list is made: as a copy, as a tree of JSON and as text.
+const LISTED_QUERY_BYTES: usize = 4 * description::MAX_TEXT_BYTES;
 
 /// The queries of all tenants.
 pub struct QueryRegistry {
@@ -37,11 +40,19 @@ pub struct QueryRegistry {
     next_id: AtomicU64,
     active: Mutex<BTreeMap<u64, Weak<ActiveQuery>>>,
     top: Mutex<TopQueries>,
+    memory: Arc<MemoryPool>,
+    /// The memory of `top`. Each active query has a lease of its own.
+    top_lease: Mutex<MemoryLease, rank::QueryLease>,
 }
 
 impl QueryRegistry {
     /// The registry of the locked data folder `root`. Logs the queries that were running when the last process ended.
-    pub fn open(root: Folder, rollup_steps: &[Step], slow_age: Option<Duration>) -> Arc<Self> {
+    pub fn open(
+        root: Folder,
+        rollup_steps: &[Step],
+        slow_age: Option<Duration>,
+        memory: &Arc<MemoryPool>,
+    ) -> Arc<Self> {
         let (crash_file, interrupted) = CrashFile::open(root);
         metrics::gauge!("promtier_interrupted_queries").increment(interrupted.len() as f64);
         for description in &interrupted {
@@ -55,6 +66,8 @@ impl QueryRegistry {
             next_id: 1.into(),
             active: Mutex::default(),
             top: Mutex::new(TopQueries::new(Instant::now())),
+            memory: memory.clone(),
+            top_lease: Mutex::new(memory.lease(Part::Ledgers)),
         })
     }
 
@@ -77,7 +90,21 @@ impl QueryRegistry {
 
     fn end(&self, id: u64, run: Totals, now: Instant) {
         self.active.lock().remove(&id);
-        self.top.lock().add(run, now);
+        if self.top.lock().add(run, now) {
+            let mut lease = self.top_lease.lock();
+            let bytes = self.top.lock().size_bytes();
+            lease.set(bytes);
+        }
+    }
+
+    /// A lease of the memory that making either list takes. It is never refused, since the lists matter most when memory
+    /// is short.
+    pub fn lease_for_list(&self) -> MemoryLease {
+        let active = self.active.lock().len().min(MAX_LISTED);
+        let ranked = self.top.lock().len();
+        let mut lease = self.memory.lease(Part::Queries);
+        lease.set(LISTED_QUERY_BYTES * active.max(ranked));
+        lease
     }
 
     pub fn find(&self, id: u64, viewer: &Viewer) -> Option<Arc<ActiveQuery>> {
@@ -137,5 +164,32 @@ impl QueryRegistry {
     /// Such as `raw=120 5m=0 1h=8760`.
     fn printed_points(&self, points: &TierPoints) -> String {
         Vec::from_iter(self.tier_names.iter().zip(points).map(|(name, count)| format!("{name}={count}"))).join(" ")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::io::sim_disk::SimDisk;
+    use crate::model::TimeRange;
+    use crate::runtime::Budget;
+
+    #[test]
+    fn active_and_ranked_queries_and_their_lists_hold_leases() {
+        let memory = MemoryPool::unmetered(64 << 20);
+        let leased = || [Part::Queues, Part::Ledgers].map(|part| memory.stats().parts[part as usize].1);
+        let registry = QueryRegistry::open(SimDisk::new(1).folder(), &[], None, &memory);
+        let begin = |number: usize| {
+            let query = registry.begin("/", Client::new(([127, 0, 0, 1], 1).into()));
+            query.attempt(&Arc::new(Budget::default())).describe(format!("{number:2000}"), TimeRange::ALL, None);
+            query
+        };
+        let queries = Vec::from_iter((0..500).map(begin));
+        assert!(matches!(leased(), [1_000_000..2_000_000, 0]), "{:?}", leased());
+        drop(queries);
+        assert!(matches!(leased(), [0, 1_000_000..2_000_000]), "{:?}", leased());
+        assert!(registry.lease_for_list().bytes() > 2_000_000);
+        (500..=1000).for_each(|number| drop(begin(number)));
+        assert!(matches!(leased(), [0, 200_000..1_500_000]), "{:?}", leased());
     }
 }

@@ -70,16 +70,29 @@ impl TopQueries {
         Self { hasher: Default::default(), previous: Period::new(), current: Period::new(), current_started: now }
     }
 
-    pub fn add(&mut self, run: Totals, now: Instant) {
+    /// Returns whether the query is new in its period. Only then can [`Self::size_bytes`] have changed by much.
+    pub fn add(&mut self, run: Totals, now: Instant) -> bool {
         self.move_to(now);
         let latest = &run.latest;
         let asker = (&latest.client.tenant, latest.confinement);
         let key = self.hasher.hash_one((asker, &latest.route, &latest.text, latest.range_s(), latest.step_ms));
-        if self.current.len() >= MAX_QUERIES && !self.current.contains_key(&key) {
+        let is_new = !self.current.contains_key(&key);
+        if is_new && self.current.len() >= MAX_QUERIES {
             let kept = fair_leaders(&self.current);
             self.current.retain(|key, _| kept.contains(key));
         }
         add_to(&mut self.current, key, run);
+        is_new
+    }
+
+    /// The queries of both periods.
+    pub fn len(&self) -> usize {
+        self.previous.len() + self.current.len()
+    }
+
+    pub fn size_bytes(&self) -> usize {
+        let texts = |period: &Period| period.values().map(|totals| totals.latest.text.capacity()).sum::<usize>();
+        [&self.previous, &self.current].into_iter().map(|period| period.allocation_size() + texts(period)).sum()
     }
 
     /// A copy with only the queries that meet a condition.
@@ -157,8 +170,8 @@ mod tests {
     fn the_leader_of_each_ranking_outlasts_a_flood_of_other_queries() {
         let now = Instant::now();
         let mut top = TopQueries::new(now);
-        (0..5).for_each(|_| top.add(run("busy", 400, 1), now));
-        (0..9).for_each(|_| top.add(run("often", 0, 0), now));
+        (0..5).for_each(|_| _ = top.add(run("busy", 400, 1), now));
+        (0..9).for_each(|_| _ = top.add(run("often", 0, 0), now));
         top.add(run("slow", 900, 1), now);
         top.add(run("wide", 0, 1000), now);
         for number in 0..3 * MAX_QUERIES {

@@ -1,4 +1,4 @@
-//! The admin routes that work on stores, which run one at a time, and the route that reloads the settings.
+//! The admin routes that work on stores, which run one at a time for each tenant, and the route that reloads the settings.
 
 use std::sync::Arc;
 
@@ -6,6 +6,7 @@ use super::envelope::{self, ApiError};
 use super::{Call, lookups, query_runner};
 use crate::error::{Error, ErrorKind};
 use crate::runtime::QueryLimits;
+use crate::server::admission::admin::Claim;
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::params::Params;
@@ -19,7 +20,8 @@ use crate::tenant::{Intent, Tenants};
 /// Runs `work` on the store of each tenant that the request is for.
 async fn for_each_store(app: &Arc<App>, call: &Call, work: fn(&Store) -> Result<(), Error>) -> Result<(), HttpError> {
     let selection = call.selection()?.clone();
-    let permit = app.admin.enqueue_for(call.client.tenant.as_ref())?.acquire().await?;
+    let slot = app.admin.limiter.enqueue_for(call.client.tenant.as_ref())?;
+    let permit = app.admin.admit(slot, Claim::Stores(selection.clone())).await?;
     app.blocking(permit, move |_, tenants| Ok(tenants.for_each(&selection, |tenant| work(tenant.store())).map(drop)?))
         .await
 }
@@ -41,9 +43,10 @@ pub async fn delete_series(app: &Arc<App>, call: &mut Call) -> Result<Response, 
 
 async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), ApiError> {
     let id = call.tenant_id()?.clone();
-    let mut slot = app.admin.enqueue_for(call.client.tenant.as_ref())?;
+    let mut slot = app.admin.limiter.enqueue_for(call.client.tenant.as_ref())?;
     let form = query_runner::form(call, &mut slot, query_runner::FORM_LIMIT).await?;
     let uri = call.head.uri.clone();
+    let permit = app.admin.admit(slot, Claim::Stores(call.selection()?.clone())).await?;
     let work = move |app: &App, tenants: &Tenants| {
         // A delete may select any number of series.
         let limits = QueryLimits { timeout: tenants.settings_of(&id).reads.query.timeout, ..QueryLimits::default() };
@@ -73,7 +76,7 @@ async fn delete(app: &Arc<App>, call: &mut Call) -> Result<(), ApiError> {
         tracing::info!("deleted {:?} from {range}", Vec::from_iter(params.all("match[]")));
         Ok(())
     };
-    app.blocking(slot.acquire().await?, work).await
+    app.blocking(permit, work).await
 }
 
 pub async fn clean_tombstones(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
@@ -88,7 +91,7 @@ pub async fn sync_cold(app: &Arc<App>, call: &mut Call) -> Result<Response, Http
 }
 
 pub async fn reload(app: &Arc<App>, _: &mut Call) -> Result<Response, HttpError> {
-    let _slot = app.admin.enqueue()?;
+    let _slot = app.admin.limiter.enqueue()?;
     reload::reload(app).await.map(reply::text)
 }
 
@@ -101,7 +104,8 @@ fn enveloped(outcome: Result<(), ApiError>) -> Result<Response, HttpError> {
 /// it.
 pub async fn snapshot(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let selection = call.selection()?.clone();
-    let permit = app.admin.enqueue_for(call.client.tenant.as_ref())?.acquire().await?;
+    let slot = app.admin.limiter.enqueue_for(call.client.tenant.as_ref())?;
+    let permit = app.admin.admit(slot, Claim::Snapshot(selection.clone())).await?;
     let name = app.blocking(permit, move |_, tenants| tenants.snapshot(&selection).map_err(HttpError::from)).await?;
     let answer = serde_json::json!({"status": "success", "data": {"name": name}});
     Ok(reply::typed("application/json", Body::whole(answer.to_string())))

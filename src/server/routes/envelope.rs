@@ -9,6 +9,7 @@ use super::Call;
 use super::query_runner::{self, BufferedResponse};
 use crate::error::{Error, ErrorKind};
 use crate::model::{calendar, duration, json};
+use crate::runtime::memory::MemoryLease;
 use crate::server::app::App;
 use crate::server::http::error::{CANCELLED, FailureMessage, HttpError};
 use crate::server::http::params::Params;
@@ -131,6 +132,13 @@ pub fn immediate(data: &serde_json::Value) -> Response {
     let mut success = SuccessBody::new();
     success.put(data);
     success.into_buffered().map(Body::whole)
+}
+
+/// As `immediate`. The lease shrinks to the size of the response, and lasts until that is sent.
+pub fn immediate_within(data: &serde_json::Value, lease: MemoryLease) -> Response {
+    let mut success = SuccessBody::new();
+    success.put(data);
+    success.into_buffered().map(|bytes| Body::leased(bytes, lease))
 }
 
 /// Seconds since 1970 with any decimals, or RFC 3339. A time beyond `i64` is taken for its first or last millisecond.

@@ -31,9 +31,6 @@ pub async fn federate(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpE
 fn answer(query: &QueryContext<'_>) -> Result<BufferedResponse, HttpError> {
     let QueryContext { scope, budget, .. } = *query;
     let selectors = lookups::selectors(query.params, budget)?;
-    if selectors.is_empty() {
-        return Err(HttpError::invalid("no match[] parameter provided"));
-    }
     let mut accepted = query.headers.get_all(ACCEPT).iter().filter_map(|value| value.to_str().ok());
     let allows_utf8 = accepted.any(|types| types.contains("escaping=allow-utf-8"));
     let names = if allows_utf8 { Names::Quoted } else { Names::Underscored };
@@ -82,8 +79,16 @@ fn put_line(out: &mut Vec<u8>, metric: &str, series: &Labels, sample: Sample, na
     let (front, inside) = if metric.starts_with('"') { ("", Some(metric.to_owned())) } else { (metric, None) };
     // As in Prometheus, an empty `instance` keeps a scraper with `honor_labels` from adding its own.
     let no_instance = series.get("instance").is_none().then_some(("instance", ""));
-    let pairs = series.iter().filter(|&(name, _)| name != labels::NAME).chain(no_instance);
-    let pairs = pairs.map(|(name, value)| format!("{}={}", names.of(name, ""), quoted(value)));
+    // A repeated name would fail the whole scrape, so the values of names that are written alike are joined.
+    let mut pairs = Vec::<(Cow<'_, str>, Cow<'_, str>)>::new();
+    for (name, value) in series.iter().chain(no_instance).map(|(name, value)| (names.of(name, ""), value)) {
+        match pairs.iter_mut().find(|(known, _)| *known == name) {
+            Some((_, known)) => *known = format!("{known};{value}").into(),
+            None => pairs.push((name, value.into())),
+        }
+    }
+    let pairs = pairs.iter().filter(|(name, _)| name != labels::NAME);
+    let pairs = pairs.map(|(name, value)| format!("{name}={}", quoted(value)));
     let inside = Vec::from_iter(inside.into_iter().chain(pairs)).join(",");
     out.extend_from_slice(format!("{front}{{{inside}}} ").as_bytes());
     float::put(out, sample.value);

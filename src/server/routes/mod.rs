@@ -258,7 +258,7 @@ static ROUTES: &[Route] = &[
 pub async fn answer(app: &Arc<App>, request: Request<Incoming>, address: SocketAddr, busy: BusyGuard) -> Response {
     let started = Instant::now();
     let (mut head, incoming) = request.into_parts();
-    headers::remove_empty(&mut head.headers);
+    headers::remove_empty(&mut head.headers, app.naming.headers());
     let body = RequestBody::new(incoming, &head.headers, app.config.limits.client_timeout);
     // The rights that a request needs come from the route found here, so no spelling of a path avoids them.
     let path = collapse_slashes(split_target(&head.uri).0);

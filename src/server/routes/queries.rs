@@ -45,7 +45,11 @@ async fn list(
     let mut slot = app.scrapes.enqueue_for(call.client.tenant.as_ref())?;
     let params = params(call, &mut slot).await?;
     let viewer = viewer(call, &params)?;
-    let work = move |app: &App, _: &_| Ok(envelope::immediate(&make(app.queries()?, &viewer, &params)?));
+    let work = move |app: &App, _: &_| {
+        let queries = app.queries()?;
+        let lease = queries.lease_for_list();
+        Ok(envelope::immediate_within(&make(queries, &viewer, &params)?, lease))
+    };
     app.blocking(slot.acquire().await?, work).await
 }
 
@@ -56,7 +60,7 @@ fn viewer(call: &Call, params: &Params) -> Result<Viewer, HttpError> {
 /// Takes no admin permit either, which a flush or a snapshot may hold for minutes.
 pub async fn cancel(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let work = async {
-        let params = params(call, &mut app.admin.enqueue()?).await?;
+        let params = params(call, &mut app.admin.limiter.enqueue()?).await?;
         let id = params.get("id").and_then(|text| text.parse::<u64>().ok());
         let id = id.ok_or_else(|| ApiError::bad_parameter("id", "expected an id from status/active_queries"))?;
         let query = app.queries()?.find(id, &viewer(call, &params)?);

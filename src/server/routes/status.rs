@@ -34,7 +34,7 @@ pub async fn metrics(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpEr
         let mut text = String::new();
         if selection == Selection::All {
             let series_limits = gauges::publish(&summaries, tenants.closed_pages_read(), &app.resources);
-            for limiter in [&app.writes.limiter, &app.reads.limiter, &app.scrapes, &app.admin] {
+            for limiter in [&app.writes.limiter, &app.reads.limiter, &app.scrapes, &app.admin.limiter] {
                 limiter.publish_gauges();
             }
             text = app.telemetry.render() + &series_limits;

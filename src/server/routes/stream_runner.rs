@@ -147,7 +147,7 @@ impl<R: StreamedRead> Job<R> {
             self.query.set_phase(Phase::Queued);
             let held_permit = match permit {
                 Some(permit) => permit,
-                None => self.producer.wait_for(reads.permit(&wait)).await?,
+                None => self.producer.wait_for(reads.permit_again(&wait)).await?,
             };
             let job = self.clone();
             let turn = move || {

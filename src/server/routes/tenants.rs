@@ -9,14 +9,15 @@ use super::Call;
 use super::envelope::{self, ApiError};
 use crate::io::{Clock, SystemClock};
 use crate::model::{TenantId, TimeRange};
+use crate::server::admission::admin::Claim;
 use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::params::{FormBody, Params};
 use crate::server::http::path::split_target;
 use crate::server::http::reply::{self, Response};
-use crate::tenant::{TenantSummary, Tenants};
+use crate::tenant::{Selection, TenantSummary, Tenants};
 
-/// Takes a permit for scrapes, since a flush or a snapshot may hold the admin permit for minutes.
+/// Takes a permit for scrapes, since a flush or a snapshot may hold an admin permit for minutes.
 pub async fn list(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let selection = call.selection()?.clone();
     let permit = app.scrapes.enqueue_for(call.client.tenant.as_ref())?.acquire().await?;
@@ -46,8 +47,9 @@ fn time_from_now(in_ms: i64) -> String {
 pub async fn remove(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let work = async {
         let id = named_in_path(call)?;
-        // The admin permit keeps a flush or a snapshot from holding the store that has to close.
-        let permit = app.admin.enqueue_for(call.client.tenant.as_ref())?.acquire().await?;
+        // The claim keeps a flush or a snapshot from holding the store that has to close.
+        let slot = app.admin.limiter.enqueue_for(call.client.tenant.as_ref())?;
+        let permit = app.admin.admit(slot, Claim::Stores(Selection::Named(vec![id.clone()]))).await?;
         app.blocking(permit, move |_, tenants| {
             let erased_in_ms = tenants.remove(&id)?.ok_or_else(|| not_found(&id))?;
             Ok::<_, HttpError>(envelope::immediate(

@@ -48,6 +48,12 @@ impl Naming {
         Self { is_multi_tenant, has_warned: false.into() }
     }
 
+    /// The headers that name tenants. An empty one is an error, as in Mimir, since it is most likely an unset variable,
+    /// which must not lead to the data of `anonymous`.
+    pub fn headers(&self) -> &'static [&'static str] {
+        if self.is_multi_tenant { &HEADERS } else { &[] }
+    }
+
     /// The tenants of a request, or the 400, 401 or 403 that the request gets. `None` for [`Reach::Nothing`].
     pub fn select(
         &self,

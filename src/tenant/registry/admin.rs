@@ -107,7 +107,7 @@ impl Tenants {
                 erased_in_ms,
                 grace_remaining_ms: erased_in_ms.or(grace_end_ms.map(|end_ms| end_ms - now_ms)),
                 settings: state.settings.of(id).clone(),
-                samples: entry.intake.counts(),
+                samples: entry.sample_counts(),
                 series: record.series,
                 local_bytes: record.local_bytes,
                 cold_bytes: record.cold_bytes,

@@ -1,9 +1,9 @@
 //! What the registry knows of one tenant.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use crate::error::Error;
-use crate::ingest::Intake;
+use crate::ingest::{Intake, SampleCounts};
 use crate::io::has_passed;
 use crate::model::{DAY_MS, HOUR_MS, MINUTE_MS};
 use crate::store::{CreatedSeries, Store};
@@ -30,7 +30,8 @@ pub struct Entry {
     pub has_store: bool,
     /// The fingerprint of the options that the store should have.
     pub fingerprint: u64,
-    pub intake: Arc<Intake>,
+    /// Made at its first use, which most tenants of a large roster never have.
+    intake: OnceLock<Arc<Intake>>,
     /// While the store is closed, the series that count against its hourly and daily limits.
     pub created: CreatedSeries,
     /// When a request last used the tenant, or else when the server started.
@@ -90,7 +91,7 @@ impl Entry {
             record: record.unwrap_or_default(),
             has_store: record.is_some(),
             fingerprint,
-            intake: Arc::default(),
+            intake: OnceLock::new(),
             created: CreatedSeries::default(),
             used_ms: now_ms,
             refresh_ms: now_ms,
@@ -99,6 +100,14 @@ impl Entry {
             is_tended: false,
             tending_failed_ms: None,
         }
+    }
+
+    pub fn intake(&self) -> Arc<Intake> {
+        self.intake.get_or_init(Arc::default).clone()
+    }
+
+    pub fn sample_counts(&self) -> SampleCounts {
+        self.intake.get().map(|intake| intake.counts()).unwrap_or_default()
     }
 
     pub fn open_tenant(&self) -> Option<&Arc<Tenant>> {

@@ -1,5 +1,6 @@
 //! Tests of several tenants on one simulated disk and clock.
 
+mod folders;
 mod format;
 mod simulation;
 mod threads;

@@ -257,3 +257,21 @@ fn the_replicas_of_one_client_of_a_proxy_do_not_silence_those_of_another() {
     assert_eq!(nobody(&server).data("/api/v1/label/team/values"), serde_json::json!(["a", "b"]));
     assert_eq!(nobody(&server).read().len(), 2);
 }
+
+#[test]
+fn clients_of_a_proxy_that_share_a_metric_keep_their_own_metadata() {
+    let server = Server::start(&[]);
+    let [red, blue] = ["team=red", "team=blue"].map(|label| nobody(&server).with_params(&[("extra_label", label)]));
+    plant(&red, "first", 1.0, &["m"]);
+    plant(&blue, "second", 2.0, &["m"]);
+    let watcher = nobody(&server).with_params(&[("extra_filters[]", r#"{team=~"r.*"}"#)]);
+    for (client, expected) in
+        [(red, &["first"][..]), (blue, &["second"]), (watcher, &["first"]), (nobody(&server), &["second", "first"])]
+    {
+        let found = client.data("/api/v1/metadata");
+        assert_eq!(
+            Vec::from_iter(found["m"].as_array().unwrap().iter().map(|own| own["help"].as_str().unwrap())),
+            expected
+        );
+    }
+}

@@ -38,13 +38,15 @@ fn the_paths_and_headers_of_mimir_and_thanos_are_served() {
             value
         );
     }
-    thanos.with("x-scope-orgid", "a").get("/api/v1/labels").expect(400, "must agree");
+    for id in ["a", ""] {
+        thanos.clone().with("x-scope-orgid", id).get("/api/v1/labels").expect(400, "must agree");
+    }
 }
 
 #[test]
 fn an_id_is_one_plain_folder_or_is_refused() {
     let server = Server::start(&MULTI);
-    for bad in ["..", ".", "../x", "a/b", "a\\b", "a b", "a|", "%2e%2e", &"x".repeat(151)] {
+    for bad in ["", "..", ".", "../x", "a/b", "a\\b", "a b", "a|", "%2e%2e", &"x".repeat(151)] {
         team(&server, bad).write(&own(1.0)).expect(400, "tenant id");
     }
     team(&server, "a|b").write(&own(1.0)).expect(400, "one tenant");

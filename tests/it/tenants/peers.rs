@@ -1,8 +1,7 @@
 //! Tenants with real Prometheus, and confinement by the real vmauth.
 
 use super::*;
-use crate::client::Http;
-use crate::peers::peer;
+use crate::peers::{peer, start_victoria};
 use crate::process::Process;
 
 /// An item of Prometheus's `remote_write`, for one tenant.
@@ -75,11 +74,7 @@ fn vmauth_confines_its_users() {
     put_file(&server, "vmauth.yml", &format!("users:\n{}", users.concat()));
     let mut command = peer("vmauth");
     command.current_dir(server.home()).args(["-auth.config=vmauth.yml", "-httpListenAddr=127.0.0.1:0"]);
-    let process = Process::start(&mut command, server.home().join("vmauth.log"));
-    let address = eventually("vmauth's port", || {
-        process.log().split_once("started server at http://")?.1.split_once('/')?.0.parse().ok()
-    });
-    let client = Client { address, http: Http::One };
+    let (_process, client) = start_victoria(&mut command, server.home().join("vmauth.log"));
     let [red, blue, watcher, stranger] =
         ["red", "blue", "watcher", "stranger"].map(|name| Team { client, ..nobody(&server) }.with_token(name));
 

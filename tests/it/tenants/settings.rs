@@ -72,7 +72,11 @@ fn a_reloaded_retention_hides_at_once_and_can_be_taken_back() {
     reload(&server, "[tenants.a]\nretention = \"1d\"\n").expect(200, "");
     assert_eq!([team(&server, "a").read(), team(&server, "b").read()], [own(2.0), samples.clone()]);
     assert!(server.client.metric(r#"promtier_tenant_grace_remaining_seconds{tenant="a"}"#) > Some(3000.0));
-    reload(&server, DEFAULTS).expect(200, "");
+    // A flag would not undo that, so the warning gives a line for the tenant's table.
+    let log = server.process.log();
+    let advice = log.split_once("before then with ").unwrap().1.split_once(". To free").unwrap().0;
+    let (line, table) = advice.split_once(" in the table ").unwrap();
+    reload(&server, &format!("retention = \"1d\"\n{table}\n{line}\n")).expect(200, "");
     assert_eq!(team(&server, "a").read(), samples);
 }
 

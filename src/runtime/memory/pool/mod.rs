@@ -54,7 +54,7 @@ pub enum Part {
     Heads,
     /// The series index's cache and memtables, and the indexes of the open datafiles.
     Index,
-    /// Exemplars, metadata and the state of redundant senders.
+    /// Exemplars, metadata, the state of redundant senders, and the totals of the top queries.
     Ledgers,
     /// Merges of the series index.
     Merges,

@@ -69,7 +69,7 @@ pub async fn answer(
 ) -> hyper::Response<GrpcBody> {
     let started = Instant::now();
     let (mut head, incoming) = request.into_parts();
-    headers::remove_empty(&mut head.headers);
+    headers::remove_empty(&mut head.headers, app.naming.headers());
     // Some clients send this header, though gRPC compresses messages and never a whole body.
     head.headers.remove(ACCEPT_ENCODING);
     let body = RequestBody::new(incoming, &head.headers, app.config.limits.client_timeout);

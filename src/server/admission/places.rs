@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use crate::sync::Mutex;
 
 /// A fixed number of places.
-pub struct Lane(Arc<Mutex<State>>);
+pub struct Places(Arc<Mutex<State>>);
 
 struct State {
     free: usize,
@@ -17,12 +17,12 @@ struct State {
     waiters: Vec<oneshot::Sender<Place>>,
 }
 
-/// A place in a lane, which goes to the newest waiter when it is dropped.
+/// One place, which goes to the newest waiter when it is dropped.
 pub struct Place(Option<Arc<Mutex<State>>>);
 
-impl Lane {
-    pub fn new(places: usize) -> Self {
-        Self(Arc::new(Mutex::new(State { free: places, waiters: Vec::new() })))
+impl Places {
+    pub fn new(count: usize) -> Self {
+        Self(Arc::new(Mutex::new(State { free: count, waiters: Vec::new() })))
     }
 
     pub async fn enter(&self) -> Place {
@@ -39,17 +39,17 @@ impl Lane {
             state.waiters.push(sender);
             receiver
         };
-        receiver.await.expect("the lane keeps a waiter's sender until it sends")
+        receiver.await.expect("a waiter's sender is kept until it sends")
     }
 }
 
 impl Drop for Place {
     fn drop(&mut self) {
-        while let Some(lane) = self.0.take() {
-            let mut state = lane.lock();
+        while let Some(places) = self.0.take() {
+            let mut state = places.lock();
             let Some(waiter) = state.waiters.pop() else { return state.free += 1 };
             drop(state);
-            if let Err(mut unwanted) = waiter.send(Self(Some(lane))) {
+            if let Err(mut unwanted) = waiter.send(Self(Some(places))) {
                 self.0 = unwanted.0.take();
             }
         }
@@ -64,18 +64,18 @@ mod tests {
 
     #[test]
     fn a_place_goes_to_the_newest_waiter_that_is_left_and_is_never_lost() {
-        let lane = Lane::new(1);
-        let place = lane.enter().now_or_never().unwrap();
-        let mut waiters = [(); 4].map(|()| Box::pin(lane.enter()));
+        let places = Places::new(1);
+        let place = places.enter().now_or_never().unwrap();
+        let mut waiters = [(); 4].map(|()| Box::pin(places.enter()));
         assert!(waiters.iter_mut().all(|waiter| waiter.now_or_never().is_none()));
         let [mut oldest, mut older, served_but_gone, gone] = waiters;
         drop((gone, place, served_but_gone));
         assert!((&mut oldest).now_or_never().is_none());
         drop((&mut older).now_or_never().unwrap());
         let place = oldest.now_or_never().unwrap();
-        (0..1000).for_each(|_| assert!(lane.enter().now_or_never().is_none()));
-        assert!(lane.0.lock().waiters.len() <= 4);
+        (0..1000).for_each(|_| assert!(places.enter().now_or_never().is_none()));
+        assert!(places.0.lock().waiters.len() <= 4);
         drop(place);
-        assert!(lane.enter().now_or_never().is_some());
+        assert!(places.enter().now_or_never().is_some());
     }
 }
