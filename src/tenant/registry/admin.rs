@@ -245,7 +245,7 @@ impl Tenants {
                 if id.is_anonymous() || error.is_disk_full() || *selection != Selection::All {
                     return Err(error.clone());
                 }
-                let tenants = snapshot.child(store::TENANTS_FOLDER)?;
+                let tenants = snapshot.create_child(store::TENANTS_FOLDER)?;
                 if tenants.list()?.iter().any(|name| name == id.as_str()) {
                     tenants.remove_tree(id.as_str()).and_then(|()| tenants.sync())?;
                 }

@@ -127,3 +127,16 @@ fn a_shortage_of_space_ends_a_removal_early_only_if_that_helps() {
         assert_eq!(state(&tenants, "a"), wanted);
     }
 }
+
+#[test]
+fn a_snapshot_beside_a_failed_tenant_keeps_a_tenant_that_is_named_like_an_unfinished_file() {
+    let rig = Rig::new(1);
+    let tenants = rig.start();
+    ["a.tmp", "lost"].iter().for_each(|tenant| write(&tenants, tenant, &FIRST).unwrap());
+    tenants.stop().unwrap();
+    drop(tenants);
+    rig.disk.folder().existing("tenants").remove_tree("lost").unwrap();
+    let error = rig.start().snapshot(&Selection::All).unwrap_err().to_string();
+    assert!(error.contains("is kept, and lacks 1 tenant"), "{error}");
+    assert_eq!(rig.disk.folder().existing("snapshots/20241004T000000Z-0001/tenants").list().unwrap(), ["a.tmp"]);
+}
