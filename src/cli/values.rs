@@ -7,7 +7,7 @@ use std::time::Duration;
 use tracing::Level;
 
 use super::logging::LogFormat;
-use crate::model::{DAY_MS, Labels, Matcher, duration, labels};
+use crate::model::{DAY_MS, Labels, MAX_TIERS, Matcher, duration, labels};
 use crate::promql::{parse_selector, parse_selectors};
 use crate::runtime::memory::{MIN_LIMIT_BYTES, MemoryLimit};
 use crate::store::RetentionFilter;
@@ -15,8 +15,6 @@ use crate::store::RetentionFilter;
 /// A parsed value, or a description of what was expected.
 pub type ParseResult<T> = Result<T, String>;
 
-/// The raw tier and four of rollups.
-const MAX_TIERS: usize = 5;
 /// The limit on concurrent writes, and on concurrent reads. Both together leave threads free in the server's blocking
 /// pool.
 const MAX_CONCURRENCY: u32 = 250;

@@ -36,5 +36,5 @@ pub use sample::{Sample, Samples};
 pub use series::{Placement, SampleRun, SeriesId};
 pub use symbols::{RefError, Symbols};
 pub use tenant_id::TenantId;
-pub use tier::{PerRollup, PerTier, TierId, TierRange, TierSteps};
+pub use tier::{MAX_TIERS, PerRollup, PerTier, TierId, TierRange, TierSteps};
 pub use time::{DAY_MS, HOUR_MS, Horizon, MINUTE_MS, Step, TimeRange};

@@ -7,6 +7,10 @@ use smallvec::SmallVec;
 
 use super::Step;
 
+/// The most tiers of a store, the raw one included. Each tier costs memory and flush time for every series, and four
+/// steps reach from minutes to days.
+pub const MAX_TIERS: usize = 5;
+
 /// The number of a tier: 0 for the raw samples, and from 1 on the rollup tiers, from fine to coarse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct TierId(pub usize);

@@ -9,11 +9,8 @@ use crate::engine::{Dedup, Filter, FilterSet, TierOptions, widest_step};
 use crate::error::Error;
 use crate::io::Reporter;
 use crate::io::objects::{ColdStore, Credentials, ObjectClients};
-use crate::model::{DAY_MS, Matcher, Step, TierSteps, duration, labels};
+use crate::model::{DAY_MS, MAX_TIERS, Matcher, Step, TierSteps, duration, labels};
 
-/// The limit on rollup tiers. Each tier costs memory and flush time for every series; four steps reach from minutes to
-/// days.
-const MAX_ROLLUP_TIERS: usize = 4;
 /// A late sample is corrected from all the raw samples of its widest bucket, which must fit in memory.
 const MAX_STEP_MS: i64 = 7 * DAY_MS;
 /// Finer buckets would outnumber the samples of any real scrape.
@@ -127,7 +124,7 @@ impl Options {
     pub(crate) fn per_tier(&self) -> Result<Vec<TierOptions>, Error> {
         let steps = Vec::from_iter(self.tiers.iter().copied().map(millis));
         let require = |holds: bool, message: &str| if holds { Ok(()) } else { Err(Error::invalid(message)) };
-        require(steps.len() <= MAX_ROLLUP_TIERS, "tiers: expected at most four steps")?;
+        require(steps.len() < MAX_TIERS, "tiers: expected at most four steps")?;
         require(
             steps.iter().all(|step| (MIN_STEP_MS..=MAX_STEP_MS).contains(step)),
             "tiers: expected steps from 1s to 7d",

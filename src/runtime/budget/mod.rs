@@ -19,11 +19,10 @@ pub use trial::{Trial, TrialLimits};
 use super::Limit;
 use super::memory::{MEASURE_INTERVAL, MemoryPool, Shortage};
 use crate::error::{Error, ErrorKind};
-use crate::model::{Meter, duration};
+use crate::model::{MAX_TIERS, Meter, duration};
 
-/// Samples and buckets that were read from the raw tier and from each of up to four rollup tiers.
+/// Samples and buckets that were read from each tier.
 pub type TierPoints = [u64; MAX_TIERS];
-const MAX_TIERS: usize = 5;
 
 /// The limits on one query.
 #[derive(Clone, Copy, Debug)]
