@@ -178,6 +178,7 @@ impl Census {
                     self.note(subject, "kept-samples");
                     self.form("kept", values.byte()?);
                 } else {
+                    self.times_of_buckets(subject, times)?;
                     self.rollup_page(head, values)?;
                 }
             }
@@ -235,6 +236,15 @@ impl Census {
         self.note_each("ints", [("centre", header & 4 != 0), ("factor", header & 8 != 0)]);
         skip_varints(column, u64::from(header & 3) + u64::from((header & 12).count_ones()))?;
         if body == "sparse" { self.ints(column.varint()?, column, "-in-sparse") } else { Ok(()) }
+    }
+
+    /// The times are estimates if the smallest gap is 0, and so the interval less that gap is the interval.
+    fn times_of_buckets(&mut self, subject: &str, shape: &[u8]) -> Parsed {
+        let shape = &mut Reader(shape);
+        skip_varints(shape, 2)?;
+        let is_estimated = shape.varint()? as u32 == shape.signed()? as u32;
+        self.note(subject, if is_estimated { "estimated-times" } else { "exact-times" });
+        Ok(())
     }
 
     fn rollup_page(&mut self, head: u64, values: &mut Reader<'_>) -> Parsed {
@@ -341,9 +351,10 @@ impl Census {
     }
 
     fn metadata(&mut self, entry: &mut Reader<'_>) -> Parsed {
-        self.note("metadata entry", entry.byte()?);
+        let kind = entry.byte()?;
+        self.note("metadata entry", kind);
         skip_varints(entry, 2)?;
-        (0..3).try_for_each(|_| entry.bytes().map(drop))
+        (0..if kind == 2 { 4 } else { 3 }).try_for_each(|_| entry.bytes().map(drop))
     }
 
     fn replica(&mut self, entry: &mut Reader<'_>) -> Parsed {
@@ -403,11 +414,13 @@ impl Census {
         let _next = file.signed().and_then(|_floor_ms| file.bytes())?;
         while !file.is_empty() {
             for _ in 0..file.bytes().and_then(|_labels| file.varint())? {
-                let is_estimated = file.varint().and_then(|_step_ms| file.byte())? == 1;
-                self.note("run", if is_estimated { "estimated-times" } else { "exact-times" });
-                for _ in 0..file.varint()? {
+                for _ in 0..file.varint().and_then(|_step_ms| file.varint())? {
                     let [times, _values] = [file.bytes()?, file.bytes()?];
-                    self.note("run", if times[0] == 0 { "kept-samples" } else { "buckets" });
+                    if times[0] == 0 {
+                        self.note("run", "kept-samples");
+                    } else {
+                        self.times_of_buckets("run", times)?;
+                    }
                 }
             }
         }

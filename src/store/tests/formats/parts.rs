@@ -2,7 +2,7 @@
 
 use super::history::{END_MS, START_MS, at, few_bits, noise};
 use super::*;
-use crate::model::Step;
+use crate::model::{MetricType, SentMetadata, Step};
 
 /// Raw samples alone, kept forever.
 fn raw_only() -> Options {
@@ -138,6 +138,30 @@ fn totals_of_deltas_go_on_and_past_deletes_are_listed() {
     });
 }
 
+/// One client of a proxy has sent the description `own`, and two that share a label have sent `shared`.
+#[test]
+fn metadata_stays_with_the_clients_that_sent_it() {
+    let rig = rig(raw_only());
+    let store = rig.open();
+    write(&store, 0, &[Sample::new(at(1), 1.0)]);
+    for (family, site) in [("own", "east"), ("shared", "east"), ("shared", "west")] {
+        let mut batch = WriteBatch::new();
+        batch.client_labels = Labels::new([("site", site), ("team", "a")]).wire().into();
+        batch.metadata.push(SentMetadata { family: family.as_bytes(), kind: MetricType::Gauge, help: b"", unit: b"" });
+        assert_eq!(store.appender().write(&batch).unwrap().refusal, None);
+    }
+    pinned::check("format-2-parts/clients", &after_kill(&rig, store), |files| {
+        let copy = sound_copy(files);
+        let tenant = open_sound(copy.path(), END_MS, &raw_only());
+        for (family, clients) in [("own", &[("site", "east"), ("team", "a")][..]), ("shared", &[("team", "a")])] {
+            let clients = Labels::new(clients.iter().copied());
+            let mut listed = tenant.store().querier().metadata().list_for(None, Some(&|wire| wire == clients.wire()));
+            listed.retain(|(_, descriptions)| !descriptions.is_empty());
+            assert_eq!(Vec::from_iter(listed.iter().map(|(name, _)| name.as_str())), [family]);
+        }
+    });
+}
+
 /// The replica `a` leads, and loses sight of series 0 to 3 at its tenth scrape. The replica `b` scrapes 7 s later.
 #[test]
 fn stale_markers_stay_withdrawn_and_can_still_be_withdrawn() {
@@ -175,7 +199,7 @@ fn stale_markers_stay_withdrawn_and_can_still_be_withdrawn() {
     });
 }
 
-/// Series 0 travels as buckets, and 1 as its samples.
+/// Series 0 travels as buckets, 1 as its samples, and 2 as buckets with estimated times.
 fn imported(number: usize) -> Samples {
     let every = if number == 1 { 50 } else { 1 };
     (1..=720).step_by(every).map(|n| Sample::new(at(n), (noise(n) % 100 + number as u64) as f64)).collect()
@@ -188,14 +212,21 @@ fn message() -> RollupMessage {
         let mut run = BucketRun::new(step, Bucket::on_grid(&samples, TimeRange::ALL, step).collect());
         if number == 1 {
             run.kept = samples;
+        } else if number == 2 {
+            run.buckets.iter_mut().for_each(|bucket| bucket.min_gap_ms = 0);
         }
         SeriesRollups { labels: labels(number).wire().into(), runs: vec![run] }
     };
-    RollupMessage { raw_floor_ms: END_MS, next: labels(3).wire().into(), series: (0..2).map(rollups).collect() }
+    RollupMessage { raw_floor_ms: END_MS, next: labels(3).wire().into(), series: (0..3).map(rollups).collect() }
 }
 
 fn assert_imported(store: &Store) {
-    (0..2).for_each(|number| values::assert_buckets(store, &find(store, number).unwrap(), &imported(number)));
+    for number in 0..3 {
+        let series = find(store, number).unwrap();
+        values::assert_buckets(store, &series, &imported(number));
+        let buckets = store.querier().reader(&series, TimeRange::ALL).buckets(TierId(1), TimeRange::ALL).unwrap();
+        assert!(buckets.iter().all(|bucket| bucket.has_estimated_times() == (number == 2)), "series {number}");
+    }
     assert!(store.engine.tiers().raw().view().floor_ms >= Some(at(720)));
 }
 
