@@ -88,6 +88,7 @@ function common(open) {
     await tab.press("Enter");
     await tab.shows(".nothing", /no value in this range/);
     await tab.retype("#query", "odd");
+    await tab.press("Escape");
     await tab.click("6h");
     await tab.shows(NAMES, /^odd/);
     await tab.page.evaluate(() => window.history.go(-3));
@@ -182,6 +183,10 @@ describe("Chromium", () => {
     await tab.shows(NAMES, 24);
     await tab.page.touchscreen.tap(...(await tab.inChart(0.6, 0.5)));
     await tab.shows(".readout .total", /^Total of 24/);
+    const finger = await tab.page.touchscreen.touchStart(...(await tab.inChart(0.4, 0.5)));
+    for (const across of [0.5, 0.6]) await finger.move(...(await tab.inChart(across, 0.5)));
+    await finger.end();
+    await tab.shows("#to", /^\d{4}-/);
   });
 
   test("an answer is a table, a file and a badge", async (t) => {
@@ -217,9 +222,9 @@ describe("Chromium", () => {
       assert.match(await badge(), /: 2 GiB</);
     }
     await tab.visit({ query: "node_memory_free_bytes", tab: "instant" });
-    await tab.shows("#output tbody small", ["1073741824", "2147483648", "3221225472"]);
+    await tab.shows("#output td.aside", ["1073741824", "2147483648", "3221225472"]);
     await tab.visit({ query: "odd[1h]" });
-    await tab.shows("#output th", ["Series", "Time", "Value"]);
+    await tab.shows("#output th", ["Series", "Time", "Value", "All digits"]);
   });
 
   test("cardinality leads from a metric to a label to a value, and the queries are listed", async (t) => {
@@ -241,6 +246,20 @@ describe("Chromium", () => {
     await tab.shows("#memory td:first-child", /heads\nindex/);
     await tab.shows("#tiers tbody th", ["Raw", "1h", "Index", "Log", "In all"]);
     await tab.look("server");
+  });
+
+  test("a slow query is listed while it runs, and Stop ends it on the server", async (t) => {
+    const tab = await open(t);
+    const query = "max_over_time(mad_over_time(vector(time())[1h:10ms])[1h:10ms])";
+    await tab.visit({ query });
+    const watcher = await open(t);
+    await watcher.visit({ view: "queries" });
+    await watcher.shows("#active a", [query]);
+    await tab.page.bringToFront();
+    await tab.click("Stop");
+    await tab.shows("#output p", /^The query was stopped/);
+    await watcher.page.bringToFront();
+    await watcher.shows("#active p", ["No query is running."]);
   });
 
   test("label text stays text in every view", async (t) => {
@@ -287,6 +306,10 @@ describe("Chromium", () => {
     await young.write(["first 1"]);
     await tab.shows("#arrivals h2, #metrics a, #setup pre", ["Samples are arriving", "first"]);
     await tab.shows("#arrivals p", /The last write came \d+ seconds ago/);
+    await tab.visit({ query: "first", refresh: "on" });
+    await tab.shows(".legend td:last-child", ["1"]);
+    await young.write(["first 2"]);
+    await tab.shows(".legend td:last-child", ["2"]);
     await young.stop();
     await tab.shows("#arrivals", /The status is unknown.*does not answer/);
   });

@@ -1,5 +1,6 @@
 //! Tests of queries on a store with a simulated disk and clock. The language's own cases are in `tests/promql`.
 
+mod bands;
 mod bounds;
 mod budget;
 mod estimates;

@@ -127,3 +127,21 @@ fn put_tier(out: &mut String, tier: &TierState, latest_ms: i64) -> Result {
     }
     options.quota_bytes.map_or(Ok(()), |quota| write!(out, "<small>of {}</small>", size(quota)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Options;
+
+    #[test]
+    fn a_sender_that_has_been_silent_for_two_minutes_has_stopped() {
+        let summary = |now_ms| {
+            let mut recent = Recent::default();
+            recent.last_stored_ms = Some(0);
+            Status { tenant: None, overview: Overview::empty(&Options::default()), recent, now_ms, latest_ms: 0 }
+                .render()
+        };
+        assert!(summary(90_000).contains("are arriving") && summary(90_000).contains("came 90 seconds ago"));
+        assert!(summary(SILENCE_MS).contains("have stopped</h2><p>The last write came 2 minutes ago"));
+    }
+}

@@ -1,13 +1,13 @@
 // What the store has: metrics, labels and values of all time, and metadata. Answers are kept for a short while.
 
 import { ask, currentTenant } from "./api.js";
-import { nearest } from "./matching.js";
+import { containing, nearest } from "./matching.js";
 import { facts } from "./status.js";
 import { printMatcher, printSelector } from "./syntax.js";
 import { unitOfMetric } from "./units.js";
 
 /** @typedef {{type: string, help: string, unit: string}} Metadata */
-/** @typedef {{problem: string, name: string, near: string[]}} Unknown A name in a query that the store lacks. */
+/** @typedef {{problem: string, name: string, near: string[], isPartOfMore: boolean}} Unknown A name in a query that the store lacks. */
 
 /** The longest list that is loaded. The server searches a longer one. */
 const MAX_LISTED = 20_000;
@@ -98,6 +98,7 @@ async function firstUnknown(matchers, checksLabels) {
     problem,
     name,
     near: nearest(known, name, MAX_NEAR),
+    isPartOfMore: containing(known, name).length > MAX_NEAR,
   });
   if (metric && !(await hasValue("__name__", metric, []))) {
     return unknown(`There is no metric named “${metric}”.`, metric, await labelValues("__name__", [], metric));

@@ -267,6 +267,7 @@ export class Chart {
     this.#step = this.#y = this.#dragX = undefined;
     show(this.#overlay);
     show(this.#readout);
+    this.#readout.style.translate = "";
     this.emphasize(undefined);
   }
 }

@@ -1,4 +1,4 @@
-// The list of metrics that stands in place of a chart until there is a query.
+// The list of metrics that stands in place of a chart until there is a query, or when the query is a part of a name.
 
 import { exploring, link } from "./address.js";
 import { Latest } from "./api.js";
@@ -10,9 +10,11 @@ import { printCount } from "./units.js";
 
 const MAX_LISTED = 100;
 
-export function metricList() {
+/** @param {string} part What the filter starts with. */
+export function metricList(part = "") {
   const filter = el("input", {
     type: "search",
+    value: part,
     placeholder: "Filter",
     "aria-label": "Filter the metrics",
     input: list,

@@ -58,12 +58,14 @@ function suggestions(query, name, near) {
  * @param {Answer} answer
  * @param {State} state
  */
-export function notesAbove({ query, range, unknown, warnings, isEmpty, chart }, state) {
+export function notesAbove({ query, range, unknown, warnings, isEmpty, isDrawable, chart }, state) {
   const warning = (/** @type {import("./dom.js").Child[]} */ ...parts) => el("p", { class: "warning" }, ...parts);
   const end = printTime(range.endMs, state.zone === "utc");
+  const resolutionMs = chart?.steps.resolutionMs ?? 0;
+  const sampled = resolutionMs > MINUTE_MS ? `, where it was evaluated every ${printDuration(resolutionMs)}` : "";
   const nothing = chart
-    ? ["The query has no value in this range. ", link("Look at all that is stored", wholeRange()), "."]
-    : [`The query has no value at ${end}. `, link("Look at the whole range", { tab: "chart" }), "."];
+    ? [`The query has no value in this range${sampled}. `, link("Look at all that is stored", wholeRange())]
+    : [`The query has no value at ${end}. `, isDrawable && link("Look at the whole range", { tab: "chart" })];
   return [
     ...unknown.map(({ problem, name, near }) => warning(problem, ...suggestions(query, name, near))),
     ...warnings.map((text) => warning(text)),

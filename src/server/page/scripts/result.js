@@ -6,6 +6,7 @@ import { Chart } from "./chart.js";
 import { toCsv } from "./csv.js";
 import { aside, button, choice, dropdown, el, show } from "./dom.js";
 import { legend } from "./legend.js";
+import { metricList } from "./metrics.js";
 import { describeCount, describeSteps, notesAbove, notesBelow } from "./notes.js";
 import { visibleLines } from "./series.js";
 import { oneLine } from "./syntax.js";
@@ -71,6 +72,8 @@ export class ResultPanel {
       );
       body = [caption, ...instantTable(instant, unit, isUtc)];
     }
+    const sought = answer.unknown.find(({ name, isPartOfMore }) => isPartOfMore && name === oneLine(answer.query));
+    if (sought) body = [metricList(sought.name)];
     show(this.#below, ...body, ...notesBelow(answer, state));
   }
 }

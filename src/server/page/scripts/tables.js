@@ -55,14 +55,13 @@ export function instantTable(answer, unit, isUtc) {
   const hasTimes = answer.resultType === "matrix";
   const rows = points.slice(0, MAX_ROWS).map(({ name, point: [seconds, value] }) => {
     const exact = typeof value === "string" ? value : `count ${value.count}, sum ${value.sum}`;
-    const scaled = typeof value === "string" ? printValue(parseNumber(value), unit) : exact;
-    const cell = el("span", {}, scaled, scaled !== exact && el("small", {}, exact));
-    return hasTimes ? [name, printTime(1000 * seconds, isUtc), cell] : [name, cell];
+    const scaled = typeof value === "string" ? printValue(parseNumber(value), unit) : "histogram";
+    return [name, ...(hasTimes ? [printTime(1000 * seconds, isUtc)] : []), scaled, exact];
   });
   /** @type {[string, string][]} */
   const times = hasTimes ? [["Time", "time"]] : [];
   return [
-    tall(table([["Series", "name"], ...times, ["Value", "end"]], rows)),
+    tall(table([["Series", "name"], ...times, ["Value", "end"], ["All digits", "end aside"]], rows)),
     points.length > MAX_ROWS && aside(`These are the first ${printCount(MAX_ROWS)} values.`),
   ];
 }
