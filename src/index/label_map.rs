@@ -1,6 +1,7 @@
 //! A memo of what a function makes of label sets, for relabelling, which would be too slow to run on every sample.
 //!
-//! As in the cache of active series, the sets are interned, and the entry after the last hit is tried first.
+//! As in the cache of active series, the sets are interned, and the entry after the last hit is tried first. A
+//! replacement is held as an edit of the sent labels, which many series share and which is quick to apply.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -26,11 +27,41 @@ pub enum Mapping {
 
 struct Entry {
     hash: u32,
-    /// The number of the set as it was sent. For `Mapping::Changed`, the set after that one is its replacement.
-    set: u32,
     mapping: Mapping,
+    /// Counts only for `Mapping::Changed`.
+    edit: Edit,
     /// Whether the entry has had a hit since it was added, or since the last eviction.
     is_used: AtomicBool,
+}
+
+/// A replacement: the first and the last bytes of the sent labels, with other bytes between them.
+#[derive(Clone, Copy, Default)]
+struct Edit {
+    start_bytes: u16,
+    end_bytes: u16,
+    /// The number under which the bytes in between are interned.
+    middle: u32,
+}
+
+impl Edit {
+    fn new(sent: &[u8], replacement: &[u8], sets: &mut LabelSets) -> Self {
+        let is_same = |(a, b): &(&u8, &u8)| a == b;
+        let start = sent.iter().zip(replacement).take(u16::MAX.into()).take_while(is_same).count();
+        let from_end = sent[start..].iter().rev().zip(replacement[start..].iter().rev());
+        let end = from_end.take(u16::MAX.into()).take_while(is_same).count();
+        let middle = sets.intern(&replacement[start..replacement.len() - end]);
+        Self { start_bytes: start as u16, end_bytes: end as u16, middle }
+    }
+
+    /// Appends the replacement of these labels.
+    #[inline]
+    fn apply(self, sent: &[u8], sets: &LabelSets, out: &mut Vec<u8>) {
+        out.extend_from_slice(&sent[..self.start_bytes.into()]);
+        out.extend_from_slice(sets.pair(self.middle));
+        if self.end_bytes > 0 {
+            out.extend_from_slice(&sent[sent.len() - usize::from(self.end_bytes)..]);
+        }
+    }
 }
 
 /// Maps label sets, in the order in which a sender wrote them, to their [`Mapping`].
@@ -38,10 +69,9 @@ struct Entry {
 pub struct LabelMap {
     hasher: SeededHasher,
     by_hash: HashTable<u32>,
-    /// In order of arrival.
+    /// In order of arrival, like the sets as they were sent.
     entries: Vec<Entry>,
     sets: LabelSets,
-    set_count: u32,
 }
 
 /// One batch's lookups in a [`LabelMap`].
@@ -50,7 +80,9 @@ pub struct LabelMapCursor<'a> {
     next: usize,
     /// For a batch whose labels are symbol references.
     symbols: Option<(&'a Symbols<'a>, SymbolRefCache<'a>)>,
+    /// Buffers for such labels in wire form: those that are searched for, and those that were found.
     expanded: Vec<u8>,
+    to_edit: Vec<u8>,
 }
 
 impl LabelMap {
@@ -60,13 +92,13 @@ impl LabelMap {
 
     pub fn cursor<'a>(&'a self, symbols: Option<&'a Symbols<'a>>) -> LabelMapCursor<'a> {
         let symbols = symbols.map(|symbols| (symbols, SymbolRefCache::new(symbols)));
-        LabelMapCursor { map: self, next: 0, symbols, expanded: Vec::new() }
+        LabelMapCursor { map: self, next: 0, symbols, expanded: Vec::new(), to_edit: Vec::new() }
     }
 
     fn position(&self, wire: &[u8]) -> Option<usize> {
         let hash = self.hasher.hash(wire);
-        let is_match = |entry: &Entry| entry.hash == hash && self.sets.equals(entry.set as usize, wire);
-        self.by_hash.find(widen(hash), |&at| is_match(&self.entries[at as usize])).map(|&at| at as usize)
+        let is_match = |at: usize| self.entries[at].hash == hash && self.sets.equals(at, wire);
+        self.by_hash.find(widen(hash), |&at| is_match(at as usize)).map(|&at| at as usize)
     }
 
     /// Remembers a mapping. `replacement` counts only for `Mapping::Changed`. Malformed or huge sets are left out.
@@ -78,11 +110,10 @@ impl LabelMap {
         if self.sets.is_full() || !fits(sent) || !fits(replacement) || self.position(sent).is_some() {
             return;
         }
-        let entry = Entry { hash: self.hasher.hash(sent), set: self.set_count, mapping, is_used: false.into() };
-        for wire in [Some(sent), (mapping == Mapping::Changed).then_some(replacement)].into_iter().flatten() {
-            self.sets.push(wire);
-            self.set_count += 1;
-        }
+        let edit =
+            if mapping == Mapping::Changed { Edit::new(sent, replacement, &mut self.sets) } else { Edit::default() };
+        let entry = Entry { hash: self.hasher.hash(sent), mapping, edit, is_used: false.into() };
+        self.sets.push(sent);
         let Self { by_hash, entries, .. } = self;
         by_hash.insert_unique(widen(entry.hash), entries.len() as u32, |&at| widen(entries[at as usize].hash));
         entries.push(entry);
@@ -90,14 +121,18 @@ impl LabelMap {
 
     /// A copy without the entries that have had no hit since the last call. `None` if too few would go to pay for it.
     pub fn without_unused(&self) -> Option<Self> {
-        let used = Vec::from_iter(self.entries.iter().filter(|entry| entry.is_used.swap(false, Relaxed)));
+        let used = Vec::from_iter((0..self.entries.len()).filter(|&at| self.entries[at].is_used.swap(false, Relaxed)));
         if self.entries.len() - used.len() <= self.entries.len() / UNUSED_SHARE {
             return None;
         }
         let mut copy = Self::default();
-        for &Entry { set, mapping, .. } in used {
-            let replacement = if mapping == Mapping::Changed { self.sets.wire(set as usize + 1) } else { Vec::new() };
-            copy.insert(&self.sets.wire(set as usize), mapping, &replacement);
+        for at in used {
+            let Entry { mapping, edit, .. } = self.entries[at];
+            let (sent, mut replacement) = (self.sets.wire(at), Vec::new());
+            if mapping == Mapping::Changed {
+                edit.apply(&sent, &self.sets, &mut replacement);
+            }
+            copy.insert(&sent, mapping, &replacement);
         }
         Some(copy)
     }
@@ -106,13 +141,14 @@ impl LabelMap {
 impl LabelMapCursor<'_> {
     /// Looks up labels as they were sent, and appends the replacement to `out` if there is one. Symbol references
     /// always get a replacement, in wire form. On a miss, the error has the labels in wire form.
-    #[inline]
+    #[inline(always)]
     pub fn get<'s>(&'s mut self, sent: &'s [u8], out: &mut Vec<u8>) -> Result<Mapping, &'s [u8]> {
         let LabelMap { entries, sets, .. } = self.map;
-        let is_next = entries.get(self.next).is_some_and(|entry| match &mut self.symbols {
-            Some((_, refs)) => refs.equals(sets, entry.set as usize, sent),
-            None => sets.equals(entry.set as usize, sent),
-        });
+        let is_next = self.next < entries.len()
+            && match &mut self.symbols {
+                Some((_, refs)) => refs.equals(sets, self.next, sent),
+                None => sets.equals(self.next, sent),
+            };
         if !is_next {
             let mut wire = sent;
             if let Some((symbols, _)) = &self.symbols {
@@ -122,17 +158,43 @@ impl LabelMapCursor<'_> {
             }
             self.next = self.map.position(wire).ok_or(wire)?;
         }
-        let Entry { set, mapping, is_used, .. } = &entries[self.next];
+        let at = self.next;
+        let Entry { mapping, edit, is_used, .. } = &entries[at];
         self.next += 1;
         if !is_used.load(Relaxed) {
             is_used.store(true, Relaxed);
         }
-        let result = match mapping {
-            Mapping::Changed => set + 1,
-            Mapping::Same if self.symbols.is_some() => *set,
+        match (mapping, &self.symbols) {
+            (Mapping::Changed, None) => edit.apply(sent, sets, out),
+            (Mapping::Changed, Some(_)) => {
+                self.to_edit.clear();
+                sets.put(at, &mut self.to_edit);
+                edit.apply(&self.to_edit, sets, out);
+            }
+            (Mapping::Same, Some(_)) => sets.put(at, out),
             _ => return Ok(*mapping),
-        };
-        sets.put(result as usize, out);
+        }
         Ok(Mapping::Changed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn an_edit_turns_the_sent_bytes_into_their_replacement(
+            [sent, replacement] in [prop::collection::vec(0..2u8, 0..8), prop::collection::vec(0..2u8, 0..8)],
+            shared_bytes in prop::sample::select(vec![0, 70_000]),
+        ) {
+            let shared = vec![9; shared_bytes];
+            let [sent, replacement] = [sent, replacement].map(|own| [&shared[..], &own, &shared].concat());
+            let (mut sets, mut out) = (LabelSets::default(), Vec::new());
+            Edit::new(&sent, &replacement, &mut sets).apply(&sent, &sets, &mut out);
+            prop_assert!(out == replacement);
+        }
     }
 }

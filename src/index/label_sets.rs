@@ -10,22 +10,11 @@ use hashbrown::HashTable;
 use super::hash::{SeededHasher, widen};
 use crate::model::labels::{self, MAX_LABELS, split};
 
-/// What follows `prefix` in `bytes`, if they start with it. A label is too short to be worth a call of `memcmp`.
+/// What follows `prefix` in `bytes`, if they start with it.
 #[inline(always)]
 fn strip_prefix<'a>(bytes: &'a [u8], prefix: &[u8]) -> Option<&'a [u8]> {
     let (start, rest) = bytes.split_at_checked(prefix.len())?;
-    let is_same = match prefix.len() {
-        8..16 => same_ends::<8>(start, prefix),
-        16..=32 => same_ends::<16>(start, prefix),
-        33..=64 => same_ends::<32>(start, prefix),
-        _ => start == prefix,
-    };
-    is_same.then_some(rest)
-}
-
-#[inline]
-fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
-    (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
+    labels::is_same(start, prefix).then_some(rest)
 }
 
 /// The order in which a sender wrote the last series: for each label as sent, its position in the sorted set. The next

@@ -158,6 +158,23 @@ pub fn put_label(out: &mut Vec<u8>, name: &[u8], value: &[u8]) {
     varint::put_bytes(out, value);
 }
 
+/// Compares two labels, or parts of labels. Most are too short to be worth a call of `memcmp`.
+#[inline(always)]
+pub fn is_same(a: &[u8], b: &[u8]) -> bool {
+    #[inline(always)]
+    fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        (a.first_chunk::<N>() == b.first_chunk()) & (a.last_chunk::<N>() == b.last_chunk())
+    }
+
+    a.len() == b.len()
+        && match a.len() {
+            8..16 => same_ends::<8>(a, b),
+            16..=32 => same_ends::<16>(a, b),
+            33..=64 => same_ends::<32>(a, b),
+            _ => a == b,
+        }
+}
+
 /// How many bytes `put_label` writes.
 pub fn label_size(name: &[u8], value: &[u8]) -> usize {
     field_size(field_size(name.len()) + field_size(value.len()))
