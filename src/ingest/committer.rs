@@ -22,6 +22,10 @@ const MAX_DELAY: Duration = Duration::from_millis(2);
 /// The number of writes at which a group is committed at once. Larger groups would save little more, and leave cores
 /// idle while all of a sender's connections wait.
 const FULL_GROUP: usize = 3;
+/// The same two for the parts of requests, which are a third of the size or less. By default a Thanos router has
+/// this many under way to one node.
+const MAX_DELAY_OF_PARTS: Duration = Duration::from_millis(6);
+const FULL_GROUP_OF_PARTS: usize = 5;
 /// The most decoded bytes that may wait. A write beyond this limit fsyncs on its caller's thread, and so keeps its
 /// permits meanwhile, which bounds the WAL's queue.
 const MAX_WAITING_BYTES: usize = 64 << 20;
@@ -42,6 +46,8 @@ pub struct UnsyncedWrite {
     pub store: Arc<Store>,
     pub pending: PendingWrite,
     pub decoded_bytes: usize,
+    /// Whether the write is one of several parts of a request, so that the others are likely to follow at once.
+    pub is_part: bool,
     pub complete: Completion,
 }
 
@@ -132,6 +138,10 @@ impl State {
         self.waiting.iter().filter(|write| !self.busy.contains(&write.store_key())).count()
     }
 
+    fn has_only_parts(&self) -> bool {
+        !self.waiting.is_empty() && self.waiting.iter().all(|write| write.is_part)
+    }
+
     fn form_groups(&mut self) {
         let Self { waiting, ready, busy, .. } = self;
         for write in waiting.extract_if(.., |write| !busy.contains(&write.store_key())) {
@@ -177,6 +187,9 @@ impl CommitQueue {
     /// Whether enough writes wait, or no further write is expected to join them.
     fn is_due(&self, state: &State) -> bool {
         let count = state.free_writes();
+        if state.has_only_parts() {
+            return count >= FULL_GROUP_OF_PARTS;
+        }
         count >= FULL_GROUP || count > 0 && self.expected.load(Relaxed) == 0
     }
 
@@ -200,7 +213,7 @@ impl CommitQueue {
         }
     }
 
-    /// Waits until writes are due or have waited for [`MAX_DELAY`], and forms their groups.
+    /// Waits until writes are due or have waited for the longest delay, and forms their groups.
     fn lead(&self, state: &mut MutexGuard<'_, State>) {
         state.has_leader = true;
         // Start with a deadline, so that under steady load a group's first write need not wake this thread to set one.
@@ -211,6 +224,8 @@ impl CommitQueue {
             state.is_idle = false;
             self.wake_leader.wait_while_for(state, |state| !self.is_due(state), MAX_DELAY);
         }
+        let waits_for_parts = |state: &mut State| state.has_only_parts() && !self.is_due(state);
+        self.wake_leader.wait_while_for(state, waits_for_parts, MAX_DELAY_OF_PARTS.saturating_sub(MAX_DELAY));
         state.has_leader = false;
         state.form_groups();
     }
@@ -269,7 +284,8 @@ mod tests {
         let complete: Completion = Box::new(move |outcome| {
             sender.send(outcome.map(|report| report.stored_samples).map_err(|error| error.kind())).unwrap();
         });
-        queue.submit(UnsyncedWrite { store: store.clone(), pending, decoded_bytes, complete }, queue.expect());
+        let write = UnsyncedWrite { store: store.clone(), pending, decoded_bytes, is_part: false, complete };
+        queue.submit(write, queue.expect());
         receiver
     }
 
@@ -293,6 +309,21 @@ mod tests {
             for receiver in [first, second] {
                 assert_eq!(receiver.try_recv().unwrap(), if fails { Err(ErrorKind::Unavailable) } else { Ok(1) });
             }
+        }
+    }
+
+    #[test]
+    fn parts_of_requests_are_due_only_as_a_full_group_or_with_a_write_that_expects_no_others() {
+        let store = open(&SimDisk::new(1));
+        for (are_parts, is_due) in
+            [(&[false][..], true), (&[true; 4], false), (&[true, false], true), (&[true; 5], true)]
+        {
+            let queue = CommitQueue::default();
+            for &is_part in are_parts {
+                drop(submit(&queue, &store, 0, 1));
+                queue.state.lock().waiting.last_mut().unwrap().is_part = is_part;
+            }
+            assert_eq!(queue.is_due(&queue.state.lock()), is_due, "{are_parts:?}");
         }
     }
 

@@ -63,6 +63,8 @@ pub(super) struct Admission {
     dropped: [u64; 3],
     excluded: Excluded,
     malformed: MalformedParts,
+    /// As in the batch.
+    pub is_part: bool,
 }
 
 fn contents(batch: &WriteBatch<'_>) -> [u64; 3] {
@@ -90,10 +92,16 @@ impl Intake {
         let kept = contents(batch);
         let excluded = confinement.exclude(batch, &mut reserve)?;
         let samples = batch.samples() as u64;
-        let taken = self.bucket.lock().take(samples, settings.rate, Instant::now());
+        let taken = self.bucket.lock().take(samples, batch.is_part, settings.rate, Instant::now());
         taken.inspect_err(|_| self.count(Fate::Throttled, samples))?;
         let malformed = std::mem::take(&mut batch.malformed);
-        Ok(Admission { samples, dropped: std::array::from_fn(|at| sent[at] - kept[at]), excluded, malformed })
+        Ok(Admission {
+            samples,
+            dropped: std::array::from_fn(|at| sent[at] - kept[at]),
+            excluded,
+            malformed,
+            is_part: batch.is_part,
+        })
     }
 
     /// Confines and relabels the series of a message of rollups, as a write's are. Each counts as one sample against the
@@ -134,7 +142,7 @@ impl Intake {
     /// Accounts for the outcome of a write that was admitted, and completes its report.
     pub(super) fn conclude(
         &self,
-        Admission { samples, dropped, excluded, malformed }: Admission,
+        Admission { samples, dropped, excluded, malformed, .. }: Admission,
         outcome: Result<WriteReport, Error>,
         now_ms: i64,
     ) -> Result<WriteReport, Error> {

@@ -19,6 +19,8 @@ const USUAL_RATIO: usize = 16;
 /// The labels that relabelling and a proxy's labels make of a write may take this many times the limit on its size,
 /// over all passes.
 const RELABELED_RATIO: usize = 32;
+/// The largest buffer for a body that is reused: room for an OpenTelemetry Collector's batch without compression.
+const MAX_POOLED_BODY_BYTES: usize = 2 << 20;
 
 /// The ingest pipeline, with the buffers and the commit threads that all protocols and stores share.
 ///
@@ -77,11 +79,11 @@ impl<P> AcceptedWrite<P> {
 }
 
 impl Pipeline {
-    /// Starts the commit threads. Body buffers larger than `max_pooled_body_bytes` are not reused.
-    pub fn start(commit_threads: usize, max_pooled_body_bytes: usize, memory: &Arc<MemoryPool>) -> io::Result<Self> {
+    /// Starts the commit threads.
+    pub fn start(commit_threads: usize, memory: &Arc<MemoryPool>) -> io::Result<Self> {
         Ok(Self {
             memory: memory.clone(),
-            bodies: BufferPool::new(max_pooled_body_bytes, memory),
+            bodies: BufferPool::new(MAX_POOLED_BODY_BYTES, memory),
             messages: BufferPool::new(usize::MAX, memory),
             committer: Committer::start(commit_threads)?,
         })
@@ -139,11 +141,9 @@ impl Pipeline {
         complete: impl FnOnce(Result<WriteReport, Error>) + Send + 'static,
     ) {
         self.bodies.note_need(write.body.len());
-        self.messages.note_need(write.decoded_bytes);
         let mut memory = WriteMemory::new(&self.memory);
-        let mut buffer = self.messages.take(usize::MAX);
-        let begun = self.begin(&mut write, &to, &mut buffer, &mut memory);
-        self.messages.give(buffer);
+        let begun =
+            self.with_message(&mut write, &mut memory, |write, message, memory| begin(write, message, &to, memory));
         let decoded_bytes = write.decoded_bytes;
         let lease = memory.into_unsynced(decoded_bytes);
         let Destination { store, intake, .. } = to;
@@ -154,6 +154,7 @@ impl Pipeline {
                 return complete(Err(error));
             }
         };
+        let is_part = admission.is_part;
         let clock = store.resources().clock.clone();
         let complete = move |outcome| {
             drop(lease);
@@ -161,7 +162,7 @@ impl Pipeline {
         };
         match pending {
             Ok(pending) => {
-                let unsynced = UnsyncedWrite { store, pending, decoded_bytes, complete: Box::new(complete) };
+                let unsynced = UnsyncedWrite { store, pending, decoded_bytes, is_part, complete: Box::new(complete) };
                 self.committer.submit(unsynced, write.expected);
             }
             Err(error) => {
@@ -171,31 +172,52 @@ impl Pipeline {
         }
     }
 
-    /// The outer error comes before the intake has admitted the write, and the inner one after.
-    fn begin(
+    /// Lends a write's message to `work`, and keeps the buffers for the next write.
+    fn with_message<P: Protocol, T>(
         &self,
-        write: &mut AcceptedWrite<impl Protocol>,
-        Destination { store, intake, settings, confinement }: &Destination,
-        buffer: &mut Vec<u8>,
+        write: &mut AcceptedWrite<P>,
         memory: &mut WriteMemory,
-    ) -> Result<(Admission, Result<PendingWrite, Error>), Error> {
-        let message = write.decompress(buffer, memory)?;
-        write.decoded_bytes = write.decoded_bytes.max(message.len());
-        write.protocol.count_body_bytes(write.body.len());
-        self.bodies.give(std::mem::take(&mut write.body));
-        let mut batch = memory.decode(&write.protocol, message, write.limit.bytes)?;
-        let mut label_bytes = 0;
-        let reserve = |bytes| {
-            label_bytes += bytes;
-            if label_bytes / RELABELED_RATIO > write.limit.bytes {
-                let advice = write.limit.advice;
-                return Err(Error::invalid(format!("the series are too large once they are relabelled; {advice}")));
-            }
-            memory.grow_by(bytes)
-        };
-        let admission = intake.admit(&mut batch, settings, confinement, store.resources(), reserve)?;
-        Ok((admission, store.appender().begin_write(&batch)))
+        work: impl FnOnce(&AcceptedWrite<P>, &[u8], &mut WriteMemory) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        if write.encoding == Encoding::Identity {
+            write.protocol.count_body_bytes(write.body.len());
+            let outcome = memory.reserve_for_message(write.body.len()).and_then(|()| work(write, &write.body, memory));
+            self.bodies.give(std::mem::take(&mut write.body));
+            return outcome;
+        }
+        self.messages.note_need(write.decoded_bytes);
+        let mut buffer = self.messages.take(usize::MAX);
+        let outcome = write.decompress(&mut buffer, memory).and_then(|message| {
+            write.decoded_bytes = write.decoded_bytes.max(message.len());
+            write.protocol.count_body_bytes(write.body.len());
+            self.bodies.give(std::mem::take(&mut write.body));
+            work(write, message, memory)
+        });
+        self.messages.give(buffer);
+        outcome
     }
+}
+
+/// Decodes a message and applies it to its store. The outer error comes before the intake has admitted the write, and
+/// the inner one after.
+fn begin(
+    write: &AcceptedWrite<impl Protocol>,
+    message: &[u8],
+    Destination { store, intake, settings, confinement }: &Destination,
+    memory: &mut WriteMemory,
+) -> Result<(Admission, Result<PendingWrite, Error>), Error> {
+    let mut batch = memory.decode(&write.protocol, message, write.limit.bytes)?;
+    let mut label_bytes = 0;
+    let reserve = |bytes| {
+        label_bytes += bytes;
+        if label_bytes / RELABELED_RATIO > write.limit.bytes {
+            let advice = write.limit.advice;
+            return Err(Error::invalid(format!("the series are too large once they are relabelled; {advice}")));
+        }
+        memory.grow_by(bytes)
+    };
+    let admission = intake.admit(&mut batch, settings, confinement, store.resources(), reserve)?;
+    Ok((admission, store.appender().begin_write(&batch)))
 }
 
 #[cfg(test)]
@@ -233,7 +255,7 @@ mod tests {
         let pool = MemoryPool::unmetered(256 << 20);
         let mut others = pool.lease(crate::runtime::memory::Part::Heads);
         others.set(210 << 20);
-        let pipeline = Pipeline::start(1, 100, &pool).unwrap();
+        let pipeline = Pipeline::start(1, &pool).unwrap();
         let limit = pipeline.size_limit(&IntakeSettings { write_bytes: 32 << 20, ..IntakeSettings::default() });
         let decode = |message: &[u8]| {
             let (first, rest) = message.split_at(1);
@@ -250,7 +272,7 @@ mod tests {
 
     #[test]
     fn one_pipeline_completes_the_writes_of_any_protocol_to_several_stores() {
-        let pipeline = Pipeline::start(2, 100, &MemoryPool::unlimited()).unwrap();
+        let pipeline = Pipeline::start(2, &MemoryPool::unlimited()).unwrap();
         let settings = IntakeSettings { write_bytes: 4, ..IntakeSettings::default() };
         let [first, second] = [1, 2].map(|seed| {
             let disk = Arc::new(SimDisk::new(seed));

@@ -10,7 +10,6 @@ use super::admission::reads::ReadAdmission;
 use super::admission::writes::WriteAdmission;
 use super::auth::AccessControl;
 use super::http::error::HttpError;
-use super::http::request_body::MAX_PREALLOCATED_BYTES;
 use super::queries::QueryRegistry;
 use super::reload::{Reloader, SettingsSource};
 use super::ruler::RulerClient;
@@ -89,11 +88,7 @@ impl App {
             reads: ReadAdmission::new(&limits, memory),
             scrapes: limiter("scrape", 2, QUEUED_CONTROL_BYTES),
             admin: AdminAdmission::new(limiter("admin", admin_permits, QUEUED_CONTROL_BYTES)),
-            ingest: Pipeline::start(
-                if is_multi_tenant { TENANT_COMMIT_THREADS } else { 1 },
-                MAX_PREALLOCATED_BYTES,
-                memory,
-            )?,
+            ingest: Pipeline::start(if is_multi_tenant { TENANT_COMMIT_THREADS } else { 1 }, memory)?,
             ruler: RulerClient::new(limits.queue_timeout, memory),
             reloader: Reloader::new(source),
             naming: Naming::new(is_multi_tenant),

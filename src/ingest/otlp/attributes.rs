@@ -23,6 +23,8 @@ pub enum Source {
 struct Attribute<'a> {
     key: &'a [u8],
     source: Source,
+    /// The position among all attributes that were added, with those that gave no label.
+    number: usize,
     /// In the texts, the label's name runs from the first position to the second, and its value on to the third.
     borders: [usize; 3],
 }
@@ -32,6 +34,7 @@ struct Attribute<'a> {
 pub struct Attributes<'a> {
     all: Vec<Attribute<'a>>,
     texts: Vec<u8>,
+    added: usize,
     /// Set once an attribute has not fitted. The fault shows only when the labels are needed.
     fault: Option<LabelError>,
 }
@@ -44,6 +47,8 @@ pub struct SharedLabels {
     /// The label `le` or `quantile` if an attribute has that name, or else the empty range where it belongs.
     bound: Range<usize>,
     bound_name: &'static str,
+    /// For each attribute by its number, where its label starts, if the label has that attribute's value alone.
+    starts: Vec<Option<usize>>,
 }
 
 impl<'a> Attributes<'a> {
@@ -52,7 +57,7 @@ impl<'a> Attributes<'a> {
     pub fn reset_to(&mut self, other: &Self) {
         self.all.clone_from(&other.all);
         self.texts.clone_from(&other.texts);
-        self.fault = other.fault;
+        (self.added, self.fault) = (other.added, other.fault);
     }
 
     /// Adds an attribute whose value is an `AnyValue`.
@@ -77,7 +82,8 @@ impl<'a> Attributes<'a> {
         strategy: Strategy,
         put_value: impl FnOnce(&mut Vec<u8>) -> Result,
     ) -> Result {
-        let start = self.texts.len();
+        let (start, number) = (self.texts.len(), self.added);
+        self.added += 1;
         if self.all.len() == MAX_ATTRIBUTES || start + key.len() + value_bytes > 2 * MAX_SET_BYTES {
             self.fault = Some(if self.all.len() == MAX_ATTRIBUTES { LabelError::TooMany } else { LabelError::LongSet });
             return Ok(());
@@ -88,9 +94,14 @@ impl<'a> Attributes<'a> {
         if self.texts.len() == middle {
             self.texts.truncate(start);
         } else {
-            self.all.push(Attribute { key, source, borders: [start, middle, self.texts.len()] });
+            self.all.push(Attribute { key, source, number, borders: [start, middle, self.texts.len()] });
         }
         Ok(())
+    }
+
+    /// How many attributes have been added, which is also the number of the next one.
+    pub fn added(&self) -> usize {
+        self.added
     }
 
     pub fn size_bytes(&self) -> usize {
@@ -104,19 +115,26 @@ impl<'a> Attributes<'a> {
         out: &mut SharedLabels,
         bound_name: &'static str,
     ) -> std::result::Result<(), LabelError> {
-        let Self { all, texts, fault } = self;
+        let Self { all, texts, added, fault } = self;
         fault.map_or(Ok(()), Err)?;
         let name = |attribute: &Attribute<'_>| &texts[attribute.borders[0]..attribute.borders[1]];
         let value = |attribute: &Attribute<'_>| &texts[attribute.borders[1]..attribute.borders[2]];
         all.sort_by(|a, b| compare(name(a), name(b)).then_with(|| (a.source, a.key).cmp(&(b.source, b.key))));
         out.wire.clear();
+        out.starts.clear();
+        out.starts.resize((*added).min(MAX_ATTRIBUTES), None);
         (out.name_at, out.bound, out.bound_name) = (0, 0..0, bound_name);
         for same in all.chunk_by(|a, b| name(a) == name(b)) {
             let (label, source) = (name(&same[0]), same[0].source);
             let to_name = compare(label, labels::NAME.as_bytes());
             match same {
                 _ if to_name.is_eq() => continue,
-                [only] => labels::put_label(&mut out.wire, label, value(only)),
+                [only] => {
+                    if let Some(start) = out.starts.get_mut(only.number) {
+                        *start = Some(out.wire.len());
+                    }
+                    labels::put_label(&mut out.wire, label, value(only));
+                }
                 _ => {
                     let values = Vec::from_iter(same.iter().filter(|other| other.source == source).map(value));
                     labels::put_label(&mut out.wire, label, &values.join(&b';'));
@@ -145,6 +163,34 @@ fn compare(a: &[u8], b: &[u8]) -> std::cmp::Ordering {
 impl SharedLabels {
     pub fn size_bytes(&self) -> usize {
         self.wire.len()
+    }
+
+    /// Gives the label of the attribute with this number another value, if that changes nothing else and each of the
+    /// label's lengths takes one byte before and after. Returns whether it has.
+    #[inline]
+    pub fn replace_value(&mut self, number: usize, value: &[u8]) -> bool {
+        let Some(&Some(start)) = self.starts.get(number) else { return false };
+        let [_, old_len @ ..0x80, _, name_len, ..] = self.wire[start..] else { return false };
+        let Ok(len @ ..0x80) = u8::try_from(4 + usize::from(name_len) + value.len()) else { return false };
+        if value.is_empty() {
+            return false;
+        }
+        let value_at = start + 6 + usize::from(name_len);
+        let (old_end, end) = (start + 2 + usize::from(old_len), value_at + value.len());
+        if end != old_end {
+            let old_bytes = self.wire.len();
+            let bytes = old_bytes + end - old_end;
+            self.wire.resize(bytes.max(old_bytes), 0);
+            self.wire.copy_within(old_end..old_bytes, end);
+            self.wire.truncate(bytes);
+            (self.wire[start + 1], self.wire[value_at - 1]) = (len, value.len() as u8);
+            let places = [&mut self.name_at, &mut self.bound.start, &mut self.bound.end];
+            for place in self.starts.iter_mut().flatten().chain(places).filter(|place| **place > start) {
+                *place = *place + end - old_end;
+            }
+        }
+        self.wire[value_at..end].copy_from_slice(value);
+        true
     }
 
     /// Appends the labels of one series, which has this name and perhaps a bound.

@@ -1,6 +1,6 @@
 //! Walks a request from its resources down to its points.
 
-use super::attributes::{Attributes, Source};
+use super::attributes::{Attributes, SharedLabels, Source};
 use super::fields::{Fault, PointError, Result, each_field, each_message};
 use super::names::MetricName;
 use super::point::{Buckets, Kind, Point};
@@ -9,7 +9,7 @@ use super::series::SeriesWriter;
 use super::{Translation, values};
 use crate::error::Error;
 use crate::ingest::room::Room;
-use crate::model::labels::{MAX_VALUE_BYTES, QUOTED_BYTES};
+use crate::model::labels::{self, MAX_VALUE_BYTES, QUOTED_BYTES};
 use crate::model::{LabelError, MetricType, Sample, SentMetadata};
 use crate::store::{Origin, WriteBatch};
 
@@ -24,7 +24,7 @@ pub fn decode(
 ) -> std::result::Result<WriteBatch<'static>, Error> {
     let mut decoder = Decoder {
         translation,
-        writer: SeriesWriter::new(room),
+        writer: SeriesWriter::new(message.len(), room),
         resource: Resource::default(),
         times_ms: Vec::new(),
         points: 0,
@@ -157,18 +157,19 @@ impl<'a> Decoder<'_, 'a> {
         let Self { translation, writer, resource, attributes, sent, labeled, labeled_bound, buckets, .. } = self;
         let added = Point::read(message, kind, sent, buckets).and_then(|point| {
             let bound_name = if kind == Kind::Summary { "quantile" } else { "le" };
-            // Many points have the attributes of the point before them, which most often are none.
-            if *labeled_bound != Some(bound_name) || sent != labeled {
-                *labeled_bound = None;
+            // Most points have the keys of the point before them, and differ from that point in a value or none.
+            let is_labeled = labeled_bound.take() == Some(bound_name)
+                && replace_values(&mut writer.labels, resource.inherited.added(), labeled, sent);
+            if !is_labeled {
                 attributes.reset_to(&resource.inherited);
                 for attribute in sent.iter() {
                     let (key, value) = values::key_value(attribute)?;
                     attributes.add(key, value, Source::Own, translation.strategy)?;
                 }
                 attributes.sort_into(&mut writer.labels, bound_name).map_err(PointError::from)?;
-                std::mem::swap(sent, labeled);
-                *labeled_bound = Some(bound_name);
             }
+            std::mem::swap(sent, labeled);
+            *labeled_bound = Some(bound_name);
             writer.add(&self.name.name, kind, &point, message, buckets).map(|()| point.time_ms)
         });
         // Even a point of two bytes costs a copy of its resource's labels, so those count where no series has them.
@@ -201,4 +202,21 @@ impl<'a> Decoder<'_, 'a> {
         writer.batch.push_metadata_copy(description);
         Ok(())
     }
+}
+
+/// Turns the labels of the attributes `old`, whose numbers start at `first_number`, into those of the attributes `new`.
+/// Returns false, and leaves the labels unusable, if that takes more than replacing values.
+#[inline]
+fn replace_values(labels: &mut SharedLabels, first_number: usize, old: &[&[u8]], new: &[&[u8]]) -> bool {
+    let mut replace = |number, old, new| {
+        let (Ok((old_key, _)), Ok((key, value))) = (values::key_value(old), values::key_value(new)) else {
+            return false;
+        };
+        labels::is_same(key, old_key)
+            && values::short_string(value).is_some_and(|text| labels.replace_value(number, text))
+    };
+    old.len() == new.len()
+        && (first_number..)
+            .zip(old.iter().zip(new))
+            .all(|(number, (old, new))| labels::is_same(old, new) || replace(number, old, new))
 }

@@ -13,6 +13,8 @@ use crate::store::{Origin, WriteBatch};
 const MAX_EXEMPLAR_CHARS: usize = 128;
 /// About what the labels `__name__` and `le` take besides their values.
 const LABEL_FRAME_BYTES: usize = 24;
+/// About what a point with a few attributes takes in a message.
+const USUAL_POINT_BYTES: usize = 128;
 
 /// The batch that is being filled, and the point whose series come next.
 pub struct SeriesWriter {
@@ -34,9 +36,9 @@ struct Exemplar {
 }
 
 impl SeriesWriter {
-    pub fn new(room: Room) -> Self {
+    pub fn new(message_bytes: usize, room: Room) -> Self {
         Self {
-            batch: WriteBatch::new(),
+            batch: WriteBatch::with_room_for_labels(message_bytes / USUAL_POINT_BYTES),
             room,
             labels: SharedLabels::default(),
             origin: Origin::default(),

@@ -238,3 +238,27 @@ fn a_small_body_cannot_cost_much_memory_or_work() {
         assert!(from_json(&body).unwrap_err().is_too_large());
     }
 }
+
+#[test]
+fn a_point_gets_the_labels_that_it_would_get_alone_whatever_point_came_before() {
+    let long = ["x".repeat(118), "x".repeat(121), "x".repeat(200)];
+    let values = ["", "1", "2", "three", &long[0], &long[1], &long[2]];
+    let keys = ["Z", "a", "a.b", "a_b", "job", "le", "zone", "__name__"];
+    for seed in 0..300 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut own = Vec::from_iter((0..random.usize(1..6)).map(|_| (keys[random.usize(..keys.len())], "1")));
+        let points = Vec::from_iter((0..12).map(|_| {
+            let at = random.usize(..own.len());
+            own[at].0 = if random.u8(..8) == 0 { keys[random.usize(..keys.len())] } else { own[at].0 };
+            own[at].1 = values[random.usize(..values.len())];
+            let (bounds, counts) = ([0.5], [1, 2]);
+            json!({"timeUnixNano": 1_000_000, "explicitBounds": bounds, "bucketCounts": counts, "attributes": attributes(&own)})
+        }));
+        let series_of = |points: &[Value]| {
+            let metric = json!({"name": "m", "histogram": {"aggregationTemporality": 2, "dataPoints": points}});
+            let body = request(&[("service.name", "s")], json!([metric]));
+            Vec::from_iter(from_json(&body).unwrap().series().map(|(wire, _)| wire.into_owned()))
+        };
+        assert_eq!(series_of(&points), Vec::from_iter(points.chunks(1).flat_map(series_of)), "seed {seed}");
+    }
+}

@@ -34,12 +34,21 @@ pub fn key_value(message: &[u8]) -> Result<(&[u8], &[u8])> {
 /// Appends the text of an `AnyValue`. An unset value has none.
 #[inline]
 pub fn put_text(out: &mut Vec<u8>, value: &[u8]) -> Result {
-    match *value {
-        [0x0a, len @ ..0x80, ref text @ ..] if text.len() == usize::from(len) => {
+    match short_string(value) {
+        Some(text) => {
             out.extend_from_slice(text);
             Ok(())
         }
-        _ => put_value(out, value, 0),
+        None => put_value(out, value, 0),
+    }
+}
+
+/// The text of an `AnyValue` that is a string of under 128 bytes, as nearly all are.
+#[inline]
+pub fn short_string(value: &[u8]) -> Option<&[u8]> {
+    match *value {
+        [0x0a, len @ ..0x80, ref text @ ..] if text.len() == usize::from(len) => Some(text),
+        _ => None,
     }
 }
 

@@ -17,8 +17,10 @@ pub struct Forwarded<F>(pub F);
 
 impl<F: Fn(&[u8])> Protocol for Forwarded<F> {
     fn decode<'a>(&self, message: &'a [u8], max_message_bytes: usize) -> Result<WriteBatch<'a>, Error> {
-        let (batch, tenant) = v1::decode_forwarded(message, DecodeLimits::for_message_bytes(max_message_bytes))?;
+        let (mut batch, tenant) = v1::decode_forwarded(message, DecodeLimits::for_message_bytes(max_message_bytes))?;
         self.0(tenant);
+        // A router cuts each request into a message for each node and copy.
+        batch.is_part = true;
         Ok(batch)
     }
 

@@ -18,7 +18,7 @@ use crate::runtime::Limit;
 use crate::server::admission::limiter::QueueSlot;
 
 /// The most bytes reserved on the strength of `Content-Length` alone. Beyond this, the buffer grows as data arrives.
-pub const MAX_PREALLOCATED_BYTES: usize = 256 << 10;
+const MAX_PREALLOCATED_BYTES: usize = 256 << 10;
 /// The most bytes read to be discarded: well over any body that a sender could believe acceptable.
 const MAX_DISCARDED_BYTES: usize = 256 << 20;
 /// The longest time spent discarding: a third of the time that Prometheus waits for a response.

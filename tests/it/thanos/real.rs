@@ -1,5 +1,6 @@
 //! Nodes under real Thanos, 0.39 or later. No registry has Thanos, so these tests pass without it, and say so.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
@@ -15,7 +16,7 @@ use super::*;
 use crate::client::{Client, Http, PROTOBUF};
 use crate::nodes::{ask, assert_complete, scrape};
 use crate::process::{Process, eventually, run};
-use crate::wire::write_request;
+use crate::wire::{Form, named, write_request};
 
 pub fn has_thanos() -> bool {
     let is_found = Command::new("thanos").arg("--version").output().is_ok();
@@ -101,6 +102,7 @@ fn a_ring_loses_no_sample_and_answers_whole_while_nodes_die_return_and_are_repai
     let mut nodes =
         [1, 2, 3].map(|node| Server::start(&flags(node, &format!("127.0.0.3{node}:0")).each_ref().map(|flag| &**flag)));
     let router = &Thanos::router("127.0.0.34", &nodes);
+    // Only this function lets a query count every sample of copies that have gaps.
     let querier = &Thanos::querier("127.0.0.35", &nodes, "--deduplication.func=chain");
     assert_eq!(router.write("team", &scrape(0)), 200);
     assert_eq!(router.write("team", &[at_t("no=name", 1.0)]), 409, "a sender must give up");
@@ -157,6 +159,47 @@ fn a_ring_loses_no_sample_and_answers_whole_while_nodes_die_return_and_are_repai
         go_on();
         (empty, third)
     });
+}
+
+#[test]
+#[ignore = "needs thanos on the PATH"]
+fn the_documented_querier_gets_the_rate_of_a_reset_counter_from_unequal_copies() {
+    if !has_thanos() {
+        return;
+    }
+    let counter = scraped("jobs_total", |at| 15.0 * if at < 100 { at + 1000 } else { at - 100 } as f64);
+    let nodes = [("a", 500..520), ("b", 959..960)].map(|(replica, missed)| {
+        let node = Server::start(&[LISTEN, &format!("--external-label=replica={replica}")]);
+        let mut copy = counter.clone();
+        copy.1.drain(missed);
+        node.client.write(&[copy]).expect(204, "");
+        node
+    });
+    let querier = Thanos::querier("127.0.0.39", &nodes, "");
+    let [start, end] = [1, 4].map(|hours| (START_MS / 1000 + 3600 * hours).to_string());
+    let params = [("query", "rate(jobs_total[5m])"), ("start", &*start), ("end", &*end), ("step", "60")];
+    let answer = querier.client.api("query_range", &params);
+    let points = answer["data"]["result"][0]["values"].as_array().unwrap();
+    assert_eq!(points.len(), 181);
+    for point in points {
+        assert!((0.8..1.2).contains(&point[1].as_str().unwrap().parse::<f64>().unwrap()), "{point}");
+    }
+}
+
+#[test]
+#[ignore = "needs thanos on the PATH"]
+fn a_router_has_its_sender_retry_a_throttled_request_that_also_has_a_bad_series() {
+    if !has_thanos() {
+        return;
+    }
+    let nodes = [(); 3].map(|()| Server::start(&[LISTEN, "--max-sample-rate=20", "--max-sample-burst=45"]));
+    let router = Thanos::router("127.0.0.40", &nodes);
+    let sound = |round| Vec::from_iter((0..30).map(|n| at_t(&format!("m{round} n={n}"), 1.0)));
+    for round in 0..3 {
+        assert_eq!(router.write("team", &[sound(round), vec![at_t("no=name", 1.0)]].concat()), 409);
+        let stored = nodes.iter().flat_map(|node| node.client.read(named(&format!("m{round}")), Form::Samples));
+        assert_eq!(BTreeSet::from_iter(stored.map(|series| series.0.to_string())).len(), 30);
+    }
 }
 
 #[test]

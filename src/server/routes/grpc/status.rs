@@ -17,8 +17,9 @@ const MAX_MESSAGE_BYTES: usize = 2048;
 
 /// The status for a failure.
 ///
-/// A router gives a write up only for `ALREADY_EXISTS`, and has its sender retry after any other code. After
-/// `UNAVAILABLE` it also avoids the node for a while, which one tenant's sample rate must not cause.
+/// A router cuts a request into several messages, and gives the whole request up if one of them gets `ALREADY_EXISTS`,
+/// unless another gets `UNAVAILABLE`. So a failure that a retry can cure has that code. The exception is a
+/// tenant's sample rate, since the router then avoids the node for all tenants.
 pub fn of_error(error: &HttpError, is_write: bool) -> Status {
     let code = match error.status {
         StatusCode::BAD_REQUEST if is_write => Code::AlreadyExists,
@@ -29,6 +30,7 @@ pub fn of_error(error: &HttpError, is_write: bool) -> Status {
         StatusCode::SERVICE_UNAVAILABLE if error.retry_after_s.is_some() => Code::ResourceExhausted,
         StatusCode::SERVICE_UNAVAILABLE => Code::Unavailable,
         CANCELLED => Code::Cancelled,
+        _ if is_write => Code::Unavailable,
         _ => Code::Internal,
     };
     Status::new(code, &error.message[..error.message.floor_char_boundary(MAX_MESSAGE_BYTES)])

@@ -1,10 +1,12 @@
 //! `WriteableStore/RemoteWrite`. `OK` means that all of the message is on disk, unless it came from a standby replica.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hyper::header::HeaderValue;
 
 use super::message::{GRPC, Message};
+use crate::error::Error;
 use crate::ingest::SizeLimit;
 use crate::ingest::remote_write::{Forwarded, forwarded_tenant};
 use crate::prom::Encoding;
@@ -20,6 +22,9 @@ use crate::server::routes::{Call, write_runner};
 use crate::server::tenancy::{Reach, THANOS_HEADER};
 use crate::store::WriteReport;
 use crate::thanos::frame;
+
+/// How long the other messages of a router's request may take to arrive.
+const SIBLING_WAIT: Duration = Duration::from_millis(100);
 
 pub async fn write(app: &Arc<App>, call: &mut Call, clearance: &Clearance) -> Result<Response, HttpError> {
     let report = store(app, call, clearance).await.inspect_err(|error| write_runner::note_failure(app, call, error))?;
@@ -42,7 +47,20 @@ async fn store(app: &Arc<App>, call: &mut Call, clearance: &Clearance) -> Result
     let naming_app = app.clone();
     let protocol = Forwarded(move |tenant: &[u8]| naming_app.naming.note_forwarded(tenant));
     let write = app.ingest.accept(protocol, message.encoding, message.bytes, limit)?;
-    write_runner::store(app, call, slot, write, settings, Arc::new(Params::parse(&FormBody::None, "")?)).await
+    let (id, has_rate) = (call.tenant_id()?.clone(), settings.rate.per_second.is_some());
+    let throttled = || app.tenants().ok()?.intake_of(&id).map(|intake| intake.counts().throttled);
+    let throttled_before = has_rate.then(throttled).flatten().unwrap_or(0);
+    let params = Arc::new(Params::parse(&FormBody::None, "")?);
+    let report = write_runner::store(app, call, slot, write, settings, params).await?;
+    // After a conflict the sender drops the whole request, and with it any other message that was throttled.
+    if let Some(refusal) = report.refusal.as_ref().filter(|_| has_rate) {
+        tokio::time::sleep(SIBLING_WAIT).await;
+        if throttled() > Some(throttled_before) {
+            let message = format!("{refusal}; --max-sample-rate may have held back a part, so send the request again");
+            return Err(Error::too_soon(message, 1).into());
+        }
+    }
+    Ok(report)
 }
 
 /// Receives a message within the largest limit of any tenant, and adds the tenant that it names to the call's headers.
