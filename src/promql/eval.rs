@@ -8,7 +8,9 @@ use super::context::Context;
 use super::syntax::{Binary, Expr, ExprKind, Subquery, ValueType};
 use super::vector::Vector;
 use super::windows::{self, Extended, RangeFn, Windows};
-use super::{Answer, AnswerSeries, Result, Times, Value, aggregate, functions, operators, select};
+use super::{
+    Answer, AnswerSeries, MAX_STEPS, MAX_SUBQUERY_STEPS, Result, Times, Value, aggregate, functions, operators, select,
+};
 use crate::error::{Error, ErrorKind};
 use crate::model::histogram::Histogram;
 use crate::model::{Labels, MINUTE_MS, Sample, Samples, TimeRange};
@@ -16,16 +18,16 @@ use crate::store::SampleSpan;
 
 /// The step of a subquery that gives none: Prometheus's default `evaluation_interval`.
 const DEFAULT_SUBQUERY_STEP_MS: i64 = MINUTE_MS;
-/// The most steps that a subquery may have: over two years at 15 seconds. Each series that is being computed takes 24
-/// bytes a step.
-const MAX_SUBQUERY_STEPS: i64 = 5_000_000;
-/// What is reserved for each step of such a series, with room for its buffers to grow.
+/// What is reserved for each step of a series that is being computed: 24 bytes, and room for its buffers to grow.
 pub const SUBQUERY_STEP_BYTES: usize = 48;
 
 /// Evaluates the context's whole query.
 pub fn answer<'q>(context: &'q Context<'q>) -> Result<Answer> {
     let expr = context.request.expr;
     let grid = context.grid();
+    if grid.len as i64 > MAX_STEPS + 1 {
+        context.budget.reserve(context.pool.max_workers() * grid.len * SUBQUERY_STEP_BYTES)?;
+    }
     let is_instant = matches!(context.request.times, Times::Instant { .. });
     let value = match expr.value_type {
         ValueType::Text => Value::String(expr.text().into()),

@@ -53,6 +53,8 @@ pub const DEFAULT_LOOKBACK_MS: i64 = 5 * MINUTE_MS;
 
 /// The most steps in a range query, as in Prometheus. Grafana widens its step to stay within this limit.
 pub const MAX_STEPS: i64 = 11_000;
+/// The most steps in a subquery: over two years at 15 seconds.
+pub const MAX_SUBQUERY_STEPS: i64 = 5_000_000;
 /// The most selectors in a lookup. Each is a separate search, and tools that look for a list of metrics send one for each
 /// metric.
 pub const MAX_SELECTORS: usize = 1024;

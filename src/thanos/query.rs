@@ -14,7 +14,8 @@ use crate::model::{Labels, Matcher, Meter, TimeRange, varint};
 use crate::prom::histogram;
 use crate::prom::wire::{BYTES, FIXED_64, VARINT, tag};
 use crate::promql::{
-    self, DEFAULT_LOOKBACK_MS, Expr, MAX_STEPS, MAX_TIME_MS, SelectedSeries, Source, StepValue, Times, Value, ValueType,
+    self, DEFAULT_LOOKBACK_MS, Expr, MAX_SUBQUERY_STEPS, MAX_TIME_MS, SelectedSeries, Source, StepValue, Times, Value,
+    ValueType,
 };
 use crate::runtime::{Budget, WorkerPool};
 use crate::store::Scope;
@@ -72,8 +73,9 @@ impl Request for RangeQuery {
             return Err(Error::invalid("the end is before the start"));
         } else if step_ms <= 0 {
             return Err(Error::invalid("the step must be a second or more"));
-        } else if (end_ms - start_ms) / step_ms > MAX_STEPS {
-            return Err(Error::invalid(format!("the query has over {MAX_STEPS} steps; use a wider step")));
+        } else if (end_ms - start_ms) / step_ms >= MAX_SUBQUERY_STEPS {
+            // A Querier also sends the inside of a subquery as a range query.
+            return Err(Error::invalid(format!("the query has over {MAX_SUBQUERY_STEPS} steps; use a wider step")));
         }
         let mut query = Query::new(given, Times::Range { start_ms, end_ms, step_ms }, meter)?;
         query.subject.step_ms = Some(step_ms);

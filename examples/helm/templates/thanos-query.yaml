@@ -6,7 +6,6 @@
 {{- $args := list "query"
   (print "--endpoint.sd-config=" (toJson (dict "endpoints" $endpoints)))
   "--query.replica-label=promtier_replica"
-  "--deduplication.func=chain"
   "--query.default-tenant-id=anonymous" }}
 {{- include "promtier.thanos" (dict "root" . "component" "query" "args" $args "tlsPrefix" "--grpc-client-") }}
 {{- end }}

@@ -15,6 +15,7 @@ data:
   "--tsdb.path=/var/thanos"
   "--receive.hashrings-file=/etc/thanos/config/hashring.json"
   (print "--receive.replication-factor=" (int .Values.ring.copies))
+  "--receive.forward.async-workers=50"
   "--receive.default-tenant-id=anonymous"
   (print "--remote-write.address=" .Values.listenHost ":19291")
   (print "--receive.capnproto-address=" .Values.listenHost ":19391") }}

@@ -33,6 +33,8 @@ const LIMIT_BYTES_PER_CONNECTION: u64 = 4 * MAX_HEAD_BYTES as u64;
 const MAX_HEAD_BYTES: usize = 128 << 10;
 /// The most concurrent streams on an HTTP/2 connection. Go's client opens another connection when it needs more.
 const MAX_STREAMS: u32 = 128;
+/// The same on the port of gRPC. There a client waits instead, and a Querier drops a node whose `Info` has to wait.
+const MAX_GRPC_STREAMS: u32 = 1024;
 /// The age, in client timeouts, at which an HTTP/2 connection takes no more requests. Otherwise new requests could keep
 /// the connection from ever being idle, and so keep an unread response in memory.
 const HTTP2_AGE_IN_TIMEOUTS: u32 = 10;
@@ -132,7 +134,8 @@ async fn serve(
     let Some(stream) = stream else { return };
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(client_timeout).max_buf_size(MAX_HEAD_BYTES);
-    builder.http2().max_concurrent_streams(MAX_STREAMS).max_header_list_size(MAX_HEAD_BYTES as u32);
+    let max_streams = if is_grpc { MAX_GRPC_STREAMS } else { MAX_STREAMS };
+    builder.http2().max_concurrent_streams(max_streams).max_header_list_size(MAX_HEAD_BYTES as u32);
 
     let activity = Activity::default();
     let is_multiplexed = AtomicBool::new(false);

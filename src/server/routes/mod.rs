@@ -68,13 +68,26 @@ struct Call {
     client: Client,
     /// Whom the request is for. `None` until the request is authorised, and for a route that reaches no tenant.
     tenants: Option<Selection>,
+    /// Set for a read of several tenants whose client has named none and may read all, as a Thanos Querier does. Such a
+    /// read has the server's own limits, so that one tenant's strict ones do not fail the queries of the others.
+    has_default_limits: bool,
     /// Set for a request that reads data.
     query: Option<Arc<ActiveQuery>>,
 }
 
 impl Call {
     fn new(route: &'static str, head: Parts, body: RequestBody, busy: BusyGuard, client: Client) -> Self {
-        Self { route, head, path_parameter: String::new(), body, busy, client, tenants: None, query: None }
+        Self {
+            route,
+            head,
+            path_parameter: String::new(),
+            body,
+            busy,
+            client,
+            tenants: None,
+            has_default_limits: false,
+            query: None,
+        }
     }
 
     /// Sets whom the request is for, once its rights have been checked.
@@ -103,7 +116,10 @@ impl Call {
     /// Lists this request as a query, and opens the stores that it reads.
     async fn begin_query(&mut self, app: &App) -> Result<(Arc<ActiveQuery>, ReadStores), HttpError> {
         let query = self.query.insert(app.queries()?.begin(self.route, self.client.clone())).clone();
-        let stores = app.opener()?.for_read(self.tenant_ids()?, &app.resources).await?;
+        let mut stores = app.opener()?.for_read(self.tenant_ids()?, &app.resources).await?;
+        if self.has_default_limits {
+            stores.limits = app.tenants()?.settings().defaults.reads;
+        }
         query.note_stores_held();
         Ok((query, stores))
     }

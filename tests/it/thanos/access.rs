@@ -47,6 +47,21 @@ fn a_call_reaches_only_the_tenants_of_its_credential() {
 
 #[test]
 #[ignore = "needs PyPI's grpcio, from .ci/install-peers"]
+fn the_query_limits_of_one_tenant_do_not_fail_a_read_of_all() {
+    let config = [("config", "[tenants.small]\nmax-query-series = 1\n")];
+    let server = Server::start_with(&config, &[LISTEN, "--multi-tenant", "--config=config"]);
+    let mut grpc = connect(&server);
+    for tenant in ["big", "small"] {
+        grpc.unary(WRITE, &forwarded(&[at_t("m n=1", 1.0), at_t("m n=2", 2.0)], tenant));
+    }
+    assert_eq!(raw(&mut grpc, &select("m")).len(), 4);
+    grpc.fails(SERIES, &select("m").matcher(3, "tenant_id", "small"), "INVALID_ARGUMENT", "max-query-series");
+    grpc.metadata = vec![("x-scope-orgid", "big|small")];
+    grpc.fails(SERIES, &select("m"), "INVALID_ARGUMENT", "max-query-series");
+}
+
+#[test]
+#[ignore = "needs PyPI's grpcio, from .ci/install-peers"]
 fn the_grpc_port_asks_for_a_client_certificate_too() {
     let (home, authority) = (tempfile::tempdir().unwrap(), Authority::new("ours"));
     let (own, client) = (authority.issue(), authority.issue());

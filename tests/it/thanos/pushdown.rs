@@ -37,6 +37,9 @@ fn a_query_sees_the_external_labels_and_one_series_for_its_replicas() {
     assert!(answer.last().unwrap().one(3).int(1) > 0, "the statistics come last");
     assert_eq!(points(&grpc.call(RANGE, &hourly("m{region='us'}"))), []);
 
+    let each_second = grpc.call(RANGE, &hourly("count(m)").number(2, START_MS / 1000 + 60).number(4, 1));
+    assert_eq!(points(&each_second)[0].1.len(), 4 * 3600 - 59, "as for the inside of a subquery");
+
     let shard = |index| Fields::default().number(1, index).number(2, 5).number(3, 1).bytes(4, "job").0;
     let parts = (0..5).flat_map(|index| points(&grpc.call(RANGE, &hourly("max by (job) (m)").bytes(13, shard(index)))));
     let mut parts = Vec::from_iter(parts);
@@ -56,7 +59,7 @@ fn a_query_that_cannot_be_answered_says_why() {
         (hourly("xrate(m[1m])"), "xrate"),
         (hourly("m[1m]"), "instant vector"),
         (hourly("m").number(4, 0), "a second or more"),
-        (hourly("m").number(2, 0), "11000 steps"),
+        (hourly("m").number(2, 0).number(4, 60), "5000000 steps"),
         (hourly("m").number(3, 0), "before the start"),
         (hourly("m").number(3, i64::MAX), "million years"),
         (hourly("m").number(14, i64::MAX), "lookback"),

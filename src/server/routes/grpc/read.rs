@@ -38,7 +38,7 @@ struct Received<R> {
 
 /// `Info` waits in no queue of reads, since a Querier drops a node that does not answer within seconds.
 pub async fn info(app: &Arc<App>, call: &mut Call, clearance: &Clearance) -> Result<Response, HttpError> {
-    let mut tenants = readable_tenants(app, call, clearance)?;
+    let mut tenants = ids_of(app, readable(app, call, clearance)?)?;
     let permit = app.scrapes.enqueue()?.acquire().await?;
     let answer = app.blocking(permit, move |app, registry| {
         // Unlike the others, this tenant exists before its first write.
@@ -76,11 +76,16 @@ fn node(app: &App) -> Node<'_> {
     Node { external_labels: &app.config.external_labels, is_multi_tenant: app.config.tenants.is_multi_tenant }
 }
 
-/// The tenants that the call may read, of which there is at least one.
-fn readable_tenants(app: &App, call: &mut Call, clearance: &Clearance) -> Result<Vec<TenantId>, HttpError> {
+/// The tenants that the call may read.
+fn readable(app: &App, call: &mut Call, clearance: &Clearance) -> Result<Selection, HttpError> {
     // A Querier sends this header with every read, and Thanos's own nodes select by the label instead.
     call.head.headers.remove(THANOS_HEADER);
-    match app.naming.select(Reach::NamedOrAll, &call.head.headers, clearance)?.ok_or_else(HttpError::bug)? {
+    app.naming.select(Reach::NamedOrAll, &call.head.headers, clearance)?.ok_or_else(HttpError::bug)
+}
+
+/// The ids of a selection, of which there is at least one.
+fn ids_of(app: &App, selection: Selection) -> Result<Vec<TenantId>, HttpError> {
+    match selection {
         Selection::Named(ids) => Ok(ids),
         Selection::All if app.config.tenants.is_multi_tenant => Ok(app.tenants()?.ids()),
         Selection::All => Ok(vec![TenantId::anonymous()]),
@@ -94,13 +99,16 @@ impl<R: Request> Received<R> {
         call: &mut Call,
         clearance: &Clearance,
     ) -> Result<(Self, QueueSlot<'a>, Wait), HttpError> {
-        let mut tenants = readable_tenants(app, call, clearance)?;
+        let readable = readable(app, call, clearance)?;
+        let may_read_all = matches!(readable, Selection::All);
+        let mut tenants = ids_of(app, readable)?;
         let mut arrival = app.reads.enqueue(None, None)?.0;
         let message = Arc::new(Message::receive(call, LIMIT, &mut arrival).await?);
         if tenants.len() > 1 {
             let (own_app, message) = (app.clone(), message.clone());
             tenants = app.opener()?.run(move || concerned::<R>(&own_app, &message, tenants)).await??;
         }
+        call.has_default_limits = may_read_all && tenants.len() > 1;
         call.set_tenants(app, Some(Selection::Named(tenants)));
         // Only now is it known whose share of the queue the call takes.
         drop(arrival);
