@@ -2,11 +2,13 @@
 
 import re
 import time
+from contextlib import ExitStack
 
 import answers
+import wire
 import workloads
-from figures import Figures, median_ms
-from jobs import Job, PromqlJob
+from figures import Figures, median_ms, medians_in_turns_ms
+from jobs import Job, PromqlJob, moving_query
 from replay import Replay
 from servers import Prometheus, Promtier, Server, UntieredPromtier, VictoriaMetrics, running
 from workloads import DAY_MS, END_MS
@@ -37,7 +39,6 @@ class Panels(PromqlJob):
     # A day more than the longest range, for the widest window.
     DAYS = 31
     kinds = (Promtier, VictoriaMetrics, Prometheus)
-    variants = (UntieredPromtier,)
 
     def __init__(self, scale: float):
         super().__init__()
@@ -47,17 +48,32 @@ class Panels(PromqlJob):
         )
 
     def measure(self, server: Server) -> Figures:
-        replay, scrapes = panel_replay(self.hosts)
-        server.write(replay.backfill(scrapes))
-        server.settle()
-        time.sleep(10)  # for background work to end
+        with ExitStack() as stack:
+            untiered = [stack.enter_context(running(UntieredPromtier))] if isinstance(server, Promtier) else []
+            replay, scrapes = panel_replay(self.hosts)
+            for request in replay.backfill(scrapes):
+                for own in (server, *untiered):
+                    own.write([request])
+            for own in (server, *untiered):
+                own.settle()
+            time.sleep(10)  # for background work to end
+            return self._time_panels(server, untiered)
+
+    def _time_panels(self, server: Server, untiered: list[UntieredPromtier]) -> Figures:
         figures = Figures()
         for days, step_s in self.RANGES:
-            total_ms = 0.0
+            start_ms, total_ms = END_MS - days * DAY_MS, 0.0
             for name in PANELS:
-                spent_ms = self.time_query(server, panel_query(name, step_s), END_MS - days * DAY_MS, step_s)
-                figures.details[f"{days} days: {name}, ms"] = spent_ms
+                query = panel_query(name, step_s)
+                spent_ms = figures.details[f"{days} days: {name}, ms"] = self.time_query(
+                    server, query, start_ms, step_s
+                )
                 total_ms += spent_ms
+                for other in untiered:
+                    with_tiers_ms, without_ms = medians_in_turns_ms(
+                        [moving_query(own, query, start_ms, step_s) for own in (server, other)], runs=31
+                    )
+                    figures.details[f"{days} days: {name}, as a share of --tiers none"] = with_tiers_ms / without_ms
             figures.costs[f"Twelve panels over {days} days, ms"] = total_ms
         return figures
 
@@ -81,6 +97,8 @@ class Year(Job):
 
     STEP_S = 6 * 3600
     QUERIES = ("rate(x[6h15s])", "rate(x[6h1m])", "irate(x[6h15s])", "max_over_time(rate(x[5m])[6h:])")
+    # One function for each way in which remote read thins made-up samples.
+    HINTED_FUNCTIONS = ("last_over_time", "irate", "rate", "max_over_time", "avg_over_time")
     kinds = (Promtier,)
 
     def __init__(self, scale: float):
@@ -96,6 +114,7 @@ class Year(Job):
         server.stop()
         with running(_PromtierWithDefaultRetention) as expiring:
             self._measure_on(expiring, "Default retention", figures)
+            self._measure_remote_reads(expiring, figures)
         return figures
 
     def _measure_on(self, server: Server, title: str, figures: Figures) -> None:
@@ -105,17 +124,23 @@ class Year(Job):
         times_ms = []
         fewest_points = steps = self.days * DAY_MS // (1000 * self.STEP_S) + 1
         for query in self.QUERIES:
-
-            def ask(run: int, query: str = query) -> bytes:
-                end_ms = END_MS - 1000 * run * self.STEP_S
-                return server.query_range(query, END_MS - self.days * DAY_MS, end_ms, self.STEP_S)
-
+            ask = moving_query(server, query, END_MS - self.days * DAY_MS, self.STEP_S)
             fewest_points = min(fewest_points, len(answers.points(query, ask(0))))
             times_ms.append(median_ms(ask))
             figures.details[f"{title}: {query}, ms"] = times_ms[-1]
         for query, spent_ms in zip(self.QUERIES[1:], times_ms[1:], strict=True):
             figures.details[f"{title}: {query}, as a multiple of the first"] = spent_ms / times_ms[0]
         figures.faults[f"{title}: steps without a value, %"] = 100 * (1 - fewest_points / steps)
+
+    def _measure_remote_reads(self, server: Server, figures: Figures) -> None:
+        """The size of a streamed answer for the older half of the year, of which only rollups are left."""
+        step_ms = 1000 * self.STEP_S
+        start_ms = (END_MS - self.days * DAY_MS) // step_ms * step_ms + step_ms
+        end_ms = start_ms + self.days // 2 * DAY_MS
+        for function in self.HINTED_FUNCTIONS:
+            hints = wire.Hints(function, step_ms, window_ms=step_ms)
+            request = wire.read_request({"__name__": "x"}, start_ms - step_ms + 1, end_ms, streamed=True, hints=hints)
+            figures.details[f"Remote read of half a year for {function}, bytes"] = len(server.remote_read(request))
 
 
 class _PromtierWithDefaultRetention(Promtier):

@@ -26,12 +26,18 @@ Results = dict[str, Figures]
 
 def median_ms(action: Callable[[int], object], runs: int = 7) -> float:
     """`action` gets the number of the run, from 1."""
-    spent = []
+    return medians_in_turns_ms([action], runs)[0]
+
+
+def medians_in_turns_ms(actions: list[Callable[[int], object]], runs: int) -> list[float]:
+    """As `median_ms` for actions that take turns, so that a drift of the machine's speed meets all alike."""
+    spent: list[list[float]] = [[] for _ in actions]
     for run in range(1, runs + 1):
-        began = time.perf_counter()
-        action(run)
-        spent.append(time.perf_counter() - began)
-    return 1000 * statistics.median(spent)
+        for action, own in zip(actions, spent, strict=True):
+            began = time.perf_counter()
+            action(run)
+            own.append(time.perf_counter() - began)
+    return [1000 * statistics.median(own) for own in spent]
 
 
 def rounded(value: float, digits: int = 3) -> str:

@@ -1,8 +1,10 @@
 """The jobs that compare servers. Each takes one server at a time, and sends all of them the same requests."""
 
 import json
+import re
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import answers
 import lifetime
@@ -15,13 +17,19 @@ from workloads import DAY_MS, END_MS, HOUR_MS, MINUTE_MS, Fleet
 
 # Whole numbers, which every peer can keep exactly.
 READ_BACK = "up|go_goroutines|go_memstats_mallocs_total"
+DASHBOARD = (
+    'sum by (instance) (rate(node_cpu_seconds_total{mode!="idle"}[1m]))',
+    "1 - node_memory_MemAvailable_bytes / node_memory_MemTotal_bytes",
+    "histogram_quantile(0.99, sum by (le, zone) (rate(etcd_disk_wal_fsync_duration_seconds_bucket[2m])))",
+    "topk(5, max_over_time(go_memstats_heap_inuse_bytes[2m]))",
+    'count by (__name__) ({__name__=~"go_memstats_.*", instance=~"host-[12].*"})',
+    "sum by (handler, code) (increase(prometheus_http_requests_total[5m]))",
+)
 
 
 class Job(ABC):
     description: str
     kinds: tuple[type[Server], ...] = (Promtier, VictoriaMetrics, Prometheus, InfluxDB)
-    # promtier with other settings, which is measured whatever the peers.
-    variants: tuple[type[Promtier], ...] = ()
 
     @abstractmethod
     def measure(self, server: Server) -> Figures: ...
@@ -33,6 +41,11 @@ class Job(ABC):
 def _wrong(server: Server, sent: list[workloads.Series], stored: wire.Stored, **window: int) -> float:
     """Only promtier is held to the bits of NaNs and stale markers, which some peers drop by design."""
     return answers.wrong_samples(sent, stored, with_nans=isinstance(server, Promtier), **window)
+
+
+def moving_query(server: Server, query: str, start_ms: int, step_s: int) -> Callable[[int], bytes]:
+    """Asks a range query that ends a step earlier in each run, so that no answer repeats."""
+    return lambda run: server.query_range(query, start_ms, END_MS - 1000 * run * step_s, step_s)
 
 
 class Disk(Job):
@@ -157,6 +170,8 @@ class Ingest(Job):
 class Steady(Job):
     HOURS = 36
     LIVE_SCRAPES, LIVE_PAUSE_S = 30, 2
+    # Each range of the live dashboard, with Grafana's step in seconds and its window for a scrape every minute.
+    RANGES = (("hour", HOUR_MS, 15, "4m"), ("day", DAY_MS, 300, "6m"))
     kinds = (Promtier, VictoriaMetrics)
 
     def __init__(self, scale: float):
@@ -174,7 +189,11 @@ class Steady(Job):
         for requests in live:
             server.write(requests)
             time.sleep(self.LIVE_PAUSE_S)
-        memory = server.memory_bytes("RssAnon")
+        costs = {f"Memory after {self.HOURS} hours, bytes/series": server.memory_bytes("RssAnon") / replay.series}
+        for name, span_ms, step_s, window in self.RANGES:
+            queries = (re.sub(r"\[\w+]", f"[{window}]", query) for query in DASHBOARD)
+            asks = (moving_query(server, query, END_MS - span_ms, step_s) for query in queries)
+            costs[f"Six live queries over the last {name}, ms"] = sum(map(median_ms, asks))
 
         server.kill()
         began = time.perf_counter()
@@ -182,10 +201,7 @@ class Steady(Job):
         server.write(after_kill)
         if isinstance(server, VictoriaMetrics):
             server.settle()  # it answers before it stores
-        costs = {
-            f"Memory after {self.HOURS} hours, bytes/series": memory / replay.series,
-            "From kill -9 to the next scrape stored, s": time.perf_counter() - began,
-        }
+        costs["From kill -9 to the next scrape stored, s"] = time.perf_counter() - began
         wrong = _wrong(server, replay.sent(), server.stored({"__name__": READ_BACK}))
         return Figures(costs, {"Samples changed or lost after kill -9, %": wrong})
 
@@ -197,11 +213,7 @@ class PromqlJob(Job):
         self.answers: dict[str, list[answers.Points]] = {}
 
     def time_query(self, server: Server, query: str, start_ms: int, step_s: int) -> float:
-        """The median. Every run ends a step earlier, so no answer repeats."""
-
-        def ask(run: int) -> bytes:
-            return server.query_range(query, start_ms, END_MS - 1000 * run * step_s, step_s)
-
+        ask = moving_query(server, query, start_ms, step_s)
         self.answers.setdefault(server.name, []).append(answers.points(query, ask(0)))
         return median_ms(ask)
 
@@ -219,14 +231,7 @@ class PromqlJob(Job):
 
 class Query(PromqlJob):
     READ = "go_memstats_.*"
-    queries = (
-        'sum by (instance) (rate(node_cpu_seconds_total{mode!="idle"}[1m]))',
-        "1 - node_memory_MemAvailable_bytes / node_memory_MemTotal_bytes",
-        "histogram_quantile(0.99, sum by (le, zone) (rate(etcd_disk_wal_fsync_duration_seconds_bucket[2m])))",
-        "topk(5, max_over_time(go_memstats_heap_inuse_bytes[2m]))",
-        'count by (__name__) ({__name__=~"go_memstats_.*", instance=~"host-[12].*"})',
-        "sum by (handler, code) (increase(prometheus_http_requests_total[5m]))",
-    )
+    queries = DASHBOARD
 
     def __init__(self, scale: float):
         super().__init__()

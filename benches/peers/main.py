@@ -142,7 +142,7 @@ class Run:
                 return job.measure(server)
 
         results: Results = {}
-        for kind in [*(kind for kind in kinds if kind in job.kinds), *job.variants]:
+        for kind in (kind for kind in kinds if kind in job.kinds):
             results |= self._attempt(name, kind.name, partial(measure, kind))
         job.conclude(results)
         self._report(name, job.description, results)

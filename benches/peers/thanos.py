@@ -12,13 +12,14 @@ from pathlib import Path
 import answers
 import wire
 from dashboards import PANELS, Panels, panel_query, panel_replay
-from figures import Figures, median_ms
+from figures import Figures, medians_in_turns_ms
 from jobs import READ_BACK, Ingest
 from servers import PATIENCE_S, Failure, Promtier, Server, free_port, running
 from workloads import DAY_MS, END_MS, Fleet
 
 COPIES = 3
 REGIONS = ("eu", "us")
+PANEL_RUNS = 21
 
 
 class _Component(Server):
@@ -102,7 +103,7 @@ def _ring(kind: type[_Component], label: str, fleet: Fleet, requests: list[list[
         nodes = [_start(stack, kind, f'{label}=replica="{number}"') for number in range(COPIES)]
         ring = json.dumps([{"algorithm": "ketama", "endpoints": [node.grpc for node in nodes]}])
         flags = ('--label=router="1"', f"--receive.hashrings={ring}", f"--receive.replication-factor={COPIES}")
-        router = _start(stack, _Receiver, *flags)
+        router = _start(stack, _Receiver, *flags, "--receive.forward.async-workers=50")
         assert isinstance(router, _Receiver)
         idle_cpu = sum(node.cpu_seconds() for node in nodes)
         router.writes.write_scrapes(requests)
@@ -110,6 +111,7 @@ def _ring(kind: type[_Component], label: str, fleet: Fleet, requests: list[list[
         for node in nodes:
             node.settle()
         cpu, memory = sum(node.cpu_seconds() for node in nodes) - idle_cpu, sum(node.memory_bytes() for node in nodes)
+        # Unlike the default function, `chain` shows every sample that any copy has.
         querier = _querier(stack, nodes, "--query.replica-label=replica", "--deduplication.func=chain")
         wrong = answers.wrong_samples(fleet.named(READ_BACK), _stored(querier, fleet), with_nans=False)
     return 1e9 * cpu / COPIES / fleet.samples, memory / COPIES / len(fleet.members), wrong
@@ -159,16 +161,20 @@ def panels(scale: float) -> Figures:
         figures, found, expected = Figures(), [], []
         for days, step_s in Panels.RANGES:
             direct_ms = distributed_ms = 0.0
+            cpu_before = querier.cpu_seconds()
             for name in PANELS:
                 query = panel_query(name, step_s)
                 through_querier, of_whole = ask([querier, whole], query, days, step_s, 0)
                 found.append(_without_region(answers.points(query, through_querier)))
                 expected.append(answers.points(query, of_whole))
-                direct = median_ms(partial(ask, [*nodes], query, days, step_s))
-                distributed = median_ms(partial(ask, [querier], query, days, step_s))
+                both: list[list[Server]] = [[*nodes], [querier]]
+                asks = [partial(ask, asked, query, days, step_s) for asked in both]
+                direct, distributed = medians_in_turns_ms([*asks], PANEL_RUNS)
                 figures.details[f"{days} days: {name}, factor"] = distributed / direct
                 direct_ms, distributed_ms = direct_ms + direct, distributed_ms + distributed
+            own_ms = 1000 * (querier.cpu_seconds() - cpu_before) / (PANEL_RUNS + 1)
             figures.costs |= {
+                f"Twelve panels over {days} days, the Querier's own CPU, ms": own_ms,
                 f"Twelve panels over {days} days, of the nodes, ms": direct_ms,
                 f"Twelve panels over {days} days, of the Querier, ms": distributed_ms,
                 f"Twelve panels over {days} days, factor": distributed_ms / direct_ms,

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import cramjam
 import crc32c
@@ -63,11 +64,24 @@ def blank_entry(pairs: Labels, samples: int = 1) -> bytes:
     return nested(1, encode_labels(pairs) + BLANK_SAMPLE * samples)
 
 
-def read_request(patterns: dict[str, str], start_ms: int, end_ms: int, streamed: bool) -> bytes:
+class Hints(NamedTuple):
+    """What Prometheus tells of the query around a selector."""
+
+    function: str
+    step_ms: int
+    window_ms: int
+
+
+def read_request(
+    patterns: dict[str, str], start_ms: int, end_ms: int, streamed: bool, hints: Hints | None = None
+) -> bytes:
     """One query for the series whose labels match these regular expressions."""
     query = _number(1, start_ms) + _number(2, end_ms)
     for name, pattern in patterns.items():
         query += nested(3, _number(1, 2) + nested(2, name.encode()) + nested(3, pattern.encode()))
+    if hints:
+        times = _number(3, start_ms) + _number(4, end_ms) + _number(7, hints.window_ms)
+        query += nested(4, _number(1, hints.step_ms) + nested(2, hints.function.encode()) + times)
     return snappy(nested(1, query) + (nested(2, b"\x01") if streamed else b""))
 
 
