@@ -73,7 +73,7 @@ fn inspect_store(store: &FolderStore, matches: &ArgMatches) -> Result<(), CliErr
     let bytes = total_bytes(&audit);
     let series = audit.series;
     let unflushed = audit.unflushed_samples;
-    _ = writeln!(out, "{series} series, with {samples} raw samples in datafiles and {unflushed} in the log");
+    _ = writeln!(out, "{series} series, with {samples} raw samples in datafiles and {unflushed} in the WAL");
     out += &cold_line(&audit);
     _ = writeln!(out, "{} in all, or {} bytes per sample\n", size(bytes), ratio(bytes as f64, samples + unflushed));
 

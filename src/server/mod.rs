@@ -110,10 +110,12 @@ async fn run(config: Config, source: SettingsSource, resources: Arc<Resources>, 
     let cannot_handle_signals = |error| format!("cannot listen for signals: {error}");
     let mut signals = StopSignals::new().map_err(cannot_handle_signals)?;
     let hangups = signals::hangups().map_err(cannot_handle_signals)?;
-    let folder = config.data_dir.display().to_string();
+    // An operator who has started in the wrong folder sees that only from the whole path.
+    let folder = std::path::absolute(&config.data_dir).unwrap_or_else(|_| config.data_dir.clone());
+    let folder = folder.display();
     let bind = |address| {
         let bound = listen(address).and_then(|listener| Ok((listener.local_addr()?, listener)));
-        bound.map_err(|error| format!("cannot serve {folder}: cannot listen on {address}: {error}"))
+        bound.map_err(|error| format!("cannot listen on {address}: {error}; the data in {folder} was not opened"))
     };
     let access = Arc::new(AccessControl::load(&config.access)?);
     let (address, http) = bind(config.listen)?;
@@ -141,7 +143,7 @@ async fn run(config: Config, source: SettingsSource, resources: Arc<Resources>, 
         }
     };
     let opened = opened.map_err(|panic| panic.to_string()).and_then(|opened| opened.map_err(|error| error.to_string()));
-    let (tenants, queries) = opened.map_err(|error| format!("cannot open {folder}: {error}"))?;
+    let (tenants, queries) = opened.map_err(|error| format!("cannot open the data folder {folder}: {error}"))?;
     app.set_ready(tenants.clone(), queries.clone());
     tokio::spawn(reload::on_hangups(app.clone(), hangups));
     tracing::info!("ready after {:.2?}, with the data in {folder}", started.elapsed());

@@ -47,7 +47,7 @@ pub use scope::{Overlay, Scope, ScopedSeries, SeriesFilters, SeriesProbe};
 pub use snapshot::{make_snapshot, snapshot_with_cold_files};
 pub use stats::{Overview, StoreStats};
 pub use tenancy::{ROSTER_FILE, TENANTS_FOLDER, Tenancy};
-pub use write::{PendingWrite, WriteObserver, WriteReport, stall_error};
+pub use write::{OTHERS_STORED, PendingWrite, WriteObserver, WriteReport, stall_error};
 
 pub use crate::engine::{BucketRun, FileAudit, MAX_STALL, TierAudit, TierState, TierStats};
 pub use crate::index::CreatedSeries;

@@ -25,7 +25,7 @@ fn a_snapshot_is_copied_verified_and_restored() {
     assert!(!live.home().join("typo").exists());
     run(live.home(), &["verify", "--data-dir", &snapshot]).expect(0, "sound: ");
     let shown = run(live.home(), &["inspect", "--data-dir", &snapshot, "--top", "2", "--files"])
-        .expect(0, "40 series, with 78000 raw samples in datafiles and 2000 in the log")
+        .expect(0, "40 series, with 78000 raw samples in datafiles and 2000 in the WAL")
         .expect(0, "tier0/datafile-1-0000000001.ndf  sealed");
     assert_eq!(shown.stdout.matches("\nnoise_").count(), 2);
 

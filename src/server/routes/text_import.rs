@@ -15,6 +15,7 @@ use crate::server::app::App;
 use crate::server::http::error::HttpError;
 use crate::server::http::reply::{self, Response};
 use crate::server::http::{headers, request_body};
+use crate::store::OTHERS_STORED;
 
 pub async fn import(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     // The path as it was sent, in which an encoded slash and an empty segment can still be seen.
@@ -26,7 +27,10 @@ pub async fn import(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpErr
     let encoding = request_body::optional_encoding(&call.head.headers)?;
     let report = write_runner::run(app, call, text, encoding).await?;
     match report.refusal {
-        Some(refusal) => Err(HttpError::invalid(format!("{refusal}; samples stored: {}", report.stored_samples))),
+        Some(refusal) => {
+            let causes = refusal.strip_suffix(OTHERS_STORED).unwrap_or(&refusal);
+            Err(HttpError::invalid(format!("{causes}; samples stored: {}", report.stored_samples)))
+        }
         // Pushgateway's clients take only 200 and 202 for success.
         None if has_labels => Ok(reply::text("")),
         None => Ok(reply::no_content()),

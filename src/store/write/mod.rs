@@ -11,4 +11,4 @@ mod rollups;
 pub use appender::{Appender, PendingWrite, WriteObserver, WriteReport, stall_error};
 pub use gate::WriteGate;
 pub use ha::Replicas;
-pub use resolver::Resolver;
+pub use resolver::{OTHERS_STORED, Resolver};

@@ -19,6 +19,9 @@ type FilteredSeries = (ResolvedSeries, FilterSet);
 /// How far in the future a sample may be. No clock is further ahead by accident, time zones included.
 const MAX_AHEAD_MS: i64 = 2 * DAY_MS;
 
+/// The end of the message about rejected samples.
+pub const OTHERS_STORED: &str = "; all other samples were stored";
+
 /// Why a sample is not stored.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 enum RejectionReason {
@@ -94,7 +97,7 @@ impl Rejections {
             count => format!("; {count} more series had faults too"),
         };
         let lines = batch.describe_lines(position);
-        Some(format!("{lines}refused {series}: {reason}{others}; all other samples were stored"))
+        Some(format!("{lines}refused {series}: {reason}{others}{OTHERS_STORED}"))
     }
 }
 
