@@ -121,6 +121,8 @@ describe("Chromium", () => {
     await tab.shows("#output .warning", ["There is no metric named “memory”. Did you mean node_memory_free_bytes?"]);
     await tab.click("node_memory_free_bytes");
     await tab.shows(".legend td:last-child", ["6 GiB"]);
+    await tab.visit({ query: "free memory" });
+    await tab.shows("#metrics a", ["node_memory_free_bytes"]);
     await tab.visit({ query: 'up{job="ndoe"}' });
     await tab.click("node");
     await tab.shows(NAMES, ['up{job="node"}']);

@@ -80,3 +80,12 @@ test("completion has every function of the server, and no other", () => {
     .matchAll(/"(\w+)"/g);
   assert.deepEqual([...FUNCTIONS.keys()].sort(), [...functions, ...aggregations].map(([, name]) => name).sort());
 });
+
+test("a near name that needs quotes still makes a query", () => {
+  assert.equal(replaceName('a_b{c="d"} + a_b', "a_b", "a.b"), '{"a.b", c="d"} + {"a.b"}');
+  assert.equal(replaceName('up{a_b="c"}', "a_b", "a.b"), 'up{"a.b"="c"}');
+});
+
+test("a search may have a function's name among its words", () => {
+  assert.equal(placeAt("request count", 13).typed, "request count");
+});

@@ -4,7 +4,14 @@ import test from "node:test";
 import { decode, encode } from "../../src/server/page/scripts/address.js";
 import { describeRange, parseTyped, resolveRange } from "../../src/server/page/scripts/range.js";
 import { timeTicks } from "../../src/server/page/scripts/scales.js";
-import { DAY_MS, HOUR_MS, parseDuration, parseTime, printDuration } from "../../src/server/page/scripts/time.js";
+import {
+  DAY_MS,
+  HOUR_MS,
+  parseDuration,
+  parseTime,
+  printDuration,
+  printTime,
+} from "../../src/server/page/scripts/time.js";
 
 process.env.TZ = "America/New_York";
 const at = Date.parse;
@@ -37,10 +44,21 @@ test("a typed time is in the chosen zone unless it names one", () => {
   }
 });
 
+test("a time in the hour that comes twice reads back", () => {
+  const timesMs = ["2026-11-01T05:30Z", "2026-11-01T06:30Z", "2026-11-01T07:30Z"].map(at);
+  const texts = timesMs.map((timeMs) => printTime(timeMs, false));
+  assert.deepEqual(texts, ["2026-11-01 01:30", "2026-11-01 01:30 -05:00", "2026-11-01 02:30"]);
+  assert.deepEqual(
+    texts.map((text) => parseTime(text, NOW, false)),
+    timesMs,
+  );
+});
+
 test("a range ends now, or at the newest sample if all data is older", () => {
   const state = { range: "2h", end: "", zone: "local" };
   assert.deepEqual(resolveRange(state, NOW, NOW - HOUR_MS), { startMs: NOW - 2 * HOUR_MS, endMs: NOW, isLive: true });
   assert.equal(resolveRange(state, NOW, NOW - DAY_MS).endMs, NOW - DAY_MS);
+  assert.equal(resolveRange(state, NOW, NOW - DAY_MS, NOW - DAY_MS).endMs, NOW, "the status is a day old");
   assert.equal(resolveRange({ ...state, end: "2020-01-01T00:00:00Z" }, NOW).endMs, at("2020-01-01T00:00Z"));
   for (const range of ["nonsense", "0s", "201y"])
     assert.throws(() => resolveRange({ ...state, range }, NOW), /duration/);
@@ -58,6 +76,8 @@ test("ticks fall on round local times, also across a change of the clocks", () =
   const labels = (start, end, most) =>
     timeTicks({ startMs: at(start), endMs: at(end) }, most, false).map(({ label }) => label);
   assert.deepEqual(labels("2026-03-08T04:30Z", "2026-03-08T08:30Z", 5), ["Mar 8", "01:00", "03:00", "04:00"]);
+  assert.deepEqual(labels("2026-11-01T04:30Z", "2026-11-01T07:30Z", 5), ["01:00", "01:00", "02:00"]);
+  assert.deepEqual(labels("2026-11-01T06:10Z", "2026-11-01T06:30Z", 3), ["01:10", "01:20", "01:30"]);
   assert.deepEqual(labels("2025-09-15", "2026-09-01", 5), ["Oct", "2026", "Apr", "Jul"]);
   assert.deepEqual(labels("2026-01-10", "2026-02-09", 5), ["Jan 15", "Jan 22", "Feb 1", "Feb 8"]);
   assert.deepEqual(labels("2016-07-01", "2026-07-01", 3), ["2020", "2025"]);

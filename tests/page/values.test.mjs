@@ -3,7 +3,7 @@ import test from "node:test";
 
 import { toCsv } from "../../src/server/page/scripts/csv.js";
 import { valueAxis } from "../../src/server/page/scripts/scales.js";
-import { linesOf, summarize } from "../../src/server/page/scripts/series.js";
+import { linesOf, summarize, totalsOf } from "../../src/server/page/scripts/series.js";
 import { printValue, unitOfMetric, unitOfQuery } from "../../src/server/page/scripts/units.js";
 
 test("a value reads well in its unit", () => {
@@ -76,6 +76,7 @@ test("lines are named by what tells them apart, and twenty differ in style", () 
     summarize({ mean: [2, NaN, 4, null], min: [1, NaN, 3, null], max: [9, NaN, 5, null] }),
     [1, 3, 9, 4],
   );
+  assert.deepEqual(summarize({ mean: [NaN], min: [1], max: [9] }), [1, null, 9, NaN]);
 });
 
 test("CSV has every digit, quotes label text, and starts no formula", () => {
@@ -88,4 +89,15 @@ test("CSV has every digit, quotes label text, and starts no formula", () => {
     "1970-01-01T00:01:00Z,,,",
     "",
   ]);
+});
+
+test("no label's value starts a cell where semicolons separate them", () => {
+  const { lines } = linesOf([{ labels: { a: "x;=1+1" }, mean: [] }]);
+  assert.equal(toCsv({ steps: 0, isBanded: false }, lines), String.raw`time,"{a=""x\x3b=1+1""}"` + "\r\n");
+});
+
+test("a step that is under way has no total while a series' sample is awaited", () => {
+  const [steps, lines] = [{ firstMs: 10, stepMs: 10, steps: 2 }, [{ mean: [1, 1] }, { mean: [2, null] }]];
+  assert.deepEqual(totalsOf(steps, lines, 11), [3, null]);
+  assert.deepEqual(totalsOf(steps, lines, 20), [3, 1]);
 });

@@ -16,8 +16,8 @@ const DEFAULTS = {
   band: "on",
   series: "20",
   refresh: "off",
-  /** The one series that is shown, or those that are not. */
-  only: "",
+  /** The series that are shown, or those that are not. */
+  only: /** @type {string[]} */ ([]),
   hide: /** @type {string[]} */ ([]),
   /** Where the view of cardinality is. */
   metric: "",
@@ -77,7 +77,7 @@ export function go(changes, { amends = false } = {}) {
  * @returns {Partial<State>}
  */
 export function exploring(query) {
-  return { view: "explore", query, only: "", hide: [], unit: "", series: DEFAULTS.series };
+  return { view: "explore", query, only: [], hide: [], unit: "", series: DEFAULTS.series };
 }
 
 /**

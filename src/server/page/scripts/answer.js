@@ -4,9 +4,10 @@ import { ask } from "./api.js";
 import { findUnknown, loadMetadata } from "./catalog.js";
 import { rangeOf } from "./range.js";
 import { linesOf } from "./series.js";
+import { nowMs } from "./status.js";
 import { isDrawable, selectorsOf } from "./syntax.js";
 import { MAX_ROWS } from "./tables.js";
-import { unitOfQuery } from "./units.js";
+import { unitOfCount, unitOfQuery } from "./units.js";
 
 /** @typedef {{about: import("./series.js").Steps, series: import("./series.js").Sent[]}} ChartData */
 /** @typedef {Awaited<ReturnType<typeof loadAnswer>>} Answer */
@@ -47,15 +48,20 @@ export async function loadAnswer(state, width, signal) {
   const isFound = !isEmpty && selectors.length === 1 && !/\b(absent|vector)/.test(query);
   const unknown = isFound ? [] : await findUnknown(selectors, isEmpty).catch(() => []);
   const metadataOf = await metadata;
+  const unit = unitOfQuery(tree, (metric) => metadataOf(metric).unit);
+  const countsHistograms = "about" in data && data.series.some((one) => one.countsHistograms);
   return {
     query,
     range,
-    chart: "about" in data ? { steps: data.about, sent: data.series, ...linesOf(data.series) } : undefined,
+    chart:
+      "about" in data
+        ? { steps: data.about, answeredMs: nowMs(), sent: data.series, ...linesOf(data.series) }
+        : undefined,
     instant: "about" in data ? undefined : data,
     isEmpty,
     isDrawable: isDrawable(tree),
     isSelector: tree.type === "vectorSelector",
-    unit: unitOfQuery(tree, (metric) => metadataOf(metric).unit),
+    unit: countsHistograms ? unitOfCount(unit) : unit,
     metrics: metrics.map((name) => ({ name, ...metadataOf(name) })),
     unknown,
     warnings,

@@ -3,7 +3,7 @@
 import { el, show, svg } from "./dom.js";
 import { goToRange, zoomed } from "./range.js";
 import { timeTicks, valueAxis } from "./scales.js";
-import { endOf, sumOf } from "./series.js";
+import { endOf, isSpread, sumOf } from "./series.js";
 import { printPeriod, printTime } from "./time.js";
 import { printValue } from "./units.js";
 
@@ -334,22 +334,32 @@ function drawEstimate(frame) {
 }
 
 /**
+ * The runs of steps without a gap.
+ * @param {boolean[]} isFilled
+ */
+function runsOf(isFilled) {
+  /** @type {number[][]} */
+  const runs = [];
+  for (const step of isFilled.keys()) {
+    if (isFilled[step] && isFilled[step - 1]) runs[runs.length - 1].push(step);
+    else if (isFilled[step]) runs.push([step]);
+  }
+  return runs;
+}
+
+/**
  * @param {Frame} frame
  * @param {Line} line
  */
 function drawLine(frame, line) {
-  /** @type {number[][]} The runs of steps without a gap. */
-  const runs = [];
-  line.mean.forEach((value, step) => {
-    if (!isDrawn(value)) return;
-    if (step > 0 && isDrawn(line.mean[step - 1])) runs[runs.length - 1].push(step);
-    else runs.push([step]);
-  });
+  const runs = runsOf(line.mean.map(isDrawn));
+  // One NaN among its samples leaves a step without a mean, but with its extremes.
+  const bandRuns = runsOf(line.min.map((min, step) => isDrawn(min) && isDrawn(line.max[step])));
   const trace = (/** @type {number[]} */ run, /** @type {import("./series.js").Values} */ values) =>
     run
       .map((step) => `${frame.xOf(frame.middleOf(step)).toFixed(1)} ${frame.yOf(values[step] ?? 0).toFixed(1)}`)
       .join("L");
-  const band = runs.map((run) => `M${trace(run, line.max)}L${trace([...run].reverse(), line.min)}Z`);
+  const band = bandRuns.map((run) => `M${trace(run, line.max)}L${trace([...run].reverse(), line.min)}Z`);
   const strokes = runs.filter((run) => run.length > 1).map((run) => `M${trace(run, line.mean)}`);
   // A run of a step or two is too short to be seen as a line.
   const dots = runs.filter((run) => run.length <= 2).map((run) => `M${trace(run, line.mean)}h0`);
@@ -373,7 +383,7 @@ function describeStep({ drawing: { steps, lines, unit, isUtc }, axis }, step, li
   const endMs = endOf(steps, step);
   const print = (/** @type {number | null} */ value) => printValue(value, unit, axis.digits);
   const rows = listed.map((line) => {
-    const hasSpread = line.min[step] !== line.max[step] && !Number.isNaN(line.mean[step]);
+    const hasSpread = isSpread(line, step);
     return el(
       "tr",
       { class: line === nearest && "nearest" },

@@ -3,7 +3,7 @@
 import { labelNames, labelValues, loadMetadata } from "./catalog.js";
 import { FUNCTIONS, KEYWORDS } from "./functions.js";
 import { containing } from "./matching.js";
-import { isReserved, printLabel, printMatcher, printSelector, tokenize, unquoted } from "./syntax.js";
+import { isReserved, isSearch, printLabel, printMatcher, printSelector, tokenize, unquoted } from "./syntax.js";
 
 /** @typedef {import("./syntax.js").Token} Token */
 /**
@@ -40,9 +40,8 @@ export function placeAt(text, caret) {
   const end = own && (!isString || isClosed) ? own.end : caret;
   const place = { start, end, typed: text.slice(start + Number(isString), caret), matchers: [] };
   const code = all.filter(({ kind }) => kind !== "comment");
-  // Words side by side are no PromQL, and so are a search for a metric, unless the last may become a keyword.
-  const isSearch = all.length > 1 && all.every(({ kind, text }) => kind === "word" && !isReserved(text));
-  if (isSearch && own && ![...KEYWORDS.keys()].some((keyword) => keyword.startsWith(own.text))) {
+  // The last word of a search may yet become a keyword.
+  if (isSearch(all) && own && ![...KEYWORDS.keys()].some((keyword) => keyword.startsWith(own.text))) {
     return { ...place, kind: "operand", start: 0, end: text.length, typed: text.trim() };
   }
   const before = code.filter((token) => token.end <= start);

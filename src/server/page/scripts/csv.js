@@ -21,9 +21,10 @@ export function toCsv(steps, lines) {
 }
 
 /**
- * A series' name starts with a letter, `_`, `:` or a brace, so no spreadsheet takes it for a formula.
+ * A series' name starts with a letter, `_`, `:` or a brace, so no spreadsheet takes it for a formula. But a
+ * spreadsheet that splits at semicolons would start a cell within a label's value, so they get PromQL's escape.
  * @param {string} name
  */
 function field(name) {
-  return /[",;]/.test(name) ? `"${name.replaceAll('"', '""')}"` : name;
+  return /[",]/.test(name) ? `"${name.replaceAll('"', '""').replaceAll(";", "\\x3b")}"` : name;
 }

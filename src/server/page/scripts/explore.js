@@ -10,7 +10,7 @@ import { describeFailure, offerPlainChart } from "./notes.js";
 import { RangeControls } from "./range.js";
 import { ResultPanel } from "./result.js";
 import { facts } from "./status.js";
-import { locateError, oneLine } from "./syntax.js";
+import { isSearch, locateError, oneLine, tokenize } from "./syntax.js";
 
 /** The pause between two runs of a chart that refreshes itself. */
 const REFRESH_PAUSE_MS = 10_000;
@@ -96,19 +96,19 @@ export function exploreView() {
     const wanted = JSON.stringify([currentTenant(), query, range, end, band, series, tab === "instant", !facts().data]);
     if (wanted === asked) return showAnswer();
     asked = wanted;
-    if (oneLine(query)) {
+    if (isRunnable(query)) {
       setBusy(true);
       run();
     } else {
       running.abort();
-      showInstead(facts().data && metricList());
+      showInstead(facts().data && metricList(oneLine(query)));
     }
   }
 
   poll(async () => {
     const { refresh, end, query } = current();
     const isIdle = !element.hidden && stop.hidden && !result.isInUse;
-    if (refresh === "on" && !end && oneLine(query) && isIdle) await run();
+    if (refresh === "on" && !end && isRunnable(query) && isIdle) await run();
   }, REFRESH_PAUSE_MS);
 
   const actions = el("div", { class: "actions" }, button("Run", submit, { class: "primary" }), stop);
@@ -125,4 +125,9 @@ export function exploreView() {
     output,
   );
   return { element, render };
+}
+
+/** @param {string} query */
+function isRunnable(query) {
+  return oneLine(query) !== "" && !isSearch(tokenize(query));
 }

@@ -2,7 +2,7 @@
 
 import { go } from "./address.js";
 import { button, el } from "./dom.js";
-import { sumOf, summarize } from "./series.js";
+import { summarize, totalsOf } from "./series.js";
 import { printValue } from "./units.js";
 
 /** @typedef {import("./series.js").Line} Line */
@@ -10,11 +10,11 @@ import { printValue } from "./units.js";
 const FIGURES = ["Min", "Mean", "Max", "Last"];
 
 /**
- * @param {{lines: Line[], shared: string, unit: string}} chart
+ * @param {{steps: import("./series.js").Steps, answeredMs: number, lines: Line[], shared: string, unit: string}} chart
  * @param {Line[]} visible
  * @param {(line: Line | undefined) => void} emphasize
  */
-export function legend({ lines, shared, unit }, visible, emphasize) {
+export function legend({ steps, answeredMs, lines, shared, unit }, visible, emphasize) {
   const figures = (/** @type {(number | null | undefined)[]} */ values) =>
     values.map((value) => el("td", { class: "end" }, value !== undefined && printValue(value, unit)));
   const rows = lines.map((line) => {
@@ -42,7 +42,7 @@ export function legend({ lines, shared, unit }, visible, emphasize) {
     );
   });
 
-  const sums = lines[0].mean.map((_, step) => sumOf(visible.map(({ mean }) => mean[step])));
+  const sums = totalsOf(steps, visible, answeredMs);
   // The lines have their extremes at different moments, so the total's own are not known.
   const [, mean, , last] = summarize({ mean: sums, min: sums, max: sums });
   const total = [
@@ -65,5 +65,7 @@ export function legend({ lines, shared, unit }, visible, emphasize) {
  */
 function showOnly(lines, wanted) {
   const hide = lines.filter((line) => !wanted.includes(line)).map(({ name }) => name);
-  go(wanted.length === 1 && hide.length ? { only: wanted[0].name, hide: [] } : { only: "", hide }, { amends: true });
+  const only = wanted.map(({ name }) => name);
+  // The shorter list, since proxies limit the length of an address.
+  go(only.length && only.length <= hide.length ? { only, hide: [] } : { only: [], hide }, { amends: true });
 }

@@ -57,7 +57,7 @@ function showTenants() {
   show(
     tenantChoice,
     "Tenant",
-    dropdown("Tenant", options, currentTenant(), (tenant) => go({ tenant, only: "", hide: [] })),
+    dropdown("Tenant", options, currentTenant(), (tenant) => go({ tenant, only: [], hide: [] })),
   );
 }
 

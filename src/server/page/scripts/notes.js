@@ -106,7 +106,16 @@ export function notesBelow({ query, chart, infos, metrics, isSelector, isDrawabl
     isSelector && !isEmpty && metrics.some(({ name, type }) => type === "counter" || name.endsWith("_total"));
   const resolutionMs = chart?.steps.resolutionMs ?? 0;
   const widened = widenWindows(query, resolutionMs);
+  const lacksMeans =
+    isSelector &&
+    chart?.lines.some(({ mean, min }) => mean.some((one, step) => Number.isNaN(one) && Number.isFinite(min[step])));
   return [
+    lacksMeans &&
+      aside(
+        "A step with a NaN among its samples has no mean. ",
+        link("Draw the numbers alone", exploring(`${oneLine(query)} >= -Inf`)),
+        ".",
+      ),
     widened !== query &&
       aside(
         `The query is evaluated every ${printDuration(resolutionMs)}, and its windows are shorter, so the chart may miss what lies between them. `,
@@ -155,7 +164,7 @@ export function describeCount(total, drawn, visible) {
   return [
     el("b", {}, `${drawn < total ? `The first ${drawn} of ` : ""}${printCount(total)} series`),
     visible < drawn && `, ${drawn - visible} hidden. `,
-    visible < drawn && link("Show all", { only: "", hide: [] }),
+    visible < drawn && link("Show all", { only: [], hide: [] }),
     drawn < more && " ",
     drawn < more && link(more < total ? `Draw ${more}` : "Draw all", { series: String(MAX_LINES) }),
   ];

@@ -1,7 +1,7 @@
 // The time range of a chart, and the controls that change it.
 
 import { go } from "./address.js";
-import { button, choice, el, failure, show } from "./dom.js";
+import { button, choice, el, failure, show, update } from "./dom.js";
 import { facts, nowMs } from "./status.js";
 import { CALENDAR, MINUTE_MS, SECOND_MS, YEAR_MS } from "./time.js";
 import { parseDuration, parseTime, printDuration, printRfc3339, printTime } from "./time.js";
@@ -19,14 +19,15 @@ const TIME_FORMS = "Write a time as 2026-01-31 14:00, as 2026-01, as now or as n
  * @param {Pick<State, "range" | "end" | "zone">} state
  * @param {number} presentMs
  * @param {number} latestMs
+ * @param {number} knownAtMs When that was the newest sample. A tab that was out of sight has an old status.
  * @returns {Range & {isLive: boolean}}
  */
-export function resolveRange({ range, end, zone }, presentMs, latestMs = presentMs) {
+export function resolveRange({ range, end, zone }, presentMs, latestMs = presentMs, knownAtMs = presentMs) {
   const spanMs = parseDuration(range);
   if (!spanMs || spanMs < SECOND_MS || spanMs > MAX_SPAN_MS) {
     throw new Error(`The range “${range}” is not a duration from 1s to 200y, such as 90m or 2d12h.`);
   }
-  const isLive = !end && latestMs > presentMs - spanMs;
+  const isLive = !end && latestMs > knownAtMs - spanMs;
   const endMs = end ? parseTime(end, presentMs, zone === "utc") : isLive ? presentMs : latestMs;
   if (endMs === undefined) throw new Error(`The end “${end}” is not a time. ${TIME_FORMS}`);
   return { startMs: endMs - spanMs, endMs, isLive };
@@ -34,7 +35,8 @@ export function resolveRange({ range, end, zone }, presentMs, latestMs = present
 
 /** @param {State} state */
 export function rangeOf(state) {
-  return resolveRange(state, nowMs(), facts().data?.latestMs);
+  const { data, renderedMs } = facts();
+  return resolveRange(state, nowMs(), data?.latestMs, renderedMs);
 }
 
 /**
@@ -135,7 +137,8 @@ export class RangeControls {
     const labels = { ...Object.fromEntries(PRESETS.map((preset) => [preset, preset])), all: "All" };
     const choose = (/** @type {string} */ range) => go(range === "all" ? wholeRange() : { range, end: "" });
     show(this.#presets, choice("Range up to now", labels, state.end ? "" : state.range, choose));
-    show(
+    // A press on these buttons first applies what is typed, and would be lost if that replaced them.
+    update(
       this.#zone,
       choice("Time zone", { local: "Local", utc: "UTC" }, state.zone, (zone) => go({ zone })),
     );

@@ -1,6 +1,6 @@
 // Chooses the ticks of a chart's axes.
 
-import { DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, YEAR_MS, fieldsOf, timeOf } from "./time.js";
+import { DAY_MS, HOUR_MS, MINUTE_MS, SECOND_MS, YEAR_MS, fieldsOf, timeOf, twoDigits } from "./time.js";
 import { scaleOf } from "./units.js";
 
 const MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
@@ -22,13 +22,18 @@ const INTERVALS = [
  */
 export function timeTicks({ startMs, endMs }, most, isUtc) {
   const all = INTERVALS.flatMap(([field, lengthMs, counts]) => counts.map((count) => ({ field, lengthMs, count })));
-  const { field, count } =
+  const { field, lengthMs, count } =
     all.find((one) => (endMs - startMs) / (one.lengthMs * one.count) <= most) ?? all[all.length - 1];
   const fields = fieldsOf(startMs, isUtc).slice(0, field + 1);
   const first = field === 1 || field === 2 ? 1 : 0;
   /** @type {{timeMs: number, label: string}[]} */
   const ticks = [];
-  for (let timeMs = timeOf(fields, isUtc); timeMs <= endMs; fields[field]++, timeMs = timeOf(fields, isUtc)) {
+  // Days differ in length, and so are counted by the calendar. Counting hours so would skip one that comes twice.
+  const after = (/** @type {number} */ timeMs) => {
+    fields[field]++;
+    return lengthMs < DAY_MS ? timeMs + lengthMs : timeOf(fields, isUtc);
+  };
+  for (let timeMs = timeOf(fields, isUtc); timeMs <= endMs; timeMs = after(timeMs)) {
     const at = fieldsOf(timeMs, isUtc);
     // A tick late in a month would crowd that of the next month's first day.
     const isCrowded = field === 2 && count > 1 && at[2] > 31 - count;
@@ -46,7 +51,7 @@ function tickLabel([year, month, day, ...clock], field) {
   if (field <= 1) return month === 1 ? String(year) : MONTHS[month - 1];
   if (clock.every((part) => part === 0)) return `${MONTHS[month - 1]} ${day}`;
   const parts = clock.slice(0, field === 5 ? 3 : 2);
-  return parts.map((part) => String(part).padStart(2, "0")).join(":");
+  return parts.map(twoDigits).join(":");
 }
 
 /**

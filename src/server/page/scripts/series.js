@@ -64,10 +64,10 @@ export function linesOf(series) {
 /**
  * The lines that the legend leaves in sight.
  * @param {Line[]} lines
- * @param {{only: string, hide: string[]}} choice
+ * @param {{only: string[], hide: string[]}} choice
  */
 export function visibleLines(lines, { only, hide }) {
-  const isolated = lines.filter(({ name }) => name === only);
+  const isolated = lines.filter(({ name }) => only.includes(name));
   return isolated.length ? isolated : lines.filter(({ name }) => !hide.includes(name));
 }
 
@@ -78,6 +78,15 @@ export function visibleLines(lines, { only, hide }) {
  */
 export function endOf({ firstMs, stepMs }, step) {
   return firstMs + step * stepMs;
+}
+
+/**
+ * Whether a step's minimum and maximum say more than its mean.
+ * @param {Line} line
+ * @param {number} step
+ */
+export function isSpread({ mean, min, max }, step) {
+  return !Object.is(min[step], mean[step]) || !Object.is(max[step], mean[step]);
 }
 
 /**
@@ -95,17 +104,30 @@ export function sumOf(values) {
 }
 
 /**
+ * The sum of the lines at each step. A step that is still under way has none until every series has had its sample.
+ * @param {Steps} steps
+ * @param {Line[]} lines
+ * @param {number} presentMs
+ */
+export function totalsOf(steps, lines, presentMs) {
+  return Array.from({ length: steps.steps }, (_, step) => {
+    const isAwaited = (/** @type {Line} */ { mean }) => mean[step] === null && step > 0 && mean[step - 1] !== null;
+    return endOf(steps, step) > presentMs && lines.some(isAwaited) ? null : sumOf(lines.map(({ mean }) => mean[step]));
+  });
+}
+
+/**
  * The least value of a line, the mean of its steps, its greatest value, and its last step.
  * @param {Pick<Line, "mean" | "min" | "max">} line
  */
 export function summarize({ mean, min, max }) {
   const means = numbersIn(mean);
   const last = mean.filter((value) => value !== null).at(-1) ?? null;
-  if (!means.length) return [null, null, null, last];
+  const [mins, maxes] = [min, max].map(numbersIn);
   return [
-    Math.min(...numbersIn(min)),
+    mins.length ? Math.min(...mins) : null,
     sumOf(means.map((one) => one / means.length)),
-    Math.max(...numbersIn(max)),
+    maxes.length ? Math.max(...maxes) : null,
     last,
   ];
 }

@@ -123,7 +123,7 @@ function tenantsTable(tenants, isUtc) {
     .map(({ id, state, error, series, localBytes, coldBytes, newestSample }) => {
       const newestMs = Date.parse(newestSample ?? "");
       return [
-        state === "removed" ? id : link(id, { tenant: id, view: "explore", only: "", hide: [] }),
+        state === "removed" ? id : link(id, { tenant: id, view: "explore", only: [], hide: [] }),
         el("span", {}, state, error && el("small", {}, error)),
         printCount(series),
         el(

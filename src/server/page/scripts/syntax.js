@@ -91,6 +91,14 @@ export function isReserved(word) {
 }
 
 /**
+ * Whether the tokens are words side by side. Those are no PromQL, and so are a search for a metric.
+ * @param {Token[]} tokens
+ */
+export function isSearch(tokens) {
+  return tokens.length > 1 && tokens.every(({ kind, text }) => kind === "word" && !KEYWORDS.has(text.toLowerCase()));
+}
+
+/**
  * The selector for a metric's series that meet some matchers.
  * @param {string} name Empty for any metric.
  * @param {string[]} matchers
@@ -137,10 +145,23 @@ export function isDrawable(tree) {
  * @param {string} name
  */
 export function replaceName(query, old, name) {
-  const uses = tokenize(query).filter((token) => unquoted(token) === old);
-  return uses.reduceRight((text, { kind, start, end }) => {
-    const spelled = kind === "string" ? JSON.stringify(name) : FUNCTIONS.has(name) ? name : printSelector(name);
-    return text.slice(0, start) + spelled + text.slice(end);
+  const tokens = tokenize(query);
+  return tokens.reduceRight((text, token, at) => {
+    if (unquoted(token) !== old) return text;
+    const put = (/** @type {string} */ spelled, end = token.end) =>
+      text.slice(0, token.start) + spelled + text.slice(end);
+    if (token.kind === "string") return put(JSON.stringify(name));
+    const next = tokens[at + 1];
+    if (FUNCTIONS.has(name) && next?.text === "(") return put(name);
+    const isInBraces =
+      tokens
+        .slice(0, at)
+        .filter((one) => /^[{}]$/.test(one.text))
+        .at(-1)?.text === "{";
+    if (isInBraces) return put(printLabel(name));
+    // A name that needs quotes goes inside the selector's braces.
+    const selector = printSelector(name);
+    return selector !== name && next?.text === "{" ? put(`{${JSON.stringify(name)}, `, next.end) : put(selector);
   }, query);
 }
 

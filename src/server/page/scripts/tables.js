@@ -1,7 +1,7 @@
 // A query's answer as a table: a row for each step of the chart, or a row for each series at one instant.
 
 import { aside, el, table } from "./dom.js";
-import { endOf, seriesName } from "./series.js";
+import { endOf, isSpread, seriesName } from "./series.js";
 import { printTime } from "./time.js";
 import { parseNumber, printCount, printValue } from "./units.js";
 
@@ -24,8 +24,9 @@ export function stepsTable({ steps, lines, unit, isUtc }) {
   const shown = filled.slice(0, Math.floor(MAX_CELLS / lines.length));
   const rows = shown.map((step) => [
     printTime(endOf(steps, step), isUtc),
-    ...lines.map(({ mean, min, max }) => {
-      const hasSpread = min[step] !== max[step] && !Number.isNaN(mean[step]);
+    ...lines.map((line) => {
+      const { mean, min, max } = line;
+      const hasSpread = isSpread(line, step);
       const spread = hasSpread && el("small", {}, `${printValue(min[step], unit)} to ${printValue(max[step], unit)}`);
       return el("span", { title: mean[step] ?? undefined }, printValue(mean[step], unit, 6), spread);
     }),

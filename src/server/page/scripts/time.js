@@ -108,13 +108,28 @@ function parseUnix(text) {
 }
 
 /**
- * Writes a time as `2026-01-31 12:00:05`, without the seconds if they are 0.
+ * Writes a time as `2026-01-31 12:00:05`, without the seconds if they are 0. When the clocks go back an hour comes
+ * twice, and the second one is written with its offset, so that it reads back.
  * @param {number} timeMs
  * @param {boolean} isUtc
  */
 export function printTime(timeMs, isUtc) {
-  const [year, month, day, hour, minute, second] = fieldsOf(timeMs, isUtc).map((n) => String(n).padStart(2, "0"));
-  return `${year}-${month}-${day} ${hour}:${minute}${second === "00" ? "" : `:${second}`}`;
+  const fields = fieldsOf(timeMs, isUtc);
+  const [year, month, day, hour, minute, second] = fields.map(twoDigits);
+  const offset = timeMs - timeOf(fields, isUtc) >= SECOND_MS ? ` ${printOffset(timeMs)}` : "";
+  return `${year}-${month}-${day} ${hour}:${minute}${second === "00" ? "" : `:${second}`}${offset}`;
+}
+
+/** @param {number} timeMs */
+function printOffset(timeMs) {
+  const behind = Math.round(new Date(timeMs).getTimezoneOffset());
+  const minutes = Math.abs(behind);
+  return `${behind > 0 ? "-" : "+"}${twoDigits(Math.floor(minutes / 60))}:${twoDigits(minutes % 60)}`;
+}
+
+/** @param {number} field */
+export function twoDigits(field) {
+  return String(field).padStart(2, "0");
 }
 
 /**

@@ -119,9 +119,17 @@ export function unitOfQuery(tree, unitOf) {
     return unitOfQuery(series, (metric) => unitOf(metric.replace(/_bucket$/, ""))).replace(/\/s$/, "");
   }
   const unit = inner(series);
-  if (name === "histogram_count") return unit.endsWith("/s") ? "/s" : "";
+  if (name === "histogram_count") return unitOfCount(unit);
   if (RATES.test(name)) return unit.endsWith("/s") ? "" : `${unit}/s`;
   return KEEPS_UNIT.test(name) ? unit : "";
+}
+
+/**
+ * The unit of a histogram's count, which is of observations whatever they measure.
+ * @param {string} unit
+ */
+export function unitOfCount(unit) {
+  return unit.endsWith("/s") ? "/s" : "";
 }
 
 /**
