@@ -223,6 +223,9 @@ describe("Chromium", () => {
       await tab.click("Badge");
       assert.match(await badge(), /: 2 GiB</);
     }
+    await tab.visit({ query: `node_memory_free_bytes{host!="${"x".repeat(2500)}"}` });
+    await tab.click("Badge");
+    await tab.page.waitForFunction(() => document.querySelector("dialog img")?.naturalWidth);
     await tab.visit({ query: "node_memory_free_bytes", tab: "instant" });
     await tab.shows("#output td.aside", ["1073741824", "2147483648", "3221225472"]);
     await tab.visit({ query: "odd[1h]" });

@@ -39,10 +39,10 @@ export function routeUrl(path, params = {}) {
 /**
  * Fails with the server's own words unless the request succeeds. The error's `cause` is the API's `errorType`.
  * @param {URL} url
- * @param {{signal?: AbortSignal, isForAllTenants?: boolean}} options
+ * @param {{signal?: AbortSignal, isForAllTenants?: boolean, takesForm?: boolean}} options
  */
-export async function send(url, { signal, isForAllTenants = false } = {}) {
-  const body = url.search.length > MAX_URL_PARAMS ? url.searchParams : undefined;
+export async function send(url, { signal, isForAllTenants = false, takesForm = true } = {}) {
+  const body = takesForm && url.search.length > MAX_URL_PARAMS ? url.searchParams : undefined;
   const headers = new Headers(tenant && !isForAllTenants ? { "X-Scope-OrgID": encodeTenant() } : {});
   const method = body ? "POST" : "GET";
   const response = await fetch(body ? url.origin + url.pathname : url, { method, body, headers, signal }).catch(() => {

@@ -76,7 +76,7 @@ export function openBadgeDialog(subject, name) {
     address.value = url.href;
     markdown.value = `![${label.value.replace(/[\\[\]<>]/g, "\\$&")}](${url.href})`;
     loading.run(
-      async (signal) => (await send(url, { signal })).blob(),
+      async (signal) => (await send(url, { signal, takesForm: false })).blob(),
       (picture) => {
         URL.revokeObjectURL(image.src);
         image.src = URL.createObjectURL(picture);
