@@ -54,13 +54,26 @@ impl Edit {
     }
 
     /// Appends the replacement of these labels.
-    #[inline]
+    #[inline(always)]
     fn apply(self, sent: &[u8], sets: &LabelSets, out: &mut Vec<u8>) {
-        out.extend_from_slice(&sent[..self.start_bytes.into()]);
-        out.extend_from_slice(sets.pair(self.middle));
+        put_start::<96>(sent, self.start_bytes.into(), out);
+        let (middle_bytes, text) = sets.pair_in_text(self.middle);
+        put_start::<160>(text, middle_bytes, out);
         if self.end_bytes > 0 {
             out.extend_from_slice(&sent[sent.len() - usize::from(self.end_bytes)..]);
         }
+    }
+}
+
+/// Appends the first `len` bytes. Mostly those are within `USUAL` bytes, and a copy of that fixed size needs no call.
+#[inline(always)]
+fn put_start<const USUAL: usize>(bytes: &[u8], len: usize, out: &mut Vec<u8>) {
+    match bytes.first_chunk::<USUAL>() {
+        Some(chunk) if len <= USUAL => {
+            out.extend_from_slice(chunk);
+            out.truncate(out.len() - (USUAL - len));
+        }
+        _ => out.extend_from_slice(&bytes[..len]),
     }
 }
 
@@ -188,7 +201,7 @@ mod tests {
         #[test]
         fn an_edit_turns_the_sent_bytes_into_their_replacement(
             [sent, replacement] in [prop::collection::vec(0..2u8, 0..8), prop::collection::vec(0..2u8, 0..8)],
-            shared_bytes in prop::sample::select(vec![0, 70_000]),
+            shared_bytes in prop::sample::select(vec![0, 50, 90, 70_000]),
         ) {
             let shared = vec![9; shared_bytes];
             let [sent, replacement] = [sent, replacement].map(|own| [&shared[..], &own, &shared].concat());

@@ -173,6 +173,12 @@ impl LabelSets {
         }
     }
 
+    /// The length of a pair, and all text from that pair on.
+    #[inline]
+    pub fn pair_in_text(&self, pair: u32) -> (usize, &[u8]) {
+        (self.pair(pair).len(), &self.text[self.pair_bounds[pair as usize]..])
+    }
+
     /// The number of a label in wire form, which is added if it is new.
     pub fn intern(&mut self, wire: &[u8]) -> u32 {
         let Self { hasher, pair_numbers, text, pair_bounds, .. } = self;
