@@ -23,8 +23,28 @@ const TOLERATED_BYTES: usize = 2;
 /// Gives the real samples that are known in a range, as reads show them. They need not be all.
 pub type SampleSource<'a> = &'a mut dyn FnMut(TimeRange) -> Result<Samples>;
 
-/// Codes buckets that fit one page. The result has several pages if only some of the buckets can keep their samples.
+/// Whether two buckets may be in one page. A page has one smallest gap for all its buckets, and a gap of 0 would mark the
+/// times of exact buckets as estimated.
+pub fn can_share_page(a: &Bucket, b: &Bucket) -> bool {
+    (a.min_gap_ms == 0) == (b.min_gap_ms == 0)
+}
+
+/// Codes buckets that fit one page. The result has several pages if only some of the buckets have estimated times, or can
+/// keep their samples.
 pub fn pages(buckets: &[Bucket], step: Step, maker: &mut PageMaker, samples_in: SampleSource<'_>) -> Result<Vec<Page>> {
+    let mut all = Vec::new();
+    for run in buckets.chunk_by(can_share_page) {
+        all.extend(pages_of_run(run, step, maker, samples_in)?);
+    }
+    Ok(all)
+}
+
+fn pages_of_run(
+    buckets: &[Bucket],
+    step: Step,
+    maker: &mut PageMaker,
+    samples_in: SampleSource<'_>,
+) -> Result<Vec<Page>> {
     if !are_slow(buckets) {
         return Ok(vec![maker.rollup(step, buckets)]);
     }
@@ -120,6 +140,22 @@ mod tests {
         let buckets = Vec::from_iter(Bucket::on_grid(&all, TimeRange::ALL, step));
         let maker = &mut PageMaker::default();
         assert_eq!(pages(&buckets, step, maker, &mut |_| Ok(all.clone())).unwrap(), [maker.rollup(step, &buckets)]);
+    }
+
+    #[test]
+    fn exact_buckets_stay_exact_beside_one_with_estimated_times_through_a_flush_and_a_compaction() {
+        let step = Step::from_ms(100).unwrap();
+        let all = Samples::from_iter((1..=400).map(|time_ms| Sample::new(time_ms, 1.0)));
+        let mut buckets = Vec::from_iter(Bucket::on_grid(&all, TimeRange::ALL, step));
+        buckets[1].min_gap_ms = 0;
+        let maker = &mut PageMaker::default();
+        let flushed = pages(&buckets, step, maker, &mut |_| Ok(Samples::default())).unwrap();
+        let points = &mut Points { buckets, ..Points::default() };
+        for pages in [flushed, crate::engine::packing::long_rollup_pages(points, step, true, maker)] {
+            let read =
+                pages.iter().flat_map(|page| Points::decode(Some(step), page.times(), page.values()).unwrap().buckets);
+            assert_eq!(Vec::from_iter(read.map(|bucket| bucket.has_estimated_times())), [false, true, false, false]);
+        }
     }
 
     #[test]

@@ -166,7 +166,7 @@ pub fn long_rollup_pages(points: &mut Points, step: Step, is_last: bool, maker: 
     let keeps = |bucket: &Bucket| !kept.is_empty() && !kept.positions(step.span_at(bucket.end_ms())).is_empty();
     let mut pages = Vec::new();
     let mut packed = 0;
-    for run in buckets.chunk_by(|a, b| keeps(a) == keeps(b)) {
+    for run in buckets.chunk_by(|a, b| keeps(a) == keeps(b) && keeping::can_share_page(a, b)) {
         let is_whole = is_last || packed + run.len() < buckets.len();
         for page in long_rollup_cuts(run, step, keeps(&run[0]).then_some(kept), is_whole) {
             let positions = kept.positions(keeping::spans(page, step));

@@ -251,8 +251,7 @@ impl Bucket {
         self.histograms.as_ref().map_or(self.count, |run| run.count.saturating_add(self.count))
     }
 
-    /// Whether the samples may lie anywhere in the span up to the last time, as in a window of Thanos's. Such a bucket
-    /// passes the mark on to the others of its page.
+    /// Whether the samples may lie anywhere in the span up to the last time, as in a window of Thanos's.
     pub fn has_estimated_times(&self) -> bool {
         self.min_gap_ms == 0 && self.measurements() > 0
     }

@@ -212,7 +212,14 @@ impl Contest<'_> {
     /// The fullest bucket that can be made, unless that is the stored one.
     fn fullest(&self, offered: &[Bucket]) -> Option<Bucket> {
         let size = |bucket: &Bucket| (bucket.measurements(), bucket.range().last_ms());
-        let offered = offered.iter().filter(|bucket| !bucket.is_empty());
+        // A whole window of Thanos's has the sample on its first border in place of the one on its last. So that window
+        // adds nothing to a bucket with as many samples.
+        let own = self.stored.measurements().max(self.below.measurements());
+        let adds_nothing = |bucket: &Bucket| {
+            let is_whole = bucket.has_estimated_times() && bucket.end_ms() == self.span.end_ms.saturating_sub(1);
+            is_whole && bucket.measurements() <= own
+        };
+        let offered = offered.iter().filter(|bucket| !bucket.is_empty() && !adds_nothing(bucket));
         let all = Vec::from_iter(offered.map(|bucket| self.extended(bucket)).chain([self.below.clone()]));
         let mut best = None::<Bucket>;
         loop {

@@ -13,7 +13,7 @@ use super::tombstones::Tombstones;
 use super::{Sink, aggregates};
 use crate::migrate::Selection;
 use crate::migrate::client::WireSample;
-use crate::model::{Bucket, Sample, Step, TimeRange, is_named_like_counter, labels};
+use crate::model::{Bucket, DAY_MS, Sample, Step, TimeRange, is_named_like_counter, labels};
 use crate::prom::chunkenc::ChunkError;
 
 /// Two months of 5-minute buckets.
@@ -34,6 +34,8 @@ pub struct BlockCursor<'a> {
     labels: Vec<u8>,
     /// How many of the series' chunks have been read.
     chunks_read: usize,
+    /// The buckets of the last day that was read, to which the next chunks may add.
+    held_buckets: Vec<Bucket>,
     chunk: DecodedChunk,
     /// How many of the chunk's samples have been passed.
     samples_passed: usize,
@@ -56,6 +58,7 @@ impl<'a> BlockCursor<'a> {
             series: SeriesEntry::default(),
             labels: Vec::new(),
             chunks_read: 0,
+            held_buckets: Vec::new(),
             chunk: DecodedChunk::default(),
             samples_passed: 0,
             damage: None,
@@ -157,9 +160,14 @@ impl<'a> BlockCursor<'a> {
     pub fn next_buckets(&mut self, step: Step) -> Result<Vec<Bucket>, String> {
         let name = labels::value_of(&self.labels, labels::NAME);
         let is_counter = is_named_like_counter(&String::from_utf8_lossy(name));
-        let mut buckets = Vec::new();
-        while buckets.len() < BUCKETS_AT_ONCE
-            && Bucket::histogram_sizes(&buckets).sum::<usize>() < HISTOGRAM_BYTES_AT_ONCE
+        let mut buckets = std::mem::take(&mut self.held_buckets);
+        // A receiver cannot join two estimated parts of one bucket, so a series is cut only between days.
+        let day = |bucket: &Bucket| bucket.end_ms().saturating_sub(1).div_euclid(DAY_MS);
+        let last_day_at = |all: &[Bucket]| all.partition_point(|own| Some(day(own)) < all.last().map(day));
+        let has_room = |all: &[Bucket]| {
+            all.len() < BUCKETS_AT_ONCE && Bucket::histogram_sizes(all).sum::<usize>() < HISTOGRAM_BYTES_AT_ONCE
+        };
+        while (has_room(&buckets) || last_day_at(&buckets) == 0)
             && let Some(&next) = self.series.chunks.get(self.chunks_read).filter(|_| !self.is_given_up)
         {
             self.chunks_read += 1;
@@ -176,6 +184,9 @@ impl<'a> BlockCursor<'a> {
             let deleted = self.tombstones.of_series(self.series.id);
             let is_deleted = |time_ms| deleted.iter().any(|tombstone| tombstone.range.contains(time_ms));
             buckets.retain(|bucket| self.range.contains(bucket.end_ms()) && !is_deleted(bucket.end_ms()));
+        }
+        if self.chunks_read < self.series.chunks.len() && !self.is_given_up {
+            self.held_buckets = buckets.split_off(last_day_at(&buckets));
         }
         Ok(buckets)
     }

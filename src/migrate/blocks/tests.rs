@@ -268,6 +268,15 @@ fn buckets(found: &Collector) -> Vec<Bucket> {
 }
 
 #[test]
+fn a_long_downsampled_series_is_cut_only_between_days() {
+    let all = Vec::from_iter((0..20_000).map(|at| Sample::new(at * 300_000 + 7, 1.0)));
+    let home = tempfile::tempdir().unwrap();
+    write(home.path(), 0, &downsampled("m", &all, 300_000));
+    let parts = Vec::from_iter(read_all(home.path()).unwrap().rollups.iter().map(|part| part.runs[0].buckets.len()));
+    assert_eq!(parts, [57 * 288, 20_000 - 57 * 288]);
+}
+
+#[test]
 fn downsampled_windows_keep_their_counts_sums_extremes_and_increases() {
     let step = Step::from_ms(300_000).unwrap();
     for seed in 0..60 {

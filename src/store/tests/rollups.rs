@@ -239,6 +239,16 @@ fn windows(samples: &[Sample], step_ms: i64) -> RollupMessage {
 }
 
 #[test]
+fn windows_do_not_replace_exact_buckets_whose_samples_lie_on_the_borders() {
+    let all = noise(SPAN.start_ms - 1, SPAN.end_ms);
+    let inner = &all[..all.len() - 1];
+    for lost_tiers in 0..3 {
+        let store = aged(&mut Rig::new(1), &all, lost_tiers);
+        assert_eq!(merge(&store, &windows(inner, 5 * MINUTE_MS)).unwrap(), 0, "{lost_tiers}");
+    }
+}
+
+#[test]
 fn raw_samples_and_exact_buckets_that_come_after_estimated_ones_count_once() {
     let count = |store: &Store| {
         let mut planner = store.querier().planner(&find(store, 0).unwrap(), TimeRange::ALL, None);
