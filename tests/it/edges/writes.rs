@@ -156,9 +156,9 @@ fn metadata_is_limited_in_text_length_count_and_total_size() {
     edge(256, "256 other descriptions", |count| {
         describe(&server, (0..count).map(|at| ("many".into(), at.to_string())).collect())
     });
-    // An entry counts as its texts and 160 bytes.
+    // An entry counts as its texts and 176 bytes.
     let server = Capped::start(&[]);
-    let help = "h".repeat(16 * KIB - 160 - 5);
+    let help = "h".repeat(16 * KIB - 176 - 5);
     edge(32 * MIB / (16 * KIB), "33554432 bytes", |count| {
         describe(&server, (0..count).map(|at| (format!("f{at:04}"), help.clone())).collect())
     });
