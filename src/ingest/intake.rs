@@ -57,13 +57,13 @@ enum Fate {
 
 /// What the intake has done to a batch.
 pub(super) struct Admission {
-    /// The samples that the batch has left, and that count against the rate.
+    /// The samples that have been counted against the rate.
     samples: u64,
     /// The samples, histograms among them, and exemplars that relabelling has dropped.
     dropped: [u64; 3],
     excluded: Excluded,
     malformed: MalformedParts,
-    /// As in the batch.
+    /// Whether the batch is one of several parts of a request.
     pub is_part: bool,
 }
 
@@ -92,15 +92,18 @@ impl Intake {
         let kept = contents(batch);
         let excluded = confinement.exclude(batch, &mut reserve)?;
         let samples = batch.samples() as u64;
-        let taken = self.bucket.lock().take(samples, batch.is_part, settings.rate, Instant::now());
-        taken.inspect_err(|_| self.count(Fate::Throttled, samples))?;
+        let counted = match batch.part_of_request {
+            Some(message) => self.bucket.lock().take_part(message, samples, settings.rate, Instant::now()),
+            None => self.bucket.lock().take(samples, settings.rate, Instant::now()).map(|()| samples),
+        };
+        let samples = counted.inspect_err(|_| self.count(Fate::Throttled, samples))?;
         let malformed = std::mem::take(&mut batch.malformed);
         Ok(Admission {
             samples,
             dropped: std::array::from_fn(|at| sent[at] - kept[at]),
             excluded,
             malformed,
-            is_part: batch.is_part,
+            is_part: batch.part_of_request.is_some(),
         })
     }
 
@@ -147,7 +150,7 @@ impl Intake {
         now_ms: i64,
     ) -> Result<WriteReport, Error> {
         // Only what is stored or refused for good uses the rate up.
-        let unused = outcome.as_ref().map_or(samples, |report| report.standby_samples);
+        let unused = outcome.as_ref().map_or(samples, |report| report.standby_samples.min(samples));
         if unused > 0 {
             self.bucket.lock().refund(unused);
         }

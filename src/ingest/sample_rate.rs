@@ -1,6 +1,9 @@
 //! The limit on a tenant's samples a second: a token bucket.
 
+use std::collections::VecDeque;
 use std::time::Instant;
+
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::error::Error;
 use crate::runtime::Limit;
@@ -9,9 +12,9 @@ use crate::runtime::Limit;
 const DEFAULT_BURST_S: u64 = 60;
 /// The longest wait that a refusal asks for, so that a sender soon notices a limit that has been raised.
 const MAX_RETRY_AFTER_S: f64 = 30.0;
-/// After a refusal, a part of a request waits until there is room for this many of its size. A request is sent again
-/// with all its parts, so it would never get through if each try found room for only some.
-const PARTS_AFTER_REFUSAL: u64 = 16;
+/// How many parts of requests are remembered: those of the five seconds between two tries, at half a million samples a
+/// second.
+const REMEMBERED_PARTS: usize = 4096;
 
 /// The settings `--max-sample-rate` and `--max-sample-burst`.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,14 +28,14 @@ pub struct SampleRate {
 pub struct TokenBucket {
     used: f64,
     updated: Option<Instant>,
-    /// The room that a part of a request needs, from the refusal of one until the next is taken. Otherwise 0.
-    room_to_resume: u64,
+    /// The hashes of the latest parts that were counted.
+    parts: VecDeque<u64>,
 }
 
 impl TokenBucket {
     /// Counts a write's samples, or refuses the whole write. A write that is larger than the burst needs the whole
     /// burst, and leaves a debt, since it could otherwise never pass.
-    pub fn take(&mut self, samples: u64, is_part: bool, limit: SampleRate, now: Instant) -> Result<(), Error> {
+    pub fn take(&mut self, samples: u64, limit: SampleRate, now: Instant) -> Result<(), Error> {
         let Some(rate) = limit.per_second else {
             *self = Self::default();
             return Ok(());
@@ -41,15 +44,8 @@ impl TokenBucket {
         let since = self.updated.unwrap_or(now);
         self.used = (self.used - now.duration_since(since).as_secs_f64() * rate as f64).max(0.0);
         self.updated = Some(now.max(since));
-        if samples == 0 {
-            return Ok(());
-        }
-        let needed = if is_part { samples.max(self.room_to_resume) } else { samples };
-        let lacking = self.used + needed.min(burst) as f64 - burst as f64;
-        if lacking > 0.0 {
-            if is_part && self.room_to_resume == 0 {
-                self.room_to_resume = samples.saturating_mul(PARTS_AFTER_REFUSAL);
-            }
+        let lacking = self.used + samples.min(burst) as f64 - burst as f64;
+        if lacking > 0.0 && samples > 0 {
             Limit::SampleRate.count_hit();
             let wait_s = (lacking / rate as f64).ceil().min(MAX_RETRY_AFTER_S) as u16;
             let message = format!(
@@ -59,10 +55,23 @@ impl TokenBucket {
             return Err(Error::too_soon(message, wait_s));
         }
         self.used += samples as f64;
-        if is_part {
-            self.room_to_resume = 0;
-        }
         Ok(())
+    }
+
+    /// As `take`, for a message that is one part of a request. Returns how many samples were counted, which is none for a
+    /// part that has come before. A request is sent again whole, to several nodes, so it might otherwise never find room
+    /// for all its parts in one try.
+    pub fn take_part(&mut self, message: &[u8], samples: u64, limit: SampleRate, now: Instant) -> Result<u64, Error> {
+        let hash = limit.per_second.map(|_| xxh3_64(message));
+        if hash.is_some_and(|hash| self.parts.contains(&hash)) {
+            return Ok(0);
+        }
+        self.take(samples, limit, now)?;
+        if self.parts.len() == REMEMBERED_PARTS {
+            self.parts.pop_front();
+        }
+        self.parts.extend(hash);
+        Ok(samples)
     }
 
     /// Takes back samples that were counted and then not stored.
@@ -83,10 +92,7 @@ mod tests {
         let mut bucket = TokenBucket::default();
         let mut take = |(after_s, samples)| {
             let limit = SampleRate { per_second: Some(10), burst: Some(100) };
-            bucket
-                .take(samples, false, limit, start + Duration::from_secs(after_s))
-                .err()
-                .map(|error| error.retry_after_s())
+            bucket.take(samples, limit, start + Duration::from_secs(after_s)).err().map(|error| error.retry_after_s())
         };
         let writes = [(0, 100), (0, 25), (2, 25), (3, 25), (3, 0), (4, 700), (13, 700), (13, 1), (74, 1)];
         let waits = [None, Some(3), Some(1), None, None, Some(9), None, Some(30), None];
@@ -94,13 +100,12 @@ mod tests {
     }
 
     #[test]
-    fn a_request_in_parts_gets_through_whole_however_often_it_is_tried() {
-        let (start, limit) = (Instant::now(), SampleRate { per_second: Some(10), burst: Some(1000) });
+    fn a_request_in_parts_gets_through_though_the_burst_holds_only_one_part() {
+        let (start, limit) = (Instant::now(), SampleRate { per_second: Some(10), burst: Some(10) });
         let mut bucket = TokenBucket::default();
-        bucket.take(1000, false, limit, start).unwrap();
-        let is_whole = |&second: &u64| {
-            [(); 3].map(|()| bucket.take(10, true, limit, start + Duration::from_secs(second)).is_ok()) == [true; 3]
-        };
-        assert_eq!((0..100).find(is_whole), Some(16));
+        let tries = [0, 1, 2].map(|second| {
+            [b"a", b"b", b"c"].map(|part| bucket.take_part(part, 10, limit, start + Duration::from_secs(second)).ok())
+        });
+        assert_eq!(tries, [[Some(10), None, None], [Some(0), Some(10), None], [Some(0), Some(0), Some(10)]]);
     }
 }

@@ -20,7 +20,7 @@ impl<F: Fn(&[u8])> Protocol for Forwarded<F> {
         let (mut batch, tenant) = v1::decode_forwarded(message, DecodeLimits::for_message_bytes(max_message_bytes))?;
         self.0(tenant);
         // A router cuts each request into a message for each node and copy.
-        batch.is_part = true;
+        batch.part_of_request = Some(message);
         Ok(batch)
     }
 

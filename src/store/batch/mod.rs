@@ -47,8 +47,8 @@ pub struct WriteBatch<'a> {
     pub(crate) client_key: u64,
     /// The labels, in wire form, that a proxy gives to all series of this client. The metadata is for those series alone.
     pub(crate) client_labels: Vec<u8>,
-    /// Whether the batch is one of several parts of a request, which the sender sends together.
-    pub(crate) is_part: bool,
+    /// The batch's message, if that is one of several parts of a request, which the sender sends together.
+    pub(crate) part_of_request: Option<&'a [u8]>,
     /// Whether the batch's series are companions, which only the store itself writes.
     pub(in crate::store) of_companions: bool,
 }

@@ -192,7 +192,7 @@ fn a_router_has_its_sender_retry_a_throttled_request_that_also_has_a_bad_series(
     if !has_thanos() {
         return;
     }
-    let nodes = [(); 3].map(|()| Server::start(&[LISTEN, "--max-sample-rate=20", "--max-sample-burst=45"]));
+    let nodes = [(); 3].map(|()| Server::start(&[LISTEN, "--max-sample-rate=20", "--max-sample-burst=15"]));
     let router = Thanos::router("127.0.0.40", &nodes);
     let sound = |round| Vec::from_iter((0..30).map(|n| at_t(&format!("m{round} n={n}"), 1.0)));
     for round in 0..3 {

@@ -47,7 +47,8 @@ fn the_status_tells_a_router_whether_to_retry() {
 
     let (_server, mut grpc) = node(&["--max-sample-rate=1", "--max-sample-burst=1000"]);
     grpc.unary(WRITE, &forwarded(&noise(1, 1000), ""));
-    grpc.fails(WRITE, &forwarded(&noise(1, 1000), ""), "RESOURCE_EXHAUSTED", "--max-sample-rate");
+    grpc.unary(WRITE, &forwarded(&noise(1, 1000), ""));
+    grpc.fails(WRITE, &forwarded(&noise(2, 500), ""), "RESOURCE_EXHAUSTED", "--max-sample-rate");
 }
 
 #[test]
