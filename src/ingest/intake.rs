@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::arrivals::Arrivals;
 use super::confinement::{Confinement, Excluded};
@@ -189,6 +189,11 @@ impl Intake {
             Fate::Dropped => metrics::counter!("promtier_samples_dropped_total").increment(samples),
             Fate::Stored | Fate::Refused => {}
         }
+    }
+
+    /// Whether the sample rate has refused a write in this last stretch of time.
+    pub fn has_throttled_within(&self, period: Duration) -> bool {
+        self.bucket.lock().has_refused_within(period)
     }
 
     pub fn counts(&self) -> SampleCounts {

@@ -1,7 +1,7 @@
 //! The limit on a tenant's samples a second: a token bucket.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -30,6 +30,7 @@ pub struct TokenBucket {
     updated: Option<Instant>,
     /// The hashes of the latest parts that were counted.
     parts: VecDeque<u64>,
+    last_refusal: Option<Instant>,
 }
 
 impl TokenBucket {
@@ -47,6 +48,7 @@ impl TokenBucket {
         let lacking = self.used + samples.min(burst) as f64 - burst as f64;
         if lacking > 0.0 && samples > 0 {
             Limit::SampleRate.count_hit();
+            self.last_refusal = Some(now);
             let wait_s = (lacking / rate as f64).ceil().min(MAX_RETRY_AFTER_S) as u16;
             let message = format!(
                 "over the {rate} samples a second, in bursts of up to {burst}, that --max-sample-rate allows; nothing \
@@ -74,6 +76,10 @@ impl TokenBucket {
         Ok(samples)
     }
 
+    pub fn has_refused_within(&self, period: Duration) -> bool {
+        self.last_refusal.is_some_and(|refused| refused.elapsed() <= period)
+    }
+
     /// Takes back samples that were counted and then not stored.
     pub fn refund(&mut self, samples: u64) {
         self.used = (self.used - samples as f64).max(0.0);
@@ -82,8 +88,6 @@ impl TokenBucket {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
 
     #[test]

@@ -1,7 +1,7 @@
 //! `WriteableStore/RemoteWrite`. `OK` means that all of the message is on disk, unless it came from a standby replica.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use hyper::header::HeaderValue;
 
@@ -23,7 +23,7 @@ use crate::server::tenancy::{Reach, THANOS_HEADER};
 use crate::store::WriteReport;
 use crate::thanos::frame;
 
-/// How long the other messages of a router's request may take to arrive.
+/// How much earlier or later the other messages of a router's request may arrive.
 const SIBLING_WAIT: Duration = Duration::from_millis(100);
 
 pub async fn write(app: &Arc<App>, call: &mut Call, clearance: &Clearance) -> Result<Response, HttpError> {
@@ -35,6 +35,7 @@ pub async fn write(app: &Arc<App>, call: &mut Call, clearance: &Clearance) -> Re
 }
 
 async fn store(app: &Arc<App>, call: &mut Call, clearance: &Clearance) -> Result<WriteReport, HttpError> {
+    let arrived = Instant::now();
     let opened = if app.config.tenants.is_multi_tenant { Some(receive_for_any_tenant(app, call).await?) } else { None };
     call.set_tenants(app, app.naming.select(Reach::One, &call.head.headers, clearance)?);
     let settings = app.tenants()?.settings_of(call.tenant_id()?).intake.clone();
@@ -48,14 +49,13 @@ async fn store(app: &Arc<App>, call: &mut Call, clearance: &Clearance) -> Result
     let protocol = Forwarded(move |tenant: &[u8]| naming_app.naming.note_forwarded(tenant));
     let write = app.ingest.accept(protocol, message.encoding, message.bytes, limit)?;
     let (id, has_rate) = (call.tenant_id()?.clone(), settings.rate.per_second.is_some());
-    let throttled = || app.tenants().ok()?.intake_of(&id).map(|intake| intake.counts().throttled);
-    let throttled_before = has_rate.then(throttled).flatten().unwrap_or(0);
     let params = Arc::new(Params::parse(&FormBody::None, "")?);
     let report = write_runner::store(app, call, slot, write, settings, params).await?;
     // After a conflict the sender drops the whole request, and with it any other message that was throttled.
     if let Some(refusal) = report.refusal.as_ref().filter(|_| has_rate) {
         tokio::time::sleep(SIBLING_WAIT).await;
-        if throttled() > Some(throttled_before) {
+        let intake = app.tenants()?.intake_of(&id);
+        if intake.is_some_and(|intake| intake.has_throttled_within(arrived.elapsed() + SIBLING_WAIT)) {
             let message = format!("{refusal}; --max-sample-rate may have held back a part, so send the request again");
             return Err(Error::too_soon(message, 1).into());
         }
