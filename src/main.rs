@@ -1,11 +1,66 @@
 //! The promtier server.
 
+use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::{c_int, c_long};
 use std::process::ExitCode;
 
-/// Requests are allocated on one thread and freed on another, which costs mimalloc little and strands no memory.
+use libmimalloc_sys::{mi_malloc, mi_realloc, mi_zalloc};
+use mimalloc::MiMalloc;
+
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: Allocator = Allocator;
+
+/// mimalloc. Requests are allocated on one thread and freed on another, which costs mimalloc little and strands no
+/// memory.
+///
+/// The crate's own adapter asks for an alignment with each block. mimalloc then takes a slow path for most sizes, and
+/// pads the block into a larger class. So this adapter asks only where a plain block would not do.
+struct Allocator;
+
+/// The alignment of every block of mimalloc's.
+const PLAIN_ALIGNMENT: usize = 8;
+
+// SAFETY: each method passes its contract on to the function of mimalloc's that has the same one. A plain block meets
+// any alignment up to `PLAIN_ALIGNMENT`, and `mi_free` takes plain and aligned blocks alike.
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: as above.
+        unsafe {
+            if layout.align() <= PLAIN_ALIGNMENT { mi_malloc(layout.size()).cast() } else { MiMalloc.alloc(layout) }
+        }
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: as above.
+        unsafe {
+            if layout.align() <= PLAIN_ALIGNMENT {
+                mi_zalloc(layout.size()).cast()
+            } else {
+                MiMalloc.alloc_zeroed(layout)
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: as above.
+        unsafe {
+            if layout.align() <= PLAIN_ALIGNMENT {
+                mi_realloc(block.cast(), size).cast()
+            } else {
+                MiMalloc.realloc(block, layout, size)
+            }
+        }
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { MiMalloc.dealloc(block, layout) }
+    }
+}
 
 /// Options of mimalloc 3 and their values. With the defaults, a burst of new series doubles peak memory, and memory
 /// that threads free for each other piles up for hours.
