@@ -58,12 +58,6 @@ fn warn_of_tenant_settings(settings: &Settings) {
     if let Some(id) = tenants.overrides.keys().find(|id| !id.is_anonymous()).filter(|_| !tenants.is_multi_tenant) {
         tracing::warn!("the config file has a table for the tenant {id}, which has no effect without --multi-tenant");
     }
-    if tenants.is_multi_tenant && tenants.defaults.ruler_url.is_some() {
-        tracing::warn!(
-            "--ruler-url is set for all tenants, and vmalert shows each of them all its rules and alerts; move ruler-url \
-             into the table of the tenant that it is for, such as [tenants.anonymous]"
-        );
-    }
 }
 
 pub fn print_config(matches: &ArgMatches) -> Result<(), CliError> {

@@ -129,6 +129,8 @@ impl SettingTexts {
         let mut overrides = BTreeMap::new();
         for (id, values) in &self.tenants {
             let mut own = settings.clone();
+            // A ruler's lists tell of one tenant's series, so no other inherits the ruler of `anonymous`.
+            own.tenant.ruler_url.take_if(|_| !id.is_anonymous());
             for value in values {
                 value.apply(&mut own)?;
                 let texts = own.tenant.texts.iter_mut().filter(|(name, _)| *name == value.setting.name);

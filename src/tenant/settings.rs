@@ -65,6 +65,12 @@ impl TenantsSettings {
         self.overrides.get(id).unwrap_or(&self.defaults)
     }
 
+    /// The ruler of a tenant. That of the defaults is for `anonymous` alone, since a ruler shows all its rules and
+    /// alerts to whoever asks.
+    pub fn ruler_url_of(&self, id: &TenantId) -> Option<&str> {
+        self.of(id).ruler_url.as_deref().filter(|_| id.is_anonymous() || self.overrides.contains_key(id))
+    }
+
     /// The options of a tenant's store, which also tell the store where the tenant's data lies.
     pub fn options_of(&self, id: &TenantId) -> Options {
         let has_table = self.overrides.contains_key(id);

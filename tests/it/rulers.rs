@@ -66,9 +66,20 @@ fn a_tenant_gets_the_lists_of_its_own_ruler_and_a_confined_client_gets_none() {
     ask("a", "/api/v1/rules?extra_label=team=x", "").expect(200, r#""data":{"groups":[]}"#);
     ask("a|b", "/api/v1/rules", "").expect(400, "one tenant");
     server.client.get("/api/v1/alerts").expect(401, "");
-    assert!(!server.process.log().contains("for all tenants"));
-    let shared = server.restart(&["--multi-tenant", "--ruler-url", &echoing_ruler()]);
-    assert!(shared.process.log().contains("--ruler-url is set for all tenants"));
+}
+
+#[test]
+fn the_ruler_of_the_whole_server_answers_only_for_anonymous() {
+    let files = [("promtier.toml", "[tenants.a]\nretention = \"1y\"\n")];
+    let server =
+        Server::start_with(&files, &["--multi-tenant", "--config=promtier.toml", "--ruler-url", &echoing_ruler()]);
+    let ask = |tenant| server.client.post("/api/v1/alerts", &[("x-scope-orgid", tenant)], Vec::new());
+    ask("anonymous").expect(200, "GET /api/v1/alerts ");
+    for tenant in ["a", "b"] {
+        ask(tenant).expect(200, r#""data":{"alerts":[]}"#);
+        let flags = server.client.post("/api/v1/status/flags", &[("x-scope-orgid", tenant)], Vec::new());
+        flags.expect(200, r#""ruler-url":"none""#);
+    }
 }
 
 #[test]

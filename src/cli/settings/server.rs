@@ -60,7 +60,7 @@ pub const RULER: &[Setting] = &[Setting {
     name: "ruler-url",
     value_name: "URL",
     default: "none",
-    help: "The rule evaluator, such as vmalert, to which /api/v1/rules and /api/v1/alerts are passed on",
+    help: "The rule evaluator, such as vmalert, to which /api/v1/rules and /api/v1/alerts are passed on. Only the tenant anonymous inherits this setting",
     applies: PerTenant,
     apply: set!(tenant.ruler_url, |text| values::optional_url(text, check_ruler_url)),
 }];

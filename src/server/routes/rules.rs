@@ -30,9 +30,9 @@ pub async fn alerts(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpErr
 /// `list` is the answer's field that is empty when there is no ruler to ask.
 async fn pass_on(app: &App, call: &mut Call, list: &str) -> Result<Response, HttpError> {
     let empty = || Ok(envelope::immediate(&json!({ list: [] })));
-    let tenants = app.tenants()?;
+    let settings = app.tenants()?.settings();
     let ids = call.tenant_ids()?;
-    let Some(url) = ids.iter().find_map(|id| tenants.settings_of(id).ruler_url.clone()) else { return empty() };
+    let Some(url) = ids.iter().find_map(|id| settings.ruler_url_of(id)) else { return empty() };
     if ids.len() > 1 {
         return Err(HttpError::invalid("rules and alerts are listed for one tenant at a time"));
     } else if call.head.headers.get_all(VIA).iter().any(|via| via == ruler::PASSED_ON) {
@@ -48,6 +48,6 @@ async fn pass_on(app: &App, call: &mut Call, list: &str) -> Result<Response, Htt
     }
     let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(params.pairs()).finish();
     let target = if query.is_empty() { call.route.into() } else { format!("{}?{query}", call.route) };
-    let json = app.ruler.get(&url, &target, tenant.as_ref()).await?;
+    let json = app.ruler.get(url, &target, tenant.as_ref()).await?;
     Ok(reply::typed("application/json", Body::whole(json)))
 }
