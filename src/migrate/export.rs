@@ -10,6 +10,7 @@ use std::io::{self, Write};
 use indicatif::HumanCount;
 
 use super::Selection;
+use super::progress::print_samples;
 use crate::model::{Labels, Samples, TenantId, TimeRange, float, labels};
 use crate::runtime::Budget;
 use crate::store::{Querier, RollupFill, Scope, ScopedSeries, SeriesFilters};
@@ -126,7 +127,7 @@ impl ExportCounts {
             (self.stale_markers, "stale markers were left out, as OpenMetrics text has no form for them".into()),
         ];
         let warnings = warnings.into_iter().filter(|&(count, _)| count > 0);
-        let total = format!("exported {} samples of {} series", HumanCount(self.samples), HumanCount(self.series));
+        let total = format!("exported {} of {} series", print_samples(self.samples), HumanCount(self.series));
         warnings.map(|(count, text)| format!("warning: {} {text}", HumanCount(count))).chain([total]).collect()
     }
 }

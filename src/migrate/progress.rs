@@ -33,7 +33,7 @@ impl ProgressDisplay {
     /// Reports that everything before `time_ms` has been copied, and that the total so far is `samples`.
     pub fn show(&mut self, time_ms: i64, samples: u64) {
         self.bar.set_position(time_ms.abs_diff(self.range.start_ms));
-        self.bar.set_message(format!("at {}, {} samples", TimeRange::print_time(time_ms), HumanCount(samples)));
+        self.bar.set_message(format!("at {}, {}", TimeRange::print_time(time_ms), print_samples(samples)));
         if self.bar.is_hidden() && self.last_line.elapsed() >= LINE_INTERVAL {
             self.last_line = Instant::now();
             let percent = 100.0 * self.bar.position() as f64 / self.bar.length().unwrap_or_default().max(1) as f64;
@@ -70,4 +70,9 @@ impl Drop for ProgressDisplay {
     fn drop(&mut self) {
         self.bar.finish_and_clear();
     }
+}
+
+/// Such as `1 sample` or `12,000 samples`.
+pub fn print_samples(count: u64) -> String {
+    format!("{} {}", HumanCount(count), if count == 1 { "sample" } else { "samples" })
 }

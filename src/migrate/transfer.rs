@@ -7,7 +7,7 @@ use indicatif::HumanCount;
 
 use super::blocks::{Omissions, Sink};
 use super::client::WireSample;
-use super::progress::ProgressDisplay;
+use super::progress::{ProgressDisplay, print_samples};
 use super::retention::ReceiverRetention;
 use super::retry::Retrier;
 use super::rollups::RollupWriter;
@@ -135,7 +135,7 @@ impl<'a> Transfer<'a> {
         self.rollups.warning().inspect(|line| self.progress.print(line));
         let samples = match self.done.samples {
             0 => "no samples".into(),
-            count => format!("{} samples from {}", HumanCount(count), self.done.range),
+            count => format!("{} from {}", print_samples(count), self.done.range),
         };
         let RollupWriter { sent_buckets, changed_buckets, .. } = self.rollups;
         let samples = match sent_buckets {
