@@ -27,6 +27,7 @@ mod lifecycle;
 mod limits;
 mod lookups;
 mod losses;
+mod manual;
 mod memory;
 mod migration;
 mod nodes;
