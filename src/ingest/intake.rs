@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::arrivals::Arrivals;
 use super::confinement::{Confinement, Excluded};
 use super::otlp::Translation;
@@ -92,8 +94,8 @@ impl Intake {
         let kept = contents(batch);
         let excluded = confinement.exclude(batch, &mut reserve)?;
         let samples = batch.samples() as u64;
-        let counted = match batch.part_of_request {
-            Some(message) => self.bucket.lock().take_part(message, samples, settings.rate, Instant::now()),
+        let counted = match batch.part_of_request.filter(|_| settings.rate.per_second.is_some()).map(xxh3_64) {
+            Some(hash) => self.bucket.lock().take_part(hash, samples, settings.rate, Instant::now()),
             None => self.bucket.lock().take(samples, settings.rate, Instant::now()).map(|()| samples),
         };
         let samples = counted.inspect_err(|_| self.count(Fate::Throttled, samples))?;

@@ -122,7 +122,10 @@ impl Pipeline {
     pub fn has_contents(&self, write: &AcceptedWrite<impl Protocol>) -> Result<bool, Error> {
         let mut memory = WriteMemory::new(&self.memory);
         let mut buffer = Vec::new();
-        let message = write.decompress(&mut buffer, &mut memory)?;
+        let message = match write.encoding {
+            Encoding::Identity => memory.reserve_for_message(write.body.len()).map(|()| &write.body[..])?,
+            _ => write.decompress(&mut buffer, &mut memory)?,
+        };
         let batch = memory.decode(&write.protocol, message, write.limit.bytes)?;
         match batch.malformed.describe() {
             Some(faults) if batch.len() == 0 => Err(Error::invalid(format!("{faults}; nothing was stored"))),

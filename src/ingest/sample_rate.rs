@@ -3,8 +3,6 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use xxhash_rust::xxh3::xxh3_64;
-
 use crate::error::Error;
 use crate::runtime::Limit;
 
@@ -60,19 +58,18 @@ impl TokenBucket {
         Ok(())
     }
 
-    /// As `take`, for a message that is one part of a request. Returns how many samples were counted, which is none for a
-    /// part that has come before. A request is sent again whole, to several nodes, so it might otherwise never find room
-    /// for all its parts in one try.
-    pub fn take_part(&mut self, message: &[u8], samples: u64, limit: SampleRate, now: Instant) -> Result<u64, Error> {
-        let hash = limit.per_second.map(|_| xxh3_64(message));
-        if hash.is_some_and(|hash| self.parts.contains(&hash)) {
+    /// As `take`, for one part of a request, by the hash of its message. Returns how many samples were counted, which
+    /// is none for a part that has come before. A request is sent again whole, to several nodes, so it might otherwise
+    /// never find room for all its parts in one try.
+    pub fn take_part(&mut self, hash: u64, samples: u64, limit: SampleRate, now: Instant) -> Result<u64, Error> {
+        if self.parts.contains(&hash) {
             return Ok(0);
         }
         self.take(samples, limit, now)?;
         if self.parts.len() == REMEMBERED_PARTS {
             self.parts.pop_front();
         }
-        self.parts.extend(hash);
+        self.parts.push_back(hash);
         Ok(samples)
     }
 
@@ -108,7 +105,7 @@ mod tests {
         let (start, limit) = (Instant::now(), SampleRate { per_second: Some(10), burst: Some(10) });
         let mut bucket = TokenBucket::default();
         let tries = [0, 1, 2].map(|second| {
-            [b"a", b"b", b"c"].map(|part| bucket.take_part(part, 10, limit, start + Duration::from_secs(second)).ok())
+            [1, 2, 3].map(|part| bucket.take_part(part, 10, limit, start + Duration::from_secs(second)).ok())
         });
         assert_eq!(tries, [[Some(10), None, None], [Some(0), Some(10), None], [Some(0), Some(0), Some(10)]]);
     }
