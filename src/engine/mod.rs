@@ -45,7 +45,7 @@ pub use format::{
 };
 use head::{Heads, HotPage};
 pub use maintenance::{Completion, DELETION_NOTE, Deletion, Maintenance, MergeCounts, Offer};
-pub use read::SeriesReader;
+pub use read::{PlateauSearch, ReadBasis, SeriesReader};
 pub use retention::{Filter, FilterSet, Policy, Retention};
 pub use rollup::widest_step;
 pub use stats::{EngineStats, TierState, TierStats};
@@ -167,7 +167,28 @@ impl Engine {
     /// A reader for a series within `range`. A reader keeps the files that it can see on disk, so it should be dropped
     /// soon.
     pub fn reader(&self, series: SeriesId, filters: FilterSet, range: TimeRange) -> SeriesReader<'_> {
-        SeriesReader::new(&self.tiers, &self.heads, &self.retention, series, filters, range)
+        SeriesReader::new(&self.tiers, &self.heads, &self.retention, None, series, filters, range)
+    }
+
+    /// A basis for the readers of one query.
+    pub fn read_basis(&self) -> ReadBasis {
+        ReadBasis::new(&self.tiers, &self.retention)
+    }
+
+    /// As `reader`, on a basis of this engine's.
+    pub fn reader_on<'a>(
+        &'a self,
+        basis: &'a ReadBasis,
+        series: SeriesId,
+        filters: FilterSet,
+        range: TimeRange,
+    ) -> SeriesReader<'a> {
+        SeriesReader::new(&self.tiers, &self.heads, &self.retention, Some(basis), series, filters, range)
+    }
+
+    /// A search for plateaus, on a basis of this engine's.
+    pub fn plateaus<'a>(&'a self, basis: &'a ReadBasis) -> PlateauSearch<'a> {
+        PlateauSearch { tiers: &self.tiers, heads: &self.heads, retention: &self.retention, basis }
     }
 
     /// The next compaction that is due and needs at most `spare_bytes` of the disk. For one caller at a time.

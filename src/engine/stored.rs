@@ -4,9 +4,12 @@
 //!
 //! A damaged page is skipped and recorded, so that each caller can decide what a hole means for it.
 
+use std::borrow::Cow;
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+
+use smallvec::SmallVec;
 
 use super::dedup::Dedup;
 use super::format::page::{Page, Points};
@@ -23,7 +26,7 @@ pub struct Stored<'a> {
     series: SeriesId,
     /// The data folder, for the error about a damaged hot page.
     pub root: &'a Folder,
-    pub views: PerTier<Arc<View>>,
+    pub views: Cow<'a, PerTier<Arc<View>>>,
     /// The head's hot rollup pages, and once one is needed their copies by [`TierId::rollup_index`].
     hot_rollups: (HotRollups, OnceCell<Vec<Option<Page>>>),
     /// The damage that reads have skipped.
@@ -38,7 +41,7 @@ impl<'a> Stored<'a> {
     /// The series in the tiers' current views. The caller must hold the lock on `head`, so that no flush of the series
     /// ends between reading the head and taking the views.
     pub fn new(tiers: &'a Tiers, dedup: Dedup, series: SeriesId, head: Option<&Head>) -> Self {
-        let mut stored = Self::in_views(tiers, dedup, tiers.views());
+        let mut stored = Self::in_views(tiers, dedup, Cow::Owned(tiers.views()));
         stored.switch_to(series, head);
         stored
     }
@@ -48,12 +51,12 @@ impl<'a> Stored<'a> {
         Self {
             series,
             caching: Caching::Never,
-            ..Self::in_views(tiers, dedup, tiers.iter().map(|_| files.clone()).collect())
+            ..Self::in_views(tiers, dedup, Cow::Owned(tiers.iter().map(|_| files.clone()).collect()))
         }
     }
 
     /// A reader on these views, which [`Self::switch_to`] points at one series after another.
-    pub fn in_views(tiers: &'a Tiers, dedup: Dedup, views: PerTier<Arc<View>>) -> Self {
+    pub fn in_views(tiers: &'a Tiers, dedup: Dedup, views: Cow<'a, PerTier<Arc<View>>>) -> Self {
         Self {
             steps: tiers.steps(),
             dedup,
@@ -211,6 +214,9 @@ impl<'a> Stored<'a> {
     /// Reduces sorted samples with distinct times to those that reads and rollups see, for a series that may have lost
     /// raw samples up to `floor_ms`. The result is right for a range if the samples cover its [`Dedup::context`].
     pub fn show(&mut self, floor_ms: Option<i64>, samples: &mut Samples) -> Result<()> {
+        if !self.dedup.is_on() && samples.histograms.is_empty() {
+            return Ok(());
+        }
         self.dedup.thin(samples);
         samples.remove_withdrawals();
         samples.remove(&self.hidden_times(floor_ms, samples)?);
@@ -364,7 +370,7 @@ fn visible_parts<'v>(
     damage: &mut Vec<StorageError>,
     mut visit: impl FnMut(PageRef<'v>, &[TimeRange]) -> Result<()>,
 ) -> Result<()> {
-    let mut pages = Vec::new();
+    let mut pages = SmallVec::<[PageRef<'v>; 4]>::new();
     view.listed_pages(list, series, range, damage, |page| pages.push(page))?;
     if !pages.iter().any(PageRef::is_tombstone) {
         return pages.into_iter().try_for_each(|page| visit(page, &[page.range()]));

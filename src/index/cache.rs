@@ -3,13 +3,14 @@
 //!
 //! Invariant: whatever the cache holds is durable, so a hit needs no fsync and no other lock.
 
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 
 use hashbrown::HashTable;
 
 use super::ResolvedSeries;
 use super::hash::{SeededHasher, widen};
 use super::hours::{Hour, Hours};
+use super::label_map::ResultKey;
 use super::label_sets::{LabelOrder, LabelSets, Renumbering};
 use super::symbol_refs::SymbolRefCache;
 use crate::model::{MINUTE_MS, SeriesId};
@@ -77,6 +78,8 @@ pub struct SeriesCache {
     /// In order of arrival, like `sets`.
     slots: Vec<CacheSlot>,
     sets: LabelSets,
+    /// For the first slots, the last [`ResultKey`] whose labels have led there. Empty without relabelling.
+    keys: Vec<AtomicU64>,
 }
 
 impl SeriesCache {
@@ -85,7 +88,10 @@ impl SeriesCache {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.by_hash.allocation_size() + size_of_val(&self.slots[..]) + self.sets.memory_bytes()
+        self.by_hash.allocation_size()
+            + size_of_val(&self.slots[..])
+            + size_of_val(&self.keys[..])
+            + self.sets.memory_bytes()
     }
 
     /// The series that the cursor expects, if these are its labels, in any order, and it is registered for these hours.
@@ -112,6 +118,29 @@ impl SeriesCache {
     ) -> Option<&ResolvedSeries> {
         let slot = self.expected(needed, cursor)?;
         ref_cache.equals(&self.sets, cursor.next, refs).then(|| slot.visit(cursor.next, cursor, now))
+    }
+
+    /// Like `next`, for labels that have a key.
+    #[inline]
+    pub fn next_by_key(
+        &self,
+        key: ResultKey,
+        needed: Hours,
+        cursor: &mut CacheCursor,
+        now: Minute,
+    ) -> Option<&ResolvedSeries> {
+        let slot = self.expected(needed, cursor)?;
+        (self.keys.get(cursor.next)?.load(Relaxed) == key.0).then(|| slot.visit(cursor.next, cursor, now))
+    }
+
+    /// Notes the key of the labels that have led to the cursor's last hit. Returns false if that takes
+    /// [`Self::make_room_for_keys`].
+    pub fn remember_key(&self, key: ResultKey, cursor: &CacheCursor) -> bool {
+        self.keys.get(cursor.next - 1).inspect(|known| known.store(key.0, Relaxed)).is_some()
+    }
+
+    pub fn make_room_for_keys(&mut self) {
+        self.keys.resize_with(self.slots.len(), || ResultKey::NONE.0.into());
     }
 
     #[inline]
@@ -182,6 +211,7 @@ impl SeriesCache {
             by_hash: HashTable::with_capacity(kept),
             slots: Vec::with_capacity(kept),
             sets: LabelSets::default(),
+            keys: Vec::new(),
         };
         let mut numbers = Renumbering::new(self.sets.pair_count());
         for (at, slot) in self.slots.iter().enumerate().filter(|(_, slot)| is_kept(slot)) {

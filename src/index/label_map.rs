@@ -3,7 +3,7 @@
 //! As in the cache of active series, the sets are interned, and the entry after the last hit is tried first. A
 //! replacement is held as an edit of the sent labels, which many series share and which is quick to apply.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use hashbrown::HashTable;
 
@@ -23,6 +23,28 @@ pub enum Mapping {
     /// The set is replaced with one that has been appended to an output.
     Changed,
     Dropped,
+}
+
+/// Stands for the bytes of one result of a [`LabelMap`], and for no other bytes while the process runs. The index can
+/// thus tell a relabelled series without comparing its labels a second time.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ResultKey(pub(super) u64);
+
+impl ResultKey {
+    /// For labels that are no remembered result.
+    pub const NONE: Self = Self(0);
+}
+
+/// The keys of one map's entries, which no other map has.
+struct KeyRange {
+    first: u64,
+}
+
+impl Default for KeyRange {
+    fn default() -> Self {
+        static MAPS: AtomicU64 = AtomicU64::new(1);
+        Self { first: MAPS.fetch_add(1, Relaxed) << u32::BITS }
+    }
 }
 
 struct Entry {
@@ -84,6 +106,7 @@ pub struct LabelMap {
     by_hash: HashTable<u32>,
     /// In order of arrival, like the sets as they were sent.
     entries: Vec<Entry>,
+    keys: KeyRange,
     sets: LabelSets,
 }
 
@@ -152,6 +175,12 @@ impl LabelMap {
 }
 
 impl LabelMapCursor<'_> {
+    /// The key of the result that the last successful [`Self::get`] has found.
+    #[inline]
+    pub fn last_key(&self) -> ResultKey {
+        ResultKey(self.map.keys.first + self.next as u64 - 1)
+    }
+
     /// Looks up labels as they were sent, and appends the replacement to `out` if there is one. Symbol references
     /// always get a replacement, in wire form. On a miss, the error has the labels in wire form.
     #[inline(always)]

@@ -45,7 +45,7 @@ pub use self::admission::SeriesLimitReached;
 use self::admission::{ActiveSeries, SeriesAdmission};
 use self::cache::SeriesCache;
 use self::hours::{Hour, Hours};
-pub use self::label_map::{LabelMap, Mapping};
+pub use self::label_map::{LabelMap, Mapping, ResultKey};
 use self::limits::IndexLimits;
 use self::log::IndexLog;
 pub use self::lookups::{CardinalityStats, LabelQuery, LookupScope, SeriesFilter};

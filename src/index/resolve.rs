@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use super::admission::{SeriesAdmission, SeriesLimitReached};
 use super::cache::{CacheCursor, Minute, SeriesCache};
 use super::hours::{Hour, Hours};
+use super::label_map::ResultKey;
 use super::log::IndexLog;
 use super::symbol_refs::SymbolRefCache;
 use super::{SeriesEntry, SeriesIndex, companions, hash};
@@ -26,6 +27,15 @@ pub struct SeriesToResolve<'a> {
     pub labels: &'a [u8],
     /// The hull of its samples' times. An empty range stands for the present.
     pub range: TimeRange,
+    /// The key that stands for `labels`, if they come from relabelling.
+    pub key: ResultKey,
+}
+
+impl<'a> SeriesToResolve<'a> {
+    /// A series whose labels have no key.
+    pub fn new(labels: &'a [u8], range: TimeRange) -> Self {
+        Self { labels, range, key: ResultKey::NONE }
+    }
 }
 
 /// A resolved series: what the engine needs to store its samples.
@@ -185,6 +195,7 @@ impl SeriesIndex {
         let mut range = None;
         let mut needed = Hours::NONE;
         let mut oldest = Hour::MAX;
+        let mut has_room_for_keys = true;
         let batch = batch.into_iter();
         let mut known = Vec::with_capacity(batch.size_hint().0);
         for series in batch {
@@ -193,19 +204,28 @@ impl SeriesIndex {
                 needed = Hours::of(if series.range.is_empty() { TimeRange::at(now_ms) } else { series.range });
                 oldest = oldest.min(needed.first);
             }
+            let has_key = series.key != ResultKey::NONE;
+            if has_key && let Some(&next) = cache.next_by_key(series.key, needed, &mut search.cursor, now) {
+                known.push(next);
+                continue;
+            }
             let next = match &mut ref_cache {
                 Some(ref_cache) => cache.next_by_refs(series.labels, ref_cache, needed, &mut search.cursor, now),
                 None => cache.next(series.labels, needed, &mut search.cursor, now),
             };
-            match next {
-                Some(&next) => known.push(next),
-                None => known.push(search.find(known.len(), series.labels, needed).unwrap_or_default()),
+            let found = next.copied().or_else(|| search.find(known.len(), series.labels, needed));
+            if has_key && found.is_some() {
+                has_room_for_keys &= cache.remember_key(series.key, &search.cursor);
             }
+            known.push(found.unwrap_or_default());
         }
         self.horizon.fetch_min(oldest, Ordering::SeqCst);
         let misses = search.misses;
         let mut resolved = ResolvedBatch { known, refused: search.refused };
         drop(cache);
+        if !has_room_for_keys {
+            self.cache.write().make_room_for_keys();
+        }
 
         if !misses.series.is_empty() {
             metrics::counter!("promtier_slow_inserts_total").increment(misses.series.len() as u64);

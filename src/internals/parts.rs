@@ -89,7 +89,7 @@ impl Index {
 
     /// Finds or creates the series, as for a write, and returns how many have an id.
     pub fn resolve(&self, series: &[Labels]) -> Result<usize, Error> {
-        let wanted = series.iter().map(|labels| SeriesToResolve { labels: labels.wire(), range: self.now });
+        let wanted = series.iter().map(|labels| SeriesToResolve::new(labels.wire(), self.now));
         Ok(self.index.resolve(wanted, None)?.into_results().flatten().count())
     }
 

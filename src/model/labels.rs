@@ -5,6 +5,8 @@
 
 use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use super::varint::{self, Malformed, Reader};
 
@@ -60,8 +62,13 @@ impl From<Malformed> for LabelError {
 }
 
 /// The labels of a series, sorted by name. Sets are ordered as in Prometheus: label by label, the shorter one first.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct Labels(Box<[u8]>);
+#[derive(Clone, Default)]
+pub struct Labels {
+    /// Shared by clones, since a query holds each series' labels in several lists.
+    bytes: Arc<[u8]>,
+    /// Where the set begins in `bytes`. The metric's name mostly comes first, so dropping it copies nothing.
+    start: usize,
+}
 
 impl Labels {
     /// A set of the given names and values, in any order. Labels with empty values are left out, as in Prometheus.
@@ -72,16 +79,22 @@ impl Labels {
         for (name, value) in pairs {
             put_label(&mut wire, name.as_bytes(), value.as_bytes());
         }
-        Self(wire.into())
+        Self::from_canonical(wire)
     }
 
     /// Wraps bytes that are in canonical form already.
-    pub(crate) fn from_canonical(wire: impl Into<Box<[u8]>>) -> Self {
-        Self(wire.into())
+    pub(crate) fn from_canonical(wire: impl Into<Arc<[u8]>>) -> Self {
+        Self { bytes: wire.into(), start: 0 }
     }
 
+    #[inline]
     pub(crate) fn wire(&self) -> &[u8] {
-        &self.0
+        &self.bytes[self.start..]
+    }
+
+    /// Removes the labels that take the first `len` bytes of [`Self::wire`].
+    pub(crate) fn drop_first(&mut self, len: usize) {
+        self.start += len;
     }
 
     /// The metric's name. Empty if the set has none.
@@ -91,12 +104,12 @@ impl Labels {
 
     /// The names and values, sorted by name.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        pairs(&self.0).map(|(name, value)| (text(name), text(value)))
+        pairs(self.wire()).map(|(name, value)| (text(name), text(value)))
     }
 
     /// The value of a label, if the set has it.
     pub fn get(&self, name: &str) -> Option<&str> {
-        pairs(&self.0).find(|(own, _)| *own == name.as_bytes()).map(|(_, value)| text(value))
+        pairs(self.wire()).find(|(own, _)| *own == name.as_bytes()).map(|(_, value)| text(value))
     }
 }
 
@@ -105,19 +118,39 @@ fn text(bytes: &[u8]) -> &str {
     str::from_utf8(bytes).unwrap_or_default()
 }
 
+impl PartialEq for Labels {
+    fn eq(&self, other: &Self) -> bool {
+        self.wire() == other.wire()
+    }
+}
+
+impl Eq for Labels {}
+
+impl Hash for Labels {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.wire().hash(state);
+    }
+}
+
 impl Ord for Labels {
     fn cmp(&self, other: &Self) -> Ordering {
+        let (own, other) = (self.wire(), other.wire());
+        let (own_words, other_words) = (own.as_chunks::<8>().0, other.as_chunks::<8>().0);
+        let mut shared = 8 * own_words.iter().zip(other_words).take_while(|(own, other)| own == other).count();
+        shared += own[shared..].iter().zip(&other[shared..]).take_while(|(own, other)| own == other).count();
+        if shared == own.len().min(other.len()) {
+            return own.len().cmp(&other.len());
+        }
         // Both sets have the same labels up to the one with the first byte that differs.
-        let (own_words, other_words) = (self.0.as_chunks::<8>().0, other.0.as_chunks::<8>().0);
-        let shared = 8 * own_words.iter().zip(other_words).take_while(|(own, other)| own == other).count();
-        let ends = split(&self.0).scan(0, |end, label| {
+        let ends = split(own).scan(0, |end, label| {
             *end += label.len();
             Some(*end)
         });
         let start = ends.take_while(|&end| end <= shared).last().unwrap_or(0);
-        match split(&self.0[start..]).zip(split(&other.0[start..])).find(|(own, other)| own != other) {
-            Some((own, other)) => pairs(own).next().cmp(&pairs(other).next()),
-            None => self.0.len().cmp(&other.0.len()),
+        match own[start..] {
+            // The label's lengths are the same too, so that byte is one of its name or its value.
+            [_, ..0x80, ..] if shared >= start + 4 => own[shared].cmp(&other[shared]),
+            _ => pairs(&own[start..]).next().cmp(&pairs(&other[start..]).next()),
         }
     }
 }
@@ -130,7 +163,7 @@ impl PartialOrd for Labels {
 
 impl fmt::Display for Labels {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&describe(&self.0, usize::MAX))
+        f.write_str(&describe(self.wire(), usize::MAX))
     }
 }
 
@@ -341,6 +374,22 @@ mod tests {
         let mut out = Vec::new();
         pairs.iter().for_each(|(name, value)| put_label(&mut out, name, value));
         out
+    }
+
+    #[test]
+    fn sets_are_ordered_as_their_lists_of_names_and_values_are() {
+        let long = "a".repeat(130);
+        let texts = ["a", "b", "aa", "ab", "ba", &long[..122], &long[..123], &long, &format!("{}b", &long[1..])];
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut any = || {
+            let names =
+                rng.choose_multiple(&texts[..5], 3).into_iter().take(rng.usize(..4)).copied().collect::<Vec<_>>();
+            Labels::new(names.into_iter().map(|name| (name, rng.choice(texts).unwrap())))
+        };
+        let sets = Vec::from_iter((0..300).map(|_| any()));
+        for (a, b) in sets.iter().flat_map(|a| sets.iter().map(move |b| (a, b))) {
+            assert_eq!(a.cmp(b), a.iter().cmp(b.iter()), "{a} {b}");
+        }
     }
 
     #[test]

@@ -9,12 +9,16 @@ pub struct Outline {
     pub shape: ValueShape,
     /// No two neighbours are further apart. Only constant samples have this, since only they have a use for it.
     pub max_gap_ms: Option<u64>,
+    /// The value of constant samples, which saves a look into their column.
+    pub value: Option<f64>,
 }
 
 impl Outline {
     pub fn of(samples: &Samples) -> Self {
         let shape = if samples.histograms.is_empty() { ValueShape::of(&samples.values) } else { ValueShape::Unknown };
-        Self { shape, max_gap_ms: (shape == ValueShape::Constant).then(|| max_gap_ms(&samples.times)) }
+        let is_constant = shape == ValueShape::Constant;
+        let value = samples.values.first().copied().filter(|_| is_constant);
+        Self { shape, max_gap_ms: is_constant.then(|| max_gap_ms(&samples.times)), value }
     }
 }
 
@@ -61,6 +65,24 @@ pub fn rise(times: &[i64]) -> bool {
         #[inline(always)]
         || pairs.fold(u64::MAX, |all, (before, time)| all & mask(before < time)) != 0,
     )
+}
+
+/// How many of these rising times are before `time_ms`. Scrapes are regular, so the search starts at an interpolated
+/// position: a binary search would miss the processor's cache at each step.
+pub fn count_before(times: &[i64], time_ms: i64) -> usize {
+    let (Some(&start_ms), Some(&end_ms)) = (times.first(), times.last()) else { return 0 };
+    if time_ms <= start_ms || time_ms > end_ms {
+        return if time_ms <= start_ms { 0 } else { times.len() };
+    }
+    let share = time_ms.abs_diff(start_ms) as f64 / end_ms.abs_diff(start_ms) as f64;
+    let near = ((share * (times.len() - 1) as f64) as usize).saturating_sub(1);
+    let is_before = |&time: &i64| time < time_ms;
+    match times[near..].first_chunk::<4>() {
+        Some(four) if is_before(&four[0]) && !is_before(&four[3]) => {
+            near + four.iter().filter(|time| is_before(time)).count()
+        }
+        _ => times.partition_point(is_before),
+    }
 }
 
 /// The longest time between two neighbours among rising times.

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::histogram::Histogram;
-use super::{TimeRange, rise};
+use super::{TimeRange, count_before, rise};
 
 /// The NaN with which Prometheus marks the end of a series.
 const STALE_BITS: u64 = 0x7ff0_0000_0000_0002;
@@ -151,23 +151,8 @@ impl Samples {
 
     /// The positions of the samples in `range`.
     pub fn positions(&self, range: TimeRange) -> Range<usize> {
-        let start = self.count_before(range.start_ms);
-        start..range.end_ms.checked_add(1).map_or(self.len(), |after_ms| self.count_before(after_ms)).max(start)
-    }
-
-    /// The number of samples before this time. Scrapes are regular, so an interpolated position is tried first: a
-    /// binary search would miss the CPU cache at each step.
-    fn count_before(&self, time_ms: i64) -> usize {
-        let TimeRange { start_ms, end_ms } = self.range();
-        if time_ms <= start_ms || time_ms > end_ms {
-            return if time_ms <= start_ms { 0 } else { self.len() };
-        }
-        let share = time_ms.abs_diff(start_ms) as f64 / end_ms.abs_diff(start_ms) as f64;
-        let before = (share * (self.len() - 1) as f64) as usize;
-        match self.times.get(before..before + 2) {
-            Some(&[earlier, later]) if earlier < time_ms && time_ms <= later => before + 1,
-            _ => self.times.partition_point(|&time| time < time_ms),
-        }
+        let start = count_before(&self.times, range.start_ms);
+        start..range.end_ms.checked_add(1).map_or(self.len(), |after_ms| count_before(&self.times, after_ms)).max(start)
     }
 
     /// Whether both lists have the same times and float values in `range`, bit for bit.
@@ -196,7 +181,7 @@ impl Samples {
 
     /// Removes the samples before this time.
     pub fn drop_before(&mut self, time_ms: i64) {
-        let count = self.count_before(time_ms);
+        let count = count_before(&self.times, time_ms);
         self.times.drain(..count);
         self.values.drain(..count);
         self.histograms.drain(..count.min(self.histograms.len()));

@@ -111,6 +111,17 @@ impl<T, const FIRST: usize> TierList<T, FIRST> {
     }
 }
 
+impl<T: Default, const FIRST: usize> TierList<T, FIRST> {
+    /// The default value for each of `count` tiers.
+    #[inline]
+    pub fn defaults(count: usize) -> Self {
+        if count <= USUAL_TIERS {
+            return Self(SmallVec::from_buf_and_len(Default::default(), count));
+        }
+        std::iter::repeat_with(T::default).take(count).collect()
+    }
+}
+
 impl<T, const FIRST: usize> Default for TierList<T, FIRST> {
     fn default() -> Self {
         Self(SmallVec::new())

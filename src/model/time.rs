@@ -81,6 +81,7 @@ impl TimeRange {
     }
 
     /// Reads what `put` wrote.
+    #[inline(always)]
     pub(crate) fn read(reader: &mut Reader<'_>, near_ms: i64) -> Result<Self, Malformed> {
         let start_ms = near_ms.wrapping_add(reader.signed()?);
         Ok(Self::new(start_ms, start_ms.wrapping_add(reader.varint()? as i64)))

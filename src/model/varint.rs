@@ -92,36 +92,47 @@ impl<'a> Reader<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn varint(&mut self) -> Result<u64, Malformed> {
-        let mut number = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = self.byte()?;
-            number |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return if shift == 63 && byte > 1 { Err(Malformed) } else { Ok(number) };
-            }
+        if let [byte @ ..0x80, rest @ ..] = self.0 {
+            self.0 = rest;
+            return Ok((*byte).into());
         }
-        Err(Malformed)
+        let (number, len) = long_varint(self.0);
+        self.0 = &self.0[len..];
+        if len == 0 { Err(Malformed) } else { Ok(number) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn signed(&mut self) -> Result<i64, Malformed> {
         self.varint().map(unzigzag)
     }
 
     /// A varint that must fit a narrower type.
-    #[inline]
+    #[inline(always)]
     pub fn narrow<T: TryFrom<u64>>(&mut self) -> Result<T, Malformed> {
         T::try_from(self.varint()?).map_err(|_| Malformed)
     }
 
     /// Reads what `put_bytes` wrote.
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&mut self) -> Result<&'a [u8], Malformed> {
         let len = self.narrow()?;
         self.take(len)
     }
+}
+
+/// The varint that `bytes` start with, and its length. The length is 0 if there is none.
+#[inline]
+fn long_varint(bytes: &[u8]) -> (u64, usize) {
+    let mut number = 0;
+    for (at, &byte) in bytes.iter().enumerate().take(10) {
+        number |= u64::from(byte & 0x7f) << (7 * at);
+        if byte < 0x80 {
+            return (number, if at == 9 && byte > 1 { 0 } else { at + 1 });
+        }
+    }
+    (0, 0)
 }
 
 #[cfg(test)]

@@ -189,6 +189,10 @@ impl SeriesAnnotations {
         }
     }
 
+    pub fn extend(&mut self, more: Self) {
+        more.0.into_iter().for_each(|annotation| self.add(annotation));
+    }
+
     pub fn has(&self, annotation: Annotation) -> bool {
         self.0.contains(&annotation)
     }

@@ -1,5 +1,6 @@
 //! The steps of an evaluation, and the values of one series at those steps.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use crate::model::Sample;
@@ -14,8 +15,16 @@ pub fn is_present(value: f64) -> bool {
     value.to_bits() != ABSENT.to_bits()
 }
 
+/// The most steps of a column that a thread keeps for the next: 16 KiB.
+const MAX_SPARE_STEPS: usize = 2048;
+
+thread_local! {
+    /// The buffer of this thread's last column. Unlike a new one, it is in the processor's cache.
+    static SPARE_FLOATS: Cell<Vec<f64>> = const { Cell::new(Vec::new()) };
+}
+
 /// Evenly spaced times. With a step of 0 they are all the same, as under `@`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Grid {
     pub start_ms: i64,
     pub step_ms: i64,
@@ -74,6 +83,27 @@ impl FromIterator<Option<StepValue>> for Column {
 }
 
 impl Column {
+    /// An empty column with room for `len` floats.
+    pub fn with_room(len: usize) -> Self {
+        let mut floats = SPARE_FLOATS.take();
+        floats.clear();
+        if floats.capacity() == len { floats } else { Vec::with_capacity(len) }.into()
+    }
+
+    /// Drops the column, and keeps its buffer for [`Self::with_room`].
+    pub fn recycle(self) {
+        if self.floats.capacity() <= MAX_SPARE_STEPS {
+            SPARE_FLOATS.set(self.floats);
+        }
+    }
+
+    /// A column with one float at every step.
+    pub fn repeating(value: f64, len: usize) -> Self {
+        let mut column = Self::with_room(len);
+        column.floats.resize(len, value);
+        column
+    }
+
     pub fn absent(len: usize) -> Self {
         vec![ABSENT; len].into()
     }
@@ -137,6 +167,15 @@ impl Column {
     pub fn push(&mut self, point: Option<StepValue>) {
         self.floats.push(ABSENT);
         self.set(self.len() - 1, point);
+    }
+
+    /// Adds the steps of another column at the end.
+    pub fn append(&mut self, later: Self) {
+        if !later.histograms.is_empty() {
+            self.histograms.resize(self.len(), None);
+            self.histograms.extend(later.histograms);
+        }
+        self.floats.extend(later.floats);
     }
 
     /// Applies `map` to each float and its step, and drops the histograms.

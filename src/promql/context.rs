@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 use super::annotations::Annotations;
 use super::memory::QueryMemory;
 use super::syntax::{At, DurationExpr, Shift};
-use super::windows::Windows;
+use super::windows::{LayoutCache, Windows};
 use super::{Grid, Request, Result, Source, Stats, Times, histograms};
 use crate::model::TimeRange;
-use crate::runtime::{Budget, WorkerPool};
+use crate::runtime::{Budget, TierPoints, WorkerPool};
 
 /// The inputs, accounts and annotations of one evaluation, shared by all its threads.
 pub struct Context<'q> {
@@ -22,15 +22,16 @@ pub struct Context<'q> {
     pub minds_resets: bool,
     pub annotations: Annotations,
     pub memory: QueryMemory<'q>,
-    /// The number of points read from each tier.
-    points_read: Vec<AtomicU64>,
+    pub layouts: LayoutCache,
+    /// The points that the budget had counted before this evaluation.
+    points_before: TierPoints,
     subquery_samples: AtomicU64,
     /// The start and the end of the stored times for which samples were estimated.
     estimated_ms: [AtomicI64; 2],
     names_have_clashed: AtomicBool,
-    /// Whether to try the rollups whatever they cost, which in a test's small store is mostly more.
+    /// The reading to try whatever it costs, and without the shortcut for plateaus.
     #[cfg(test)]
-    pub forces_rollups: bool,
+    pub forced_reading: Option<super::windows::Reading>,
 }
 
 impl<'q> Context<'q> {
@@ -44,12 +45,13 @@ impl<'q> Context<'q> {
             minds_resets: histograms::minds_resets(request.expr),
             annotations: Annotations::default(),
             memory: QueryMemory::new(budget, request.max_memory_bytes),
-            points_read: (0..source.tier_count()).map(|_| 0.into()).collect(),
+            layouts: LayoutCache::default(),
+            points_before: budget.usage().points,
             subquery_samples: 0.into(),
             estimated_ms: [i64::MAX.into(), i64::MIN.into()],
             names_have_clashed: false.into(),
             #[cfg(test)]
-            forces_rollups: false,
+            forced_reading: None,
         }
     }
 
@@ -89,15 +91,6 @@ impl<'q> Context<'q> {
         self.budget.spend_samples(count as u64)
     }
 
-    /// Adds the points that were read from each tier to the statistics.
-    pub fn count_points(&self, points: &[u64]) {
-        for (total, &count) in self.points_read.iter().zip(points) {
-            if count > 0 {
-                total.fetch_add(count, Relaxed);
-            }
-        }
-    }
-
     pub fn note_estimated(&self, range: TimeRange) {
         self.estimated_ms[0].fetch_min(range.start_ms, Relaxed);
         self.estimated_ms[1].fetch_max(range.end_ms, Relaxed);
@@ -109,8 +102,9 @@ impl<'q> Context<'q> {
     }
 
     pub fn stats(&self) -> Stats {
+        let points = self.budget.usage().points.into_iter().zip(self.points_before);
         Stats {
-            points_read: self.points_read.iter().map(|total| total.load(Relaxed)).collect(),
+            points_read: points.take(self.source.tier_count()).map(|(now, before)| now - before).collect(),
             subquery_samples: self.subquery_samples.load(Relaxed),
             peak_memory_bytes: self.memory.peak_bytes(),
         }

@@ -4,7 +4,7 @@ use hashbrown::HashMap;
 
 use super::syntax::Grouping;
 use crate::model::labels::{NAME, name_in, split};
-use crate::model::{Labels, is_named_like_counter};
+use crate::model::{Labels, MatchKind, Matcher, is_named_like_counter};
 
 const TYPE: &str = "__type__";
 const UNIT: &str = "__unit__";
@@ -14,10 +14,29 @@ pub fn is_counter(labels: &Labels) -> bool {
     is_named_like_counter(labels.name()) || matches!(labels.get(TYPE), Some("counter" | "histogram"))
 }
 
+/// Whether the matchers pick one metric, whose name marks it as a counter.
+pub fn names_counter(matchers: &[Matcher]) -> bool {
+    let is_name = |matcher: &&Matcher| matcher.name() == NAME && matcher.kind() == MatchKind::Equal;
+    matchers.iter().filter(is_name).any(|matcher| is_named_like_counter(matcher.text()))
+}
+
 /// Whether a label identifies the metric: its name, type or unit. Arithmetic drops these, as its result is another
 /// quantity.
 pub fn is_identity(name: &[u8]) -> bool {
     [NAME, TYPE, UNIT].iter().any(|other| other.as_bytes() == name)
+}
+
+/// Removes the labels that identify the metric, and appends them to `lost`.
+pub fn drop_identity(labels: &mut Labels, lost: &mut Vec<u8>) {
+    let lost_before = lost.len();
+    // The names are sorted, and so the rest of a set begins with a later byte than `_`.
+    let candidates = split(labels.wire()).take_while(|label| name_in(label).first() <= Some(&b'_'));
+    candidates.filter(|label| is_identity(name_in(label))).for_each(|label| lost.extend_from_slice(label));
+    if labels.wire().starts_with(&lost[lost_before..]) {
+        labels.drop_first(lost.len() - lost_before);
+    } else {
+        *labels = filtered(labels, |name| !is_identity(name));
+    }
 }
 
 /// Replaces `out` with the labels whose names pass the test.

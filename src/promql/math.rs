@@ -62,6 +62,8 @@ pub struct StepTotals {
     sums: Vec<f64>,
     errors: Vec<f64>,
     shrunk: Vec<f64>,
+    /// How many series were 0 at every step, as most rates are. The lists leave those out.
+    zeros: u64,
 }
 
 impl StepTotals {
@@ -72,6 +74,7 @@ impl StepTotals {
             sums: vec![sum; steps],
             errors: vec![error; steps],
             shrunk: vec![shrunk; steps],
+            zeros: 0,
         }
     }
 
@@ -79,13 +82,26 @@ impl StepTotals {
         self.counts.len()
     }
 
+    /// The total of each step.
     #[inline(always)]
-    pub fn get(&self, step: usize) -> Total {
-        Total { count: self.counts[step], sum: self.sums[step], error: self.errors[step], shrunk: self.shrunk[step] }
+    pub fn iter(&self) -> impl Iterator<Item = Total> {
+        // Adding a 0 changes only a sum of -0.
+        let zero = if self.zeros > 0 { 0.0 } else { Total::EMPTY.sum };
+        let fields = self.counts.iter().zip(&self.sums).zip(self.errors.iter().zip(&self.shrunk));
+        fields.map(move |((&count, &sum), (&error, &shrunk))| Total {
+            count: count + self.zeros,
+            sum: sum + zero,
+            error,
+            shrunk,
+        })
     }
 
     /// Adds a value to each step, unless the value is absent.
     pub fn add(&mut self, values: &[f64]) {
+        if values.chunks(64).all(|part| part.iter().fold(0, |bits, value| bits | value.to_bits()) == 0) {
+            self.zeros += 1;
+            return;
+        }
         self.join_each(values.iter().map(|&value| {
             let is_present = is_present(value);
             let sum = if is_present { value } else { Total::EMPTY.sum };
@@ -94,8 +110,7 @@ impl StepTotals {
     }
 
     pub fn join(&mut self, later: &Self) {
-        let fields = later.counts.iter().zip(&later.sums).zip(later.errors.iter().zip(&later.shrunk));
-        self.join_each(fields.map(|((&count, &sum), (&error, &shrunk))| Total { count, sum, error, shrunk }));
+        self.join_each(later.iter());
     }
 
     #[inline(always)]
@@ -228,4 +243,26 @@ fn interpolate(quantile: f64, count: usize, neighbours: impl FnOnce(usize) -> (f
         let (lower, upper) = neighbours(rank as usize);
         lower * (1.0 - rank.fract()) + upper * rank.fract()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::promql::column::ABSENT;
+
+    #[test]
+    fn series_of_zeros_count_in_the_totals_of_joined_parts_and_end_a_sum_of_minus_zero() {
+        let of = |all: &[[f64; 3]]| {
+            let mut totals = StepTotals::new(3);
+            all.iter().for_each(|values| totals.add(values));
+            totals
+        };
+        let shown =
+            |totals: &StepTotals| Vec::from_iter(totals.iter().map(|total| format!("{} {}", total.count, total.sum())));
+        let mut totals = of(&[[-0.0, ABSENT, 6.0]]);
+        assert_eq!(shown(&totals), ["1 -0", "0 -0", "1 6"]);
+        totals.join(&of(&[[0.0; 3], [0.0; 3]]));
+        totals.add(&[0.0; 3]);
+        assert_eq!(shown(&totals), ["4 0", "3 0", "4 6"]);
+    }
 }

@@ -19,6 +19,7 @@ mod labels;
 mod math;
 mod memory;
 mod operators;
+mod plateaus;
 mod repeats;
 mod scan;
 mod select;

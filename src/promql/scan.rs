@@ -7,6 +7,11 @@ use crate::model::TimeRange;
 use crate::runtime::TierPoints;
 use crate::store::{Planner, SampleSpan};
 
+/// A short read is charged only at its end, since all threads of a query share the budget's counters. A longer read is
+/// charged after this many points or pieces.
+const MAX_UNCHARGED_POINTS: u64 = 4096;
+const PIECES_PER_CHARGE: u64 = 4;
+
 /// A planner for one series. It charges the points that it reads to the query's budget, and reports estimates and
 /// damage as annotations.
 pub struct SeriesScan<'q> {
@@ -15,6 +20,7 @@ pub struct SeriesScan<'q> {
     /// The hull of the estimated samples, and of the starts of the estimated windows.
     estimated: TimeRange,
     points_charged: TierPoints,
+    pieces: u64,
 }
 
 impl<'q> SeriesScan<'q> {
@@ -24,6 +30,7 @@ impl<'q> SeriesScan<'q> {
             planner: series.planner(range),
             estimated: TimeRange::EMPTY,
             points_charged: TierPoints::default(),
+            pieces: 0,
         }
     }
 
@@ -45,7 +52,13 @@ impl<'q> SeriesScan<'q> {
             // Synthetic samples cost as much work as real ones.
             self.context.budget.spend_samples(piece.samples().len() as u64)?;
         }
-        self.charge().map(|()| piece)
+        let [read, charged] =
+            [self.planner.points_read(), &self.points_charged].map(|points| points.iter().sum::<u64>());
+        self.pieces += 1;
+        if read - charged >= MAX_UNCHARGED_POINTS || self.pieces.is_multiple_of(PIECES_PER_CHARGE) {
+            self.charge()?;
+        }
+        Ok(piece)
     }
 
     /// Records whether the aggregate of a window was exact.
@@ -70,7 +83,6 @@ impl<'q> SeriesScan<'q> {
         if !self.planner.take_damage().is_empty() {
             annotations.add(Annotation::Damage);
         }
-        self.context.count_points(self.planner.points_read());
         if !self.points_charged.starts_with(self.planner.points_read()) {
             self.charge()?;
         }

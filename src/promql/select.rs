@@ -1,18 +1,22 @@
 //! Evaluates selectors: selects series from the source, and turns each into a column.
 //!
-//! A column is computed either from each window's aggregate or from the samples. Both give the same answer while the
-//! raw samples exist, so the choice depends on cost. Where the raw samples have expired, both estimate what the rollups
-//! do not determine.
+//! A live series with one value in all windows takes the shortcut of [`super::plateaus`]. Any other column is computed
+//! from the samples or from each window's aggregate. Both give the same answer while the raw samples exist, so the
+//! [`Reading`] depends on cost. Where the raw samples have expired, both estimate what the rollups do not determine.
 
 use super::annotations::{Annotation, SeriesAnnotations};
 use super::column::{Column, Grid};
 use super::context::Context;
+use super::plateaus::PlateauResults;
 use super::scan::SeriesScan;
 use super::syntax::{Extension, Selector};
 use super::vector::Vector;
-use super::windows::{self, Extended, RangeFn, Windows, rollups};
-use super::{AnswerSeries, Result, SelectedSeries};
+use super::windows::{self, Extended, RangeFn, Reading, Windows, rollups};
+use super::{AnswerSeries, Result, SelectedSeries, labels};
 use crate::model::{Matcher, Samples, TimeRange};
+
+/// How many steps of one series a thread takes at a time: a millisecond of work or more.
+const PART_STEPS: usize = 1 << 15;
 
 /// Evaluates the instant selector at byte `offset` of the query. `range_fn` chooses between values and their times.
 pub fn instant<'q>(
@@ -46,21 +50,60 @@ pub fn over_windows<'q>(
     let mut starts = Vec::from_iter((0..series.len()).filter(is_first));
     let metas = starts.iter().map(|&at| series[at].labels().clone().into()).collect();
     starts.push(series.len());
+    let names_counter = labels::names_counter(matchers);
+    let plateaus = PlateauResults::new(&range_fn, series.len());
     Ok(Vector::new(metas, move |at| {
-        let (series, replicas) = (&series[starts[at]], &series[starts[at] + 1..starts[at + 1]]);
+        let column_of = |nth: usize, annotations: &mut SeriesAnnotations| match plateaus
+            .column(context, &series, nth, &range_fn, windows)?
+        {
+            Some(column) => Ok(column),
+            None => column_in_parts(context, &series[nth], &range_fn, windows, annotations),
+        };
+        let series = &series[starts[at]];
         let mut annotations = SeriesAnnotations::default();
-        let mut values = column(context, series, &range_fn, windows, &mut annotations)?;
-        for replica in replicas {
+        let mut values = column_of(starts[at], &mut annotations)?;
+        for replica in starts[at] + 1..starts[at + 1] {
             let mut own_annotations = SeriesAnnotations::default();
-            let own = column(context, replica, &range_fn, windows, &mut own_annotations)?;
+            let own = column_of(replica, &mut own_annotations)?;
             let gaps = Vec::from_iter((0..values.len()).filter(|&step| !values.has(step) && own.has(step)));
             gaps.iter().for_each(|&step| values.set(step, own.get(step)));
             context.annotations.add_for_series(own_annotations, series.labels(), offset);
         }
-        range_fn.annotate_non_counter(series.labels(), &values, &mut annotations);
+        if !names_counter {
+            range_fn.annotate_non_counter(series.labels(), &values, &mut annotations);
+        }
         context.annotations.add_for_series(annotations, series.labels(), offset);
         Ok(values)
     }))
+}
+
+/// As [`column`]. The many steps of a long subquery are split among the threads that are idle, in parts that depend
+/// only on the number of steps.
+fn column_in_parts(
+    context: &Context<'_>,
+    series: &SelectedSeries<'_>,
+    range_fn: &RangeFn,
+    windows: Windows,
+    annotations: &mut SeriesAnnotations,
+) -> Result<Column> {
+    let len = windows.ends.len;
+    // Long windows would be read once for each part.
+    let has_short_windows = windows.range_ms / (PART_STEPS as i64 / 16) <= windows.ends.step_ms;
+    if len < 2 * PART_STEPS || !has_short_windows || !range_fn.is_alike_at_all_steps() {
+        return column(context, series, range_fn, windows, annotations);
+    }
+    let parts = context.pool.map(len.div_ceil(PART_STEPS), |nth| {
+        let mut own = SeriesAnnotations::default();
+        let part = windows.part(nth * PART_STEPS..len.min((nth + 1) * PART_STEPS));
+        let column = column(context, series, range_fn, part, &mut own)?;
+        Ok((context.memory.lease(column.size_bytes() - size_of_val(&*column.floats))?, column, own))
+    })?;
+    let mut whole = Column::with_room(len);
+    for (_lease, part, own) in parts {
+        whole.append(part);
+        annotations.extend(own);
+    }
+    Ok(whole)
 }
 
 /// Applies `range_fn` to each window of one series.
@@ -71,12 +114,19 @@ fn column(
     windows: Windows,
     annotations: &mut SeriesAnnotations,
 ) -> Result<Column> {
-    let reach = range_fn.reach(series.querier.tier_steps(), windows);
+    let reach = range_fn.reach(series.tier_steps(), windows);
     let mut scan = SeriesScan::new(context, series, reach);
-    let prefers_rollups = windows::prefers_rollups(&mut scan.planner, range_fn, windows)?;
+    let reading = Reading::choose(&mut scan.planner, range_fn, windows)?;
     #[cfg(test)]
-    let prefers_rollups = prefers_rollups || (context.forces_rollups && !scan.planner.steps().is_empty());
-    if prefers_rollups {
+    let reading = match context.forced_reading {
+        Some(Reading::Rollups) if scan.planner.steps().is_empty() => reading,
+        Some(Reading::WindowEnds) if !(scan.planner.has_all_samples() && Reading::ends_suffice(range_fn)) => reading,
+        forced => forced.unwrap_or(reading),
+    };
+    if reading == Reading::WindowEnds {
+        scan.planner.keep_to_window_ends();
+    }
+    if reading != Reading::Samples {
         let mut from_rollups = SeriesAnnotations::default();
         let has_all_samples = scan.planner.has_all_samples();
         let column = rollups::evaluate(&mut scan, range_fn, windows, &mut from_rollups)?;

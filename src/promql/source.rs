@@ -6,9 +6,9 @@
 use std::sync::Arc;
 
 use super::Result;
-use crate::model::{Labels, Matcher, TimeRange};
+use crate::model::{Labels, Matcher, Plateau, TierSteps, TimeRange};
 use crate::runtime::{Budget, WorkerPool};
-use crate::store::{Planner, Querier, Scope, ScopedSeries};
+use crate::store::{Planner, QueryReader, Scope, ScopedSeries};
 
 /// A set of stored series that PromQL can query. It may span several stores, and may change their series' labels.
 pub trait Source: Sync {
@@ -30,7 +30,7 @@ pub trait Source: Sync {
 /// A series that a [`Source`] selected, with the store that holds its samples.
 #[derive(Clone)]
 pub struct SelectedSeries<'s> {
-    pub querier: &'s Querier,
+    reader: &'s QueryReader<'s>,
     series: ScopedSeries,
 }
 
@@ -42,7 +42,21 @@ impl<'s> SelectedSeries<'s> {
 
     /// A planner for windows within `range`, which may read any tier of the series' store.
     pub(super) fn planner(&self, range: TimeRange) -> Planner<'s> {
-        self.querier.planner(&self.series.stored, range, None)
+        self.reader.planner(&self.series.stored, range)
+    }
+
+    /// As [`QueryReader::plateaus`], for series of any stores.
+    pub(super) fn plateaus(all: &[Self], range: TimeRange) -> Result<Vec<Option<Plateau>>> {
+        let mut found = Vec::with_capacity(all.len());
+        for of_store in all.chunk_by(|a, b| std::ptr::eq(a.reader, b.reader)) {
+            let stored = Vec::from_iter(of_store.iter().map(|selected| &selected.series.stored));
+            found.extend(of_store[0].reader.plateaus(&stored, range)?);
+        }
+        Ok(found)
+    }
+
+    pub(super) fn tier_steps(&self) -> &'s TierSteps {
+        self.reader.querier.tier_steps()
     }
 }
 
@@ -54,7 +68,7 @@ impl Source for Scope<'_> {
         budget: &Budget,
     ) -> Result<Vec<SelectedSeries<'_>>> {
         let found = self.select(matchers, range, budget)?;
-        Ok(found.into_iter().map(|series| SelectedSeries { querier: self.querier_of(&series), series }).collect())
+        Ok(found.into_iter().map(|series| SelectedSeries { reader: self.reader_of(&series), series }).collect())
     }
 
     fn tier_count(&self) -> usize {

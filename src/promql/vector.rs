@@ -1,7 +1,7 @@
 //! Instant vectors, whose columns are computed on demand.
 //!
-//! Invariants: no two series have the same labels, and a lazy column starts no parallel work. A lazy column repeats its
-//! work on every call, so a caller that needs a column twice must keep it. A series may turn out to have no values.
+//! Invariant: no two series have the same labels. A lazy column repeats its work on every call, so a caller that needs
+//! a column twice must keep it. A series may turn out to have no values.
 
 use hashbrown::HashMap;
 
@@ -11,7 +11,6 @@ use super::memory::MemoryLease;
 use super::{Result, labels};
 use crate::error::Error;
 use crate::model::Labels;
-use crate::model::labels::{name_in, split};
 
 /// Computes the column of the series at a position in a vector.
 pub type LazyColumn<'q> = Box<dyn Fn(usize) -> Result<Column> + Send + Sync + 'q>;
@@ -119,19 +118,14 @@ impl<'q> Vector<'q> {
         // If all series lose the same labels, they stay distinct and need no merge.
         let mut lost = Vec::new();
         let mut lost_before = Vec::new();
-        let mut kept = Vec::new();
         let mut may_collide = false;
         for (at, meta) in self.metas.iter_mut().enumerate() {
             if std::mem::take(&mut meta.drops_name) {
-                for label in split(meta.labels.wire()) {
-                    if labels::is_identity(name_in(label)) { &mut lost } else { &mut kept }.extend_from_slice(label);
-                }
-                meta.labels = Labels::from_canonical(&kept[..]);
+                labels::drop_identity(&mut meta.labels, &mut lost);
             }
             may_collide |= at > 0 && lost != lost_before;
             std::mem::swap(&mut lost, &mut lost_before);
             lost.clear();
-            kept.clear();
         }
         if !may_collide {
             return self;

@@ -5,6 +5,7 @@
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
@@ -16,6 +17,8 @@ use crate::sync::Mutex;
 pub const STACK_BYTES: usize = 8 << 20;
 /// [`WorkerPool::map`] hands out tasks in about this many chunks for each thread, so that the threads end together.
 const CHUNKS_PER_THREAD: usize = 64;
+/// How long a caller stays awake for the last tasks of its helpers. Sleeping and waking would take about as long.
+const MAX_BUSY_WAIT: Duration = Duration::from_micros(200);
 
 /// A fixed number of threads, which start on first use.
 pub struct WorkerPool {
@@ -73,10 +76,12 @@ impl WorkerPool {
     /// The results of the tasks numbered up to `count`, in order, or the error of the first that fails. Threads that
     /// become idle join in at any time.
     pub fn map<T: Send>(&self, count: usize, task: impl Fn(usize) -> Result<T, Error> + Sync) -> Result<Vec<T>, Error> {
-        let threads = if count > 1 { self.threads() } else { None };
+        // A thread of the pool that waited for helpers would take on other callers' tasks meanwhile.
+        let threads = if count > 1 { self.threads() } else { None }.filter(|all| all.current_thread_index().is_none());
         let Some(threads) = threads else { return (0..count).map(task).collect() };
         let chunk_len = count.div_ceil((self.size + 1) * CHUNKS_PER_THREAD);
         let next = AtomicUsize::new(0);
+        let helping = &AtomicUsize::new(0);
         let chunks: Mutex<_> = Mutex::new(Vec::new());
         // Returns whether tasks are left.
         let run_chunk = &|| {
@@ -95,14 +100,20 @@ impl WorkerPool {
                     && let Some(permit) = self.try_acquire()
                 {
                     wanted -= 1;
+                    helping.fetch_add(1, Relaxed);
                     scope.spawn(move |_| {
-                        let _permit = permit;
                         while run_chunk() {}
+                        drop(permit);
+                        helping.fetch_sub(1, Relaxed);
                     });
                 }
                 if !run_chunk() {
                     break;
                 }
+            }
+            let since = Instant::now();
+            while helping.load(Relaxed) > 0 && since.elapsed() < MAX_BUSY_WAIT {
+                std::thread::yield_now();
             }
         });
         let mut chunks = chunks.into_inner();
@@ -151,6 +162,23 @@ mod tests {
                 |number: usize| if number % 300 == 299 { Err(Error::invalid(number.to_string())) } else { Ok(()) };
             assert_eq!(pool.map(1000, failing).unwrap_err().to_string(), "299");
         }
+    }
+
+    #[test]
+    fn a_task_on_a_thread_of_the_pool_does_its_own_tasks_alone() {
+        let pool = WorkerPool::new("test", 3);
+        let inner = Mutex::<_>::new(Vec::new());
+        let task = || {
+            let own = std::thread::current().id();
+            let is_here = |_| {
+                std::thread::sleep(Duration::from_millis(1));
+                Ok(std::thread::current().id() == own)
+            };
+            let results = pool.map(50, is_here).unwrap();
+            *inner.lock() = results;
+        };
+        pool.reserve(1).run([task], || ());
+        assert_eq!(inner.into_inner(), [true; 50]);
     }
 
     #[test]

@@ -39,8 +39,8 @@ pub use folder::is_data_folder;
 pub use grace::Countdown;
 pub use options::Options;
 pub use read::{
-    CardinalityStats, ClientWindows, LabelQuery, Lookup, Need, Planner, Querier, RollupFill, SampleSpan, Scrapes,
-    Series, SeriesSummary, Thinning,
+    CardinalityStats, ClientWindows, LabelQuery, Lookup, Need, Planner, Querier, QueryReader, RollupFill, SampleSpan,
+    Scrapes, Series, SeriesSummary, Thinning,
 };
 pub use rollup_message::{RollupMessage, SeriesRollups};
 pub use scope::{Overlay, Scope, ScopedSeries, SeriesFilters, SeriesProbe};

@@ -75,10 +75,27 @@ pub fn decode(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
 fn read_codes(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
     let mut bits = BitReader::new(reader);
     let k = bits.get(K_BITS) as u32;
-    for residual in out {
+    let len_of = |zeros: u32| 2 * zeros + k + u32::from(zeros == 0);
+    let residual_of = |code: u64, zeros: u32| unzigzag(code ^ u64::from(zeros == 0) << k);
+    // Two codes mostly fit one word, which halves the waits for the next.
+    let mut done = 0;
+    for [first, second] in out.as_chunks_mut().0 {
+        let word = bits.peek();
+        let zeros = word.leading_zeros();
+        let next_word = word.wrapping_shl(len_of(zeros));
+        let next_zeros = next_word.leading_zeros();
+        if len_of(zeros) + len_of(next_zeros) > STEP_BITS {
+            break;
+        }
+        bits.skip(len_of(zeros) + len_of(next_zeros));
+        *first = residual_of(word >> (64 - len_of(zeros)), zeros);
+        *second = residual_of(next_word >> (64 - len_of(next_zeros)), next_zeros);
+        done += 2;
+    }
+    for residual in &mut out[done..] {
         let word = bits.peek();
         let mut zeros = word.leading_zeros();
-        let len = zeros + k + zeros.max(1);
+        let len = len_of(zeros);
         let code = if len <= STEP_BITS {
             bits.skip(len);
             word >> (64 - len)
@@ -91,7 +108,7 @@ fn read_codes(reader: &mut Reader, out: &mut [i64]) -> Result<(), Malformed> {
             }
             bits.get_long(k + zeros.max(1))
         };
-        *residual = unzigzag(code ^ u64::from(zeros == 0) << k);
+        *residual = residual_of(code, zeros);
     }
     bits.finish(reader)
 }

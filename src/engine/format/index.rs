@@ -32,6 +32,8 @@ pub struct ExtentSpan {
 pub trait DatafileIndex {
     /// The spans of a series' pages, in the order of writing.
     fn spans(&self, series: SeriesId, visit: &mut dyn FnMut(ExtentSpan));
+    /// Hints that the spans of these series are about to be asked for.
+    fn prefetch(&self, _all: &[SeriesId]) {}
     /// Every span of the file, each once.
     fn all_spans(&self, visit: &mut dyn FnMut(ExtentSpan));
     /// The lowest id from `series` on that has a page.
@@ -190,6 +192,14 @@ impl IndexJournal {
 }
 
 impl DatafileIndex for IndexJournal {
+    fn prefetch(&self, all: &[SeriesId]) {
+        for series in all {
+            let (_, position) = self.series_signposts.estimate(&self.series, series.0);
+            self.series.prefetch(self.bytes(), position);
+            self.spans.prefetch(self.bytes(), position);
+        }
+    }
+
     fn spans(&self, series: SeriesId, visit: &mut dyn FnMut(ExtentSpan)) {
         let bytes = self.bytes();
         for page in self.pages_from(series).take_while(|&page| self.series.get(bytes, page) == series.0) {

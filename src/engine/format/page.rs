@@ -103,6 +103,9 @@ pub struct Points {
     pub samples: Samples,
     /// What is known of `samples` as a whole.
     pub outline: Outline,
+    /// The coded times of `samples`, or nothing. Two pages that have the same bytes here have the same times, which
+    /// take far longer to compare.
+    pub coded_times: Box<[u8]>,
     /// Empty for a raw page.
     pub buckets: Vec<Bucket>,
     /// The samples of the buckets, if a rollup page keeps them.
@@ -131,7 +134,7 @@ impl Points {
         };
         let mut points = Self::default();
         match (step, times) {
-            (None, _) => points = Self::of_samples(decode_samples(times)?),
+            (None, _) => points = Self { coded_times: times.into(), ..Self::of_samples(decode_samples(times)?) },
             (Some(step), [KEPT_SAMPLES, times @ ..]) => {
                 points.kept = decode_samples(times)?;
                 points.buckets.extend(Bucket::on_grid(&points.kept, TimeRange::ALL, step));
@@ -145,6 +148,6 @@ impl Points {
     pub fn size(&self) -> usize {
         let buckets =
             size_of::<Bucket>() * self.buckets.capacity() + Bucket::histogram_sizes(&self.buckets).sum::<usize>();
-        size_of::<Self>() + self.samples.heap_bytes() + self.kept.heap_bytes() + buckets
+        size_of::<Self>() + self.samples.heap_bytes() + self.coded_times.len() + self.kept.heap_bytes() + buckets
     }
 }

@@ -84,6 +84,7 @@ fn read_blocks(bytes: &[u8]) -> impl Iterator<Item = Result<Block<'_>, Malformed
 }
 
 impl<'a> Block<'a> {
+    #[inline(always)]
     fn read(reader: &mut Reader<'a>, near_ms: i64) -> Result<Self, Malformed> {
         let range = TimeRange::read(reader, near_ms)?;
         let len = reader.narrow::<u16>()?.into();

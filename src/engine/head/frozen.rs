@@ -23,6 +23,7 @@ pub struct PageImage<'a> {
 }
 
 impl<'a> PageImage<'a> {
+    #[inline(always)]
     fn read(reader: &mut Reader<'a>) -> Result<Self, Malformed> {
         let (blocks, prefix) = match reader.byte()? {
             BLOCKS_FOLLOW => (reader.bytes()?, reader.byte()?),

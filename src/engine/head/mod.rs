@@ -7,13 +7,13 @@
 //! Writers only add. Heads are changed in other ways, and removed, by one maintenance thread at a time.
 
 mod blocks;
+mod flatness;
 mod frozen;
 mod histogram_log;
 mod hot_page;
 mod hot_rollups;
 mod image;
 mod pace;
-mod prefetch;
 mod series;
 mod shard;
 mod shared_bytes;
@@ -31,7 +31,7 @@ pub use stragglers::Stragglers;
 
 use super::dedup::Dedup;
 use super::format::page::Page;
-use crate::model::{Placement, SampleRun, SeriesId, Step, TimeRange};
+use crate::model::{Placement, Plateau, SampleRun, SeriesId, Step, TimeRange};
 use crate::sync::{Mutex, MutexGuard, rank};
 
 /// The number of shards, each with its own lock. More shards let more writers overlap, but every write locks them all.
@@ -158,6 +158,20 @@ impl Heads {
     pub fn with_head<T>(&self, series: SeriesId, inspect: impl FnOnce(Option<&Head>) -> T) -> T {
         let shard = self.shards[shard_of(series)].lock();
         inspect(shard.slot(series).map(|slot| &shard.heads()[slot]))
+    }
+
+    /// The [`Head::plateau`] of each series.
+    pub fn plateaus(&self, all: &[SeriesId], range: TimeRange) -> Vec<Option<Plateau>> {
+        let mut found = vec![None; all.len()];
+        for (number, shard) in self.shards.iter().enumerate() {
+            let own = || all.iter().copied().enumerate().filter(|&(_, series)| shard_of(series) == number);
+            if own().next().is_some() {
+                let mut shard = shard.lock();
+                own().for_each(|(_, series)| shard.prefetch(series));
+                own().for_each(|(nth, series)| found[nth] = shard.plateau(series, range));
+            }
+        }
+        found
     }
 
     /// Calls `visit` for every slot, and `pause` without a lock after each `SLOTS_PER_LOCK` slots. The pass sees every
@@ -292,13 +306,8 @@ impl Heads {
             let Some(slot) = shard.slot(series) else { return };
             shard.replaced_bytes += shard.heads()[slot].page_bytes() + rollups.size();
             shard.change(slot, |head| {
-                let mut dirty = head.take_dirty().split_off(dirty_pages);
-                if let Some(stragglers) = stragglers {
-                    stragglers.remove_from(dirty.first_mut().unwrap_or(&mut head.hot));
-                    dirty.retain(|page| !page.is_empty());
-                }
-                head.draining &= !(dirty.is_empty() && rollups.is_empty());
-                head.set_dirty(dirty);
+                head.remove_flushed(dirty_pages, stragglers);
+                head.draining &= !(head.dirty().is_empty() && rollups.is_empty());
                 head.rollups = rollups;
                 head.queued &= head.draining || !head.dirty().is_empty();
             });

@@ -8,6 +8,7 @@
 
 use std::sync::Arc;
 
+use super::flatness::Flatness;
 use super::hot_page::HotPage;
 use super::hot_rollups::HotRollups;
 use super::shared_bytes::SharedBytes;
@@ -15,7 +16,7 @@ use super::stragglers::Stragglers;
 use crate::engine::codec::MAX_PAGE_POINTS;
 use crate::engine::dedup::Dedup;
 use crate::model::histogram::Histogram;
-use crate::model::{HOUR_MS, MINUTE_MS, Placement, Sample, Samples, SeriesId, TimeRange};
+use crate::model::{HOUR_MS, MINUTE_MS, Placement, Plateau, Sample, Samples, SeriesId, TimeRange};
 
 /// A page spans the first power of two of milliseconds that holds this many scrapes.
 const PAGE_SCRAPES: u64 = 1024;
@@ -50,6 +51,8 @@ pub struct Head {
     pub series: SeriesId,
     pub placement: Placement,
     pub hot: HotPage,
+    /// Of the hot page.
+    flatness: Flatness,
     /// A sample after this time starts a new page.
     cut_after_ms: i64,
     /// Boxed, since a head seldom has any.
@@ -76,6 +79,7 @@ impl Head {
             series,
             placement,
             hot,
+            flatness: Flatness::UNKNOWN,
             cut_after_ms: i64::MAX,
             dirty: None,
             rollups: HotRollups::default(),
@@ -101,6 +105,7 @@ impl Head {
     /// Returns by how many bytes the hot page has grown.
     #[inline(always)]
     pub fn push(&mut self, sample: Sample, dedup: Dedup) -> usize {
+        self.flatness = self.flatness.after(&self.hot, sample);
         let grown_bytes = self.hot.push(sample);
         self.note_push(dedup);
         grown_bytes
@@ -112,6 +117,7 @@ impl Head {
             self.cut();
         }
         self.hot.push_histogram(sample.time_ms, histogram);
+        self.flatness = Flatness::UNEVEN;
         self.note_push(dedup);
     }
 
@@ -164,6 +170,27 @@ impl Head {
         Stragglers::until(dedup.widen(flushed).last_ms()?, next).map(|stragglers| (stragglers, next.clone()))
     }
 
+    /// Removes the oldest dirty pages and their stragglers, which a flush has written.
+    pub fn remove_flushed(&mut self, dirty_pages: usize, stragglers: Option<Stragglers>) {
+        let mut dirty = self.dirty.take().map(|dirty| dirty.0).unwrap_or_default().split_off(dirty_pages);
+        if let Some(stragglers) = stragglers {
+            stragglers.remove_from(dirty.first_mut().unwrap_or(&mut self.hot));
+            dirty.retain(|page| !page.is_empty());
+            self.flatness = Flatness::UNKNOWN;
+        }
+        self.set_dirty(dirty);
+    }
+
+    /// The raw samples in memory, if they are a plateau in the hot page and that page overlaps `range`.
+    pub fn plateau(&mut self, range: TimeRange) -> Option<Plateau> {
+        if self.dirty.is_some() || !self.hot.range().overlaps(range) {
+            return None;
+        } else if self.flatness == Flatness::UNKNOWN {
+            self.flatness = Flatness::of(&self.hot);
+        }
+        self.flatness.plateau(&self.hot)
+    }
+
     /// Makes the hot page dirty, unless it is empty.
     pub fn cut(&mut self) {
         self.cut_after_ms = i64::MAX;
@@ -198,10 +225,6 @@ impl Head {
 
     pub fn dirty(&self) -> &[HotPage] {
         self.dirty.as_ref().map_or(&[], |dirty| &dirty.0)
-    }
-
-    pub fn take_dirty(&mut self) -> Vec<HotPage> {
-        self.dirty.take().map(|dirty| dirty.0).unwrap_or_default()
     }
 
     pub fn set_dirty(&mut self, pages: Vec<HotPage>) {

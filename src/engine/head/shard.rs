@@ -6,11 +6,10 @@ use hashbrown::HashTable;
 
 use super::blocks::BlockCoder;
 use super::hot_page::HotPage;
-use super::prefetch::prefetch;
 use super::series::Head;
 use super::shared_bytes::{self, ALLOCATION_BYTES, LOOSE_FRACTION};
 use crate::engine::dedup::Dedup;
-use crate::model::{Placement, Sample, SampleRun, Samples, SeriesId, TimeRange};
+use crate::model::{Placement, Plateau, Sample, SampleRun, Samples, SeriesId, TimeRange, prefetch};
 
 /// How many heads ahead of an append are prefetched: about as many appends as one wait for memory takes.
 const SLOTS_AHEAD: usize = 16;
@@ -129,6 +128,20 @@ impl Shard {
 
     pub fn slot(&self, series: SeriesId) -> Option<usize> {
         self.slots.find(hash(series), |&slot| self.heads[slot as usize].series == series).map(|&slot| slot as usize)
+    }
+
+    /// Hints that a series' head is about to be read.
+    #[inline]
+    pub fn prefetch(&self, series: SeriesId) {
+        // The first slot with a fitting hash is nearly always the series' own.
+        if let Some(&slot) = self.slots.find(hash(series), |_| true) {
+            prefetch_head(self.heads.as_ptr().wrapping_add(slot as usize));
+        }
+    }
+
+    /// The [`Head::plateau`] of a series.
+    pub fn plateau(&mut self, series: SeriesId, range: TimeRange) -> Option<Plateau> {
+        self.slot(series).and_then(|slot| self.heads[slot].plateau(range))
     }
 
     /// Finds a series' head, or makes one.

@@ -9,6 +9,9 @@ pub const NOT_ON_TIME: u8 = 0x80;
 const FIRST_RUN_CODE: u8 = 9;
 pub const MAX_RUN: u8 = 16 * (16 - FIRST_RUN_CODE);
 
+/// A reader writes this many samples for any run that is no longer, and then takes the excess back.
+pub const SHORT_RUN: usize = 8;
+
 /// The tag that stands for a run of up to `MAX_RUN` samples. An empty run has none.
 #[inline]
 pub fn run_tag(run: u8) -> Option<u8> {
@@ -21,6 +24,8 @@ pub struct Stretch {
     first: Sample,
     gap_ms: i64,
     len: u8,
+    /// Whether the stretch is from a run, which may have just one sample.
+    is_run: bool,
 }
 
 impl Stretch {
@@ -35,7 +40,7 @@ impl Stretch {
     }
 
     /// From the oldest sample to the newest.
-    #[inline]
+    #[inline(always)]
     pub fn range(self) -> TimeRange {
         let first_ms = self.first.time_ms;
         match self.gap_ms.checked_mul(i64::from(self.len) - 1).and_then(|span_ms| first_ms.checked_add(span_ms)) {
@@ -47,15 +52,32 @@ impl Stretch {
     /// Appends the samples that lie in `range`.
     #[inline(always)]
     pub fn append_within(self, range: TimeRange, out: &mut Samples) {
-        if self.len > 1 {
+        if self.is_run {
             self.append_run_within(range, out);
         } else if range.contains(self.first.time_ms) {
             out.push(self.first);
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn append_run_within(self, range: TimeRange, out: &mut Samples) {
+        let own = self.range();
+        if !range.overlaps(own) {
+            return;
+        } else if usize::from(self.len) > SHORT_RUN || !range.covers(own) || !out.histograms.is_empty() {
+            return self.append_any_within(range, out);
+        }
+        // A run's length cannot be predicted. Writing past the end of a short run spares the branch.
+        let len = out.len() + usize::from(self.len);
+        let time_ms = |nth: usize| self.first.time_ms.wrapping_add(self.gap_ms.wrapping_mul(nth as i64));
+        out.times.extend_from_slice(&std::array::from_fn::<_, SHORT_RUN, _>(time_ms));
+        out.values.extend_from_slice(&[self.first.value; SHORT_RUN]);
+        out.times.truncate(len);
+        out.values.truncate(len);
+    }
+
+    #[inline(never)]
+    fn append_any_within(self, range: TimeRange, out: &mut Samples) {
         match self.range() {
             own if range.covers(own) => out.times.extend(self.times()),
             own if range.overlaps(own) => out.times.extend(self.times().filter(|&time_ms| range.contains(time_ms))),
@@ -90,7 +112,12 @@ pub fn walk(pieces: &[&[u8]], max_len: usize, mut visit: impl FnMut(Stretch)) ->
                 if len > max_len {
                     return Err(Malformed);
                 }
-                visit(Stretch { first: Sample::new(due_ms, last.value), gap_ms: pace.gap_ms(), len: run });
+                visit(Stretch {
+                    first: Sample::new(due_ms, last.value),
+                    gap_ms: pace.gap_ms(),
+                    len: run,
+                    is_run: true,
+                });
                 last.time_ms = pace.due_ms(last.time_ms, run.into());
                 pace = pace.after(0);
                 continue;
@@ -105,7 +132,7 @@ pub fn walk(pieces: &[&[u8]], max_len: usize, mut visit: impl FnMut(Stretch)) ->
             if len > max_len {
                 return Err(Malformed);
             }
-            visit(Stretch { first: last, gap_ms: 0, len: 1 });
+            visit(Stretch { first: last, gap_ms: 0, len: 1, is_run: false });
         }
     }
     Ok(LogEnd { last, pace, len })

@@ -3,6 +3,7 @@
 //! The order is: the WAL, the raw tier, the rollup tiers from fine to coarse, and only then memory. So after a crash or
 //! an error no tier is ahead of a finer one, and every sample that reached any tier will be folded in again.
 
+use std::borrow::Cow;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -196,7 +197,7 @@ impl Preparer<'_> {
         let shares: Mutex<_> = Mutex::new(tasks.chunks(1 + tasks.len() / (SHARES_PER_WORKER * workers.max(1))));
         let prepare = &|expected_series| {
             let mut worker = WorkerState {
-                stored: Stored::in_views(self.tiers, self.dedup, views.clone()),
+                stored: Stored::in_views(self.tiers, self.dedup, Cow::Owned(views.clone())),
                 maker: PageMaker::default(),
                 samples: Samples::default(),
                 dirty: Vec::new(),

@@ -129,7 +129,7 @@ impl Maintenance {
         let range = BucketRun::hull(offer.runs).until(until_ms);
         let cells = widest_step(steps).widen(range);
         let mut reader =
-            SeriesReader::new(&self.tiers, &self.heads, &self.retention, offer.series, offer.filters, cells);
+            SeriesReader::new(&self.tiers, &self.heads, &self.retention, None, offer.series, offer.filters, cells);
         let mut changes =
             SeriesChanges { floors_ms: steps.tiers().map(|_| None).collect(), ..SeriesChanges::default() };
         if range.is_empty() {

@@ -3,8 +3,12 @@
 //! A flush puts pages on disk before it takes them out of memory, and a reader copies memory before it looks at the
 //! files. So a reader may meet a sample twice, which merging undoes, but never miss one.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
+use super::ReadBasis;
 use crate::engine::format::page::{PageMaker, Points};
 use crate::engine::head::{Heads, HotPage};
 use crate::engine::retention::{FilterSet, Retention};
@@ -19,13 +23,15 @@ use crate::model::{Bucket, Horizon, PerTier, Samples, SeriesId, Step, TierId, Ti
 const PAGES_PER_CHUNK: usize = 64;
 /// Whether virtual buckets count as keeping their samples is decided for this many at a time, as it is for a page.
 const BUCKETS_PER_CELL: i64 = 128;
+/// With fewer samples, one late scrape would skew a page's mean interval.
+const MIN_SAMPLES_FOR_INTERVAL: usize = 4;
 
 /// Reads the samples and buckets of one series, as they were when the reader was made.
 pub struct SeriesReader<'a> {
     stored: Stored<'a>,
     /// The series' dirty and hot raw pages, oldest first. They share their blocks with the head.
-    unflushed: Vec<HotPage>,
-    horizons: PerTier<Horizon>,
+    unflushed: SmallVec<[HotPage; 1]>,
+    horizons: Cow<'a, PerTier<Horizon>>,
     /// The newest time from which retention filters may have removed data of the series. Empty if no filter selects the
     /// series.
     filter_floors: PerTier<Option<i64>>,
@@ -40,23 +46,34 @@ impl<'a> SeriesReader<'a> {
         tiers: &'a Tiers,
         heads: &Heads,
         retention: &Retention,
+        basis: Option<&'a ReadBasis>,
         series: SeriesId,
         filters: FilterSet,
         range: TimeRange,
     ) -> Self {
         let dedup = retention.shown_dedup();
         let range = dedup.context(rollup::widest_step(tiers.steps()).widen(range));
-        let horizons = retention.horizons_of(filters);
+        let horizons = ReadBasis::horizons(basis, retention, filters);
         // This comes before the views are taken, since a backfill is requested before the stored interval changes.
         let is_in_grace = retention.dedup() != dedup;
         heads.with_head(series, |head| {
-            let pages = head.into_iter().flat_map(|head| head.raw_pages());
-            let unflushed = pages.filter(|page| page.range().overlaps(range)).cloned().collect();
-            let stored = Stored::new(tiers, dedup, series, head);
+            let mut unflushed = SmallVec::new();
+            if let Some(head) = head {
+                head.raw_pages()
+                    .filter(|page| page.range().overlaps(range))
+                    .for_each(|page| unflushed.push(page.clone()));
+            }
+            let mut stored = Stored::in_views(tiers, dedup, ReadBasis::views(basis, tiers));
+            stored.switch_to(series, head);
             let has_unthinned_rollups =
                 is_in_grace || (dedup.is_on() && stored.views.iter().any(|view| view.is_backfilling()));
-            let views = stored.views.iter().filter(|_| !filters.is_empty());
-            let filter_floors = views.map(|view| retention.shown_filters().floor_ms(filters, view)).collect();
+            let mut filter_floors = PerTier::default();
+            if !filters.is_empty() {
+                stored
+                    .views
+                    .iter()
+                    .for_each(|view| filter_floors.push(retention.shown_filters().floor_ms(filters, view)));
+            }
             Self { stored, unflushed, horizons, filter_floors, has_unthinned_rollups }
         })
     }
@@ -178,6 +195,21 @@ impl<'a> SeriesReader<'a> {
     /// Whether some samples in or near the reader's range are only in memory.
     pub fn has_unflushed(&self) -> bool {
         !self.unflushed.is_empty()
+    }
+
+    /// The mean time between the samples of the newest page in memory, if that page has enough to tell.
+    pub fn unflushed_interval_ms(&self) -> Option<u64> {
+        let page = self.unflushed.last().filter(|page| page.len() >= MIN_SAMPLES_FOR_INTERVAL)?;
+        Some(page.range().end_ms.abs_diff(page.range().start_ms) / (page.len() as u64 - 1))
+    }
+
+    /// Whether all raw samples in `range` lie in one page that is still in memory.
+    pub fn has_only_one_unflushed_page(&mut self, range: TimeRange) -> Result<bool> {
+        let mut is_only = self.unflushed.len() == 1;
+        if is_only {
+            self.stored.page_ranges(TierId::RAW, range, |_| is_only = false)?;
+        }
+        Ok(is_only)
     }
 
     /// The clean page whose points in `range` are just what `samples` or `buckets` would copy, if there is one.

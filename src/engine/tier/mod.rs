@@ -25,7 +25,7 @@ mod writer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 pub use audit::{FileAudit, TierAudit, audit_tiers, stored_steps};
 pub use datafile::Caching;
@@ -73,6 +73,8 @@ pub struct Tier {
     quota_horizon_ms: AtomicI64,
     context: Arc<TierContext>,
     view: RwLock<Arc<View>>,
+    /// How many views have been published.
+    generation: AtomicU64,
     state: Mutex<FileSet, rank::TierState>,
     /// Held while a datafile is fetched from the cold store.
     fetching: Mutex<(), rank::TierFetch>,
@@ -165,8 +167,11 @@ impl Tier {
             virtual_after_ms: state.manifest.virtual_after_ms,
             page_list: None,
         });
+        let mut current = self.view.write();
+        self.generation.fetch_add(1, SeqCst);
         // The old view is dropped outside the lock, since dropping it may remove files.
-        let _old = std::mem::replace(&mut *self.view.write(), view);
+        let _old = std::mem::replace(&mut *current, view);
+        drop(current);
     }
 
     pub fn quota_horizon_ms(&self) -> i64 {

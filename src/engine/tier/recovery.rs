@@ -307,6 +307,7 @@ impl Tier {
             quota_horizon_ms: i64::MIN.into(),
             context,
             view: RwLock::default(),
+            generation: 0.into(),
             state: Mutex::new(state),
             fetching: Mutex::default(),
             has_missed_files,

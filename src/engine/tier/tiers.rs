@@ -2,6 +2,7 @@
 
 use std::ops::Index;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::{Tier, TierOptions, View, recovery};
 use crate::io::objects::ColdStore;
@@ -68,6 +69,12 @@ impl Tiers {
                 return views;
             }
         }
+    }
+
+    /// A number that changes with each new view of any tier. Views that were taken after a call are still the newest
+    /// while further calls give the same number.
+    pub fn generation(&self) -> u64 {
+        self.iter().map(|tier| tier.generation.load(SeqCst)).sum()
     }
 
     /// From the oldest sample that a tier's datafiles and virtual buckets cover to the newest.

@@ -198,28 +198,45 @@ impl View {
             |PageLocation { file_index, span }| visit(PageRef { file: &self.files[file_index].file, series, span });
         match list.or(self.page_list.as_ref()).filter(|list| list.series == series && list.range.covers(range)) {
             Some(list) => list.overlapping(range, visit),
-            None => self.scan_indexes(series, range, damage, &mut visit)?,
+            None => self.scan_indexes(&[series], range, damage, |_, page| visit(page))?,
         }
         Ok(())
     }
 
-    fn scan_indexes(
-        &self,
-        series: SeriesId,
+    /// As `pages`, for several series, with one lock of each index. `visit` also gets the series' position in `all`.
+    pub fn pages_of_all<'a>(
+        &'a self,
+        all: &[SeriesId],
         range: TimeRange,
         damage: &mut Vec<StorageError>,
-        mut visit: impl FnMut(PageLocation),
+        mut visit: impl FnMut(usize, PageRef<'a>),
     ) -> Result<()> {
+        self.scan_indexes(all, range, damage, |nth, PageLocation { file_index, span }| {
+            visit(nth, PageRef { file: &self.files[file_index].file, series: all[nth], span });
+        })
+    }
+
+    fn scan_indexes(
+        &self,
+        all: &[SeriesId],
+        range: TimeRange,
+        damage: &mut Vec<StorageError>,
+        mut visit: impl FnMut(usize, PageLocation),
+    ) -> Result<()> {
+        let Some(&lowest) = all.iter().min() else { return Ok(()) };
         for (file_index, FileEntry { file, summary, .. }) in self.files.iter().enumerate() {
-            if summary.range.overlaps(range) && series <= summary.highest_series {
+            if summary.range.overlaps(range) && lowest <= summary.highest_series {
                 let unindexed = file.with_index(|index| {
-                    index.spans(series, &mut |span| {
-                        #[cfg(test)]
-                        file.context.index_entries_read.fetch_add(1, Relaxed);
-                        if span.range.overlaps(range) && u64::from(span.offset) < summary.size {
-                            visit(PageLocation { file_index, span });
-                        }
-                    });
+                    index.prefetch(all);
+                    for (nth, &series) in all.iter().enumerate() {
+                        index.spans(series, &mut |span| {
+                            #[cfg(test)]
+                            file.context.index_entries_read.fetch_add(1, Relaxed);
+                            if span.range.overlaps(range) && u64::from(span.offset) < summary.size {
+                                visit(nth, PageLocation { file_index, span });
+                            }
+                        });
+                    }
                     index.unindexed_damage()
                 })?;
                 damage.extend(unindexed.map(|offset| file.damage(offset)));
@@ -239,7 +256,7 @@ impl View {
     pub fn page_list(&self, series: SeriesId, range: TimeRange) -> Result<Option<PageList>> {
         let mut list = PageList::new(series, range);
         let mut damage = Vec::new();
-        self.scan_indexes(series, range, &mut damage, |page| list.push(page))?;
+        self.scan_indexes(&[series], range, &mut damage, |_, page| list.push(page))?;
         Ok(damage.is_empty().then(|| list.finished()))
     }
 

@@ -61,6 +61,7 @@ impl SegmentBody<'_> {
     pub fn select(self, matchers: &[Matcher], hours: Hours, meter: &Meter<'_>, selected: &mut SelectedSeries) {
         let (runs, mut accepts) = self.candidates(matchers, hours, meter);
         let mut chosen = Vec::new();
+        selected.reserve(row_count(&runs));
         for row in runs.into_iter().flatten() {
             if let Some(entry) = accepts(row)
                 && selected.admit(entry.id, meter)
@@ -181,27 +182,35 @@ impl SegmentBody<'_> {
         if meter.has_stopped() {
             return;
         }
-        let mut members = Vec::new();
+        let mut members = Vec::with_capacity(rows.len() * self.member_count().div_ceil(self.len().max(1) as usize));
         let mut series = Vec::from_iter(rows.iter().map(|&row| {
             let start = members.len();
             members.extend(self.pairs(row));
-            (start..members.len(), row)
+            // The first four pairs as one number, which mostly decides the order.
+            let key = (0..4).fold(0u128, |key, nth| key << 32 | u128::from(*members.get(start + nth).unwrap_or(&0)));
+            (key, start..members.len(), row)
         }));
-        series.sort_unstable_by_key(|(pairs, _)| &members[pairs.clone()]);
+        series.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| members[a.1.clone()].cmp(&members[b.1.clone()])));
 
         let mut decoded = HashMap::new();
         let mut text = Vec::new();
         let mut value = Vec::new();
         let mut wire = Vec::new();
-        for (pairs, row) in series {
-            wire.clear();
-            for &pair in &members[pairs] {
+        // The pairs of the series before, each with its end in `wire`. Sorted neighbours begin alike.
+        let mut before = Vec::<(u32, usize)>::new();
+        selected.begin_sorted_run(rows.len());
+        for (_, pairs, row) in series {
+            let pairs = &members[pairs];
+            before.truncate(before.iter().zip(pairs).take_while(|((before, _), pair)| before == *pair).count());
+            wire.truncate(before.last().map_or(0, |&(_, end)| end));
+            for &pair in &pairs[before.len()..] {
                 let range = decoded.entry(pair).or_insert_with(|| {
                     let start = text.len();
                     self.put_pair(pair, &mut value, &mut text);
                     start..text.len()
                 });
                 wire.extend_from_slice(&text[range.clone()]);
+                before.push((pair, wire.len()));
             }
             if !selected.push(Labels::from_canonical(&wire[..]), self.entry(row).id, meter) {
                 return;

@@ -18,7 +18,7 @@ fn label_order_and_empty_values_create_no_series_and_invalid_labels_fail_alone()
     let wires = [&unsorted, nameless.wire(), sorted[1].wire(), sorted[0].wire(), b"\xff"];
     for _ in 0..2 {
         let results =
-            index.resolve(wires.map(|labels| SeriesToResolve { labels, range: TimeRange::at(NOW_MS) }), None).unwrap();
+            index.resolve(wires.map(|labels| SeriesToResolve::new(labels, TimeRange::at(NOW_MS))), None).unwrap();
         let ids = Vec::from_iter(results.into_results().map(|result| result.map(|known| known.id.0)));
         assert_eq!(ids, [Ok(7), Err(LabelError::NoName.into()), Ok(8), Ok(7), Err(LabelError::Malformed.into())]);
         // The second round would fail if it wrote anything.

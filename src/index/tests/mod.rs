@@ -46,7 +46,7 @@ fn try_write(index: &SeriesIndex, series: &[Labels], range: TimeRange) -> Result
         pairs.rotate_left(1 - series.len() % 2);
         pairs.concat()
     }));
-    let wanted = wires.iter().map(|labels| SeriesToResolve { labels, range });
+    let wanted = wires.iter().map(|labels| SeriesToResolve::new(labels, range));
     Ok(index.resolve(wanted, None)?.into_results().map(|known| known.unwrap().id).collect())
 }
 

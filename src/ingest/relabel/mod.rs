@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
 pub use rules::RelabelRules;
 
 use crate::error::Error;
-use crate::index::{LabelMap, Mapping};
+use crate::index::{LabelMap, Mapping, ResultKey};
 use crate::io::has_passed;
 use crate::model::MINUTE_MS;
 use crate::runtime::Resources;
@@ -93,13 +93,19 @@ impl Relabeler {
         let cache = self.cache.read();
         let room_bytes = self.max_total_bytes.saturating_sub(cache.total_bytes.load(Relaxed));
         let mut cursor = cache.results.cursor(symbols.as_ref());
+        let mut keys = Vec::with_capacity(batch.len());
         let outcome = batch.relabel(reserve, |sent, out| {
             let wire = match cursor.get(sent, out) {
-                Ok(mapping) => return mapping,
+                Ok(Mapping::Dropped) => return Mapping::Dropped,
+                Ok(mapping) => {
+                    keys.push(cursor.last_key());
+                    return mapping;
+                }
                 Err(wire) => wire,
             };
             let start = out.len();
             let mapping = self.rules.apply(wire, out);
+            keys.extend((mapping != Mapping::Dropped).then_some(ResultKey::NONE));
             if new.labels.len() < room_bytes {
                 new.labels.extend([wire, &out[start..]].concat());
                 new.series.push((wire.len(), out.len() - start, mapping));
@@ -113,7 +119,7 @@ impl Relabeler {
         drop(cursor);
         drop(cache);
         self.remember(&new);
-        outcome.map(drop)
+        outcome.map(|_| batch.set_result_keys(keys))
     }
 
     fn remember(&self, new: &NewResults) {

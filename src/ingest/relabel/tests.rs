@@ -1,9 +1,12 @@
 //! The meaning of rules, and the files that hold them. An integration test compares all actions with Prometheus.
 
+use std::collections::BTreeMap;
+
 use super::*;
 use crate::io::ManualClock;
 use crate::io::sim_disk::SimDisk;
-use crate::model::{Labels, Sample, labels};
+use crate::model::{Labels, Sample, TimeRange, labels};
+use crate::store::{Options, Store};
 
 /// The labels that the rules leave, as `name=value` with spaces between. `None` if the series is dropped.
 fn relabel(rules: &str, sent: &str) -> Option<String> {
@@ -127,4 +130,41 @@ fn empty_labels_get_no_series_past_a_rule() {
     let mut wire = Labels::new([("__name__", "m")]).wire().to_vec();
     (0..2000).for_each(|_| labels::put_label(&mut wire, b"\xff", b""));
     assert!(RelabelRules::parse("- action: drop").unwrap().apply(&wire, &mut Vec::new()) == Mapping::Dropped);
+}
+
+#[test]
+fn remembered_series_keep_their_own_samples_in_any_order_and_under_new_rules() {
+    let store =
+        Store::open_on(Arc::new(SimDisk::new(1)), ManualClock::new(1000), "".as_ref(), &Options::default()).unwrap();
+    let all = Vec::from_iter((0..40).map(|n| Labels::new([("__name__", "x"), ("n", &*n.to_string())])));
+    let mut dice = fastrand::Rng::with_seed(1);
+    let mut wanted = BTreeMap::<String, Vec<Sample>>::new();
+    for (first_ms, name) in [(0, "a"), (30, "b"), (60, "a")] {
+        let rules = format!(
+            "- {{action: drop, source_labels: [n], regex: '.*7'}}\n- {{target_label: __name__, replacement: {name}}}"
+        );
+        let relabeler = Relabeler::new(Arc::new(RelabelRules::parse(&rules).unwrap()), store.resources());
+        for time_ms in first_ms..first_ms + 30 {
+            let mut sent = Vec::from_iter((0..all.len()).filter(|_| time_ms % 30 < 4 || dice.u8(..8) > 0));
+            if time_ms % 10 == 9 {
+                dice.shuffle(&mut sent);
+            }
+            let mut batch = WriteBatch::new();
+            for &n in &sent {
+                let sample = Sample::new(time_ms, n as f64);
+                batch.add(&all[n], [sample]);
+                if n % 10 != 7 {
+                    wanted.entry(format!("{name} {n}")).or_default().push(sample);
+                }
+            }
+            relabeler.apply(&mut batch, 0, |_| Ok(())).unwrap();
+            assert_eq!(batch.result_key(0) == ResultKey::NONE, time_ms == first_ms);
+            store.appender().write(&batch).unwrap();
+        }
+    }
+    let found = store.querier().select(&[], TimeRange::ALL).unwrap().into_iter().map(|series| {
+        let name = format!("{} {}", series.labels().name(), series.labels().get("n").unwrap());
+        (name, store.querier().read(&series, TimeRange::ALL).unwrap())
+    });
+    assert_eq!(BTreeMap::from_iter(found), wanted);
 }

@@ -5,6 +5,9 @@
 //! count varint | smallest varint | width u8 | count * width bits, lowest first, padded to a byte
 //! ```
 
+use std::ops::Range;
+
+use crate::model::prefetch;
 use crate::model::varint::{self, Malformed, Reader};
 
 /// Wider numbers take all 64 bits, so that any number can be fetched with one eight-byte load.
@@ -82,8 +85,14 @@ impl Packed {
         self.min.wrapping_add(word >> (bit % 8) & mask)
     }
 
+    /// Hints that the number at a position is about to be read.
+    #[inline]
+    pub fn prefetch(&self, file: &[u8], at: usize) {
+        prefetch(file.as_ptr().wrapping_add(self.start + at.wrapping_mul(self.width as usize) / 8));
+    }
+
     /// The first position in `within` whose number is not below `number`. That part of the array must be sorted.
-    pub fn lower_bound(&self, file: &[u8], within: std::ops::Range<usize>, number: u64) -> usize {
+    pub fn lower_bound(&self, file: &[u8], within: Range<usize>, number: u64) -> usize {
         let mut low = within.start;
         let mut len = within.len();
         while len > 1 {
@@ -118,13 +127,29 @@ impl Signposts {
         Self { shift, positions: (0..=spread >> shift).map(position).chain([array.len as u32]).collect() }
     }
 
+    /// The positions between the posts around `number`, and the likeliest of them. Ids are dense, and have about
+    /// equally many pages.
+    #[inline]
+    pub fn estimate(&self, array: &Packed, number: u64) -> (Range<usize>, usize) {
+        let distance = number.saturating_sub(array.min);
+        let post = usize::try_from(distance >> self.shift).unwrap_or(usize::MAX);
+        let Some(&[start, end, ..]) = self.positions.get(post..) else { return (array.len..array.len, array.len) };
+        let between = start as usize..end as usize;
+        let past_post = u128::from(distance & ((1 << self.shift) - 1));
+        (between.clone(), between.start + ((past_post * between.len() as u128) >> self.shift) as usize)
+    }
+
     /// As [`Packed::lower_bound`], in all of the array that the posts were made for.
     pub fn lower_bound(&self, array: &Packed, file: &[u8], number: u64) -> usize {
-        let post = usize::try_from(number.saturating_sub(array.min) >> self.shift).unwrap_or(usize::MAX);
-        match self.positions.get(post..) {
-            Some(&[start, end, ..]) => array.lower_bound(file, start as usize..end as usize, number),
-            _ => array.len,
+        let (Range { mut start, mut end }, guess) = self.estimate(array, number);
+        if guess > start && array.get(file, guess - 1) >= number {
+            end = guess - 1;
+        } else if guess < end && array.get(file, guess) < number {
+            start = guess + 1;
+        } else {
+            return guess;
         }
+        array.lower_bound(file, start..end, number)
     }
 }
 

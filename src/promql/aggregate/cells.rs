@@ -101,19 +101,11 @@ pub fn totals<'q>(grouped: &GroupedInput<'q, '_>) -> Result<Vector<'q>> {
     grouped.reduce(
         || Totals::new(grouped.steps),
         |Totals { floats, histograms }| {
-            let mut column =
-                Column::from(Vec::from_iter((0..floats.steps()).map(|step| float(floats.get(step)).unwrap_or(ABSENT))));
+            let mut column = Column::from(Vec::from_iter(floats.iter().map(|total| float(total).unwrap_or(ABSENT))));
             let mut annotations = SeriesAnnotations::default();
-            for (step, total) in histograms.into_iter().enumerate() {
-                column.set(
-                    step,
-                    total.finish(
-                        as_mean,
-                        float(floats.get(step)),
-                        Annotation::MixedKindsInAggregation,
-                        &mut annotations,
-                    ),
-                );
+            for (step, (total, floats)) in histograms.into_iter().zip(floats.iter()).enumerate() {
+                let mixed = Annotation::MixedKindsInAggregation;
+                column.set(step, total.finish(as_mean, float(floats), mixed, &mut annotations));
             }
             grouped.context.annotations.add_all(annotations, "", grouped.aggregation.inner.offset);
             column

@@ -12,11 +12,13 @@ use crate::promql::vector::Vector;
 /// The number of parts that all series together are cut into. The states of up to twice as many parts wait to be
 /// joined.
 const PARTS: usize = 32;
+/// How often the budget is checked here. A column that reads samples checks the budget too.
+const SERIES_PER_CHECK: usize = 8;
 
 /// The running state of an aggregation over one group, or over a part of one.
 pub trait Fold: Send {
     /// Whether the state is costly to make and to join, and the result is the same however a group is cut. There are
-    /// then only enough parts to keep the threads busy.
+    /// then only as many parts as threads.
     const WANTS_FEW_PARTS: bool = false;
 
     /// Adds the series at this position of the vector.
@@ -41,7 +43,7 @@ pub fn fold<'q, F: Fold, T: Send>(
     new: impl Fn() -> F + Sync,
     finish: impl Fn(usize, F) -> Result<T> + Sync,
 ) -> Result<Vec<T>> {
-    let parts = if F::WANTS_FEW_PARTS { PARTS.min(2 * context.pool.max_workers()) } else { PARTS };
+    let parts = if F::WANTS_FEW_PARTS { PARTS.min(context.pool.max_workers()) } else { PARTS };
     let part_len = groups.iter().map(|members| members.as_ref().len()).sum::<usize>().div_ceil(parts);
     let tasks = groups.iter().enumerate();
     let tasks =
@@ -50,9 +52,13 @@ pub fn fold<'q, F: Fold, T: Send>(
         let (group, members) = tasks[task];
         let mut state = new();
         let mut lease = context.memory.lease(state.size_bytes())?;
-        for &position in members {
-            context.budget.check()?;
-            state.add(position, &input.column(position)?);
+        for (nth, &position) in members.iter().enumerate() {
+            if nth % SERIES_PER_CHECK == 0 {
+                context.budget.check()?;
+            }
+            let column = input.column(position)?;
+            state.add(position, &column);
+            column.recycle();
             lease.resize(state.size_bytes())?;
         }
         let is_whole = members.len() == groups[group].as_ref().len();

@@ -14,6 +14,9 @@ use crate::promql::context::Context;
 use crate::promql::syntax::Aggregator;
 use crate::promql::vector::{HeldSeries, Vector};
 
+/// A heap starts with room for up to this many candidates.
+const USUAL_COUNT: usize = 5;
+
 /// How many series to pick at each step.
 pub fn counts(parameter: &[f64]) -> Result<Vec<usize>> {
     let count = |&value: &f64| match value {
@@ -38,6 +41,8 @@ struct Candidate {
 /// The best series so far at each step, with the worst of them on top.
 struct Best<'a> {
     heaps: Vec<BinaryHeap<Candidate>>,
+    /// The rank that a candidate must not exceed at each step: that of the worst, once the heap is full.
+    worst_ranks: Vec<i64>,
     counts: &'a [usize],
     /// -1 for `topk` and 1 for `bottomk`.
     sign: f64,
@@ -45,14 +50,26 @@ struct Best<'a> {
 }
 
 impl Best<'_> {
-    #[inline]
+    #[inline(always)]
     fn offer(&mut self, step: usize, candidate: Candidate) {
-        let heap = &mut self.heaps[step];
-        if heap.len() < self.counts[step] {
+        if candidate.rank <= self.worst_ranks[step] {
+            self.insert(step, candidate);
+        }
+    }
+
+    fn insert(&mut self, step: usize, candidate: Candidate) {
+        let (heap, count) = (&mut self.heaps[step], self.counts[step]);
+        if heap.len() < count {
+            if heap.is_empty() {
+                heap.reserve_exact(count.min(USUAL_COUNT));
+            }
             heap.push(candidate);
             self.kept += 1;
         } else if let Some(mut worst) = heap.peek_mut().filter(|worst| candidate < **worst) {
             *worst = candidate;
+        }
+        if let Some(worst) = heap.peek().filter(|_| heap.len() == count) {
+            self.worst_ranks[step] = worst.rank;
         }
     }
 }
@@ -82,14 +99,22 @@ impl Fold for Best<'_> {
     }
 
     fn size_bytes(&self) -> usize {
-        size_of_val(&*self.heaps) + self.kept * size_of::<Candidate>()
+        size_of_val(&*self.heaps) + size_of_val(&*self.worst_ranks) + self.kept * size_of::<Candidate>()
     }
 }
 
 /// `topk` and `bottomk`. With one step, each group's series are in order, the best first.
 pub fn best<'q>(grouped: &GroupedInput<'q, '_>, counts: &[usize]) -> Result<Vector<'q>> {
     let sign = if grouped.aggregation.op == Aggregator::Topk { -1.0 } else { 1.0 };
-    let new = || grouped.floats_only(Best { heaps: vec![BinaryHeap::new(); grouped.steps], counts, sign, kept: 0 });
+    let new = || {
+        grouped.floats_only(Best {
+            heaps: vec![BinaryHeap::new(); grouped.steps],
+            worst_ranks: vec![i64::MAX; grouped.steps],
+            counts,
+            sign,
+            kept: 0,
+        })
+    };
     let groups = fold(grouped.context, grouped.input, grouped.groups, new, |_, best| {
         let mut winner_indexes = HashMap::new();
         let mut winners = Vec::new();

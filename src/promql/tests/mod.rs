@@ -5,6 +5,7 @@ mod bounds;
 mod budget;
 mod estimates;
 mod extended;
+mod shortcuts;
 mod sources;
 mod tiers;
 
@@ -12,6 +13,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::windows::Reading;
 use super::*;
 use crate::io::ManualClock;
 use crate::io::sim_disk::SimDisk;
@@ -64,14 +66,18 @@ fn ask(source: &dyn Source, text: &str, steps: Grid) -> Answer {
     with_request(text, steps, |request| evaluate(source, &Budget::default(), request).unwrap())
 }
 
-/// As `ask`, from the rollups wherever they suffice, whatever they cost.
-fn ask_rollups(source: &dyn Source, text: &str, steps: Grid) -> Answer {
+/// As `ask`, by one reading wherever that suffices, whatever it costs.
+fn ask_by(reading: Reading, source: &dyn Source, text: &str, steps: Grid) -> Answer {
     with_request(text, steps, |request| {
         let budget = Budget::default();
         let mut context = Context::new(source, &budget, request, false);
-        context.forces_rollups = true;
+        context.forced_reading = Some(reading);
         eval::answer(&context).unwrap()
     })
+}
+
+fn ask_rollups(source: &dyn Source, text: &str, steps: Grid) -> Answer {
+    ask_by(Reading::Rollups, source, text, steps)
 }
 
 fn is_allowed(source: &dyn Source, text: &str, limits: QueryLimits) -> bool {

@@ -153,7 +153,7 @@ impl RandomQuery {
 }
 
 #[track_caller]
-fn assert_same(found: &Answer, wanted: &Answer, context: &str) {
+pub fn assert_same(found: &Answer, wanted: &Answer, context: &str) {
     assert_same_points(found, wanted, context);
     assert_eq!((&found.warnings, &found.infos), (&wanted.warnings, &wanted.infos), "{context}");
 }
@@ -217,6 +217,10 @@ fn the_tiers_give_the_raw_answer_or_flag_an_estimate() {
             let wanted = ask(&Scope::of(raw.querier()), &query.text(), query.steps);
             assert!(query.plain_answer(&samples).is_none_or(|plain| plain == wanted.numbers()), "{context}");
             assert_same(&ask(&Scope::of(tiered.querier()), &query.text(), query.steps), &wanted, &context);
+            for reading in [Reading::Samples, Reading::WindowEnds] {
+                let found = ask_by(reading, &Scope::of(tiered.querier()), &query.text(), query.steps);
+                assert_same(&found, &wanted, &format!("{context}, by {reading:?}"));
+            }
             let found = ask_rollups(&Scope::of(tiered.querier()), &query.text(), query.steps);
             assert_same(&found, &wanted, &format!("{context}, from rollups"));
             asked += 1;
@@ -299,6 +303,9 @@ fn grafanas_windows_read_the_tiers_that_cost_least() {
     ] {
         assert_eq!(ask(&Scope::of(store.querier()), query, steps(step_ms)).stats.points_read, points, "{query}");
     }
+    // Of a long window that cuts buckets, `irate` looks at two samples.
+    let two_hourly = Grid { start_ms: NOW - 2 * DAY_MS + MINUTE_MS, step_ms: 2 * HOUR_MS, len: 20 };
+    assert_eq!(ask(&Scope::of(store.querier()), "irate(usual[2h])", two_hourly).stats.points_read, [40, 0, 0]);
     // A few long windows leave most raw pages unread, although their edges cut buckets.
     let daily = Grid { start_ms: NOW - 2 * DAY_MS, step_ms: 2 * DAY_MS, len: 2 };
     assert_eq!(ask(&Scope::of(store.querier()), "rate(fast[2d1m])", daily).stats.points_read, [12, 1, 97]);

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::Windows;
+use crate::model::count_before;
 
 /// The positions in `times` of the windows of these steps, clamped to `within`.
 pub fn bounds(times: &[i64], within: &Range<usize>, windows: Windows, steps: Range<usize>) -> Vec<Range<usize>> {
@@ -31,8 +32,7 @@ struct Edge<'a> {
 
 impl<'a> Edge<'a> {
     fn new(times: &'a [i64], least: usize, time_ms: i64, step_ms: i64) -> Self {
-        let later = &times[least..];
-        let skipped = if later.first() > Some(&time_ms) { 0 } else { later.partition_point(|&time| time <= time_ms) };
+        let skipped = count_before(&times[least..], time_ms + 1);
         Self { times, time_ms, step_ms, at: least + skipped, stride: 0 }
     }
 

@@ -7,6 +7,7 @@ use super::rollups::Need;
 use super::{RangeFn, Windows};
 use crate::model::{TierId, TierSteps};
 use crate::promql::Result;
+use crate::promql::syntax::RangeFnKind::{Delta, Increase, Rate};
 use crate::store::{Planner, Scrapes};
 
 /// The usual number of points in a raw page, and in a rollup page.
@@ -23,39 +24,76 @@ const CUT_COST: f64 = 50.0;
 const UNFLUSHED_BUCKETS: i64 = 72;
 /// Estimating one window costs more than making up this many samples.
 const SYNTHETIC_SAMPLES_PER_WINDOW: i64 = 32;
+/// From this many samples in each window and step on, most windows would be copied together from two pages.
+const MIN_SAMPLES_FOR_ENDS: i64 = 256;
 
-/// Whether to evaluate `range_fn` from aggregates. They must suffice for the function, and be quicker than samples or
-/// be all that is left of some samples.
-pub fn prefers_rollups(planner: &mut Planner<'_>, range_fn: &RangeFn, windows: Windows) -> Result<bool> {
-    let steps = planner.steps();
-    let (Some(need), Some(finest)) = (Need::of(range_fn), steps.first()) else { return Ok(false) };
-    let length_ms = windows.length_ms();
-    let count = windows.distinct() as i64;
-    if !planner.has_all_samples() {
-        // Windows on a tier's grid may be exact from its buckets.
-        if windows.ends.step_ms % finest.ms() == 0 {
-            return Ok(true);
+/// How the windows of a series are read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reading {
+    Samples,
+    /// As aggregates, from the tiers that fit.
+    Rollups,
+    /// As aggregates of raw pages, of which mostly only the samples at each window's ends are looked at.
+    WindowEnds,
+}
+
+impl Reading {
+    /// The quickest reading that gives the answer. The rollups must suffice for the function, and be quicker than
+    /// samples or be all that is left of some samples.
+    pub fn choose(planner: &mut Planner<'_>, range_fn: &RangeFn, windows: Windows) -> Result<Self> {
+        let steps = planner.steps();
+        let (Some(need), Some(finest)) = (Need::of(range_fn), steps.first()) else { return Ok(Self::Samples) };
+        let length_ms = windows.length_ms();
+        let count = windows.distinct() as i64;
+        if !planner.has_all_samples() {
+            // Windows on a tier's grid may be exact from its buckets.
+            if windows.ends.step_ms % finest.ms() == 0 {
+                return Ok(Self::Rollups);
+            }
+            let scrapes = planner.scrapes(steps.coarsest())?.filter(|scrapes| !scrapes.has_histograms);
+            let are_few = |scrapes: Scrapes| length_ms / scrapes.interval_ms <= SYNTHETIC_SAMPLES_PER_WINDOW * count;
+            return Ok(if scrapes.is_some_and(are_few) { Self::Samples } else { Self::Rollups });
         }
-        let scrapes = planner.scrapes(steps.coarsest())?.filter(|scrapes| !scrapes.has_histograms);
-        return Ok(scrapes.is_none_or(|scrapes| length_ms / scrapes.interval_ms > SYNTHETIC_SAMPLES_PER_WINDOW * count));
+        let may_gain = |tier: TierId| {
+            let step_ms = steps.step(tier).ms();
+            length_ms / step_ms >= (count - 1).max(1) && (windows.range_ms >= step_ms || need.is_of_end())
+        };
+        // The later conditions take lookups, which the earlier ones spare short queries.
+        if !may_gain(TierId::RAW.coarser()) || (length_ms / finest.ms() <= UNFLUSHED_BUCKETS && planner.has_unflushed())
+        {
+            return Ok(Self::Samples);
+        }
+        let is_sparse = |interval_ms: u64| interval_ms as f64 * BUCKET_COST > finest.ms() as f64;
+        if planner.unflushed_interval_ms().is_some_and(is_sparse) && !steps.rollup_tiers().skip(1).any(may_gain) {
+            // Only the finest tier fits the windows, and its buckets cost more than the few samples that they hold.
+            return Ok(Self::Samples);
+        }
+        let first_stored = planner.first_stored_tier()?;
+        if !may_gain(first_stored) {
+            return Ok(Self::Samples);
+        }
+        let fitting = steps.coarsest_while(|step| step.ms() <= windows.range_ms);
+        let tier = if need.is_of_end() { windows.aligned_tier(steps) } else { fitting }.max(first_stored);
+        let Some(scrapes) = planner.scrapes(tier)? else { return Ok(Self::Rollups) };
+        let costs = Costs { steps, windows, need, scrapes, first_stored };
+        if (need != Need::Constants || scrapes.is_constant) && costs.of_buckets(tier) < costs.of_samples() {
+            return Ok(Self::Rollups);
+        }
+        let Windows { ends, range_ms } = windows;
+        let are_long = range_ms.min(ends.step_ms) / scrapes.interval_ms >= MIN_SAMPLES_FOR_ENDS;
+        // A page in which a counter is reset is gone through for each window, so they must not overlap much.
+        let takes_ends = are_long && range_ms / 2 <= ends.step_ms && Self::ends_suffice(range_fn);
+        Ok(if takes_ends { Self::WindowEnds } else { Self::Samples })
     }
-    let may_gain = |tier: TierId| {
-        let step_ms = steps.step(tier).ms();
-        length_ms / step_ms >= (count - 1).max(1) && (windows.range_ms >= step_ms || need.is_of_end())
-    };
-    // The later conditions take lookups, which the earlier ones spare short queries.
-    if !may_gain(TierId::RAW.coarser()) || (length_ms / finest.ms() <= UNFLUSHED_BUCKETS && planner.has_unflushed()) {
-        return Ok(false);
+
+    /// Whether [`Self::WindowEnds`] can give the function's results.
+    pub fn ends_suffice(range_fn: &RangeFn) -> bool {
+        match range_fn {
+            RangeFn::Function { function: Rate | Increase | Delta, .. } => true,
+            RangeFn::Extended(_) => false,
+            _ => Need::of(range_fn).is_some_and(Need::is_of_end),
+        }
     }
-    let first_stored = planner.first_stored_tier()?;
-    if !may_gain(first_stored) {
-        return Ok(false);
-    }
-    let fitting = steps.coarsest_while(|step| step.ms() <= windows.range_ms);
-    let tier = if need.is_of_end() { windows.aligned_tier(steps) } else { fitting }.max(first_stored);
-    let Some(scrapes) = planner.scrapes(tier)? else { return Ok(true) };
-    let costs = Costs { steps, windows, need, scrapes, first_stored };
-    Ok((need != Need::Constants || scrapes.is_constant) && costs.of_buckets(tier) < costs.of_samples())
 }
 
 /// What the cost of reading one series follows from.

@@ -11,6 +11,9 @@ use crate::promql::context::Context;
 use crate::promql::math::{Moments, Total, greatest, least};
 use crate::promql::syntax::RangeFnKind::{self, *};
 
+/// Windows of up to this many samples are quicker to go through one by one than to share their work.
+const MAX_SHORT_WINDOW: usize = 12;
+
 /// Appends a value for each window.
 pub fn evaluate(context: &Context<'_>, range_fn: &RangeFn, batch: WindowBatch<'_>, out: &mut Vec<f64>) -> Result<()> {
     let times = &batch.samples.times[..];
@@ -153,6 +156,19 @@ fn extreme(
     choose: impl Fn(f64, f64) -> f64,
     is_beaten: impl Fn(f64, f64) -> bool,
 ) {
+    if batch.shape <= ValueShape::Numbers && batch.bounds.iter().all(|window| window.len() <= MAX_SHORT_WINDOW) {
+        // With a step below the scrape interval, neighbouring windows have the same samples.
+        let mut last = (0..0, f64::NAN);
+        for (at, window) in batch.bounds.iter().enumerate() {
+            if *window != last.0 {
+                let values = batch.samples.values[window.clone()].iter().copied();
+                let best = values.reduce(|kept, value| if is_beaten(kept, value) { value } else { kept });
+                last = (window.clone(), best.unwrap_or(f64::NAN));
+            }
+            put(at, last.1);
+        }
+        return;
+    }
     let of = |range: Range<usize>| {
         let values = &batch.samples.values[range];
         if batch.shape <= ValueShape::Numbers

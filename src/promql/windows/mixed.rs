@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::marks::Marks;
 use super::slide::slide;
-use super::{RangeFn, WindowBatch, floats, summary};
+use super::{Layout, RangeFn, WindowBatch, floats, summary};
 use crate::model::histogram::{FloatHistogram, Histogram, Incompatible};
 use crate::model::{Bucket, Samples};
 use crate::promql::Result;
@@ -141,8 +141,14 @@ fn evaluate_floats(
         batch.windows,
         batch.first_step..batch.first_step + batch.bounds.len(),
     );
-    floats::evaluate(context, range_fn, WindowBatch { samples: &samples, bounds: &bounds, ..batch }, out)?;
-    Ok(bounds.iter().map(Range::len).collect())
+    let layout = &Layout::new(bounds);
+    floats::evaluate(
+        context,
+        range_fn,
+        WindowBatch { samples: &samples, bounds: &layout.bounds, layout, ..batch },
+        out,
+    )?;
+    Ok(layout.bounds.iter().map(Range::len).collect())
 }
 
 /// Whether a counter's histogram follows a reset. `None` for a gauge, or unless the sample before is a histogram too.

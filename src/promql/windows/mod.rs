@@ -5,10 +5,11 @@
 //! has the formulas that need only an aggregate, and `extended` the `anchored` and `smoothed` modifiers.
 
 mod bounds;
-mod constant;
+pub mod constant;
 mod cost;
 mod extended;
 mod floats;
+mod layout;
 mod marks;
 mod mixed;
 mod order;
@@ -22,8 +23,10 @@ mod trend;
 use std::ops::Range;
 
 use bounds::bounds;
-pub use cost::prefers_rollups;
+pub use cost::Reading;
 pub use extended::Extended;
+use layout::Layout;
+pub use layout::LayoutCache;
 pub use samples::{append, evaluate, size_bytes};
 
 use super::annotations::{Annotation, SeriesAnnotations};
@@ -33,7 +36,7 @@ use super::syntax::RangeFnKind;
 use crate::model::{Labels, Samples, TierId, TierSteps, TimeRange, ValueShape};
 
 /// One window for each step: `(end - range, end]`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Windows {
     pub ends: Grid,
     pub range_ms: i64,
@@ -62,7 +65,7 @@ impl Windows {
     }
 
     /// The windows of some of the steps.
-    fn part(self, steps: Range<usize>) -> Self {
+    pub fn part(self, steps: Range<usize>) -> Self {
         Self { ends: Grid { start_ms: self.ends.time_ms(steps.start), len: steps.len(), ..self.ends }, ..self }
     }
 
@@ -105,6 +108,11 @@ impl RangeFn {
         if let Self::Extended(extended) = self { extended.widened(windows) } else { windows }
     }
 
+    /// Whether a window's result does not depend on the number of its step.
+    pub fn is_alike_at_all_steps(&self) -> bool {
+        !matches!(self, Self::Function { parameters, .. } if !parameters.is_empty())
+    }
+
     /// The range that may be read for `windows`, in a store with these tiers.
     pub fn reach(&self, steps: &TierSteps, windows: Windows) -> TimeRange {
         if let Self::Extended(extended) = self { extended.reach(steps, windows) } else { windows.hull() }
@@ -129,6 +137,8 @@ struct WindowBatch<'a> {
     shape: ValueShape,
     /// The positions of each window's samples, for at least one window. Neither the starts nor the ends ever decrease.
     bounds: &'a [Range<usize>],
+    /// The layout that `bounds` are from.
+    layout: &'a Layout,
     windows: Windows,
     /// The step of the batch's first window.
     first_step: usize,

@@ -5,7 +5,8 @@
 
 use std::ops::Range;
 
-use super::{RangeFn, WindowBatch, Windows, bounds, constant, floats, mixed};
+use super::layout::SampleTimes;
+use super::{RangeFn, WindowBatch, Windows, constant, floats, mixed};
 use crate::model::{Outline, Samples, TimeRange, ValueShape};
 use crate::promql::Result;
 use crate::promql::annotations::SeriesAnnotations;
@@ -32,7 +33,7 @@ pub fn evaluate(
     let windows = range_fn.widened(windows);
     let are_apart = windows.ends.step_ms > windows.range_ms;
     let drops_stale = !matches!(range_fn, RangeFn::Latest | RangeFn::LatestTime);
-    let out = Column::from(Vec::with_capacity(windows.ends.len));
+    let out = Column::with_room(windows.ends.len);
     let lease = context.memory.lease(0)?;
     let mut results = Results { context, range_fn, windows, annotations, out, histogram_bytes: 0, lease };
     let mut unread = windows.hull();
@@ -60,7 +61,7 @@ pub fn evaluate(
                 results.add_copied(&kept, border_ms)?;
                 kept.clear();
             }
-            results.add(piece.samples(), positions, piece.outline(), end_ms)?;
+            results.add(piece.samples(), piece.coded_times(), positions, piece.outline(), end_ms)?;
             let needed = results.next_window().map_or(TimeRange::EMPTY, |next| piece.range.since(next.start_ms));
             kept_bytes = append(&mut kept, piece.samples(), needed, false);
             left_over = kept.len();
@@ -99,16 +100,24 @@ impl Results<'_> {
 
     /// As `add`, for samples whose outline is not known yet.
     fn add_copied(&mut self, samples: &Samples, until_ms: i64) -> Result<()> {
-        self.add(samples, 0..samples.len(), Outline::of(samples), until_ms)
+        self.add(samples, &[], 0..samples.len(), Outline::of(samples), until_ms)
     }
 
     /// Evaluates the windows that end by `until_ms`, all of whose samples are at these positions.
-    fn add(&mut self, samples: &Samples, positions: Range<usize>, outline: Outline, until_ms: i64) -> Result<()> {
+    fn add(
+        &mut self,
+        samples: &Samples,
+        coded_times: &[u8],
+        positions: Range<usize>,
+        outline: Outline,
+        until_ms: i64,
+    ) -> Result<()> {
+        let times = SampleTimes { all: &samples.times, coded: coded_times, positions: &positions };
         let shape = outline.shape;
         let steps = self.out.len()..self.windows.ended_by(until_ms).max(self.out.len());
-        if shape == ValueShape::Constant
+        if let Some(value) = outline.value
             && !(positions.is_empty() || steps.is_empty())
-            && let Some(result) = constant::result(self.range_fn, samples.values[positions.start])
+            && let Some(result) = constant::result(self.range_fn, value)
         {
             let filled = constant::filled_steps(
                 &samples.times[positions.clone()],
@@ -116,30 +125,26 @@ impl Results<'_> {
                 self.windows,
                 steps.clone(),
             );
-            self.add_batches(samples, &positions, shape, filled.start)?;
+            self.add_batches(samples, times, shape, filled.start)?;
             self.out.floats.resize(filled.end, result);
         }
-        self.add_batches(samples, &positions, shape, steps.end)
+        self.add_batches(samples, times, shape, steps.end)
     }
 
     /// Evaluates the windows before the step `end`, one by one.
-    fn add_batches(
-        &mut self,
-        samples: &Samples,
-        positions: &Range<usize>,
-        shape: ValueShape,
-        end: usize,
-    ) -> Result<()> {
+    fn add_batches(&mut self, samples: &Samples, times: SampleTimes<'_>, shape: ValueShape, end: usize) -> Result<()> {
         let Self { context, range_fn, windows, .. } = *self;
         for first_step in (self.out.len()..end).step_by(BATCH_WINDOWS) {
-            let bounds = bounds(&samples.times, positions, windows, first_step..end.min(first_step + BATCH_WINDOWS));
-            let batch = WindowBatch { samples, shape, bounds: &bounds, windows, first_step };
+            let part = windows.part(first_step..end.min(first_step + BATCH_WINDOWS));
             let has_histograms = samples.has_histograms();
-            match range_fn {
-                RangeFn::Extended(extended) => extended.evaluate(context, batch, &mut self.out, self.annotations)?,
-                _ if has_histograms => mixed::evaluate(context, range_fn, batch, &mut self.out, self.annotations)?,
-                _ => floats::evaluate(context, range_fn, batch, &mut self.out.floats)?,
-            }
+            context.layouts.with_layout(context.budget, times, part, |layout| {
+                let batch = WindowBatch { samples, shape, bounds: &layout.bounds, layout, windows, first_step };
+                match range_fn {
+                    RangeFn::Extended(extended) => extended.evaluate(context, batch, &mut self.out, self.annotations),
+                    _ if has_histograms => mixed::evaluate(context, range_fn, batch, &mut self.out, self.annotations),
+                    _ => floats::evaluate(context, range_fn, batch, &mut self.out.floats),
+                }
+            })?;
             if has_histograms {
                 let new = self.out.histograms.iter().skip(first_step).flatten();
                 self.histogram_bytes += new.map(|histogram| histogram.size()).sum::<usize>();

@@ -24,6 +24,10 @@ use crate::model::{MAX_TIERS, Meter, duration};
 /// Samples and buckets that were read from each tier.
 pub type TierPoints = [u64; MAX_TIERS];
 
+/// From this age on, a query lets other threads go first at each measurement. A write or a light query that wakes then
+/// need not wait for the time slices of all heavy queries.
+const HEAVY_AGE: Duration = Duration::from_millis(30);
+
 /// The limits on one query.
 #[derive(Clone, Copy, Debug)]
 pub struct QueryLimits {
@@ -92,14 +96,22 @@ pub struct Budget {
     trial: Option<Arc<Trial>>,
     has_hit_limit: AtomicBool,
     series: AtomicU64,
-    samples: AtomicU64,
-    /// The stored points that were read from each tier. Nothing refunds them.
-    points: [AtomicU64; MAX_TIERS],
+    reads: ReadCounts,
     memory: PooledMemory,
     /// At what age of the query, in milliseconds, the process and the trial are next measured.
     next_measure_ms: AtomicU64,
     /// Whether a measurement has found the process about to pass its memory limit.
     is_overdrawn: AtomicBool,
+}
+
+/// The counters that each thread of a query raises for each series. They have a cache line to themselves, so that the
+/// budget's other fields stay in the cache of every core.
+#[derive(Default)]
+#[repr(align(64))]
+struct ReadCounts {
+    samples: AtomicU64,
+    /// The stored points that were read from each tier. Nothing refunds them.
+    points: [AtomicU64; MAX_TIERS],
 }
 
 impl Default for Budget {
@@ -127,8 +139,7 @@ impl Budget {
             trial: None,
             has_hit_limit: false.into(),
             series: 0.into(),
-            samples: 0.into(),
-            points: Default::default(),
+            reads: ReadCounts::default(),
         }
     }
 
@@ -165,7 +176,7 @@ impl Budget {
     }
 
     pub fn usage(&self) -> Usage {
-        let points = self.points.each_ref().map(|count| count.load(Relaxed));
+        let points = self.reads.points.each_ref().map(|count| count.load(Relaxed));
         Usage { points, memory_bytes: self.memory.leased_bytes.load(Relaxed) }
     }
 
@@ -188,6 +199,9 @@ impl Budget {
                 return Err(Cancellation::FailedTrial.into());
             }
             self.is_overdrawn.fetch_or(self.memory.pool.is_overdrawn(), Relaxed);
+            if age >= HEAVY_AGE {
+                std::thread::yield_now();
+            }
         }
         if self.is_overdrawn.load(Relaxed) { Err(self.out_of_memory(Shortage::Busy)) } else { Ok(()) }
     }
@@ -224,7 +238,7 @@ impl Budget {
     /// Charges raw samples or buckets that were read, and then calls [`Self::check`].
     pub fn spend_samples(&self, count: u64) -> Result<(), Error> {
         let limit = self.limits.samples;
-        if self.samples.fetch_add(count, Relaxed).saturating_add(count) > limit {
+        if self.reads.samples.fetch_add(count, Relaxed).saturating_add(count) > limit {
             self.hit(Limit::QuerySamples);
             let message = format!("the query reads over {limit} samples; ask for less, or raise --max-query-samples");
             return Err(Error::new(ErrorKind::Limit, message));
@@ -237,7 +251,7 @@ impl Budget {
     #[inline]
     pub fn spend_points(&self, read: &[u64], charged: &mut TierPoints) -> Result<(), Error> {
         let mut count = 0;
-        for ((&read, charged), total) in read.iter().zip(charged).zip(&self.points) {
+        for ((&read, charged), total) in read.iter().zip(charged).zip(&self.reads.points) {
             if read > *charged {
                 total.fetch_add(read - *charged, Relaxed);
                 count += read - std::mem::replace(charged, read);
@@ -253,18 +267,18 @@ impl Budget {
 
     /// Refunds the points of a read whose result is replaced by another read's.
     pub fn refund_samples(&self, count: u64) {
-        _ = self.samples.fetch_update(Relaxed, Relaxed, |spent| Some(spent.saturating_sub(count)));
+        _ = self.reads.samples.fetch_update(Relaxed, Relaxed, |spent| Some(spent.saturating_sub(count)));
     }
 
     pub fn spent(&self) -> Spent {
         let bytes = self.memory.charged_bytes.load(Relaxed);
-        Spent { series: self.series.load(Relaxed), samples: self.samples.load(Relaxed), bytes }
+        Spent { series: self.series.load(Relaxed), samples: self.reads.samples.load(Relaxed), bytes }
     }
 
     /// Refunds all that was charged since `spent` was taken, for a query that starts over. The timeout is not reset.
     pub fn rewind(&self, spent: Spent) {
         self.series.store(spent.series, Relaxed);
-        self.samples.store(spent.samples, Relaxed);
+        self.reads.samples.store(spent.samples, Relaxed);
         self.memory.charged_bytes.store(spent.bytes, Relaxed);
     }
 

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use label_buffer::LabelBuffer;
 
 use crate::error::Error;
-use crate::index::Mapping;
+use crate::index::{Mapping, ResultKey};
 use crate::model::histogram::{Histogram, HistogramError};
 use crate::model::{Labels, MetricType, Sample, SentMetadata, Symbols, TimeRange};
 
@@ -31,6 +31,8 @@ pub struct WriteBatch<'a> {
     copied_labels: LabelBuffer,
     /// For each series whose labels were copied, where they are in `copied_labels`.
     copies: Vec<Range<usize>>,
+    /// One for each series, or none at all. Whatever changes the labels drops the keys.
+    result_keys: Vec<ResultKey>,
     exemplars: Vec<BatchExemplar>,
     pub(crate) metadata: Vec<SentMetadata<'a>>,
     copied_metadata: CopiedMetadata,
@@ -353,6 +355,7 @@ impl<'a> WriteBatch<'a> {
         mut reserve: impl FnMut(usize) -> Result<(), Error>,
         mut map: impl FnMut(&[u8], &mut Vec<u8>) -> Mapping,
     ) -> Result<u64, Error> {
+        self.result_keys.clear();
         let mut reserved_bytes = USUAL_LABEL_BYTES * self.entries.len();
         reserve(reserved_bytes)?;
         let mut copied = LabelBuffer::with_capacity(reserved_bytes);
@@ -384,6 +387,18 @@ impl<'a> WriteBatch<'a> {
         let samples_before = self.samples.len() + self.invalid_histograms.len();
         self.remove_series(&dropped);
         Ok((samples_before - self.samples.len() - self.invalid_histograms.len()) as u64)
+    }
+
+    /// Gives each series the key that stands for its labels, as [`Self::relabel`] has just left them.
+    pub(crate) fn set_result_keys(&mut self, keys: Vec<ResultKey>) {
+        assert_eq!(keys.len(), self.len(), "each series has a key");
+        self.result_keys = keys;
+    }
+
+    /// The key that stands for the labels of the series at this position.
+    #[inline]
+    pub(crate) fn result_key(&self, position: usize) -> ResultKey {
+        self.result_keys.get(position).copied().unwrap_or(ResultKey::NONE)
     }
 
     /// Removes the series at these rising positions, with all that they have.

@@ -16,6 +16,14 @@ use crate::model::{Bucket, Outline, PerTier, TierId, TimeRange};
 /// How many blocks of each tier are cached: those on either side of both edges of a sliding window.
 const CACHED_PER_TIER: usize = 4;
 
+/// The most samples for which a thread keeps its spare buffers: 64 KiB.
+const MAX_SPARE_SAMPLES: usize = 4096;
+
+thread_local! {
+    /// The buffers of this thread's last block of merged samples. Unlike new ones, they are in the processor's cache.
+    static SPARE_POINTS: Cell<Option<Arc<Points>>> = const { Cell::new(None) };
+}
+
 /// One tier's points in a time range.
 pub struct Block {
     /// The times that the block covers. In a rollup tier these are whole buckets.
@@ -26,6 +34,20 @@ pub struct Block {
     step_ms: i64,
     /// The last result of `buckets_before`.
     last_position: Cell<usize>,
+    /// Whether `points` came from [`Blocks::merged_samples`], and so can be used again.
+    is_reusable: bool,
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        if self.is_reusable
+            && let Some(Points { samples, .. }) = Arc::get_mut(&mut self.points)
+            && samples.times.capacity() <= MAX_SPARE_SAMPLES
+            && samples.histograms.capacity() == 0
+        {
+            SPARE_POINTS.set(Some(self.points.clone()));
+        }
+    }
 }
 
 impl Block {
@@ -82,11 +104,11 @@ pub struct Blocks<'a> {
 
 impl<'a> Blocks<'a> {
     pub fn new(reader: SeriesReader<'a>, range: TimeRange, merges_finer: bool) -> Self {
-        let tiers = reader.steps().tiers();
+        let tiers = 1 + reader.steps().len();
         let widened = widest_step(reader.steps()).widen(range);
         let raw_range = if reader.floor_ms(TierId::RAW) < Some(widened.start_ms) { range } else { widened };
-        let by_tier = tiers.clone().map(|_| TierBlocks::default()).collect();
-        Self { reader, range: widened, raw_range, merges_finer, by_tier, points_read: tiers.map(|_| 0).collect() }
+        let by_tier = PerTier::defaults(tiers);
+        Self { reader, range: widened, raw_range, merges_finer, by_tier, points_read: PerTier::defaults(tiers) }
     }
 
     /// The block of a tier that holds this time.
@@ -113,10 +135,14 @@ impl<'a> Blocks<'a> {
     fn load(&mut self, tier: TierId, time_ms: i64) -> Result<Block> {
         let whole = self.range_of(tier);
         let step_ms = self.reader.steps().step_if_rollup(tier).map_or(1, |step| step.ms());
-        let block = |range, points| Ok(Block { range, points, step_ms, last_position: Cell::default() });
+        let block =
+            |range, points| Ok(Block { range, points, step_ms, last_position: Cell::default(), is_reusable: false });
         self.reader.list_pages(tier, whole)?;
         let borders = match self.by_tier[tier].borders.take() {
             Some(borders) => borders,
+            None if tier.is_raw() && !self.may_be_kept(whole) && self.reader.has_only_one_unflushed_page(whole)? => {
+                return self.merged_samples(whole);
+            }
             None if tier.is_raw()
                 && !self.may_be_kept(whole)
                 && let Some(points) = self.reader.sole_page(TierId::RAW, whole)? =>
@@ -143,10 +169,19 @@ impl<'a> Blocks<'a> {
         } else if !tier.is_raw() {
             points.buckets = self.reader.buckets(tier, range)?;
         } else {
-            self.reader.samples(range, &mut points.samples)?;
+            return self.merged_samples(range);
         }
         points.outline = Outline::of(&points.samples);
         block(range, Arc::new(points))
+    }
+
+    /// A block of the raw tier whose samples are decoded from memory, or copied from several pages.
+    fn merged_samples(&mut self, range: TimeRange) -> Result<Block> {
+        let mut points = SPARE_POINTS.take().unwrap_or_default();
+        let Points { samples, outline, .. } = Arc::get_mut(&mut points).expect("spare points have no other owner");
+        self.reader.samples(range, samples)?;
+        *outline = Outline::of(samples);
+        Ok(Block { range, points, step_ms: 1, last_position: Cell::default(), is_reusable: true })
     }
 
     fn range_of(&self, tier: TierId) -> TimeRange {

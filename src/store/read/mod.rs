@@ -7,6 +7,7 @@ mod cursor;
 mod estimate;
 mod lookups;
 mod planner;
+mod query_reader;
 mod queue;
 mod rollups;
 mod scrapes;
@@ -20,6 +21,7 @@ pub use lookups::{CardinalityStats, LabelQuery, Lookup};
 #[cfg(test)]
 pub use planner::Aggregate;
 pub use planner::{Planner, SampleSpan};
+pub use query_reader::QueryReader;
 pub use scrapes::Scrapes;
 pub use summary::SeriesSummary;
 pub use thinning::{ClientWindows, Need, Thinning};

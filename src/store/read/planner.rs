@@ -14,10 +14,10 @@ use super::estimate::Estimate;
 use super::queue::BucketQueue;
 use super::scrapes::Scrapes;
 use super::{Querier, Series};
-use crate::engine::Points;
+use crate::engine::{Points, SeriesReader};
 use crate::error::Error;
 use crate::io::{Result, StorageError};
-use crate::model::{Bucket, Outline, Samples, SeriesKind, TierId, TierSteps, TimeRange};
+use crate::model::{Bucket, Outline, Samples, SeriesKind, TierId, TierSteps, TimeRange, ValueShape};
 
 /// The numbers of buckets at which overlapping windows share their buckets through a queue. With fewer buckets, joining
 /// them anew costs less. The upper limit takes 15 MiB, and is 15 years of hourly buckets.
@@ -62,6 +62,11 @@ impl SampleSpan {
     pub fn outline(&self) -> Outline {
         self.points.outline
     }
+
+    /// Bytes that only a span with the same times has. Empty unless the span is a clean page.
+    pub fn coded_times(&self) -> &[u8] {
+        &self.points.coded_times
+    }
 }
 
 /// The finest points that are left of a stretch of time.
@@ -102,6 +107,8 @@ pub struct Planner<'a> {
     checked: Vec<CheckedBucket>,
     last_window: TimeRange,
     queue: Option<Box<BucketQueue>>,
+    /// See [`Self::keep_to_window_ends`].
+    needs_only_ends: bool,
 }
 
 impl Querier {
@@ -109,7 +116,19 @@ impl Querier {
     ///
     /// With `only_tier`, which must exist, no other tier is read, even where that costs exactness.
     pub fn planner(&self, series: &Series, range: TimeRange, only_tier: Option<TierId>) -> Planner<'_> {
-        let reader = self.reader(series, range).repeated();
+        self.planner_of(self.reader(series, range), series, range, only_tier)
+    }
+
+    /// A planner that reads through `reader`, which is for this series and range.
+    #[inline]
+    pub(super) fn planner_of<'a>(
+        &'a self,
+        reader: SeriesReader<'a>,
+        series: &Series,
+        range: TimeRange,
+        only_tier: Option<TierId>,
+    ) -> Planner<'a> {
+        let reader = reader.repeated();
         let steps = reader.steps();
         let (finest, coarsest) = only_tier.map_or((TierId::RAW, steps.coarsest()), |tier| (tier, tier));
         // A bucket stays while its last sample does. Where no tier outlasts the raw tier, what has expired is cut off.
@@ -128,6 +147,7 @@ impl Querier {
             checked: Vec::new(),
             last_window: TimeRange::EMPTY,
             queue: None,
+            needs_only_ends: false,
         };
         // Only estimates depend on the kind, and looking it up takes a lock.
         if !finest.is_raw() || !planner.has_all_samples() {
@@ -146,6 +166,12 @@ impl<'a> Planner<'a> {
     /// Whether the raw tier has all that any tier has of the planner's range.
     pub fn has_all_samples(&self) -> bool {
         self.complete_tier(TierId::RAW, self.range.start_ms).is_raw()
+    }
+
+    /// Reads only the raw tier from now on, which must have all samples. An aggregate then has its count, its first and
+    /// last sample and its resets, but no sum, so that a page whose values never fall need not be gone through.
+    pub fn keep_to_window_ends(&mut self) {
+        (self.coarsest, self.needs_only_ends) = (TierId::RAW, true);
     }
 
     /// The finest rollup tier that is quicker to read than the raw tier somewhere in the planner's range.
@@ -187,6 +213,11 @@ impl<'a> Planner<'a> {
     /// the fly.
     pub fn has_unflushed(&self) -> bool {
         self.blocks.reader.has_unflushed()
+    }
+
+    /// The mean time between the series' newest samples, if those are in memory and in or near the range.
+    pub fn unflushed_interval_ms(&self) -> Option<u64> {
+        self.blocks.reader.unflushed_interval_ms()
     }
 
     /// How the series is scraped, going by one of the first buckets of a rollup tier. `None` if there is none, or
@@ -335,7 +366,15 @@ impl<'a> Planner<'a> {
             if tier.is_raw() {
                 let positions = block.points.samples.positions(part);
                 self.blocks.points_read[TierId::RAW] += positions.len() as u64;
-                aggregate.bucket.append(&Bucket::of_positions(&block.points.samples, positions));
+                let Points { samples, outline, .. } = &*block.points;
+                let bucket = if self.needs_only_ends && outline.shape <= ValueShape::Rising && !positions.is_empty() {
+                    let (first, last) = (samples.get(positions.start), samples.get(positions.end - 1));
+                    let count = positions.len() as u64;
+                    Bucket { count, last, max: last.value, sum: f64::NAN, min_gap_ms: 0, ..Bucket::of_sample(first) }
+                } else {
+                    Bucket::of_positions(samples, positions)
+                };
+                aggregate.bucket.append(&bucket);
                 continue;
             }
             for bucket in &block.points.buckets[block.buckets_before(part.start_ms)..] {

@@ -14,7 +14,7 @@ pub use filters::SeriesFilters;
 pub use overlay::Overlay;
 use tenant_label::tenant_labels;
 
-use super::read::{Querier, Series, SeriesSummary};
+use super::read::{Querier, QueryReader, Series, SeriesSummary};
 use super::side::Audience;
 use crate::error::Error;
 use crate::model::{Labels, Matcher, Metadata, Meter, Step, TenantId, TierSteps, TimeRange};
@@ -32,6 +32,7 @@ pub struct Scope<'a> {
 /// One store of a scope.
 struct Member<'a> {
     querier: &'a Querier,
+    reader: QueryReader<'a>,
     /// The value of the label that the store's series get, in a request for several tenants.
     tenant: Option<&'a TenantId>,
     /// A store has this or `tenant`, and never both.
@@ -97,12 +98,12 @@ impl<'a> Scope<'a> {
 
     /// Adds a store. In a scope for several tenants, each store must come with its own.
     pub fn add(&mut self, querier: &'a Querier, tenant: Option<&'a TenantId>) {
-        self.members.push(Member { querier, tenant, overlay: None });
+        self.members.push(Member { querier, reader: QueryReader::new(querier), tenant, overlay: None });
     }
 
     /// Adds a store whose series are seen through an overlay.
     pub fn add_overlaid(&mut self, querier: &'a Querier, overlay: Overlay<'a>) {
-        self.members.push(Member { querier, tenant: None, overlay: Some(overlay) });
+        self.members.push(Member { querier, reader: QueryReader::new(querier), tenant: None, overlay: Some(overlay) });
     }
 
     /// Whether an overlay hides a label of the series, which may therefore have replicas.
@@ -129,6 +130,12 @@ impl<'a> Scope<'a> {
         self.members[series.member].querier
     }
 
+    /// The reader of that store, for a query that ends with the scope.
+    #[inline]
+    pub fn reader_of(&self, series: &ScopedSeries) -> &QueryReader<'a> {
+        &self.members[series.member].reader
+    }
+
     fn queriers(&self) -> impl Iterator<Item = &'a Querier> {
         self.members.iter().map(|member| member.querier)
     }
@@ -136,7 +143,7 @@ impl<'a> Scope<'a> {
     /// The scope's store, if the scope shows that store just as it is.
     fn only_querier(&self) -> Option<&'a Querier> {
         match self.members[..] {
-            [Member { querier, tenant: None, overlay: None }] if !self.is_filtered() => Some(querier),
+            [Member { querier, tenant: None, overlay: None, .. }] if !self.is_filtered() => Some(querier),
             _ => None,
         }
     }

@@ -146,9 +146,11 @@ impl Resolver {
             samples,
         });
         if batch.is_within(allowed.since(unfiltered_ms)) {
-            let wanted = batch
-                .series_as_sent()
-                .map(|(labels, samples)| SeriesToResolve { labels, range: Sample::hull(samples) });
+            let wanted = batch.series_as_sent().enumerate().map(|(position, (labels, samples))| SeriesToResolve {
+                labels,
+                range: Sample::hull(samples),
+                key: batch.result_key(position),
+            });
             let resolved = self.find(batch, wanted)?;
             if resolved.refused.is_empty() {
                 return Ok(batch
@@ -192,7 +194,7 @@ impl Resolver {
         let hull = |slices: &[SeriesSlice<'_>]| {
             slices.iter().fold(TimeRange::EMPTY, |all, slice| all.hull(Sample::hull(slice.samples)))
         };
-        let wanted = by_series.clone().map(|slices| SeriesToResolve { labels: slices[0].labels, range: hull(slices) });
+        let wanted = by_series.clone().map(|slices| SeriesToResolve::new(slices[0].labels, hull(slices)));
         let resolved = self.find(batch, wanted)?;
         let results = resolved.into_results().zip(by_series).flat_map(|(known, slices)| repeat_n(known, slices.len()));
         Ok(runs_of(slices.iter().copied().zip(results), rejections))
@@ -204,7 +206,7 @@ impl Resolver {
         wanted: impl Iterator<Item = (&'w [u8], TimeRange)> + Clone,
     ) -> Result<Vec<Result<FilteredSeries, ResolveError>>, Error> {
         let resolved =
-            self.index.resolve(wanted.clone().map(|(labels, range)| SeriesToResolve { labels, range }), None)?;
+            self.index.resolve(wanted.clone().map(|(labels, range)| SeriesToResolve::new(labels, range)), None)?;
         let with_filters =
             |(known, (labels, _)): (Result<_, _>, _)| known.map(|known| (known, self.filters.of_series(labels)));
         Ok(resolved.into_results().zip(wanted).map(with_filters).collect())

@@ -13,11 +13,11 @@ use super::frozen::{Frozen, PageImage};
 use super::histogram_log::HistogramLog;
 use super::pace::Pace;
 use super::shared_bytes::SharedBytes;
-use super::stretches::{MAX_RUN, NOT_ON_TIME, run_tag, walk};
+use super::stretches::{MAX_RUN, NOT_ON_TIME, SHORT_RUN, run_tag, walk};
 use crate::io::{Folder, StorageError};
 use crate::model::histogram::Histogram;
 use crate::model::varint::{self, Malformed, Reader};
-use crate::model::{Sample, Samples, TimeRange};
+use crate::model::{Sample, Samples, TimeRange, prefetch};
 
 /// In a checkpoint, the bit above the closing run.
 const HAS_HISTOGRAMS: u8 = 0x80;
@@ -157,6 +157,12 @@ impl HotPage {
     /// From the oldest sample to the newest.
     pub fn range(&self) -> TimeRange {
         self.range
+    }
+
+    /// The sample that was written last. It means nothing in an empty page.
+    #[inline]
+    pub fn last(&self) -> Sample {
+        self.last
     }
 
     /// The time between the last samples written, or 0.
@@ -320,6 +326,8 @@ impl HotPage {
     /// Appends the samples in `range`, in the order of writing. An error means that a block from a checkpoint was
     /// undecodable, and that only its samples are left out.
     pub fn decode_within(&self, range: TimeRange, out: &mut Samples) -> Result<(), Malformed> {
+        // Each block's header leads to the next, so the processor would wait for them one by one.
+        self.frozen.0.iter().step_by(64).for_each(|byte| prefetch(byte));
         let mut outcome = Ok(());
         let mut blocks = self.frozen.image().blocks.iter();
         let mut most = self.len();
@@ -328,8 +336,8 @@ impl HotPage {
             most -= if is_needed { 0 } else { block.len };
             is_needed
         });
-        out.times.reserve(most);
-        out.values.reserve(most);
+        out.times.reserve(most + SHORT_RUN);
+        out.values.reserve(most + SHORT_RUN);
         for block in first.into_iter().chain(blocks.filter(|block| block.range.overlaps(range))) {
             outcome = outcome.and(block.decode_within(range, out));
         }
@@ -342,8 +350,15 @@ impl HotPage {
         let histograms = self.log.parts().1;
         // Histograms go by their positions in the whole log.
         let decoded = if histograms.is_some() { TimeRange::ALL } else { range };
-        self.with_log(|pieces| walk(pieces, self.log_len.into(), |stretch| stretch.append_within(decoded, out)))
-            .expect("the page wrote or checked its own log");
+        self.with_log(|pieces| {
+            walk(
+                pieces,
+                self.log_len.into(),
+                #[inline(always)]
+                |stretch| stretch.append_within(decoded, out),
+            )
+        })
+        .expect("the page wrote or checked its own log");
         if let Some(histograms) = histograms {
             HistogramLog::read(histograms.bytes(), out, start).expect("the page wrote or checked its own log");
             if !range.covers(self.range) {

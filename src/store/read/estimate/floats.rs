@@ -37,7 +37,11 @@ impl SyntheticFloats {
         if !stay_whole(facts, kind) {
             return Self::Ramp(ramp);
         }
-        Self::List([&[facts.first], &ramp.inner(true)[..], &[facts.last]].concat())
+        let mut values = Vec::with_capacity(facts.count);
+        values.push(facts.first);
+        ramp.put_inner(true, &mut values);
+        values.push(facts.last);
+        Self::List(values)
     }
 
     #[inline]

@@ -5,6 +5,9 @@
 
 use std::ops::Range;
 
+/// Floats below this size have at least eight bits of fraction.
+const MAX_WITH_FRACTIONS: f64 = (1u64 << 44) as f64;
+
 /// Values at the positions from 0 to `gaps`, none below the one before it.
 #[derive(Clone, Copy, Debug)]
 pub struct Ramp {
@@ -72,11 +75,43 @@ impl Ramp {
 
     /// The values between the two ends. With `is_whole` they are rounded so that their order and their sum stay.
     pub fn inner(&self, is_whole: bool) -> Vec<f64> {
-        let mut values = Vec::from_iter((1..self.gaps).map(|at| self.value(at)));
-        if is_whole {
-            round_keeping_sum(&mut values);
-        }
+        let mut values = Vec::new();
+        self.put_inner(is_whole, &mut values);
         values
+    }
+
+    /// Appends what [`Self::inner`] gives.
+    pub fn put_inner(&self, is_whole: bool, out: &mut Vec<f64>) {
+        let start = out.len();
+        out.extend((1..self.gaps).map(|at| self.value(at)));
+        if is_whole && self.is_steep() {
+            round_carrying_errors(&mut out[start..]);
+        } else if is_whole {
+            round_keeping_sum(&mut out[start..]);
+        }
+    }
+
+    /// Whether each value is over 2 above the one before, so that no rounding can change their order, and all are small
+    /// enough to have fractions.
+    fn is_steep(&self) -> bool {
+        self.knee - self.from > 2.0 * self.knee_at as f64
+            && self.to - self.knee > 2.0 * (self.gaps - self.knee_at) as f64
+            && self.from.abs().max(self.to.abs()) < MAX_WITH_FRACTIONS
+    }
+}
+
+/// Rounds each value, with the error of those before it added. That is several times quicker than
+/// [`round_keeping_sum`].
+fn round_carrying_errors(values: &mut [f64]) {
+    // Adding this number leaves no bits for a fraction.
+    const SHIFT: f64 = (3u64 << 51) as f64;
+    let mut error = 0.0;
+    for value in values {
+        let whole = *value + SHIFT - SHIFT;
+        // Only the small sum of the errors passes from one value to the next.
+        let carried_before = error + SHIFT - SHIFT;
+        error += *value - whole;
+        *value = whole + (error + SHIFT - SHIFT - carried_before);
     }
 }
 

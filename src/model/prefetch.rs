@@ -1,4 +1,5 @@
-//! CPU prefetching. With hundreds of thousands of series, a head is never in the processor's cache.
+//! CPU prefetching. With hundreds of thousands of series, what a read or a write needs of one is never in the
+//! processor's cache.
 
 /// Hints that the memory at `address` will be read soon. Does nothing where Rust has no stable way to give the hint.
 #[inline]
