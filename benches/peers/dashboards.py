@@ -3,6 +3,7 @@
 import re
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import answers
 import wire
@@ -30,6 +31,7 @@ PANELS = {
     "predict_linear": "min(predict_linear(node_memory_MemAvailable_bytes[6h], 3600))",
     "quantile_over_time": "max(quantile_over_time(0.95, node_load1[STEP]))",
 }
+CHARTS = {"a selector": "node_cpu_seconds_total", "a sum of rates": "sum by (mode) (rate(node_cpu_seconds_total[5m]))"}
 
 
 class Panels(PromqlJob):
@@ -57,7 +59,23 @@ class Panels(PromqlJob):
             for own in (server, *untiered):
                 own.settle()
             time.sleep(10)  # for background work to end
-            return self._time_panels(server, untiered)
+            figures = self._time_panels(server, untiered)
+            if isinstance(server, Promtier):
+                self._time_charts(server, figures)
+            return figures
+
+    def _time_charts(self, server: Server, figures: Figures) -> None:
+        """The explorer's chart over the longest range, with its band and without."""
+        end_s = END_MS // 1000
+        start_s = end_s - self.RANGES[-1][0] * DAY_MS // 1000
+
+        def ask(query: str, band: str, _run: int) -> bytes:
+            return server.post("/page/chart", query=query, start=start_s, end=end_s, band=band)
+
+        for name, query in CHARTS.items():
+            times_ms = medians_in_turns_ms([partial(ask, query, band) for band in ("on", "off")], runs=15)
+            for case, spent_ms in zip(("with", "without"), times_ms, strict=True):
+                figures.details[f"The explorer's chart of {name}, {case} the band, ms"] = spent_ms
 
     def _time_panels(self, server: Server, untiered: list[UntieredPromtier]) -> Figures:
         figures = Figures()
