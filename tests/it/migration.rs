@@ -264,9 +264,9 @@ fn headers_choose_the_tenants_and_labels_are_edited_on_the_way() {
     let samples = vec![Sample::new(T, 1.0)];
     server.client.write(&[(Labels::new([("__name__", "m"), ("replica", "a")]), samples.clone())]).expect(204, "");
     let import = |flags: &[&str]| import(server.home(), address, address, flags);
-    import(&["--to-header", "X-Scope-OrgID: a", "--drop-label", "replica"]).expect(0, "copied 1 samples");
+    import(&["--to-header", "X-Scope-OrgID: a", "--drop-label", "replica"]).expect(0, "copied 1 sample from");
     import(&["--from-header", "X-Scope-OrgID: b"]).expect(0, "found no samples");
-    import(&["--from-header", "X-Scope-OrgID=a", "--add-label", "via=a"]).expect(0, "copied 1 samples");
+    import(&["--from-header", "X-Scope-OrgID=a", "--add-label", "via=a"]).expect(0, "copied 1 sample from");
     assert_eq!(floats(server.client)[1..], [(Labels::new([("__name__", "m"), ("via", "a")]), samples)]);
     import(&["--add-label", "via=b"]).expect(0, "replaces the label \"via\"");
     import(&["--add-label", "via"]).expect(2, "expected NAME=VALUE");
@@ -359,7 +359,7 @@ fn victoriametrics_is_recognised_and_gives_all_that_it_keeps() {
         source.get("/internal/force_flush").expect(200, "");
         (source.get("/api/v1/export?match[]=a&match[]=b").text().lines().count() == 2).then_some(())
     });
-    import(&["--match", r#"{A="é\"\\\n<", "z.z"=~"1|2"}"#]).expect(0, "copied 1 samples");
+    import(&["--match", r#"{A="é\"\\\n<", "z.z"=~"1|2"}"#]).expect(0, "copied 1 sample from");
     import(&[]).expect(0, "copied 10 samples");
     assert_eq!(floats(target.client), all);
 }

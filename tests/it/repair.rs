@@ -47,7 +47,7 @@ fn an_import_moves_rollups_and_raw_samples_and_a_second_one_changes_nothing() {
     copy(&["import"], &source, &store).expect(0, "not copied without --rollups");
     let command = ["import", "--rollups", "--add-label=node=old", "--window=2h"];
     copy(&command, &source, &store).expect(0, "with which 6 of the receiver's are new or fuller");
-    copy(&command, &source, &store).expect(0, "with which 0 of").expect(0, "copied 1 samples");
+    copy(&command, &source, &store).expect(0, "with which 0 of").expect(0, "copied 1 sample from");
     let store = store.restart(&[]);
     assert_eq!(hourly(&store, r#"a{node="old"}"#), hourly(&source, "a"));
     assert_eq!(store.client.read(named("b"), Form::Samples), []);
