@@ -102,6 +102,8 @@ impl Soak {
         let mut command = Command::new(&self.binary);
         command.env_clear().current_dir(self.home.path()).stderr(log);
         command.args(["--listen", &self.address.to_string(), "--retention", &format!("{RAW_HOURS}h,forever")]);
+        // The samples' clock is in the past, and the files of such a backfill would stay for a grace period.
+        command.args(["--grace-period", "0"]);
         let mut server = Server(command.spawn().unwrap());
         let started = Instant::now();
         while !matches!(self.exchange("GET /-/ready", &[]), Some((200, _))) {
