@@ -3,7 +3,7 @@
 
 use super::scale::{SCALE_BITS, Scale, corrected};
 use super::scratch::{Column, Scratch};
-use super::{ints, require};
+use super::{ints, keep_shorter, require};
 use crate::model::varint::{self, Malformed, Reader, zigzag};
 
 /// The forms of a column. The form takes the bits of the first byte above the scale.
@@ -108,11 +108,7 @@ fn encode_scaled(scratch: &mut Scratch, values: &[f64], out: &mut Vec<u8>) {
     if let Some(other) = encode_on(scratch, values, scale, out).filter(|&other| other != scale) {
         let middle = out.len();
         encode_on(scratch, values, other, out);
-        if out.len() - middle < middle - start {
-            out.drain(start..middle);
-        } else {
-            out.truncate(middle);
-        }
+        keep_shorter(out, start, middle);
     }
 }
 

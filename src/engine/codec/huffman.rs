@@ -10,6 +10,7 @@ use std::ops::Range;
 use super::bits::{BitReader, BitWriter, STEP_BITS, width};
 use super::huffman_stream::{QUARTERS, Table, quarter_len};
 use super::prefix_code::{self, MAX_USED};
+use super::scratch::Effort;
 use super::{require, sampling};
 use crate::model::simd::accelerated;
 use crate::model::varint::{self, Malformed, Reader, unzigzag, zigzag};
@@ -168,6 +169,7 @@ fn rough_log2(number: f32) -> f32 {
 pub fn encode(
     buffers: &mut HuffmanBuffers,
     residuals: &[i64],
+    effort: Effort,
     golomb_bits: Option<usize>,
     out: &mut Vec<u8>,
 ) -> Option<Layout> {
@@ -179,7 +181,7 @@ pub fn encode(
     let mut counts = [0; MAX_SYMBOLS];
     buffers.symbols.clear();
     buffers.literals.clear();
-    if has_repeats {
+    if has_repeats || effort == Effort::Thorough {
         buffers.classify_with_literals(residuals, shift, &mut counts);
     } else {
         buffers.classify(residuals, shift, &mut counts);

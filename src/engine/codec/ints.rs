@@ -10,9 +10,9 @@ use super::bits::width;
 use super::factor::Factor;
 use super::golomb::{self, Golomb};
 use super::huffman::{self, Layout};
-use super::require;
 use super::sampling::{hash, spread};
-use super::scratch::{Column, Scratch};
+use super::scratch::{Column, Effort, Scratch};
+use super::{keep_shorter, require};
 use crate::model::varint::{self, Malformed, Reader, zigzag};
 
 const MAX_ORDER: usize = 2;
@@ -36,6 +36,9 @@ const MIN_SPARSE_BITS: usize = 32;
 /// Below this length a Huffman table does not pay for itself, and from `ALWAYS_HUFFMAN` on it nearly always does.
 const TRY_HUFFMAN: usize = 40;
 const ALWAYS_HUFFMAN: usize = 256;
+/// A thorough encoder tries each order on a column that has this many numbers and takes this many bytes.
+const MIN_TRIED_LEN: usize = 256;
+const MIN_TRIED_BYTES: usize = 64;
 /// The cost of a long column is estimated from up to this many stretches of `STRETCH` numbers. Sampling neighbours
 /// avoids aliasing with a periodic column.
 const MAX_STRETCHES: usize = 8;
@@ -120,6 +123,27 @@ fn encode_nested(scratch: &mut Scratch, column: &[i64], nesting: u32, out: &mut 
         });
         return;
     }
+    let start = out.len();
+    let likely_order = encode_in_order(scratch, column, None, Effort::Quick, nesting, out);
+    if scratch.effort == Effort::Thorough && column.len() >= MIN_TRIED_LEN && out.len() - start >= MIN_TRIED_BYTES {
+        // A sample misjudges a column whose frequent numbers are many, or whose outliers are few.
+        for order in likely_order.saturating_sub(1)..=MAX_ORDER.min(likely_order + 1) {
+            let middle = out.len();
+            encode_in_order(scratch, column, Some(order), Effort::Thorough, nesting, out);
+            keep_shorter(out, start, middle);
+        }
+    }
+}
+
+/// Writes a column that is not bare, and returns its order. Without a `wanted_order`, estimates choose the order.
+fn encode_in_order(
+    scratch: &mut Scratch,
+    column: &[i64],
+    wanted_order: Option<usize>,
+    effort: Effort,
+    nesting: u32,
+    out: &mut Vec<u8>,
+) -> usize {
     let header_at = out.len();
     out.push(0);
 
@@ -127,10 +151,11 @@ fn encode_nested(scratch: &mut Scratch, column: &[i64], nesting: u32, out: &mut 
     let mut rest = scratch.ints.collect(column.iter().copied());
     let mut order = 0;
     let (mut centre, mut bits) = estimate_centre_and_bits(column);
-    while order < MAX_ORDER && bits > 8 * varint::size(zigzag(rest[0])) {
+    let head_bits = |rest: &[i64]| 8 * varint::size(zigzag(rest[0]));
+    while wanted_order.map_or(order < MAX_ORDER && bits > head_bits(&rest), |wanted| order < wanted) {
         let mut next = scratch.ints.collect(differences(&rest));
         let (next_centre, next_bits) = estimate_centre_and_bits(&next);
-        let pays = next_bits + 8 * varint::size(zigzag(rest[0])) < bits;
+        let pays = wanted_order.is_some() || next_bits + head_bits(&rest) < bits;
         if pays {
             varint::put_signed(out, rest[0]);
             std::mem::swap(&mut rest, &mut next);
@@ -157,12 +182,13 @@ fn encode_nested(scratch: &mut Scratch, column: &[i64], nesting: u32, out: &mut 
         varint::put(out, factor.get() as u64);
         rest.iter_mut().for_each(|number| *number = factor.divide(*number));
     }
-    out[header_at] = header | encode_body(scratch, &rest, nesting, out) << BODY_SHIFT;
+    out[header_at] = header | encode_body(scratch, &rest, effort, nesting, out) << BODY_SHIFT;
     scratch.ints.put_back([rest]);
+    order
 }
 
 /// Writes the residuals, and returns the kind of body.
-fn encode_body(scratch: &mut Scratch, residuals: &[i64], nesting: u32, out: &mut Vec<u8>) -> u8 {
+fn encode_body(scratch: &mut Scratch, residuals: &[i64], effort: Effort, nesting: u32, out: &mut Vec<u8>) -> u8 {
     let len = residuals.len();
     let nonzero = residuals.iter().filter(|&&residual| residual != 0).count();
     if nonzero == 0 {
@@ -181,7 +207,7 @@ fn encode_body(scratch: &mut Scratch, residuals: &[i64], nesting: u32, out: &mut
         out.truncate(start);
     }
     if len >= TRY_HUFFMAN
-        && let Some(layout) = huffman::encode(&mut scratch.huffman, residuals, golomb_bits, out)
+        && let Some(layout) = huffman::encode(&mut scratch.huffman, residuals, effort, golomb_bits, out)
     {
         return if layout == Layout::Quartered { QUARTERED_HUFFMAN } else { HUFFMAN };
     }

@@ -36,11 +36,16 @@ struct Candidate {
 }
 
 /// Links the columns of one extent, which it is given in order.
-#[derive(Default)]
 pub struct Linker {
     scratch: Scratch,
     candidates: Vec<Candidate>,
     position: usize,
+}
+
+impl Default for Linker {
+    fn default() -> Self {
+        Self { scratch: Scratch::thorough(), candidates: Vec::new(), position: 0 }
+    }
 }
 
 impl Linker {

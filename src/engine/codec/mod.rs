@@ -58,6 +58,11 @@ pub struct Encoder {
 }
 
 impl Encoder {
+    /// An encoder for pages that will not be written again. It takes longer over long columns, and none gets larger.
+    pub fn thorough() -> Self {
+        Self { scratch: Scratch::thorough(), ..Self::default() }
+    }
+
     /// Writes strictly rising times, with their count.
     pub fn times(&mut self, times: &[i64], out: &mut Vec<u8>) {
         assert!(is_page_size(times.len()), "a page of {} times", times.len());
@@ -144,6 +149,16 @@ pub fn decode_buckets(step: Step, shape: &[u8], values: &[u8], out: &mut Vec<Buc
 
 fn is_page_size(count: usize) -> bool {
     (1..=MAX_PAGE_POINTS).contains(&count)
+}
+
+/// Of the two codings of one column that `out` has from `start` and from `middle` on, keeps the shorter, or else the
+/// first.
+fn keep_shorter(out: &mut Vec<u8>, start: usize, middle: usize) {
+    if out.len() - middle < middle - start {
+        out.drain(start..middle);
+    } else {
+        out.truncate(middle);
+    }
 }
 
 fn require(holds: bool) -> Result<(), Malformed> {

@@ -52,12 +52,29 @@ impl Drop for Column {
     }
 }
 
-/// The reusable buffers of one encoder.
+/// How hard an encoder tries. The decoder is the same for both.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Effort {
+    /// Chooses the coding of a column from a sample.
+    #[default]
+    Quick,
+    /// Tries several codings of a long column, which takes about three times as long.
+    Thorough,
+}
+
+/// The effort and the reusable buffers of one encoder.
 #[derive(Default)]
 pub struct Scratch {
+    pub effort: Effort,
     pub ints: VecPool<i64>,
     pub floats: VecPool<f64>,
     pub huffman: huffman::HuffmanBuffers,
+}
+
+impl Scratch {
+    pub fn thorough() -> Self {
+        Self { effort: Effort::Thorough, ..Self::default() }
+    }
 }
 
 /// A pool of spare vectors. Columns nest, so each level takes the vectors that it needs and puts them back.

@@ -186,7 +186,7 @@ fn long_streams_have_quarters_at_every_width_and_a_wrong_start_is_rejected() {
         let width = rng.u32(3..64);
         let column = Vec::from_iter((0..rng.usize(1000..=MAX_PAGE_POINTS)).map(|_| rng.i64(..) >> (64 - width)));
         let mut bytes = Vec::new();
-        let layout = huffman::encode(&mut encoder.scratch.huffman, &column, None, &mut bytes);
+        let layout = huffman::encode(&mut encoder.scratch.huffman, &column, scratch::Effort::Quick, None, &mut bytes);
         assert!(layout == Some(huffman::Layout::Quartered));
         let mut back = vec![7; column.len()];
         let mut decode =
@@ -249,6 +249,32 @@ fn value_columns_round_trip_and_never_grow_much() {
         assert_eq!(bytes, check_values(&mut Encoder::default(), &values));
         assert!(bytes.len() <= 1 + 8 * len, "{} bytes for {values:?}", bytes.len());
     });
+}
+
+#[test]
+fn thorough_columns_round_trip_and_are_never_larger() {
+    let mut thorough = Encoder::thorough();
+    for_cases(1500, |rng, quick| {
+        let len = any_len(rng);
+        let values = any_values(rng, len);
+        assert!(check_values(&mut thorough, &values).len() <= check_values(quick, &values).len(), "{values:?}");
+        let (step, buckets) = any_buckets(rng);
+        check_buckets(&mut thorough, step, &buckets);
+    });
+}
+
+#[test]
+fn a_thorough_encoder_finds_frequent_values_that_a_sample_can_miss() {
+    let mut most_bits = [0; 2];
+    for_cases(20, |rng, quick| {
+        let levels = Vec::from_iter((0..200).map(|_| f64::from(rng.u16(..))));
+        let values = Vec::from_iter((0..MAX_PAGE_POINTS).map(|_| *rng.choice(&levels).unwrap()));
+        for (most, encoder) in most_bits.iter_mut().zip([quick, &mut Encoder::thorough()]) {
+            *most = (8 * check_values(encoder, &values).len()).div_ceil(values.len()).max(*most);
+        }
+    });
+    // One of 200 levels takes 7.6 bits, and the list of levels adds under one more.
+    assert!(most_bits[0] >= 16 && most_bits[1] == 9, "{most_bits:?}");
 }
 
 #[test]

@@ -104,7 +104,7 @@ impl<'a> Compaction<'a> {
         }
         let _fetched_inputs = self.tier().offloader().fetch_inputs(job, cancel)?;
         let mut output = self.tier().create_output()?;
-        let mut maker = PageMaker::default();
+        let mut maker = PageMaker::thorough();
         let mut filter_floors = BTreeMap::<u64, i64>::new();
         let mut emptied = Vec::new();
         let mut thinned = TimeRange::EMPTY;

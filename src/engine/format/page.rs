@@ -60,6 +60,11 @@ pub struct PageMaker {
 }
 
 impl PageMaker {
+    /// As [`Encoder::thorough`].
+    pub fn thorough() -> Self {
+        Self { encoder: Encoder::thorough(), ..Self::default() }
+    }
+
     /// Codes a raw page from 1 to `MAX_PAGE_POINTS` of the samples.
     pub fn raw(&mut self, samples: &Samples, positions: Range<usize>) -> Page {
         let times = &samples.times[positions.clone()];

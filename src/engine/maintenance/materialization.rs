@@ -197,7 +197,7 @@ impl Maintenance {
         self.expiring_until_ms = self.expiring_until_ms.max(Some(until_ms));
         let tiers = self.dependent_tiers(until_ms);
         let mut outputs = Vec::from_iter(tiers.iter().map(|_| TierOutput::default()));
-        let mut maker = PageMaker::default();
+        let mut maker = PageMaker::thorough();
         let hints = PrefetchHint::all_of(slice.iter().rev().map(|expiring| expiring.series).collect());
         let mut done = 0;
         let mut first_done_ms = None;
