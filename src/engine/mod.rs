@@ -21,6 +21,7 @@ mod packing;
 mod read;
 mod retention;
 mod rollup;
+mod series_pages;
 mod stats;
 mod stored;
 mod tier;

@@ -6,15 +6,13 @@
 
 use std::borrow::Cow;
 use std::cell::OnceCell;
-use std::collections::BTreeMap;
 use std::sync::Arc;
-
-use smallvec::SmallVec;
 
 use super::dedup::Dedup;
 use super::format::page::{Page, Points};
 use super::head::{Head, HotRollups};
-use super::tier::{Caching, PageList, PageRef, ReadAhead, Tiers, View};
+use super::series_pages::SeriesPages;
+use super::tier::{Caching, ReadAhead, Tiers, View};
 use crate::io::{Folder, Result, StorageError};
 use crate::model::varint::Malformed;
 use crate::model::{Bucket, PerTier, Samples, SeriesId, TierId, TierSteps, TimeRange};
@@ -23,7 +21,7 @@ use crate::model::{Bucket, PerTier, Samples, SeriesId, TierId, TierSteps, TimeRa
 pub struct Stored<'a> {
     pub steps: &'a TierSteps,
     pub dedup: Dedup,
-    series: SeriesId,
+    pages: SeriesPages,
     /// The data folder, for the error about a damaged hot page.
     pub root: &'a Folder,
     pub views: Cow<'a, PerTier<Arc<View>>>,
@@ -33,8 +31,6 @@ pub struct Stored<'a> {
     pub damage: Vec<StorageError>,
     pub caching: Caching,
     pub read_ahead: ReadAhead,
-    /// The series' pages in the tiers that [`Self::list_pages`] was called for.
-    page_lists: Vec<(TierId, PageList)>,
 }
 
 impl<'a> Stored<'a> {
@@ -48,11 +44,9 @@ impl<'a> Stored<'a> {
 
     /// The series in some files of one tier, for a single pass. The same files are read whichever tier is asked for.
     pub fn in_files(tiers: &'a Tiers, dedup: Dedup, series: SeriesId, files: &Arc<View>) -> Self {
-        Self {
-            series,
-            caching: Caching::Never,
-            ..Self::in_views(tiers, dedup, Cow::Owned(tiers.iter().map(|_| files.clone()).collect()))
-        }
+        let mut stored = Self::in_views(tiers, dedup, Cow::Owned(tiers.iter().map(|_| files.clone()).collect())).once();
+        stored.switch_to(series, None);
+        stored
     }
 
     /// A reader on these views, which [`Self::switch_to`] points at one series after another.
@@ -60,14 +54,13 @@ impl<'a> Stored<'a> {
         Self {
             steps: tiers.steps(),
             dedup,
-            series: SeriesId::default(),
+            pages: SeriesPages::default(),
             root: tiers.root(),
             views,
             hot_rollups: Default::default(),
             damage: Vec::new(),
             caching: Caching::Usual,
             read_ahead: ReadAhead::default(),
-            page_lists: Vec::new(),
         }
     }
 
@@ -78,19 +71,15 @@ impl<'a> Stored<'a> {
 
     /// Switches to another series. No flush of that series may have ended since the views were taken.
     pub fn switch_to(&mut self, series: SeriesId, head: Option<&Head>) {
-        self.series = series;
+        self.pages.switch_to(series);
         self.damage = Vec::new();
         self.read_ahead = ReadAhead::default();
-        self.page_lists.clear();
         self.hot_rollups = (head.map(|head| head.rollups.clone()).unwrap_or_default(), OnceCell::new());
     }
 
-    /// Looks a tier's pages in `range` up once, for all later reads within that range. A second call does nothing.
+    /// As [`SeriesPages::list`].
     pub fn list_pages(&mut self, tier: TierId, range: TimeRange) -> Result<()> {
-        if list_of(&self.page_lists, tier).is_none() {
-            self.page_lists.extend(self.views[tier].page_list(self.series, range)?.map(|list| (tier, list)));
-        }
-        Ok(())
+        self.pages.list(&self.views, tier, range)
     }
 
     fn hot_rollup(&self, tier: TierId) -> Option<&Page> {
@@ -104,23 +93,16 @@ impl<'a> Stored<'a> {
         if let Some(page) = self.hot_rollup(tier).filter(|page| page.range.overlaps(range)) {
             visit(page.range);
         }
-        visible_parts(
-            &self.views[tier],
-            list_of(&self.page_lists, tier),
-            self.series,
-            range,
-            &mut self.damage,
-            |_, parts| {
-                visit(parts[0].hull(parts[parts.len() - 1]));
-                Ok(())
-            },
-        )
+        self.pages.visible_parts(&self.views, tier, range, &mut self.damage, |_, parts| {
+            visit(parts[0].hull(parts[parts.len() - 1]));
+            Ok(())
+        })
     }
 
     /// Whether a page on disk ends in `range`, at a time that no later tombstone hides.
     pub fn has_page_ending_in(&mut self, tier: TierId, range: TimeRange) -> Result<bool> {
         let mut ends_ms = Vec::new();
-        self.views[tier].pages(self.series, range, &mut self.damage, |page| {
+        self.views[tier].pages(self.pages.series, range, &mut self.damage, |page| {
             if page.is_tombstone() {
                 ends_ms.retain(|&end_ms| !page.range().contains(end_ms));
             } else if range.contains(page.range().end_ms) {
@@ -138,21 +120,14 @@ impl<'a> Stored<'a> {
         mut visit: impl FnMut(&Arc<Points>, TimeRange),
     ) -> Result<()> {
         let mut unreadable = Vec::new();
-        visible_parts(
-            &self.views[tier],
-            list_of(&self.page_lists, tier),
-            self.series,
-            range,
-            &mut self.damage,
-            |page, parts| {
-                match self.read_ahead.read(&self.views[tier], page, range, self.caching) {
-                    Ok(points) => parts.iter().for_each(|part| visit(&points, part.intersect(range))),
-                    Err(error) if error.is_damage() => unreadable.push(error),
-                    Err(error) => return Err(error),
-                }
-                Ok(())
-            },
-        )?;
+        self.pages.visible_parts(&self.views, tier, range, &mut self.damage, |page, parts| {
+            match self.read_ahead.read(&self.views[tier], page, range, self.caching) {
+                Ok(points) => parts.iter().for_each(|part| visit(&points, part.intersect(range))),
+                Err(error) if error.is_damage() => unreadable.push(error),
+                Err(error) => return Err(error),
+            }
+            Ok(())
+        })?;
         self.damage.append(&mut unreadable);
         Ok(())
     }
@@ -184,18 +159,11 @@ impl<'a> Stored<'a> {
         let mut sole = None;
         let mut count = 0;
         let known_damage = self.damage.len();
-        visible_parts(
-            &self.views[tier],
-            list_of(&self.page_lists, tier),
-            self.series,
-            range,
-            &mut self.damage,
-            |page, parts| {
-                count += 1;
-                sole = (count == 1 && parts[0].covers(page.range().intersect(range))).then_some(page);
-                Ok(())
-            },
-        )?;
+        self.pages.visible_parts(&self.views, tier, range, &mut self.damage, |page, parts| {
+            count += 1;
+            sole = (count == 1 && parts[0].covers(page.range().intersect(range))).then_some(page);
+            Ok(())
+        })?;
         // Damage is left to the reads that copy, which may need less of the range.
         let is_intact = self.damage.len() == known_damage;
         self.damage.truncate(known_damage);
@@ -354,52 +322,4 @@ impl<'a> Stored<'a> {
         }
         Ok(buckets)
     }
-}
-
-fn list_of(lists: &[(TierId, PageList)], tier: TierId) -> Option<&PageList> {
-    lists.iter().find(|(listed, _)| *listed == tier).map(|(_, list)| list)
-}
-
-/// Visits the pages of a series that overlap `range`, in the order of writing, each with its visible parts that overlap
-/// `range`.
-fn visible_parts<'v>(
-    view: &'v View,
-    list: Option<&PageList>,
-    series: SeriesId,
-    range: TimeRange,
-    damage: &mut Vec<StorageError>,
-    mut visit: impl FnMut(PageRef<'v>, &[TimeRange]) -> Result<()>,
-) -> Result<()> {
-    let mut pages = SmallVec::<[PageRef<'v>; 4]>::new();
-    view.listed_pages(list, series, range, damage, |page| pages.push(page))?;
-    if !pages.iter().any(PageRef::is_tombstone) {
-        return pages.into_iter().try_for_each(|page| visit(page, &[page.range()]));
-    }
-    // Walk from the newest page back. `hidden` has the disjoint ranges that later tombstones hide, as a map from start
-    // to end.
-    let mut hidden = BTreeMap::<i64, i64>::new();
-    let mut visible = Vec::new();
-    for page in pages.into_iter().rev() {
-        let whole = page.range();
-        let earlier = hidden.range(..=whole.end_ms).rev().map(|(&start_ms, &end_ms)| TimeRange::new(start_ms, end_ms));
-        let holes = Vec::from_iter(earlier.take_while(|hole| hole.overlaps(whole)));
-        if page.is_tombstone() {
-            for hole in &holes {
-                hidden.remove(&hole.start_ms);
-            }
-            let joined = holes.into_iter().fold(whole, TimeRange::hull);
-            hidden.insert(joined.start_ms, joined.end_ms);
-            continue;
-        }
-        let mut parts = Vec::new();
-        let mut rest = whole;
-        for hole in holes.into_iter().rev() {
-            parts.push(rest.before(hole.start_ms));
-            rest = rest.after(hole.end_ms);
-        }
-        parts.push(rest);
-        parts.retain(|part| part.overlaps(range));
-        visible.extend((!parts.is_empty()).then_some((page, parts)));
-    }
-    visible.into_iter().rev().try_for_each(|(page, parts)| visit(page, &parts))
 }
