@@ -126,21 +126,23 @@ impl SettingTexts {
             settings.tenant.store.validate().map_err(|error| value.error(&error.to_string()))?;
             settings.tenant.texts.push((value.setting.name, value.text.clone()));
         }
+        let defaults = settings.tenant.inherited();
         let mut overrides = BTreeMap::new();
         for (id, values) in &self.tenants {
             let mut own = settings.clone();
-            // A ruler's lists tell of one tenant's series, so no other inherits the ruler of `anonymous`.
-            own.tenant.ruler_url.take_if(|_| !id.is_anonymous());
+            if !id.is_anonymous() {
+                own.tenant = defaults.clone();
+            }
             for value in values {
                 value.apply(&mut own)?;
-                let texts = own.tenant.texts.iter_mut().filter(|(name, _)| *name == value.setting.name);
-                texts.for_each(|(_, text)| *text = value.text.clone());
+                own.tenant.set_text(value.setting.name, &value.text);
             }
             own.tenant.store.validate().map_err(|error| format!("[tenants.{id}] in the config file: {error}"))?;
             overrides.insert(id.clone(), Arc::new(own.tenant));
         }
         settings.server.tenants.overrides = overrides;
-        settings.server.tenants.defaults = Arc::new(settings.tenant.clone());
+        settings.server.tenants.defaults = Arc::new(defaults);
+        settings.server.tenants.anonymous = Some(Arc::new(settings.tenant.clone()));
         Ok(settings)
     }
 

@@ -24,6 +24,21 @@ pub struct TenantSettings {
     pub texts: Vec<(&'static str, Arc<str>)>,
 }
 
+impl TenantSettings {
+    /// What other tenants take over from these settings of `anonymous`: all but the ruler, since a ruler shows all its
+    /// rules and alerts to whoever asks.
+    pub fn inherited(&self) -> Self {
+        let mut inherited = Self { ruler_url: None, ..self.clone() };
+        inherited.set_text("ruler-url", &"none".into());
+        inherited
+    }
+
+    /// Replaces a setting's entry in [`Self::texts`].
+    pub fn set_text(&mut self, name: &str, text: &Arc<str>) {
+        self.texts.iter_mut().filter(|(own, _)| *own == name).for_each(|(_, own)| *own = text.clone());
+    }
+}
+
 /// The limits on each read of a tenant.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ReadLimits {
@@ -56,19 +71,16 @@ pub struct TenantsSettings {
     pub is_multi_tenant: bool,
     /// The most such tenants.
     pub max_tenants: u64,
+    /// For the tenants that have no table in the config file.
     pub defaults: Arc<TenantSettings>,
+    /// For `anonymous` in place of the defaults, which lack what is not [inherited](TenantSettings::inherited).
+    pub anonymous: Option<Arc<TenantSettings>>,
     pub overrides: BTreeMap<TenantId, Arc<TenantSettings>>,
 }
 
 impl TenantsSettings {
     pub fn of(&self, id: &TenantId) -> &Arc<TenantSettings> {
-        self.overrides.get(id).unwrap_or(&self.defaults)
-    }
-
-    /// The ruler of a tenant. That of the defaults is for `anonymous` alone, since a ruler shows all its rules and
-    /// alerts to whoever asks.
-    pub fn ruler_url_of(&self, id: &TenantId) -> Option<&str> {
-        self.of(id).ruler_url.as_deref().filter(|_| id.is_anonymous() || self.overrides.contains_key(id))
+        self.overrides.get(id).or(self.anonymous.as_ref().filter(|_| id.is_anonymous())).unwrap_or(&self.defaults)
     }
 
     /// The options of a tenant's store, which also tell the store where the tenant's data lies.
@@ -80,10 +92,13 @@ impl TenantsSettings {
 
     /// The defaults, and then each tenant's own settings.
     pub fn all(&self) -> impl Iterator<Item = &TenantSettings> {
-        std::iter::once(&self.defaults).chain(self.overrides.values()).map(Arc::as_ref)
+        std::iter::once(&self.defaults).chain(&self.anonymous).chain(self.overrides.values()).map(Arc::as_ref)
     }
 
     pub fn all_mut(&mut self) -> impl Iterator<Item = &mut TenantSettings> {
-        std::iter::once(&mut self.defaults).chain(self.overrides.values_mut()).map(Arc::make_mut)
+        std::iter::once(&mut self.defaults)
+            .chain(&mut self.anonymous)
+            .chain(self.overrides.values_mut())
+            .map(Arc::make_mut)
     }
 }

@@ -33,11 +33,7 @@ pub async fn build_info(_: &Arc<App>, _: &mut Call) -> Result<Response, HttpErro
 pub async fn flags(app: &Arc<App>, call: &mut Call) -> Result<Response, HttpError> {
     let (settings, id) = (app.tenants()?.settings(), &call.tenant_ids()?[0]);
     let flags = settings.of(id).texts.iter().map(|(name, text)| (name.to_string(), text.as_ref().into()));
-    let mut flags = Map::from_iter(flags);
-    if settings.ruler_url_of(id).is_none() {
-        flags.insert("ruler-url".into(), "none".into());
-    }
-    Ok(envelope::immediate(&Value::Object(flags)))
+    Ok(envelope::immediate(&Value::Object(Map::from_iter(flags))))
 }
 
 /// `status/tsdb`. Prometheus counts the series in its head. This route counts the series with samples in a range, by

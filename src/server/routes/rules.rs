@@ -32,7 +32,7 @@ async fn pass_on(app: &App, call: &mut Call, list: &str) -> Result<Response, Htt
     let empty = || Ok(envelope::immediate(&json!({ list: [] })));
     let settings = app.tenants()?.settings();
     let ids = call.tenant_ids()?;
-    let Some(url) = ids.iter().find_map(|id| settings.ruler_url_of(id)) else { return empty() };
+    let Some(url) = ids.iter().find_map(|id| settings.of(id).ruler_url.as_deref()) else { return empty() };
     if ids.len() > 1 {
         return Err(HttpError::invalid("rules and alerts are listed for one tenant at a time"));
     } else if call.head.headers.get_all(VIA).iter().any(|via| via == ruler::PASSED_ON) {

@@ -30,7 +30,7 @@ fn settings(home: &Path) -> TenantsSettings {
     };
     let backed_up = of_store(Some(format!("file://{}/cold", home.display())));
     let overrides = BACKED_UP.map(|tenant| (id(tenant), backed_up.clone())).into();
-    TenantsSettings { is_multi_tenant: true, max_tenants: 100, defaults: of_store(None), overrides }
+    TenantsSettings { is_multi_tenant: true, max_tenants: 100, defaults: of_store(None), anonymous: None, overrides }
 }
 
 fn start(path: &Path, settings: TenantsSettings, clock: &Arc<ManualClock>) -> Tenants {
