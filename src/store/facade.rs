@@ -54,7 +54,7 @@ pub struct Store {
     pub(super) resources: Arc<Resources>,
     pub(super) ledger_lease: Mutex<MemoryLease, rank::StoreLeases>,
     /// Last, so that the folder stays locked until all files are closed.
-    pub(super) folder_lock: Arc<dyn Any + Send + Sync>,
+    pub(super) _folder_lock: Option<Box<dyn Any + Send + Sync>>,
 }
 
 impl Store {
@@ -73,11 +73,6 @@ impl Store {
     /// The folder of the ledgers, where a higher layer may keep one of its own. Snapshots include that ledger.
     pub fn ledger_folder(&self) -> Folder {
         self.root.existing("ledgers")
-    }
-
-    /// A guard that keeps the folder locked after the store is gone.
-    pub fn folder_lock(&self) -> Arc<dyn Any + Send + Sync> {
-        self.folder_lock.clone()
     }
 
     /// Puts in force the limits on series and on free disk space that these options have.

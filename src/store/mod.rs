@@ -35,7 +35,7 @@ pub use batch::WriteBatch;
 pub(crate) use batch::{MalformedParts, Origin};
 pub use facade::Store;
 pub use filters::RetentionFilter;
-pub use folder::is_data_folder;
+pub use folder::{is_data_folder, lock_folder};
 pub use grace::Countdown;
 pub use options::Options;
 pub use read::{

@@ -10,7 +10,7 @@ use super::disk_space::DiskSpace;
 use super::facade::Store;
 use super::filters::RetentionFilters;
 use super::folder::inventory::Inventory;
-use super::folder::{OTHER_FOLDERS, compatibility};
+use super::folder::{OTHER_FOLDERS, lock_folder};
 use super::grace::SettingsChange;
 use super::maintenance::Maintainer;
 use super::options::Options;
@@ -45,9 +45,7 @@ impl Store {
         let now_ms = || resources.clock.now_ms();
         let reporter = root.reporter();
 
-        compatibility::reject_newer(&root)?;
-        let is_locked = options.tenancy.is_late && options.tenancy.id.is_anonymous();
-        let folder_lock = Arc::from(if is_locked { Box::new(()) } else { root.lock()? });
+        let folder_lock = if options.tenancy.is_locked { None } else { Some(lock_folder(&root)?) };
         backup::reject_unfinished(&root)?;
         let damage_before = reporter.damage_count();
         let mut inventory = Inventory::take(&root)?;
@@ -140,7 +138,7 @@ impl Store {
             root: root.clone(),
             resources: resources.clone(),
             ledger_lease: Mutex::new(resources.memory.lease(Part::Ledgers)),
-            folder_lock,
+            _folder_lock: folder_lock,
         };
         store.set_limits(options);
         store.maintainer.report_memory();

@@ -22,8 +22,10 @@ pub struct Tenancy {
     pub has_table: bool,
     /// How long the server has been running without a jump of the clock.
     pub steady_ms: i64,
-    /// Whether the server is running already. It then holds the lock of the data folder, and requests wait for the store.
+    /// Whether the server is running already, so that requests wait for the store.
     pub is_late: bool,
+    /// Whether the server holds the lock of the store's folder, as it does for the data folder itself.
+    pub is_locked: bool,
 }
 
 impl Tenancy {

@@ -3,6 +3,8 @@
 pub mod compatibility;
 pub mod inventory;
 
+use std::any::Any;
+
 use crate::error::Error;
 use crate::io::Folder;
 
@@ -10,6 +12,13 @@ use crate::io::Folder;
 pub const OTHER_FOLDERS: [&str; 3] = ["index", "wal", "ledgers"];
 /// The folder with the claim on a cold store.
 pub const CLAIM_FOLDER: &str = "cold";
+
+/// Keeps other processes out of a store's folder until the guard is dropped. The folder of a newer release is refused,
+/// and does not even get a lock file.
+pub fn lock_folder(root: &Folder) -> Result<Box<dyn Any + Send + Sync>, Error> {
+    compatibility::reject_newer(root)?;
+    Ok(root.lock()?)
+}
 
 /// Whether the folder holds a store, or what is left of one.
 pub fn is_data_folder(root: &Folder) -> Result<bool, Error> {

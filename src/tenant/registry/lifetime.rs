@@ -1,13 +1,16 @@
 //! The start and the stop of the registry.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::{panic, thread};
 
 use super::{Intent, State, Tenants, upkeep};
 use crate::error::Error;
 use crate::io::Folder;
 use crate::model::TenantId;
 use crate::runtime::{Resources, Shutdown};
+use crate::store::lock_folder;
 use crate::sync::Mutex;
 use crate::tenant::roster::{Roster, Standing};
 use crate::tenant::{TenantsSettings, log_span};
@@ -44,29 +47,45 @@ impl Tenants {
         let mut state = State { settings, entries, upkeep, closed_pages_read: Vec::new(), has_evicted: false };
         state.add(&TenantId::anonymous(), now_ms);
         let tenants = Self {
+            _folder_lock: lock_folder(&root)?,
             root,
             resources: resources.clone(),
             max_open: max_open.max(2),
             is_scheduled,
+            has_started: AtomicBool::new(false),
             state: Mutex::new(state),
             roster_file: Mutex::default(),
             recall: OnceLock::new(),
             shutdown: Shutdown::default(),
             tasks: Mutex::default(),
-            folder_lock: OnceLock::new(),
         };
-        tenants.open(&TenantId::anonymous(), Intent::Write)?;
-        let roster = Roster::take(&tenants.root)?;
-        if tenants.settings().is_multi_tenant {
-            roster.require_tenants_folder(&tenants.root)?;
-            tenants.adopt(roster);
+        thread::scope(|scope| {
+            // Opening a store mostly waits for the disk, and thousands of tenants can be found meanwhile.
+            let finder = (is_scheduled && tenants.settings().is_multi_tenant)
+                .then(|| thread::Builder::new().spawn_scoped(scope, || tenants.find_tenants()).ok());
+            tenants.open(&TenantId::anonymous(), Intent::Write)?;
+            match finder.flatten() {
+                Some(finder) => finder.join().unwrap_or_else(|cause| panic::resume_unwind(cause)),
+                None => tenants.find_tenants(),
+            }
+        })?;
+        tenants.has_started.store(true, Relaxed);
+        Ok(tenants)
+    }
+
+    /// Adds the tenants that the data folder has besides `anonymous`. Opens no store, and changes no file.
+    fn find_tenants(&self) -> Result<(), Error> {
+        let roster = Roster::take(&self.root)?;
+        if self.settings().is_multi_tenant {
+            roster.require_tenants_folder(&self.root)?;
+            self.adopt(roster);
         } else if let count @ 1.. = roster.live_ids().count() {
             tracing::warn!(
                 "the data folder has {count} more tenant(s), which are neither served, expired nor backed up without \
                  --multi-tenant"
             );
         }
-        Ok(tenants)
+        Ok(())
     }
 
     /// Adds those tenants of a roster that the registry does not know.

@@ -16,6 +16,7 @@ mod upkeep;
 
 use std::any::Any;
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -45,6 +46,8 @@ pub struct Tenants {
     max_open: usize,
     /// False where the caller runs all ticks.
     is_scheduled: bool,
+    /// Whether the start is over, and requests may be waiting for a store.
+    has_started: AtomicBool,
     state: Mutex<State>,
     /// Held while the roster is written, so that an older state never replaces a newer one.
     roster_file: Mutex<(), rank::RosterFile>,
@@ -53,7 +56,7 @@ pub struct Tenants {
     shutdown: Shutdown,
     tasks: Mutex<Vec<ScheduledTask>>,
     /// Keeps other processes out of the data folder, also while the store of `anonymous` takes new settings.
-    folder_lock: OnceLock<Arc<dyn Any + Send + Sync>>,
+    _folder_lock: Box<dyn Any + Send + Sync>,
 }
 
 type Recall = Box<dyn Fn(&TenantId) + Send + Sync>;

@@ -1,6 +1,7 @@
 //! Opening and closing one tenant's store, outside the registry's lock.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::entry::{Entry, Figures, Phase};
@@ -100,7 +101,8 @@ impl Tenants {
         };
         let mut options = settings.options_of(id);
         options.tenancy.steady_ms = steady_ms;
-        options.tenancy.is_late = self.folder_lock.get().is_some();
+        options.tenancy.is_late = self.has_started.load(Relaxed);
+        options.tenancy.is_locked = id.is_anonymous();
         if is_expected && !roster::has_store(&self.root, id)? {
             return Err(roster::lost_folder(&self.root, id).into());
         }
@@ -109,7 +111,6 @@ impl Tenants {
             false => self.create_folder(id)?,
         };
         let tenant = Tenant::open_unscheduled(folder.reporting_to(&Reporter::default()), &options, &self.resources)?;
-        self.folder_lock.get_or_init(|| tenant.store().folder_lock());
         if self.is_scheduled {
             tenant.schedule(id)?;
         }
