@@ -1,6 +1,6 @@
 //! The promtier server.
 
-use std::alloc::{GlobalAlloc, Layout};
+use std::alloc::{GlobalAlloc, Layout, System};
 use std::ffi::{c_int, c_long};
 use std::process::ExitCode;
 
@@ -19,15 +19,23 @@ struct Allocator;
 
 /// The alignment of every block of mimalloc's.
 const PLAIN_ALIGNMENT: usize = 8;
+/// A block of this size or more is a mapping of its own in either allocator. It comes from the system's, which grows
+/// and shrinks a mapping in place, where mimalloc would copy it.
+const MAPPED_BYTES: usize = 4 << 20;
 
-// SAFETY: each method passes its contract on to the function of mimalloc's that has the same one. A plain block meets
-// any alignment up to `PLAIN_ALIGNMENT`, and `mi_free` takes plain and aligned blocks alike.
+// SAFETY: a block's size decides which allocator owns it, and each method passes its contract on to that allocator's
+// function with the same one. A plain block meets any alignment up to `PLAIN_ALIGNMENT`, and `mi_free` takes plain and
+// aligned blocks alike.
 unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as above.
         unsafe {
-            if layout.align() <= PLAIN_ALIGNMENT { mi_malloc(layout.size()).cast() } else { MiMalloc.alloc(layout) }
+            match layout.size() {
+                MAPPED_BYTES.. => System.alloc(layout),
+                size if layout.align() <= PLAIN_ALIGNMENT => mi_malloc(size).cast(),
+                _ => MiMalloc.alloc(layout),
+            }
         }
     }
 
@@ -35,10 +43,10 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         // SAFETY: as above.
         unsafe {
-            if layout.align() <= PLAIN_ALIGNMENT {
-                mi_zalloc(layout.size()).cast()
-            } else {
-                MiMalloc.alloc_zeroed(layout)
+            match layout.size() {
+                MAPPED_BYTES.. => System.alloc_zeroed(layout),
+                size if layout.align() <= PLAIN_ALIGNMENT => mi_zalloc(size).cast(),
+                _ => MiMalloc.alloc_zeroed(layout),
             }
         }
     }
@@ -47,10 +55,11 @@ unsafe impl GlobalAlloc for Allocator {
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: as above.
         unsafe {
-            if layout.align() <= PLAIN_ALIGNMENT {
-                mi_realloc(block.cast(), size).cast()
-            } else {
-                MiMalloc.realloc(block, layout, size)
+            match (layout.size() >= MAPPED_BYTES, size >= MAPPED_BYTES) {
+                (false, false) if layout.align() <= PLAIN_ALIGNMENT => mi_realloc(block.cast(), size).cast(),
+                (false, false) => MiMalloc.realloc(block, layout, size),
+                (true, true) => System.realloc(block, layout, size),
+                _ => self.move_to_other_allocator(block, layout, size),
             }
         }
     }
@@ -58,7 +67,27 @@ unsafe impl GlobalAlloc for Allocator {
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         // SAFETY: as above.
-        unsafe { MiMalloc.dealloc(block, layout) }
+        unsafe {
+            if layout.size() >= MAPPED_BYTES { System.dealloc(block, layout) } else { MiMalloc.dealloc(block, layout) }
+        }
+    }
+}
+
+impl Allocator {
+    /// # Safety
+    ///
+    /// As for [`GlobalAlloc::realloc`].
+    #[cold]
+    unsafe fn move_to_other_allocator(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller's contract makes the new layout valid, and both blocks hold the bytes that are copied.
+        unsafe {
+            let moved = self.alloc(Layout::from_size_align_unchecked(size, layout.align()));
+            if !moved.is_null() {
+                moved.copy_from_nonoverlapping(block, size.min(layout.size()));
+                self.dealloc(block, layout);
+            }
+            moved
+        }
     }
 }
 
@@ -78,6 +107,11 @@ const ALLOCATOR_OPTIONS: [(c_int, c_long); 4] = [
     (45, 4032),
 ];
 
+/// The most freed bytes in one piece that glibc keeps. By default glibc raises that limit to the size of any mapping
+/// that is freed, and would then keep large blocks and zstd's contexts for good.
+#[cfg(target_env = "gnu")]
+const GLIBC_KEPT_BYTES: c_int = 1 << 20;
+
 unsafe extern "C" {
     fn mi_option_set_default(option: c_int, value: c_long);
 }
@@ -86,6 +120,11 @@ fn main() -> ExitCode {
     for (option, value) in ALLOCATOR_OPTIONS {
         // SAFETY: options may be set while no other thread runs, and none has been started. Unknown ones are ignored.
         unsafe { mi_option_set_default(option, value) };
+    }
+    #[cfg(target_env = "gnu")]
+    for threshold in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
+        // SAFETY: the call takes only numbers.
+        unsafe { libc::mallopt(threshold, GLIBC_KEPT_BYTES) };
     }
     promtier::run_cli()
 }
@@ -125,5 +164,32 @@ extern "C" fn fit_allocators_to_rlimits() {
         // glibc would set 64 MiB of address space aside for each thread.
         #[cfg(target_env = "gnu")]
         libc::mallopt(libc::M_ARENA_MAX, 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_block_keeps_its_bytes_and_its_alignment_within_and_between_the_allocators() {
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        #[repr(align(64))]
+        struct Aligned(usize);
+
+        fn check<T: Copy + PartialEq>(item: impl Fn(usize) -> T) {
+            let mut items = Vec::new();
+            for bytes in [128, MAPPED_BYTES - 64, MAPPED_BYTES, 3 * MAPPED_BYTES, MAPPED_BYTES, 4096] {
+                let len = bytes / size_of::<T>();
+                items.truncate(len);
+                items.shrink_to_fit();
+                items.reserve_exact(len - items.len());
+                items.extend((items.len()..len).map(&item));
+                assert!(items.as_ptr().is_aligned() && items.iter().copied().eq((0..len).map(&item)), "{bytes}");
+            }
+        }
+        check(|at| at);
+        check(Aligned);
+        assert!(vec![0u64; MAPPED_BYTES].iter().all(|&word| word == 0));
     }
 }

@@ -4,7 +4,7 @@
 //! compaction or an upload, which may sleep or run for minutes, never holds up a flush. A task runs on one thread at a
 //! time, so in a lane of several threads no single task holds up the others.
 
-use super::memory::Collector;
+use super::memory::collect_if_due;
 use crate::sync::{Condvar, Mutex, MutexGuard};
 use std::collections::{BTreeSet, HashMap};
 use std::io;
@@ -152,7 +152,6 @@ impl Drop for Scheduler {
 
 impl Queue {
     fn serve(&self) {
-        let mut collector = Collector::new();
         let mut state = self.state.lock();
         while !state.is_stopping {
             match state.deadlines.first().copied() {
@@ -165,7 +164,7 @@ impl Queue {
                         self.changed.notify_one();
                     }
                     self.run(&mut state, id);
-                    MutexGuard::unlocked(&mut state, || collector.collect_if_due());
+                    MutexGuard::unlocked(&mut state, collect_if_due);
                 }
             }
         }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
+use super::memory::collect_for_this_thread;
 use crate::error::Error;
 use crate::sync::Mutex;
 
@@ -27,6 +28,8 @@ pub struct WorkerPool {
     /// `None` if the threads could not be started. Callers then do all the work themselves.
     threads: OnceLock<Option<ThreadPool>>,
     idle: AtomicUsize,
+    /// How often [`Self::collect_if_resting`] has been called since a thread was last lent.
+    rests: AtomicUsize,
 }
 
 /// The right to one thread of a pool. Dropping the permit, even in a panic, makes the thread idle again.
@@ -34,6 +37,7 @@ struct Permit<'a>(&'a WorkerPool);
 
 impl Drop for Permit<'_> {
     fn drop(&mut self) {
+        self.0.rests.store(0, Relaxed);
         self.0.idle.fetch_add(1, Relaxed);
     }
 }
@@ -46,7 +50,7 @@ pub struct Helpers<'a> {
 
 impl WorkerPool {
     pub fn new(name: &'static str, size: usize) -> Self {
-        Self { name, size, threads: OnceLock::new(), idle: size.into() }
+        Self { name, size, threads: OnceLock::new(), idle: size.into(), rests: 0.into() }
     }
 
     /// The most threads that work for one caller, the caller's own included.
@@ -66,6 +70,14 @@ impl WorkerPool {
     fn try_acquire(&self) -> Option<Permit<'_>> {
         self.threads()?;
         self.idle.fetch_update(Relaxed, Relaxed, |idle| idle.checked_sub(1)).ok().map(|_| Permit(self))
+    }
+
+    /// Has the threads return the memory that they no longer use, once they have rested from one call to the next.
+    /// Returns whether they were asked to.
+    pub fn collect_if_resting(&self) -> bool {
+        let has_just_rested = self.rests.fetch_add(1, Relaxed) == 1;
+        let threads = self.threads.get().and_then(Option::as_ref).filter(|_| has_just_rested);
+        threads.inspect(|threads| threads.spawn_broadcast(|_| collect_for_this_thread())).is_some()
     }
 
     /// Sets aside up to `wanted` threads: as many as are idle.
@@ -179,6 +191,17 @@ mod tests {
         };
         pool.reserve(1).run([task], || ());
         assert_eq!(inner.into_inner(), [true; 50]);
+    }
+
+    #[test]
+    fn threads_collect_once_after_each_rest_and_are_not_started_for_that() {
+        let pool = WorkerPool::new("test", 2);
+        let rest = || [(); 3].map(|()| pool.collect_if_resting());
+        assert_eq!(rest(), [false; 3]);
+        for _ in 0..2 {
+            pool.reserve(1).run([|| ()], || ());
+            assert_eq!(rest(), [false, true, false]);
+        }
     }
 
     #[test]

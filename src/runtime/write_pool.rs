@@ -13,7 +13,7 @@ use std::thread::{self, Thread};
 use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::memory::Collector;
+use super::memory::{COLLECT_INTERVAL, collect_if_due};
 use crate::sync::{Mutex, MutexGuard};
 
 /// The threads that decode and apply the writes to all stores, with their FIFO queue.
@@ -135,7 +135,6 @@ impl WriteQueue {
 
     fn serve(self: &Arc<Self>) {
         let this_thread = thread::current();
-        let mut collector = Collector::new();
         loop {
             let mut state = self.0.lock();
             // After a timeout or a spurious wake-up this thread is still listed as idle.
@@ -148,8 +147,8 @@ impl WriteQueue {
             } else {
                 state.idle.push(this_thread.clone());
                 drop(state);
-                collector.collect_if_due();
-                thread::park_timeout(Collector::INTERVAL);
+                collect_if_due();
+                thread::park_timeout(COLLECT_INTERVAL);
             }
         }
     }

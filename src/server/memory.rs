@@ -1,10 +1,10 @@
-//! Puts the memory limit in force at the server's start.
+//! Puts the memory limit in force, and keeps resting threads from holding memory.
 
 use std::sync::Arc;
 
 use super::Config;
 use crate::runtime::Resources;
-use crate::runtime::memory::{MIN_LIMIT_BYTES, MemoryPool, ProcessLimit};
+use crate::runtime::memory::{COLLECT_INTERVAL, MIN_LIMIT_BYTES, MemoryPool, ProcessLimit};
 use crate::tenant::TenantsSettings;
 
 /// Exemplars may take the memory limit divided by this number.
@@ -62,4 +62,14 @@ pub fn fit_to_limit(tenants: &mut TenantsSettings, memory: &MemoryPool) {
 pub fn max_open_stores(resources: &Resources, open_files: u64, max_connections: usize) -> usize {
     let left_files = open_files.saturating_sub((max_connections + resources.caches.handles.limit()) as u64);
     resources.memory.share(LIMIT_BYTES_PER_STORE).min((left_files / FILES_PER_STORE).try_into().unwrap_or(usize::MAX))
+}
+
+/// Has the threads of the worker pools return their unused memory whenever they rest. Never ends.
+pub async fn collect_in_pools(resources: Arc<Resources>) {
+    loop {
+        tokio::time::sleep(COLLECT_INTERVAL).await;
+        for pool in [&resources.query_pool, &resources.read_pool, &resources.flush_pool] {
+            pool.collect_if_resting();
+        }
+    }
 }

@@ -40,7 +40,7 @@ use tokio::task::spawn_blocking;
 use crate::error::Error;
 use crate::io::Folder;
 use crate::model::Labels;
-use crate::runtime::memory::MemoryLimit;
+use crate::runtime::memory::{MemoryLimit, collect_if_due};
 use crate::runtime::{Resources, STACK_BYTES};
 use crate::tenant::{Tenants, TenantsSettings};
 
@@ -92,6 +92,7 @@ pub fn serve(mut config: Config, source: SettingsSource) -> Result<(), String> {
         .max_blocking_threads(MAX_BLOCKING_THREADS)
         .thread_keep_alive(IDLE_THREAD_TIME)
         .thread_stack_size(STACK_BYTES)
+        .on_thread_park(collect_if_due)
         .enable_all()
         .build();
     let runtime = runtime.map_err(cannot_start_threads)?;
@@ -133,6 +134,7 @@ async fn run(config: Config, source: SettingsSource, resources: Arc<Resources>, 
         tracing::warn!("{warning}");
     }
     tokio::spawn(access.watch_files());
+    tokio::spawn(memory::collect_in_pools(resources.clone()));
 
     let config = app.config.clone();
     let opened = tokio::select! {

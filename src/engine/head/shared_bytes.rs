@@ -1,18 +1,19 @@
 //! The bytes of heads that never change: blocks, the older entries of logs, and hot rollup pages.
 //!
 //! Each such *piece* starts in an allocation of its own. Pieces have every size and are replaced in waves, which would
-//! leave a third of the allocator's memory in holes. So the pieces of neighbouring heads are packed into chunks of one
-//! size, where equal pieces are stored once. The constant series of a target often have equal pieces.
+//! leave a third of the allocator's memory in holes. So the pieces of neighbouring heads are packed into chunks of about
+//! one size, and equal pieces are stored once. The constant series of a target often have equal pieces.
 
 use std::ops::Deref;
 use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-/// Large enough that the unused end of a chunk hardly counts, and small enough to be freed soon.
-const CHUNK_BYTES: usize = 32 << 10;
+/// The largest chunk. The allocator keeps objects of up to 10 KiB in pages of 64 KiB. For a larger chunk it would take
+/// a page of 512 KiB for each size and thread, which one chunk keeps in memory whole.
+const CHUNK_BYTES: usize = 8 << 10;
 /// A larger piece keeps an allocation of its own.
-const MAX_PACKED_BYTES: usize = CHUNK_BYTES / 8;
+const MAX_PACKED_BYTES: usize = CHUNK_BYTES / 2;
 /// About what an allocation of its own adds to a piece.
 pub const ALLOCATION_BYTES: usize = 48;
 /// Pieces are packed once those on their own take this fraction of the bytes.
@@ -84,28 +85,25 @@ pub fn pack(mut pieces: Vec<&mut SharedBytes>) {
             *large = SharedBytes::new(large);
         }
     }
-    let mut rest = &mut pieces[..];
-    let mut chunk = Vec::with_capacity(CHUNK_BYTES);
-    while !rest.is_empty() {
-        chunk.clear();
-        let mut known = HashMap::<&[u8], u32>::with_capacity(256);
-        let mut starts = Vec::new();
-        for piece in rest.iter() {
-            if chunk.len() + piece.size() > CHUNK_BYTES {
-                break;
+    pieces.retain(|piece| piece.len > 0);
+    let mut chunks = Vec::new();
+    let mut open = Vec::with_capacity(CHUNK_BYTES);
+    // For each distinct piece: its chunk's number, and its start there.
+    let mut known = HashMap::<&[u8], (usize, u32)>::with_capacity(pieces.len());
+    let places = Vec::from_iter(pieces.iter().map(|piece| {
+        *known.entry(&piece[..]).or_insert_with(|| {
+            if open.len() + piece.size() > CHUNK_BYTES {
+                chunks.push(SharedBytes::new(&open).chunk);
+                open.clear();
             }
-            starts.push(*known.entry(&piece[..]).or_insert_with(|| {
-                chunk.extend_from_slice(piece);
-                (chunk.len() - piece.size()) as u32
-            }));
-        }
-        drop(known);
-        let shared = SharedBytes::new(&chunk).chunk;
-        let packed;
-        (packed, rest) = rest.split_at_mut(starts.len());
-        for (piece, start) in packed.iter_mut().zip(starts).filter(|(piece, _)| piece.len > 0) {
-            (piece.chunk, piece.start) = (shared.clone(), start);
-        }
+            open.extend_from_slice(piece);
+            (chunks.len(), (open.len() - piece.size()) as u32)
+        })
+    }));
+    drop(known);
+    chunks.push(SharedBytes::new(&open).chunk);
+    for (piece, (number, start)) in pieces.into_iter().zip(places) {
+        (piece.chunk, piece.start) = (chunks[number].clone(), start);
     }
 }
 
@@ -138,7 +136,7 @@ mod tests {
         let loose_bytes = held_bytes(&pieces);
         let reader = pieces[2].clone();
         assert!(packs(&mut pieces) && !packs(&mut pieces));
-        assert!(held_bytes(&pieces) < loose_bytes - 200 * 300 && *reader == contents[2]);
+        assert!(held_bytes(&pieces) <= loose_bytes - 249 * 300 && *reader == contents[2]);
         assert!(pieces.iter().map(|piece| &piece[..]).eq(&contents));
 
         (pieces, contents) = pieces.into_iter().zip(contents).step_by(9).unzip();

@@ -211,6 +211,9 @@ impl Wal {
     }
 }
 
+/// The source of the padding. A new buffer of this size would cost a page fault for each 4 KiB.
+static ZEROS: [u8; MAX_PADDING_BYTES as usize] = [0; _];
+
 impl SegmentWriter {
     /// Writes and fsyncs the records.
     fn write(&mut self, folder: &Folder, anchor: &Anchor, group: &[WalRecord]) -> Result<WriteOutcome> {
@@ -240,11 +243,13 @@ impl SegmentWriter {
         let len = bytes.len() as u64;
         let padding = (segment.size / 8).min(MAX_PADDING_BYTES);
         // Large writes would use the zeros up at once, and so only write everything twice.
-        if segment.size + len > segment.padded_size && padding >= MIN_PADDING_BYTES.max(4 * len) {
-            bytes.resize((len + padding) as usize, 0);
-            segment.padded_size = segment.size + len + padding;
+        let end = segment.size + len;
+        let mut written = segment.file.write_at(segment.size, &bytes);
+        if end > segment.padded_size && padding >= MIN_PADDING_BYTES.max(4 * len) {
+            written = written.and_then(|()| segment.file.write_at(end, &ZEROS[..padding as usize]));
+            segment.padded_size = end + padding;
         }
-        let written = segment.file.write_at(segment.size, &bytes).and_then(|()| segment.file.sync());
+        let written = written.and_then(|()| segment.file.sync());
         if let Err(error) = written.and_then(|()| if is_new { folder.sync() } else { Ok(()) }) {
             // Best-effort cleanup, so that retries on a full disk leave no trail of files. Replay copes with what
             // stays.

@@ -7,6 +7,7 @@ mod process;
 #[cfg(test)]
 mod tests;
 
-pub(super) use collector::Collector;
+pub use collector::{COLLECT_INTERVAL, collect_if_due};
 pub use pool::{MEASURE_INTERVAL, MemoryLease, MemoryPool, MemoryStats, Part, Shortage};
+pub(super) use process::collect_for_this_thread;
 pub use process::{MIN_LIMIT_BYTES, MemoryLimit, ProcessLimit};

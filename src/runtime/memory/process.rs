@@ -132,8 +132,7 @@ impl ProcessMeter for KernelMeter {
     }
 
     fn release_freed(&self) {
-        // SAFETY: any thread may call this at any time, and it touches only memory that has been freed.
-        unsafe { mi_collect(true) };
+        collect_for_this_thread();
     }
 
     fn is_under_rlimit(&self) -> bool {
@@ -142,10 +141,11 @@ impl ProcessMeter for KernelMeter {
     }
 }
 
-/// Gathers the blocks of this thread that others have freed, and gives up the pages that this leaves empty.
-pub(super) fn collect_for_this_thread() {
+/// Gathers the blocks of this thread that others have freed, and returns its empty pages to the kernel, with those that
+/// other threads have given up. Without force, mimalloc would keep a page of each size that the thread has used.
+pub fn collect_for_this_thread() {
     // SAFETY: any thread may call this at any time, and it touches only memory that has been freed.
-    unsafe { mi_collect(false) };
+    unsafe { mi_collect(true) };
 }
 
 #[cfg(test)]
