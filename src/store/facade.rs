@@ -53,7 +53,7 @@ pub struct Store {
     pub(super) root: Folder,
     pub(super) resources: Arc<Resources>,
     pub(super) ledger_lease: Mutex<MemoryLease, rank::StoreLeases>,
-    /// Last, so that the folder stays locked until all files are closed.
+    /// Last, so that the folder stays locked until all files are closed. `None` if the server holds the lock.
     pub(super) _folder_lock: Option<Box<dyn Any + Send + Sync>>,
 }
 

@@ -96,7 +96,7 @@ impl Tenant {
     }
 
     /// Stops taking writes, ends the background work, and saves the pages in memory so that the next start need not
-    /// replay the WAL. Reads go on working, and the folder stays locked, until the tenant is dropped.
+    /// replay the WAL. Reads go on working, and the store keeps any lock on its folder, until the tenant is dropped.
     pub fn close(&self) -> Result<(), Error> {
         self.store.stop_writes();
         self.stop_tasks();

@@ -58,7 +58,7 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    /// An encoder for pages that will not be written again. It takes longer over long columns, and none gets larger.
+    /// An encoder for pages that will stay for long. It takes longer over long columns, and none gets larger.
     pub fn thorough() -> Self {
         Self { scratch: Scratch::thorough(), ..Self::default() }
     }

@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
-use std::{panic, thread};
 
 use super::{Intent, State, Tenants, upkeep};
 use crate::error::Error;
@@ -59,16 +58,12 @@ impl Tenants {
             shutdown: Shutdown::default(),
             tasks: Mutex::default(),
         };
-        thread::scope(|scope| {
-            // Opening a store mostly waits for the disk, and thousands of tenants can be found meanwhile.
-            let finder = (is_scheduled && tenants.settings().is_multi_tenant)
-                .then(|| thread::Builder::new().spawn_scoped(scope, || tenants.find_tenants()).ok());
-            tenants.open(&TenantId::anonymous(), Intent::Write)?;
-            match finder.flatten() {
-                Some(finder) => finder.join().unwrap_or_else(|cause| panic::resume_unwind(cause)),
-                None => tenants.find_tenants(),
-            }
-        })?;
+        // Opening a store mostly waits for the disk, and thousands of tenants can be found meanwhile.
+        let helper = resources.query_pool.reserve(usize::from(is_scheduled && tenants.settings().is_multi_tenant));
+        let mut found = None;
+        let find = || found = Some(tenants.find_tenants());
+        helper.run([find], || tenants.open(&TenantId::anonymous(), Intent::Write))?;
+        found.unwrap_or_else(|| tenants.find_tenants())?;
         tenants.has_started.store(true, Relaxed);
         Ok(tenants)
     }
