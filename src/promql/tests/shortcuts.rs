@@ -32,8 +32,12 @@ fn a_plateau_gives_the_answer_of_its_samples_through_flushes_restarts_late_write
         let level = rng.choice([0.0, -0.0, 7.5, 7.5, f64::INFINITY]).unwrap();
         let gap_odds = rng.choice([50, 100_000, 100_000]).unwrap();
         let times = scrape_times(&mut rng, 600, gap_odds);
-        let samples = Samples::from_iter(times.iter().map(|&time_ms| Sample::new(time_ms, level)));
-        for part in Vec::from_iter(0..samples.len()).chunks(rng.usize(100..600)) {
+        let part_len = rng.usize(100..600);
+        // Where the value changes with a flush, each page alone is a plateau.
+        let changed_from = part_len * rng.usize(1..6);
+        let sample = |(at, &time_ms)| Sample::new(time_ms, if at < changed_from { level } else { level + 1.0 });
+        let samples = Samples::from_iter(times.iter().enumerate().map(sample));
+        for part in Vec::from_iter(0..samples.len()).chunks(part_len) {
             match rng.u8(..6) {
                 0..3 => store.flush().unwrap(),
                 3 => {
@@ -69,7 +73,10 @@ fn a_plateau_gives_the_answer_of_its_samples_through_flushes_restarts_late_write
             let range_ms = rng.choice([15_000, 29_999, 30_100, 45_000, 60_000, 600_000]).unwrap();
             let text = if function.is_empty() { "m".into() } else { format!("{function}(m[{range_ms}ms])") };
             let (step_ms, len) = (rng.i64(1..120_000), rng.usize(1..80));
-            let steps = Grid { start_ms: NOW + rng.i64(-600_000..30_000) - step_ms * (len as i64 - 1), step_ms, len };
+            let steps = match times.get(changed_from).filter(|_| rng.bool()) {
+                Some(changed_ms) => Grid { start_ms: changed_ms + rng.i64(0..range_ms), step_ms, len: len.min(3) },
+                None => Grid { start_ms: NOW + rng.i64(-600_000..30_000) - step_ms * (len as i64 - 1), step_ms, len },
+            };
             let scope = Scope::of(store.querier());
             let context = format!("seed {seed}: {text} at {steps:?}");
             let wanted = ask_by(Reading::Samples, &scope, &text, steps);
@@ -86,6 +93,40 @@ fn a_plateau_gives_the_answer_of_its_samples_through_flushes_restarts_late_write
         }
     }
     assert!((asked / 4..asked * 3 / 4).contains(&shortened), "{shortened} of {asked}");
+}
+
+#[test]
+fn a_plateau_does_not_speak_for_samples_that_only_the_rollups_still_have() {
+    let slots = |slots: std::ops::Range<i64>, value| {
+        Samples::from_iter(slots.map(|slot| Sample::new(NOW + slot * INTERVAL_MS, value)))
+    };
+    let (old, recent) = (slots(-719..-479, 9.0), slots(-199..-99, 1.0));
+    for parts in [[&old, &recent], [&recent, &old]] {
+        let (disk, clock) = (SimDisk::new(1), ManualClock::new(NOW));
+        let options = Options {
+            tiers: vec![Duration::from_mins(5)],
+            retention: vec![Some(Duration::from_hours(1)), None],
+            grace_period: Duration::ZERO,
+            ..Options::default()
+        };
+        let store = Store::open_on(Arc::new(disk.clone()), clock.clone(), Path::new(""), &options).unwrap();
+        for samples in parts {
+            write(&store, "m", samples, 0..samples.len());
+            store.flush().unwrap();
+            for _ in 0..5 {
+                clock.advance(MINUTE_MS);
+                store.maintain().unwrap();
+            }
+        }
+        store.close().unwrap();
+        drop(store);
+        // With a longer retention, only the tier itself can tell that raw samples are missing.
+        let store = open(&disk, &[5 * MINUTE_MS], &[DAY_MS]);
+        write(&store, "m", &slots(-99..1, 1.0), 0..100);
+        let ask = |text| ask(&Scope::of(store.querier()), text, Grid { start_ms: NOW, step_ms: 1, len: 1 });
+        assert!(ask("mad_over_time(m[4h])").is_estimate());
+        assert_eq!(ask("max_over_time(m[4h])").numbers(), [Some(9.0)]);
+    }
 }
 
 #[test]
