@@ -104,6 +104,8 @@ impl Soak {
         command.args(["--listen", &self.address.to_string(), "--retention", &format!("{RAW_HOURS}h,forever")]);
         // The samples' clock is in the past, and the files of such a backfill would stay for a grace period.
         command.args(["--grace-period", "0"]);
+        // The readers ask for an ever longer history, so a cache with room to grow would look like a leak.
+        command.args(["--page-cache-size", "4MiB", "--memory-limit", "256MiB"]);
         let mut server = Server(command.spawn().unwrap());
         let started = Instant::now();
         while !matches!(self.exchange("GET /-/ready", &[]), Some((200, _))) {
